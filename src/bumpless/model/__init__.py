@@ -1,0 +1,1 @@
+"""What a plant and a signal are; units, files and errors."""

@@ -1,0 +1,181 @@
+"""A plant: its equations as CasADi expressions, its signals, and its operating points."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Literal, TypeVar
+
+import casadi as ca
+import numpy as np
+
+from bumpless.model.errors import InputError, choose, unknown
+from bumpless.model.signals import (
+    DeadTime,
+    Disturbance,
+    Input,
+    Limit,
+    Output,
+    Parameter,
+    RandomSignal,
+    Root,
+    Signal,
+    State,
+    Total,
+)
+
+SomeSignal = TypeVar("SomeSignal", bound=Signal)
+
+_NEWTON_STEPS = 6  # from the guess; the error squares with each
+
+
+@dataclass(frozen=True, kw_only=True)
+class Defaults:
+    """What a scenario on this plant gets unless it says otherwise. A bare time is in the plant's unit."""
+
+    period: float | str
+    record_every: float | str | None = None
+    diagnosis_delay: float | str = 0.0
+    switch_ramp: float | str = 0.0
+    released_valves: Literal["nominal", "hold"] = "hold"
+    stepper: Literal["euler", "rk4", "rosenbrock"] = "rk4"
+    max_step: float | str | None = None
+    """The longest integration step, by default `period`. A longer control period is divided."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Plant:
+    """dx/dt = f(x, u, d, p) and y = g(x, u, d, p), with everything named. Made by `PlantBuilder`."""
+
+    name: str
+    title: str
+    time_unit: str
+    defaults: Defaults
+    states: tuple[State, ...]
+    derivatives: ca.SX
+    inputs: tuple[Input, ...]
+    disturbances: tuple[Disturbance, ...]
+    parameters: tuple[Parameter, ...]
+    outputs: tuple[Output, ...]
+    limits: tuple[Limit, ...]
+    roots: tuple[Root, ...]
+    random_signals: tuple[RandomSignal, ...]
+    dead_times: tuple[DeadTime, ...]
+    sticking: Mapping[str, ca.SX]
+    """By input: the band, an expression of disturbances, within which it ignores a new command."""
+    totals: tuple[Total, ...]
+    modes: Mapping[str, Mapping[str, float]]
+    """By operating mode: the states, inputs and disturbances that differ from nominal ("base")."""
+    aliases: Mapping[str, str]
+    key_signals: tuple[str, ...]
+    """The outputs that a summary or plot shows first."""
+    library: Path | None
+    """A folder of data files: `structures.toml`, `scenarios/*.toml` and the like."""
+    _points: dict[str, dict[str, float]] = field(default_factory=dict, init=False)
+
+    def __repr__(self) -> str:
+        sizes = f"{len(self.states)} states, {len(self.inputs)} inputs, {len(self.outputs)} outputs"
+        return f"<Plant {self.name}: {sizes}>"
+
+    @cached_property
+    def signals(self) -> dict[str, Signal]:
+        """Every signal, by tag."""
+        everything = (*self.outputs, *self.inputs, *self.disturbances, *self.parameters, *self.states)
+        return {signal.tag: signal for signal in everything}
+
+    @cached_property
+    def spellings(self) -> dict[str, str]:
+        """The tag for each accepted name, in the form that `fold_name` gives."""
+        names = {signal.name: tag for tag, signal in self.signals.items()}
+        tags = {tag: tag for tag in self.signals}
+        return {fold_name(name): tag for name, tag in (names | dict(self.aliases) | tags).items()}
+
+    def find(self, name: str, *kinds: type[SomeSignal]) -> SomeSignal:
+        """The signal of one of these kinds that `name` spells: a tag, a descriptive name or an alias."""
+        found = self.signals.get(name) or self.signals.get(self.spellings.get(fold_name(name), ""))
+        if isinstance(found, kinds):
+            return found
+        wanted = " or ".join(kind.__name__.lower() for kind in kinds)
+        fitting = [signal for signal in self.signals.values() if isinstance(signal, kinds)]
+        if found is not None:
+            example = f", such as {fitting[0].tag}" if fitting else ""
+            actual = type(found).__name__.lower()
+            raise InputError(f"{found.tag} is one of the plant's {actual}s; name its {wanted} here{example}")
+        raise unknown(wanted, name, [signal.tag for signal in fitting] + [signal.name for signal in fitting])
+
+    @cached_property
+    def equations(self) -> ca.Function:
+        """(x, u, d, p) → (dxdt, y): roots solved, random signals at rest, dead times ignored, no noise."""
+        expressions = ca.vertcat(self.derivatives, self.true_outputs)
+        expressions = self.at_rest(expressions)
+        count = len(self.states)
+        arguments = [symbols(part) for part in (self.states, self.inputs, self.disturbances, self.parameters)]
+        results = [expressions[:count, 0], expressions[count:, 0]]
+        return ca.Function("equations", arguments, results, ["x", "u", "d", "p"], ["dxdt", "y"])
+
+    @cached_property
+    def true_outputs(self) -> ca.SX:
+        """Every output's true value, the derived ones too, in terms of the plant's states."""
+        values: dict[str, ca.SX] = {}
+        for output in self.outputs:
+            value = output.value
+            if output.derived:
+                earlier = symbols(self.signals[tag] for tag in values)
+                value = ca.substitute(value, earlier, ca.vertcat(*values.values()))
+            values[output.tag] = value
+        return ca.vertcat(ca.SX(0, 1), *values.values())
+
+    def solve_roots(self, expressions: ca.SX) -> ca.SX:
+        """`expressions` with each root replaced by its solution."""
+        for root in reversed(self.roots):
+            solution = ca.SX(root.guess)
+            improved = newton_step(root)
+            for _ in range(_NEWTON_STEPS):
+                solution = ca.substitute(improved, root.symbol, solution)
+            expressions = ca.substitute(expressions, root.symbol, solution)
+        return expressions
+
+    def at_rest(self, expressions: ca.SX) -> ca.SX:
+        """`expressions` in states, inputs, disturbances and parameters alone, as in `equations`."""
+        old = symbols((*self.random_signals, *self.dead_times))
+        undelayed = symbols(self.signals[delay.source] for delay in self.dead_times)
+        new = ca.vertcat(ca.SX.zeros(len(self.random_signals), 1), undelayed)
+        return ca.substitute(self.solve_roots(expressions), old, new)
+
+    def operating_point(self, mode: str | int = "base") -> Mapping[str, float]:
+        """The value of every signal in an operating mode, by tag; outputs are true values."""
+        name = choose("mode", mode, self.modes)
+        if name not in self._points:
+            parts = (self.states, self.inputs, self.disturbances, self.parameters)
+            point = {signal.tag: signal.nominal for part in parts for signal in part} | dict(self.modes[name])
+            _, outputs = self.equations(*([point[signal.tag] for signal in part] for part in parts))
+            tags = (output.tag for output in self.outputs)
+            self._points[name] = point | dict(zip(tags, np.ravel(outputs.full()).tolist(), strict=True))
+        return self._points[name]
+
+    @cached_property
+    def sensors_behind(self) -> dict[str, frozenset[str]]:
+        """By output: itself and, for a derived one, every output that it is computed from."""
+        behind: dict[str, frozenset[str]] = {}
+        for output in self.outputs:
+            used = [behind[symbol.name()] for symbol in ca.symvar(output.value)] if output.derived else []
+            behind[output.tag] = frozenset({output.tag}).union(*used)
+        return behind
+
+
+def newton_step(root: Root) -> ca.SX:
+    """A better value of the root, in terms of the present one."""
+    return root.symbol - root.residual / ca.jacobian(root.residual, root.symbol)
+
+
+def symbols(parts: Iterable[Signal | Root | RandomSignal | DeadTime]) -> ca.SX:
+    """Their symbols as one column."""
+    return ca.vertcat(ca.SX(0, 1), *(part.symbol for part in parts))
+
+
+def fold_name(name: str) -> str:
+    """One form for `XMEAS(7)`, `xmeas_07` and `xmeas7`; or for `Reactor pressure` and its snake case."""
+    return re.sub(r"(?<=[a-z])0+(?=\d)", "", re.sub(r"[\s()_]", "", name.casefold()))

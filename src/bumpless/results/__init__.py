@@ -1,0 +1,1 @@
+"""The records of runs and studies: metrics, files, plots and reports."""

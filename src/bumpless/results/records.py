@@ -1,0 +1,60 @@
+"""The plain facts that a run keeps beside its trajectories."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Event:
+    """Something that happened at a control instant."""
+
+    time: float
+    kind: str
+    """One of fault, repair, diagnosis, switch, disturbance, setpoint, manual, automatic, alarm, trip."""
+    target: str
+    """The signal concerned, or the structure that was switched to."""
+    text: str
+
+
+@dataclass(frozen=True)
+class Trip:
+    """The shutdown limit that ended a run."""
+
+    signal: str
+    time: float
+    limit: float
+    """The bound that was passed, in the signal's unit."""
+    side: str
+    """Either "low" or "high"."""
+    description: str
+
+
+@dataclass(frozen=True)
+class SignalInfo:
+    """What a run knows of a signal, so that it can be read without its plant."""
+
+    name: str
+    unit: str
+    kind: str
+    """One of output, input, disturbance, or internal for a controller's own signal."""
+    nominal: float
+    """Its value at the operating point."""
+
+
+@dataclass(frozen=True)
+class Bound:
+    """One side of a limit, and how near the run came to it at any control instant."""
+
+    signal: str
+    side: str
+    limit: float
+    trips: bool
+    description: str
+    nearest: float
+    """The lowest true value for a low limit, the highest for a high one."""
+
+    @property
+    def margin(self) -> float:
+        """The distance left, in the signal's unit; negative if the bound was passed."""
+        return self.limit - self.nearest if self.side == "high" else self.nearest - self.limit
