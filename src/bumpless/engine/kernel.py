@@ -1,0 +1,137 @@
+"""Compiles a program to machine code, and holds the memory of the runs that it steps."""
+
+from __future__ import annotations
+
+import ctypes
+import math
+import os
+import threading
+from dataclasses import dataclass
+from functools import cache
+
+import llvmlite.binding as llvm
+import numpy as np
+from numpy.typing import NDArray
+
+from bumpless.engine.emit import emit
+from bumpless.engine.program import Program
+
+_ADVANCE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
+_RECORD_BUFFER_BYTES = 2**20  # small enough to stay in the cache
+_COMPILING = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Processor:
+    """What the machine code may use."""
+
+    name: str
+    features: str
+    fused_multiply_add: bool
+    lanes: int
+    """How many runs to step side by side."""
+
+
+def processor() -> Processor:
+    """This machine's, or the baseline of its architecture if BUMPLESS_CPU is "generic"."""
+    if os.environ.get("BUMPLESS_CPU", "").lower() == "generic":
+        return Processor("generic", "", fused_multiply_add=False, lanes=2)
+    return _host()
+
+
+@cache
+def _host() -> Processor:
+    features = llvm.get_host_cpu_features()
+    arm = llvm.get_process_triple().startswith(("aarch64", "arm64"))
+    lanes = 8 if features.get("avx512f") else 4
+    return Processor(llvm.get_host_cpu_name(), features.flatten(), arm or features.get("fma", False), lanes)
+
+
+class Kernel:
+    """A program as machine code for a number of lanes. It holds no run's state, and can be shared."""
+
+    def __init__(self, program: Program, lanes: int = 1, target: Processor | None = None) -> None:
+        target = target or processor()
+        self.program, self.lanes = program, lanes
+        with _COMPILING:
+            llvm.initialize_native_target()
+            llvm.initialize_native_asmprinter()
+            module = llvm.parse_assembly(emit(program, lanes, fused_multiply_add=target.fused_multiply_add))
+            machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
+                cpu=target.name, features=target.features, opt=2, codemodel="small", reloc="pic", jit=True
+            )
+            self._engine = llvm.create_mcjit_compiler(module, machine)  # owns the code
+            self._engine.finalize_object()
+        self.advance = _ADVANCE(self._engine.get_function_address("advance"))
+
+
+class Machine:
+    """A kernel with memory for its lanes."""
+
+    def __init__(self, kernel: Kernel) -> None:
+        self.kernel = kernel
+        program = kernel.program
+        self.memory = _aligned(len(program.initial), kernel.lanes)
+        self._initial = np.array(program.initial, dtype=np.float64)
+        self.memory[:] = self._initial[:, None]
+        self.lanes = [Lane(self.memory[:, lane], program) for lane in range(kernel.lanes)]
+        width = len(program.columns) + 1
+        rows = max(1, _RECORD_BUFFER_BYTES // (8 * width * kernel.lanes))
+        self._records = _aligned(rows, width, kernel.lanes)
+        self._counters = np.array([0, 0, rows], dtype=np.int64)
+        self._addresses = [array.ctypes.data for array in (self.memory, self._records, self._counters)]
+
+    @property
+    def tick(self) -> int:
+        """The steps taken so far. It is part of the state, since it places the rings."""
+        return int(self._counters[0])
+
+    @tick.setter
+    def tick(self, tick: int) -> None:
+        self._counters[0] = tick
+
+    def reset(self, lane: int) -> None:
+        """Give a lane the program's initial values."""
+        self.memory[:, lane] = self._initial
+
+    def advance(self, steps: int) -> int:
+        """Take at least one and at most `steps` steps, and return how many."""
+        self._counters[1] = 0
+        return int(self.kernel.advance(*self._addresses, steps))
+
+    def recorded(self, lane: int) -> NDArray[np.float64]:
+        """A copy of the rows that the last `advance` recorded for a lane."""
+        rows = self._records[: self._counters[1], :, lane]
+        return rows[rows[:, 0] != 0, 1:]
+
+
+class Lane:
+    """One run's variables, by name."""
+
+    def __init__(self, values: NDArray[np.float64], program: Program) -> None:
+        self.values = values
+        self.slots = program.slots
+        self.rings = program.rings
+
+    def __getitem__(self, name: str) -> float:
+        return float(self.values.item(self.slots[name]))
+
+    def __setitem__(self, name: str, value: float) -> None:
+        self.values[self.slots[name]] = value
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.slots
+
+    def update(self, values: dict[str, float]) -> None:
+        """Set those of these variables that the program has."""
+        for name, value in values.items():
+            if name in self.slots:
+                self.values[self.slots[name]] = value
+
+
+def _aligned(*shape: int) -> NDArray[np.float64]:
+    """Zeros that start on a cache line."""
+    size = math.prod(shape)
+    raw = np.zeros(size + 8)
+    start = -raw.ctypes.data % 64 // 8
+    return raw[start : start + size].reshape(shape)
