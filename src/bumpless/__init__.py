@@ -1,3 +1,44 @@
-"""Closed-loop process simulation and fault-tolerant plantwide control."""
+"""Closed-loop process simulation and fault-tolerant plantwide control.
+
+The names listed here are the public interface. They load on first use, so that commands start quickly.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from bumpless.controllers.loop import Loop as Loop
 
 __version__ = "0.1.0"
+
+_HOMES = {
+    "controllers.loop": ("Loop",),
+    "controllers.structure": ("Structure",),
+    "model.builder": ("PlantBuilder",),
+    "model.errors": ("BumplessError", "InputError", "SimulationError"),
+    "model.plant": ("Defaults", "Plant"),
+    "reconfig.faults": ("Fault",),
+    "reconfig.rules": ("Reconfigure",),
+    "results.run": ("Run",),
+    "scenarios.catalogue": ("load_plant",),
+    "scenarios.changes": ("Disturbance", "Manual", "SetPoint"),
+    "scenarios.files": ("load_scenario",),
+    "scenarios.scenario": ("Scenario",),
+    "scenarios.simulate": ("simulate",),
+}
+_MODULE_OF = {name: module for module, names in _HOMES.items() for name in names}
+__all__ = sorted(_MODULE_OF)
+
+
+def __getattr__(name: str) -> Any:
+    if name == "design":
+        return importlib.import_module("bumpless.design")
+    if name not in _MODULE_OF:
+        raise AttributeError(f"module 'bumpless' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"bumpless.{_MODULE_OF[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "design"]

@@ -65,7 +65,7 @@ def _in_plain_words(spec: type[Spec], error: ValidationError) -> InputError:
     return InputError(f"{place}: {cause}" if place else cause)
 
 
-def _number(value: object) -> float:
+def as_number(value: object) -> float:
     if isinstance(value, str) and "%" not in value:
         return parse_amount(value, 0.0)
     if isinstance(value, Mapping):
@@ -80,19 +80,19 @@ def _number(value: object) -> float:
 def _whole(value: object) -> int:
     if isinstance(value, numbers.Integral) and not isinstance(value, bool):
         return int(value)
-    if not _number(value).is_integer():
+    if not as_number(value).is_integer():
         raise InputError(f"expected a whole number, but got {value}")
-    return int(_number(value))
+    return int(as_number(value))
 
 
 def _time(value: object) -> float | str:
-    time = value if isinstance(value, str) else _number(value)
+    time = value if isinstance(value, str) else as_number(value)
     parse_time(time, "s")
     return time
 
 
 def _amount(value: object) -> float | str:
-    amount = value if isinstance(value, str) else _number(value)
+    amount = value if isinstance(value, str) else as_number(value)
     parse_amount(amount, 1.0)
     return amount
 
@@ -106,7 +106,7 @@ def one_of(what: str, *choices: str) -> BeforeValidator:
     return BeforeValidator(lambda value: choose(what, value, choices))
 
 
-Number = Annotated[float, BeforeValidator(_number)]
+Number = Annotated[float, BeforeValidator(as_number)]
 Whole = Annotated[int, BeforeValidator(_whole)]
 Time = Annotated[float | str, BeforeValidator(_time)]
 """Kept as written, since a bare number is in the plant's unit: see `parse_time`."""

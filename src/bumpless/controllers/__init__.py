@@ -1,0 +1,1 @@
+"""Control blocks; a structure is a set of them."""

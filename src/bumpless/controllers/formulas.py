@@ -1,0 +1,87 @@
+"""Arithmetic on signal names, such as "100 * xmeas23 / (xmeas23 + xmeas25)". Parsed, never executed."""
+
+from __future__ import annotations
+
+import ast
+import operator
+import re
+from collections.abc import Callable
+from functools import lru_cache, reduce
+from typing import Any
+
+import casadi as ca
+
+from bumpless.model.errors import InputError, unknown
+
+MAX_FORMULA_LENGTH = 500
+_OPERATORS = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul}
+_OPERATORS |= {ast.Div: operator.truediv, ast.Pow: operator.pow}
+_FUNCTIONS: dict[str, tuple[Callable[..., Any], range]] = {
+    "min": (lambda *values: reduce(ca.fmin, values), range(2, 99)),
+    "max": (lambda *values: reduce(ca.fmax, values), range(2, 99)),
+    "clip": (lambda value, low, high: ca.fmin(ca.fmax(value, low), high), range(3, 4)),
+    "abs": (ca.fabs, range(1, 2)),
+    "sqrt": (ca.sqrt, range(1, 2)),
+    "exp": (ca.exp, range(1, 2)),
+    "log": (ca.log, range(1, 2)),
+}
+_NAME = re.compile(r"(?<![\w.])[^\W\d]\w*(?:\.[a-z]+)?(?![\w.]|\s*\()")
+_NUMBER_IN_BRACKETS = re.compile(rf"\b(?!(?:{'|'.join(_FUNCTIONS)})\b)([a-z]+)\s*\((\d+)\)")
+
+
+def renamed(formula: str, rename: Callable[[str], str]) -> str:
+    """The formula, checked, with each signal's name replaced."""
+    text = formula.strip().casefold().replace("^", "**").replace("\N{MINUS SIGN}", "-")
+    text = _NAME.sub(lambda match: rename(match[0]), _NUMBER_IN_BRACKETS.sub(r"\1\2", text))
+    evaluate(text, lambda name: 1.0)
+    return text
+
+
+@lru_cache(maxsize=4096)
+def names_in(formula: str) -> tuple[str, ...]:
+    """The signals that a formula from `renamed` reads."""
+    return tuple(dict.fromkeys(_NAME.findall(formula)))
+
+
+def evaluate(formula: str, value_of: Callable[[str], Any]) -> Any:
+    """The formula's value, symbolic or numeric as the signals' values are."""
+
+    def visit(node: ast.expr) -> Any:
+        match node:
+            case ast.Constant(int() | float() as number) if abs(number) < 1e300:
+                return ca.DM(float(number))
+            case ast.Name(name):
+                return ca.DM(1) * value_of(name)
+            case ast.Attribute(ast.Name(name), aspect):
+                return ca.DM(1) * value_of(f"{name}.{aspect}")
+            case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
+                return -visit(operand) if isinstance(sign, ast.USub) else visit(operand)
+            case ast.BinOp(left, symbol, right) if type(symbol) in _OPERATORS:
+                return _OPERATORS[type(symbol)](visit(left), visit(right))
+            case ast.Call(ast.Name(name), arguments, []):
+                if name not in _FUNCTIONS:
+                    raise unknown("function", name, _FUNCTIONS)
+                function, counts = _FUNCTIONS[name]
+                if len(arguments) not in counts:
+                    raise InputError(f'in "{formula}", {name}() needs {counts.start} arguments')
+                return function(*map(visit, arguments))
+        raise _unreadable(formula)
+
+    return visit(_parsed(formula))
+
+
+@lru_cache(maxsize=4096)
+def _parsed(formula: str) -> ast.expr:
+    if len(formula) > MAX_FORMULA_LENGTH:
+        raise InputError(f"a formula may have {MAX_FORMULA_LENGTH} characters; split this one in two")
+    try:
+        return ast.parse(formula, mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise _unreadable(formula) from None
+
+
+def _unreadable(formula: str) -> InputError:
+    return InputError(
+        f'cannot read the formula "{formula}"; use signal names, numbers with a decimal point, '
+        f"+ - * / ^, brackets and the functions {', '.join(_FUNCTIONS)}"
+    )

@@ -1,0 +1,41 @@
+"""The structures that come with a plant, from the `structures.toml` of its library."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import lru_cache
+
+from bumpless.controllers.block import Block
+from bumpless.controllers.structure import Structure, resolve
+from bumpless.model.errors import at_place
+from bumpless.model.plant import Plant
+from bumpless.model.spec import Spec
+from bumpless.model.toml import read_toml
+
+
+class _Library(Spec):
+    format_version: int = 1
+    structures: dict[str, Structure] = {}  # noqa: RUF012  (pydantic copies it)
+
+
+@lru_cache(maxsize=32)
+def builtin_structures(plant: Plant) -> dict[str, Structure]:
+    """The plant's own structures, by name."""
+    structures: dict[str, Structure] = {}
+    for path in sorted(plant.library.glob("structures*.toml"), key=lambda p: p.stem) if plant.library else ():
+        content = read_toml(path)
+        with at_place(path):
+            structures |= _Library(**content).structures
+    return structures
+
+
+def resolve_structure(
+    plant: Plant, name: str, own: Mapping[str, Structure] | None = None
+) -> tuple[Block, ...]:
+    """Every block of a built-in structure, or of one of `own`, in the order in which they run."""
+    return _resolved(plant, name, tuple((own or {}).items()))
+
+
+@lru_cache(maxsize=256)
+def _resolved(plant: Plant, name: str, own: tuple[tuple[str, Structure], ...]) -> tuple[Block, ...]:
+    return resolve(plant, name, builtin_structures(plant) | dict(own))

@@ -1,0 +1,45 @@
+"""Reading TOML files, with a remedy for the usual slips."""
+
+from __future__ import annotations
+
+import re
+import tomllib
+from typing import Any
+
+from bumpless.model.errors import InputError
+from bumpless.model.files import PathLike, read_text
+
+_SLIPS = (
+    (r"[“”„‘’]", "use straight quotes (\"), not a word processor's"),
+    (r"=\s*[-+]?\d+,\d", "write numbers with a decimal point"),
+    (r"=\s*\N{MINUS SIGN}", "write a minus as a plain hyphen (-)"),
+    (r"=\s*(True|False|TRUE|FALSE)\b", "write true and false in lower case"),
+    (r"=\s*[-+]?[\d.]+\s*[a-zA-Z%]", 'put a value with a unit in quotes, as in "10 h"'),
+    (r"=\s*[-+]?\.\d|=\s*[-+]?\d+\.(?!\d)", "write a digit on both sides of a decimal point"),
+    (r'"[^"]*\\', "write paths with forward slashes"),
+    (r"=\s*(?!true|false)[A-Za-z]", 'put text in quotes, as in "NC5"'),
+    (r"^\s*\[\w+\]\s*$", "start each entry of a list with double brackets, as in [[faults]]"),
+    (r"^\s*[\w.]+\s*:", "write key = value"),
+)
+
+
+def read_toml(path: PathLike) -> dict[str, Any]:
+    """The content of a TOML file in any usual encoding."""
+    text = read_text(path)
+    try:
+        return _parse(text)
+    except tomllib.TOMLDecodeError as error:
+        found = re.search(r"at line (\d+)", str(error))
+        lines = text.rstrip("\n").split("\n")
+        line = lines[min(int(found[1]), len(lines)) - 1 if found else -1].strip()
+        remedy = next((remedy for slip, remedy in _SLIPS if re.search(slip, line)), "correct the TOML there")
+        raise InputError(f"{path}: {error}: {line!r:.100}; {remedy}") from None
+    except (RecursionError, ValueError):
+        raise InputError(f"{path}: a value is nested too deeply or is too long; simplify it") from None
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:  # text pasted from a web page or a document has invisible characters
+        return tomllib.loads(re.sub("[\u00a0\u2009\u202f]", " ", re.sub("[\u200b\ufeff]", "", text)))

@@ -1,0 +1,1 @@
+"""Faults, their diagnosis, and the bumpless switch between structures."""

@@ -1,0 +1,91 @@
+"""A structure made ready for a run: its blocks, their shapes, their settings and where they start."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import lru_cache
+
+from bumpless.controllers.block import Block
+from bumpless.controllers.loop import Loop
+from bumpless.controllers.names import SETPOINT, TARGET
+from bumpless.controllers.structure import with_operator
+from bumpless.controllers.wiring import memory_of, variable_of
+from bumpless.model.errors import InputError
+from bumpless.model.plant import Plant
+
+Shape = tuple[Block, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Configuration:
+    plant: Plant
+    blocks: tuple[Block, ...]
+    shape: Shape
+    settings: tuple[dict[str, float], ...]
+    """For each block, its tunings by program variable."""
+    signals: dict[str, float]
+    """Every signal at the operating point, the internal ones, set points and targets too."""
+    start: dict[str, float]
+    """The program variables at t = 0, if the run starts with this structure."""
+    targets: dict[str, float]
+    """By controlled signal, the operator's target unless the scenario changes it."""
+    main_loops: dict[str, Loop]
+    """By controlled signal, the loop whose set point is reported as that signal's."""
+
+    def idle(self, lost: Collection[str], manual: Collection[str]) -> set[str]:
+        """The outputs of the blocks that cannot run with these sensors lost and these loops in manual."""
+        if not lost and not manual:
+            return set()
+        blind = {tag for tag, behind in self.plant.sensors_behind.items() if not behind.isdisjoint(lost)}
+        idle = set()
+        for block in self.blocks:
+            if not blind.isdisjoint(block.inputs):
+                idle.add(block.output)
+                if not block._holds_when_blind:
+                    blind.add(block.output)
+            elif block.output in manual:
+                idle.add(block.output)
+        for block in reversed(self.blocks):  # a master whose slaves are all in manual has nothing to move
+            readers = [reader.output for reader in self.blocks if block.output in reader.inputs]
+            moves_valve = block.output in self.plant.signals
+            if block._holds_when_blind and readers and not moves_valve and idle.issuperset(readers):
+                idle.add(block.output)
+        return idle
+
+
+@lru_cache(maxsize=256)
+def configure(plant: Plant, mode: str, period: float, structure: tuple[Block, ...]) -> Configuration:
+    blocks = with_operator(structure)
+    loops = [block for block in blocks if isinstance(block, Loop)]
+    signals = dict(plant.operating_point(mode))
+    stated = {loop.cv: loop.setpoint for loop in loops if isinstance(loop.setpoint, float)}
+    read = dict.fromkeys(name for block in blocks for name in block.inputs if "." in name)
+    controlled = dict.fromkeys([*(name.partition(".")[0] for name in read), *(loop.cv for loop in loops)])
+    targets: dict[str, float] = {}
+
+    def aim(signal: str) -> None:
+        if signal in controlled and signal not in targets and signal in signals | stated:
+            targets[signal] = (signals | stated)[signal]
+            signals[signal + TARGET] = signals[signal + SETPOINT] = targets[signal]
+
+    for signal in controlled:
+        aim(signal)
+    start: dict[str, float] = {}
+    settings = []
+    for block in blocks:
+        settings.append(
+            {memory_of(block, key): value for key, value in block._settings(plant, period).items()}
+        )
+        signals[block.output], memory = block._start(signals)
+        if not all(map(math.isfinite, (signals[block.output], *memory.values()))):
+            raise InputError(f"{block.describe()}: a formula has no finite value at the operating point")
+        aim(block.output)
+        start |= settings[-1] | {memory_of(block, key): value for key, value in memory.items()}
+    start |= {variable_of(plant, name): value for name, value in signals.items() if name not in plant.signals}
+
+    by_preference = sorted(loops, key=lambda loop: isinstance(loop.setpoint, str))
+    main_loops = {loop.cv: loop for loop in reversed(by_preference)}
+    shape = tuple(block._shape() for block in blocks)
+    return Configuration(plant, blocks, shape, tuple(settings), signals, start, targets, main_loops)

@@ -1,0 +1,95 @@
+"""What all timed entries of a scenario share, and the agenda on which they are carried out."""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bumpless.engine.clock import INSTANT
+from bumpless.engine.kernel import Lane
+from bumpless.model.errors import InputError
+from bumpless.model.units import first_instant, parse_time
+from bumpless.results.records import Event
+
+Instants = TypeVar("Instants", float, NDArray[np.float64])
+
+
+@dataclass(frozen=True)
+class Timing:
+    """Turns a scenario's times into control instants."""
+
+    unit: str
+    period: float
+    last_instant: int
+
+    def periods(self, time: float | str) -> int:
+        return first_instant(parse_time(time, self.unit), self.period)
+
+    def time(self, instant: Instants) -> Instants:
+        """The time of an instant, free of the rounding in instant × period."""
+        return instant / (1 / self.period) if self.period < 1 else instant * self.period
+
+    def span(self, at: float | str, until: float | str | None) -> tuple[int, int | None]:
+        """The instants at which an entry starts and ends. It lasts for at least one period."""
+        start = self.periods(at)
+        if start > self.last_instant:
+            end = f"{self.time(self.last_instant):g} {self.unit}"
+            raise InputError(
+                f"at = {at!r} is after the end, {end}; choose an earlier time or a longer duration"
+            )
+        if until is None:
+            return start, None
+        if parse_time(until, self.unit) <= parse_time(at, self.unit):
+            raise InputError(f"until = {until!r} is not after at = {at!r}; both count from the run's start")
+        return start, max(start + 1, self.periods(until))
+
+
+class Turn(IntEnum):
+    """The order of the events of one instant."""
+
+    ENDING = 0
+    STARTING = 1
+    DIAGNOSIS = 2
+    SWITCH = 3
+    OPERATOR = 4
+
+
+class Agenda:
+    """What Python will do to one run and when, and the log of what has happened."""
+
+    def __init__(self, lane: Lane, timing: Timing) -> None:
+        self.lane, self.timing = lane, timing
+        self.events: list[Event] = []
+        self._pending: list[tuple[int, Turn, int, Callable[[], None]]] = []
+        self._order = itertools.count()
+
+    @property
+    def now(self) -> int:
+        """The instant that is about to run."""
+        return int(self.lane[INSTANT])
+
+    @property
+    def next_instant(self) -> float:
+        return self._pending[0][0] if self._pending else math.inf
+
+    def add(self, instant: int | None, turn: Turn, action: Callable[[], None]) -> None:
+        """Carry out `action` just before an instant; None is never."""
+        if instant is not None:
+            heapq.heappush(self._pending, (instant, turn, next(self._order), action))
+
+    def carry_out_due(self) -> None:
+        now = self.now
+        while self.next_instant <= now:
+            heapq.heappop(self._pending)[-1]()
+
+    def log(self, kind: str, target: str, text: str, instant: int | None = None) -> None:
+        time = self.timing.time(self.now if instant is None else instant)
+        self.events.append(Event(time, kind, target, text))

@@ -1,0 +1,142 @@
+"""The bumpless switch, after Luppi et al. (2014), section 2.5.
+
+Python decides here which blocks enter and leave. The blocks then take over inside the kernel, where
+they have the readings of that very instant.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from bumpless.controllers import formulas
+from bumpless.controllers.block import Block, OperatorSetPoint
+from bumpless.controllers.names import SETPOINT, TARGET
+from bumpless.controllers.wiring import CHANGED, INCOMING, SWITCHING, active_flag, memory_of, variable_of
+from bumpless.engine.clock import hold, ramp
+from bumpless.model.signals import Input
+from bumpless.reconfig.configuration import Configuration
+from bumpless.reconfig.control_room import ControlRoom
+from bumpless.reconfig.entries import Agenda
+
+
+@dataclass(frozen=True)
+class SwitchPolicy:
+    ramp_periods: int
+    returns_released_valves: bool
+
+
+class Switchboard:
+    """Which blocks of one run are in automatic."""
+
+    def __init__(self, agenda: Agenda, room: ControlRoom, policy: SwitchPolicy, first: Configuration) -> None:
+        self._agenda, self._lane, self._room, self._policy = agenda, agenda.lane, room, policy
+        self.configuration = first
+        self.lost: set[str] = set()
+        """The sensors that are known to be lost."""
+        self.manual: set[str] = set()
+        """The outputs that the operator has taken over."""
+        self.operated: set[str] = set()
+        """The signals whose target the operator is setting."""
+        self._known_effectiveness: dict[str, float] = {}
+        self._released: set[str] = set()
+        self._running = {block.output: block for block in first.blocks}
+        self._lane.update(first.start)
+        self._show(first)
+
+    def switch_to(self, new: Configuration) -> None:
+        """Change structure at this instant, with every command continuous."""
+        old, self.configuration = self.configuration, new
+        driven = {block.output for block in new.blocks}
+        released = {block.output for block in old.blocks if block.output in new.plant.signals} - driven
+        self._released = (self._released | released) - driven
+        for settings in new.settings:
+            self._lane.update(settings)
+        retargeted = self._retarget(old, new)
+        self._run_what_can(new, changed=retargeted)
+        for valve in released:
+            self._return_to_nominal(valve)
+
+    def update_modes(self) -> None:
+        """Put loops into manual or automatic, after `lost` or `manual` has changed."""
+        before = set(self._running)
+        self._run_what_can(self.configuration, changed=set())
+        for output in sorted(before.symmetric_difference(self._running)):
+            mode = "manual" if output in before else "automatic"
+            self._agenda.log(mode, output, f"the loop on {output} goes to {mode}")
+
+    def know_effectiveness(self, valve: str, share: float) -> None:
+        """From now on, make up for this share when the valve is returned to nominal."""
+        if share != self._known_effectiveness.get(valve, 1.0):
+            self._known_effectiveness[valve] = share
+            if valve in self._released:
+                self._return_to_nominal(valve)
+
+    def _run_what_can(self, configuration: Configuration, changed: set[str]) -> None:
+        lane, plant = self._lane, configuration.plant
+        idle = configuration.idle(self.lost, self.manual)
+        before, self._running = (
+            self._running,
+            {b.output: b for b in configuration.blocks if b.output not in idle},
+        )
+        for output, block in self._running.items():
+            entering = _how_it_enters(block, before.get(output), changed)
+            if entering:
+                flag = memory_of(block, "entering")
+                if flag in lane and lane[flag] != INCOMING:  # two switches may fall on one instant
+                    lane[flag] = entering
+                    ramp(lane, memory_of(block, "offset"), 0.0, max(1, self._policy.ramp_periods))
+                lane[SWITCHING] = 1.0
+                hold(lane, variable_of(plant, output))
+        self._show(configuration)
+
+    def _retarget(self, old: Configuration, new: Configuration) -> set[str]:
+        """Set the operator's targets for the new structure; returns the set points that thereby step."""
+        lane, stepped = self._lane, set()
+        mastered = {block.output for block in old.blocks if not isinstance(block, OperatorSetPoint)}
+        freed = {block.output for block in new.blocks if isinstance(block, OperatorSetPoint)} & mastered
+        for signal, target in new.targets.items():
+            if signal + SETPOINT in freed and not self._policy.returns_released_valves:
+                lane[signal + TARGET] = lane[signal + SETPOINT]
+            elif signal not in self.operated and target != old.targets.get(signal):
+                lane.update({signal + TARGET: target})
+                stepped |= {signal + SETPOINT, signal + TARGET}
+        return stepped | freed
+
+    def _return_to_nominal(self, tag: str) -> None:
+        if self._policy.returns_released_valves and tag not in self.manual:
+            valve, nominal = self.configuration.plant.find(tag, Input), self.configuration.signals[tag]
+            command = nominal / (self._known_effectiveness.get(tag, 1.0) or 1.0)
+            command = min(max(command, valve.low), valve.high)
+            ramp(self._lane, f"{tag}.command", command, max(1, self._policy.ramp_periods))
+
+    def _show(self, configuration: Configuration) -> None:
+        """Tell the kernel which blocks run, and whose set points it records."""
+        room, lane = self._room, self._lane
+        blocks = dict(zip(room.places[configuration.shape], configuration.blocks, strict=True))
+        for place in room.optional:
+            lane[active_flag(place)] = place in blocks and blocks[place].output in self._running
+        operators = {name for block in configuration.blocks for name in block.inputs if name.endswith(TARGET)}
+        for signal, loops in room.loops.items():
+            loop = configuration.main_loops.get(signal)
+            automatic, aiming = f"{signal} loop in automatic", f"{signal} loop with the target"
+            index = (
+                -1
+                if loop is None
+                else [(each.mv, each._demand) for each in loops].index((loop.mv, loop._demand))
+            )
+            lane[automatic] = index if loop is not None and loop.output in self._running else -1
+            if loop is not None:
+                lane[aiming] = -1 if signal + TARGET in operators else index
+            elif lane[aiming] >= 0:  # a law of the plant's own signals stays the target without its loop
+                law = formulas.names_in(loops[int(lane[aiming])]._demand)
+                if not all(name in configuration.plant.signals for name in law):
+                    lane[aiming] = -1
+
+
+def _how_it_enters(block: Block, previous: Block | None, stepped: set[str]) -> float:
+    if previous is None or previous._key != block._key:
+        return INCOMING
+    if previous != block or not stepped.isdisjoint(block.inputs):
+        return CHANGED
+    # A block upstream that enters starts from where its output was, so those that stay are left alone.
+    return 0.0

@@ -1,0 +1,74 @@
+"""Runs many plans side by side, one to a SIMD lane. A lane whose run has ended takes the next."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import reduce
+
+from bumpless.engine.kernel import Machine, processor
+from bumpless.scenarios.closed_loop import compiled
+from bumpless.scenarios.execution import Execution, Finished
+from bumpless.scenarios.layout import Layout
+from bumpless.scenarios.plan import Plan
+
+_LONGEST_STRETCH = 50_000  # steps; Ctrl-C and progress wait for the kernel to return
+_LONGEST_WAIT = 400  # steps that a free lane idles so that its records fall in with the others'
+
+
+def run_plans(
+    plans: Sequence[Plan], *, recorded: Collection[str] | None = (), scored: Collection[str] = ()
+) -> list[Finished]:
+    """Any plans, on this core, in as few kernels as they allow. Results are in the plans' order."""
+    groups: dict[object, list[int]] = {}
+    for index, plan in enumerate(plans):
+        groups.setdefault(plan.layout.basis, []).append(index)
+    results: dict[int, Finished] = {}
+    for indices in groups.values():
+        layout = reduce(Layout.__or__, {plans[index].layout for index in indices})
+        kept = None if recorded is None else frozenset(recorded)
+        layout = replace(layout, recorded=kept, scored=frozenset(scored))
+        for place, finished in run_in_lanes((plans[index] for index in indices), layout):
+            results[indices[place]] = finished
+    return [results[index] for index in range(len(plans))]
+
+
+def run_in_lanes(
+    plans: Iterable[Plan],
+    layout: Layout,
+    lanes: int | None = None,
+    progress: Callable[[float], None] | None = None,
+) -> Iterator[tuple[int, Finished]]:
+    """Each plan's number and result, as it ends. `layout` must serve them all.
+
+    `progress` gets the share done of the run in the first busy lane.
+    """
+    native = layout.integrator == "native"
+    loop, kernel = compiled(layout, (lanes or processor().lanes) if native else 1)
+    machine, waiting = Machine(kernel), enumerate(plans)
+    running: dict[int, tuple[int, Execution]] = {}
+    upcoming = next(waiting, None)
+    while running or upcoming:
+        steps = _LONGEST_STRETCH if native else 1
+        free = [lane for lane in range(kernel.lanes) if lane not in running]
+        while free and upcoming:
+            number, plan = upcoming
+            # Rare work is done for all lanes if any needs it, so lanes should need it at the same steps.
+            wait = -next(iter(running.values()))[1].agenda.now % plan.record_periods if running else 0
+            if 0 < wait <= _LONGEST_WAIT:
+                steps = min(steps, wait)
+                break
+            lane = free.pop(0)
+            running[lane] = number, Execution(plan, loop, machine, lane)
+            upcoming = next(waiting, None)
+        steps = min(steps, *(execution.prepare() for _, execution in running.values()))
+        leader, (_, leading) = next(iter(running.items()))
+        for lane in free:  # an idle lane shadows a busy one, and so can neither halt nor stray
+            machine.memory[:, lane] = machine.memory[:, leader]
+        machine.advance(steps)
+        if progress:
+            progress(leading.agenda.now / (leading.plan.timing.last_instant + 1))
+        for lane, (number, execution) in list(running.items()):
+            if finished := execution.collect():
+                del running[lane]
+                yield number, finished

@@ -1,0 +1,153 @@
+"""Composes plant, sensors, controllers and valves into one step, and compiles it.
+
+Within an instant: events (in Python, just before), measure, control, actuate, record, integrate.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import casadi as ca
+
+from bumpless.controllers.names import TARGET
+from bumpless.controllers.wiring import Wiring
+from bumpless.engine import steppers
+from bumpless.engine.clock import advance_ramps, instant
+from bumpless.engine.kernel import Kernel, Processor, processor
+from bumpless.engine.limits import watch_limits
+from bumpless.engine.program import Program
+from bumpless.engine.random_signals import advance_random_signal
+from bumpless.engine.reference import Reference
+from bumpless.engine.sensors import NOISE, measure
+from bumpless.model.plant import symbols
+from bumpless.reconfig.control_room import ControlRoom
+from bumpless.reconfig.hardware import move_valves, read_sensors
+from bumpless.scenarios.layout import Layout
+from bumpless.scenarios.scores import add_up_scores
+
+RECORD_PERIODS, LAST_INSTANT, BROKEN = "$record periods", "$last instant", "$broken"
+TIME = "time"
+"""The recorded column of instants."""
+
+
+def compiled(layout: Layout, lanes: int) -> tuple[ClosedLoop, Kernel]:
+    """The closed loop for a layout and its machine code. The latest few are kept."""
+    return _compiled(layout, lanes, processor())
+
+
+@lru_cache(maxsize=24)
+def _compiled(layout: Layout, lanes: int, target: Processor) -> tuple[ClosedLoop, Kernel]:
+    loop = ClosedLoop(layout)
+    return loop, Kernel(loop.program, lanes, target)
+
+
+class ClosedLoop:
+    """The program for a layout."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.plant = layout, layout.plant
+        self.program = program = Program()
+        self._declare()
+        wiring = Wiring(program, self.plant, layout.period, switches=layout.switches)
+        self.room = ControlRoom(wiring, layout.structures, layout.pausable)
+        self._disturbed = [part.tag for part in self.plant.disturbances if part.tag in layout.varied]
+        native = layout.integrator == "native"
+
+        advance_ramps(program, [*self.room.ramped(), *self._disturbed])
+        for signal in self.plant.random_signals:
+            if self._can_be_on(signal.size):
+                program.variable(f"$random {signal.symbol.name()}", symbol=signal.symbol)
+                advance_random_signal(program, signal, instant(program) * layout.period)
+            else:
+                program.constant(f"$random {signal.symbol.name()}", 0.0, symbol=signal.symbol)
+        exact_roots = not native or self.plant.defaults.stepper != "euler"
+        if exact_roots:
+            roots = symbols(self.plant.roots)
+            program.assign(roots, self.plant.solve_roots(roots))
+        else:
+            steppers.improve_roots(program, self.plant)
+        measure(program, self.plant, layout.period)
+        read_sensors(program, self.plant, layout.faults)
+        tripped, alarmed = watch_limits(program, self.plant)
+
+        self._share_readings()
+        self.room.control()
+        sticking = [tag for tag, band in self.plant.sticking.items() if self._can_be_on(band)]
+        move_valves(program, self.plant, layout.faults, sticking)
+        self._record(tripped, alarmed)
+
+        stretches = steppers.stretches(program, self.plant, layout.period)
+        self.references = [
+            Reference(layout.integrator, program, self.plant, s) for s in stretches if not native
+        ]
+        """The integrators that Python calls after each step, where the kernel has none."""
+        for stretch in stretches if native else ():
+            steppers.integrate(program, self.plant, stretch)
+        program.assign(instant(program), instant(program) + 1)
+
+    def _declare(self) -> None:
+        program, plant, nominal = self.program, self.plant, self.plant.operating_point()
+        for part in (*plant.states, *plant.inputs):
+            program.variable(part.tag, nominal[part.tag], symbol=part.symbol, keep=True)
+        for outside in (*plant.disturbances, *plant.parameters):
+            declare = program.variable if outside.tag in self.layout.varied else program.constant
+            declare(outside.tag, nominal[outside.tag], symbol=outside.symbol)
+        for output in plant.outputs:
+            program.variable(output.tag, symbol=output.symbol)
+        for root in plant.roots:
+            program.variable(f"$root {root.symbol.name()}", root.guess, symbol=root.symbol)
+        for delay in plant.dead_times:
+            program.variable(delay.symbol.name(), symbol=delay.symbol)
+        if not self.layout.noise:
+            program.constant(NOISE, 0.0)
+
+    def _can_be_on(self, size: ca.SX) -> bool:
+        """Whether an expression of disturbances is ever anything but zero."""
+        if any(symbol.name() in self.layout.varied for symbol in ca.symvar(size)):
+            return True
+        parts = [self.plant.signals[symbol.name()] for symbol in ca.symvar(size)]
+        nominal = ca.DM([self.plant.operating_point()[part.tag] for part in parts])
+        return not (ca.substitute(size, symbols(parts), ca.SX(nominal)) if parts else size).is_zero()
+
+    def _share_readings(self) -> None:
+        """Compute once the readings that several optional blocks use, instead of in each of them."""
+        used = [name for at in self.room.optional for name in self.room.sequence[at].inputs]
+        for output in self.plant.outputs:
+            if used.count(output.tag) > 1:
+                self.program.variable(output.tag, keep=True)
+
+    def _record(self, tripped: ca.SX, alarmed: ca.SX) -> None:
+        program, now = self.program, instant(self.program)
+        due, broken = program.variable("$record due"), program.variable(BROKEN, keep=True)
+        program.assign(program.halt, alarmed)
+        with program.when(ca.logic_or(tripped, now >= due)):
+            last = program.variable(LAST_INSTANT)
+            program.assign(due, ca.fmin(now + program.variable(RECORD_PERIODS), last))
+            everything = ca.sum1(symbols((*self.plant.states, *self.plant.inputs)))
+            program.assign(broken, ca.logic_not(ca.fabs(everything) < 1e300))
+            program.assign(program.halt, program.halt + tripped + broken)
+            setpoints = self.room.setpoint_columns()
+            targets = {name.removesuffix(TARGET): x for name, x in setpoints.items() if name.endswith(TARGET)}
+            add_up_scores(program, self.plant, self.layout.scored, targets)
+            columns = self._columns() | setpoints
+            if self.layout.recorded is not None:
+                columns = {
+                    name: x for name, x in columns.items() if name.partition(".")[0] in self.layout.recorded
+                }
+            if columns:
+                program.record({TIME: now} | columns)
+
+    def _columns(self) -> dict[str, ca.SX]:
+        plant, faulty = self.plant, {target for _, target in self.layout.faults}
+        names = [part.tag for part in (*plant.outputs, *plant.inputs)]
+        names += [f"{valve.tag}.command" for valve in plant.inputs]
+        names += [f"{output.tag}.true" for output in plant.outputs]
+        names += [f"{tag}.healthy" for tag, behind in plant.sensors_behind.items() if behind & faulty]
+        columns = {
+            name: self.program.variable(name) for name in (*names, *self._disturbed, *self.room.internal)
+        }
+        return columns | {
+            f"{valve.tag}.position": plant.signals[valve.position].symbol
+            for valve in plant.inputs
+            if valve.position
+        }

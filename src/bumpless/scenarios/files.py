@@ -1,0 +1,98 @@
+"""Loads scenario files, and folds the files that they name into them."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any, TypeVar
+
+from bumpless.model.errors import InputError, at_place, unknown
+from bumpless.model.files import PathLike
+from bumpless.model.toml import read_toml
+from bumpless.scenarios.catalogue import builtin_scenarios
+from bumpless.scenarios.scenario import Definitions, Scenario
+from bumpless.scenarios.series import with_file_read
+
+MAX_INCLUDE_DEPTH = 20
+WithDefinitions = TypeVar("WithDefinitions", bound=Definitions)
+
+
+def load_scenario(source: PathLike) -> Scenario:
+    """The scenario in a TOML file, or the built-in one of this name. It needs no other file afterwards."""
+    path = find_scenario(source)
+    content = read_toml(path)
+    with at_place(source):
+        if any(key.lower() == "runs" for key in content):
+            raise InputError('it has "runs", so it is a study; use the study command, or load_study')
+        return self_contained(Scenario(**named_after(path, content)), path.parent, (path.resolve(),))
+
+
+def find_scenario(source: PathLike) -> Path:
+    """The file at this path, or else that of the built-in scenario of this name."""
+    path = Path(source)
+    builtin = {name.casefold(): file for name, file in builtin_scenarios().items()}
+    try:
+        if path.is_file():
+            return path
+        if str(source).strip().casefold() in builtin:
+            return builtin[str(source).strip().casefold()]
+        if path.suffix or path.exists() or len(path.parts) > 1:
+            return path  # reading it tells what is wrong
+    except OSError:
+        return path
+    raise unknown("file or built-in scenario", source, builtin_scenarios())
+
+
+def named_after(path: Path, content: dict[str, Any]) -> dict[str, Any]:
+    """A file's content, with the file's name as its name unless it states one."""
+    return content if any(key.lower() == "name" for key in content) else {"name": path.stem} | content
+
+
+def self_contained(scenario: Scenario, folder: Path = Path(), within: tuple[Path, ...] = ()) -> Scenario:
+    """The scenario with its included files and its CSV series, which are relative to `folder`, read in."""
+    scenario = with_includes(scenario, folder, within)
+    for key in ("disturbances", "setpoints"):
+        entries = list(getattr(scenario, key))
+        if any(isinstance(entry.series, str) for entry in entries):
+            for number, entry in enumerate(entries):
+                with at_place(f"{key} #{number + 1}"):
+                    entries[number] = with_file_read(entry, scenario.plant, folder)
+            scenario = scenario.model_copy(update={key: tuple(entries)})
+    return scenario
+
+
+def with_includes(own: WithDefinitions, folder: Path, within: tuple[Path, ...] = ()) -> WithDefinitions:
+    """Its own structures and rules, and those of the files that it includes. Its own win."""
+    if not own.include:
+        return own
+    structures, rules = dict(own.structures), list(own.reconfigure)
+    seen = set(within)
+    origins: dict[str, Path] = {}
+
+    def take(path: Path, chain: tuple[Path, ...]) -> None:
+        if path.resolve() in chain:
+            cycle = " → ".join(file.name for file in (*chain, path))
+            raise InputError(f"the includes form a cycle, {cycle}; remove one of them")
+        if len(chain) > MAX_INCLUDE_DEPTH:
+            raise InputError(f"includes may be nested {MAX_INCLUDE_DEPTH} deep; merge some of the files")
+        if path.resolve() in seen:
+            return
+        seen.add(path.resolve())
+        content = read_toml(path)
+        with at_place(path):
+            included = Definitions(**content)
+        for name, structure in included.structures.items():
+            taken = next((other for other in structures if other.casefold() == name.casefold()), None)
+            if taken is None:
+                structures[name], origins[name] = structure, path
+            elif taken in origins and structures[taken] != structure:
+                raise InputError(
+                    f'both {origins[taken]} and {path} define the structure "{name}"; rename one'
+                )
+        rules.extend(included.reconfigure)
+        for name in included.include:
+            take(path.parent / name, (*chain, path.resolve()))
+
+    with at_place("include"):
+        for name in own.include:
+            take(folder / name, within)
+    return own.replace(include=(), structures=structures, reconfigure=rules)

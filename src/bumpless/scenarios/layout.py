@@ -1,0 +1,40 @@
+"""What must be compiled for a run. Everything else about it is a number in its lane's memory."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from bumpless.model.plant import Plant
+from bumpless.reconfig.configuration import Shape
+
+
+@dataclass(frozen=True, kw_only=True)
+class Layout:
+    """Runs that agree in `basis` can share a kernel, built for the union of their layouts."""
+
+    plant: Plant
+    period: float
+    integrator: str
+    structures: frozenset[Shape]
+    switches: bool
+    """Whether any block enters or leaves after t = 0."""
+    pausable: frozenset[str]
+    """The outputs of the blocks that may go to manual."""
+    faults: frozenset[tuple[str, str]]
+    """(kind, target) pairs."""
+    varied: frozenset[str]
+    """The disturbances and parameters that leave their nominal values."""
+    noise: bool
+    recorded: frozenset[str] | None = None
+    """The signals whose trajectories are kept; None is all."""
+    scored: frozenset[str] = frozenset()
+    """The outputs and inputs whose metrics the kernel adds up as it goes."""
+
+    @property
+    def basis(self) -> tuple[Plant, float, str]:
+        return self.plant, self.period, self.integrator
+
+    def __or__(self, other: Layout) -> Layout:
+        """A layout that serves both, and that records and scores what this one does."""
+        joined = ("structures", "switches", "pausable", "faults", "varied", "noise")
+        return replace(self, **{name: getattr(self, name) | getattr(other, name) for name in joined})

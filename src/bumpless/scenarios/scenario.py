@@ -1,0 +1,119 @@
+"""A scenario: everything that decides a run."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, model_validator
+
+from bumpless.controllers.structure import STABILISING, Structure
+from bumpless.model.errors import InputError
+from bumpless.model.plant import Plant
+from bumpless.model.spec import Names, Number, Spec, Time, Whole, one_of
+from bumpless.reconfig.faults import Fault
+from bumpless.reconfig.rules import Reconfigure
+from bumpless.scenarios.changes import Disturbance, Manual, SetPoint
+
+FORMAT_VERSION = 1
+
+
+def _known_version(version: object) -> object:
+    if version != FORMAT_VERSION:
+        raise InputError(f"this Bumpless reads version {FORMAT_VERSION}, not {version!r}; upgrade Bumpless")
+    return version
+
+
+def _plant(value: object) -> str | Plant:
+    if not isinstance(value, str | Plant):
+        raise InputError(
+            f'expected the name of a plant, such as in "bumpless list plants", not {value!r:.60}'
+        )
+    return value
+
+
+PlantOrName = Annotated[
+    str | Plant,
+    PlainValidator(_plant),
+    PlainSerializer(lambda plant: plant if isinstance(plant, str) else plant.name),
+]
+
+
+class Definitions(Spec):
+    """Structures and reconfiguration rules: what a file that scenarios include may hold."""
+
+    format_version: Annotated[int, BeforeValidator(_known_version)] = FORMAT_VERSION
+    description: str = ""
+    include: Names = ()
+    reconfigure: tuple[Reconfigure, ...] = ()
+    structures: dict[str, Structure] = Field(default_factory=dict)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _version_first(cls, values: Any) -> Any:
+        """A newer file's unknown keys are not the user's mistake."""
+        if isinstance(values, dict) and "format_version" in values:
+            _known_version(values["format_version"])
+        return values
+
+    @model_validator(mode="after")
+    def _distinct_structures(self) -> Self:
+        if len({name.casefold() for name in self.structures}) < len(self.structures):
+            raise InputError("two structures' names differ only in letter case; rename one")
+        return self
+
+    def to_toml(self) -> str:
+        """The text of a file that loads as this value."""
+        import tomli_w
+
+        return str(tomli_w.dumps({"format_version": FORMAT_VERSION} | self.to_dict()))
+
+
+class Scenario(Definitions):
+    """A plant under a control structure, and all that happens to it.
+
+    Times are texts such as "90 min", or numbers in the plant's own unit. Where the default is None,
+    the plant's own applies.
+
+    Attributes
+    ----------
+    plant
+        A plant's name, or a `Plant`.
+    structure
+        The starting structure: a built-in one, or one of `structures`.
+    seed, run
+        Together they decide the noise and the random disturbances. A study numbers its runs with `run`.
+    period, record_every
+        The control period, and the interval between records.
+    diagnosis_delay
+        The time from a fault to its diagnosis.
+    switch_ramp
+        The time over which, after a switch, set points and released valves go where they belong.
+    released_valves
+        "nominal" returns a valve that no loop drives any longer; "hold" leaves it.
+    integrator
+        "native", or one of the slow references "cvodes" and "scipy".
+    parameters
+        Values for the plant's parameters, by name.
+    include
+        Files that hold further structures and reconfiguration rules.
+    """
+
+    name: str = ""
+    plant: PlantOrName
+    structure: str = STABILISING
+    duration: Time
+    seed: Annotated[Whole, Field(ge=0)] = 1
+    run: Annotated[Whole, Field(ge=0)] = 0
+    noise: bool = True
+    period: Time | None = None
+    record_every: Time | None = None
+    diagnosis_delay: Time | None = None
+    switch_ramp: Time | None = None
+    released_valves: Annotated[str, one_of("choice", "nominal", "hold")] | None = None
+    mode: Annotated[str, BeforeValidator(str)] = "base"
+    integrator: Annotated[str, one_of("integrator", "native", "cvodes", "scipy")] = "native"
+    parameters: dict[str, Number] = Field(default_factory=dict)
+    faults: tuple[Fault, ...] = ()
+    disturbances: tuple[Disturbance, ...] = ()
+    setpoints: tuple[SetPoint, ...] = ()
+    manual: tuple[Manual, ...] = ()

@@ -1,0 +1,84 @@
+"""Runs one scenario."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from bumpless.model import signals
+from bumpless.model.errors import InputError, SimulationError
+from bumpless.results.records import SignalInfo
+from bumpless.results.run import Run
+from bumpless.scenarios.batch import run_in_lanes
+from bumpless.scenarios.closed_loop import TIME
+from bumpless.scenarios.execution import Finished
+from bumpless.scenarios.plan import Plan, plan
+from bumpless.scenarios.scenario import Scenario
+
+
+def simulate(
+    scenario: Scenario | Mapping[str, Any], *, progress: Callable[[float], None] | None = None
+) -> Run:
+    """Run a scenario to its end, or to a trip.
+
+    Parameters
+    ----------
+    scenario
+        A `Scenario`, or the same as plain data, such as a stored run's `scenario`.
+    progress
+        Is called now and then with the share of the run that is done.
+
+    Raises
+    ------
+    InputError
+        Before the run, if the scenario does not fit its plant.
+    SimulationError
+        If a state stops being a finite number.
+    """
+    planned = plan(as_scenario(scenario))
+    [(_, finished)] = run_in_lanes([planned], planned.layout, lanes=1, progress=progress)
+    return as_run(finished)
+
+
+def as_scenario(scenario: Scenario | Mapping[str, Any]) -> Scenario:
+    if isinstance(scenario, Scenario):
+        return scenario
+    if isinstance(scenario, Mapping):
+        return Scenario(**scenario)
+    raise InputError(
+        f"expected a Scenario, but got {scenario!r:.60}; for a file or a name, call load_scenario"
+    )
+
+
+def as_run(finished: Finished) -> Run:
+    """The record of a finished run whose trajectories were kept."""
+    if finished.failure:
+        raise SimulationError(finished.failure)
+    planned, columns = finished.plan, dict(finished.columns)
+    plant, scenario = planned.plant, planned.scenario
+    return Run(
+        name=scenario.name or planned.switches[0].name,
+        time=columns.pop(TIME),
+        time_unit=plant.time_unit,
+        columns=columns,
+        signals=signal_infos(planned),
+        aliases=dict(plant.aliases),
+        key_signals=plant.key_signals,
+        totals={total.name: (total.unit, total.of, total.per) for total in plant.totals},
+        events=finished.events,
+        bounds=finished.bounds,
+        trip=finished.trip,
+        scenario=scenario.to_dict(),
+    )
+
+
+def signal_infos(planned: Plan) -> dict[str, SignalInfo]:
+    """By tag, what a record should know of each signal of a run."""
+    plant, point = planned.plant, planned.plant.operating_point(planned.mode)
+    parts: tuple[signals.Signal, ...] = (*plant.outputs, *plant.inputs, *plant.disturbances)
+    infos = {x.tag: SignalInfo(x.name, x.unit, type(x).__name__.lower(), point[x.tag]) for x in parts}
+    for switch in planned.switches:
+        for name, value in switch.configuration.signals.items():
+            if name not in plant.signals and "." not in name:
+                infos.setdefault(name, SignalInfo(name, "", "internal", value))
+    return infos

@@ -1,0 +1,46 @@
+import pytest
+
+import bumpless as bl
+
+
+def build_lags(**defaults):
+    """Two lags in series and one beside them, all with closed-form responses. Time is in seconds.
+
+    inner' = (u1 + u2 + d − inner)/2, outer' = (inner − outer)/10, side' = (u3 − side)/5, in deviations.
+    """
+    plant = bl.PlantBuilder("lags", time_unit="s")
+    u1, u2, u3 = (plant.input(f"u{n}", 50, "%", limits=(0, 100)) for n in (1, 2, 3))
+    load = plant.disturbance("d", 0, "%", name="load", switched_on=10)
+    lag = plant.parameter("side_lag", 5, "s")
+    inner, outer, side = (plant.state(f"x{n}", 50, "%") for n in (1, 2, 3))
+    plant.derivative(inner, (u1 + u2 - 50 + load - inner) / 2)
+    plant.derivative(outer, (inner - outer) / 10)
+    plant.derivative(side, (u3 - side) / lag)
+    first = plant.output("y1", inner, "%", name="inner", noise=0.1)
+    second = plant.output("y2", outer, "%", name="outer", noise=0.2)
+    third = plant.output("y3", side, "%", name="side", noise=0.3)
+    plant.output("y4", side, "%", name="analysed_side", noise=0.5, analyser_period=2)
+    plant.derived("ratio", first / second, "1")
+    plant.limit(third, "side too high", high=95)
+    plant.limit(third, "side rather high", high=80, trips=False)
+    plant.total("throughput", first, "% s")
+    settings = {"period": 0.1, "diagnosis_delay": 5, "switch_ramp": 20, "released_valves": "nominal"}
+    return plant.build(bl.Defaults(**settings | defaults))
+
+
+@pytest.fixture(scope="session")
+def lags():
+    return build_lags()
+
+
+@pytest.fixture(scope="session")
+def on_lags(lags):
+    """Makes a noise-free scenario on `lags`. Each further keyword that holds loops is a structure."""
+
+    def scenario(loops=(), *, others=None, **settings):
+        structures = {"main": loops, **(others or {})}
+        structures = {name: bl.Structure(loops=each) for name, each in structures.items()}
+        basics = {"plant": lags, "structure": "main", "duration": 100, "noise": False}
+        return bl.Scenario(**basics | settings, structures=structures)
+
+    return scenario
