@@ -10,7 +10,7 @@ from bumpless.controllers.names import SETPOINT, Names
 from bumpless.model.errors import InputError, at_place, choose, unknown
 from bumpless.model.plant import Plant
 from bumpless.model.spec import Names as NameList
-from bumpless.model.spec import Spec
+from bumpless.model.spec import Spec, Time
 
 STABILISING, NOTHING = "stabilising", "none"
 MAX_BLOCKS = 500
@@ -27,12 +27,15 @@ class Structure(Spec):
         The loops of the base to leave out, each named by what it moves.
     loops
         Its own loops. One that moves the same thing as a loop of the base replaces it.
+    period
+        The control period of a scenario that starts with it and states none; by default its base's.
     """
 
     description: str = ""
     base: str | None = None
     drop: NameList = ()
     loops: tuple[Loop, ...] = ()
+    period: Time | None = None
 
     def _blocks(self) -> tuple[Block, ...]:
         return self.loops
@@ -49,6 +52,15 @@ def resolve(plant: Plant, name: str, known: Mapping[str, Structure]) -> tuple[Bl
         return _in_running_order(blocks)
 
 
+def default_period(name: str, known: Mapping[str, Structure]) -> float | str | None:
+    """The period that a structure which resolves, or else its nearest base, states."""
+    name = choose("structure", name, [*known, STABILISING, NOTHING])
+    if name not in known:
+        return None
+    period = known[name].period
+    return default_period(_base_of(name, known), known) if period is None else period
+
+
 def with_operator(blocks: tuple[Block, ...]) -> tuple[Block, ...]:
     """The blocks, after one for each set point that they read and that no master moves."""
     moved = {block.output for block in blocks}
@@ -63,15 +75,19 @@ def internal_signals(plant: Plant, blocks: Iterable[Block]) -> list[str]:
     return [name for name in outputs if name not in plant.signals and not name.endswith(SETPOINT)]
 
 
+def _base_of(name: str, known: Mapping[str, Structure]) -> str:
+    default = NOTHING if name == STABILISING else STABILISING
+    with at_place("base"):
+        return choose("structure", known[name].base or default, [*known, STABILISING, NOTHING])
+
+
 def _collect(plant: Plant, name: str, known: Mapping[str, Structure], users: tuple[str, ...]) -> list[Block]:
     if name in users:
         raise InputError(f"its bases form a cycle, {' → '.join((*users, name))}; start from another base")
     if name not in known:
         return []
     structure = known[name]
-    default = NOTHING if name == STABILISING else STABILISING
-    with at_place("base"):
-        base = choose("structure", structure.base or default, [*known, STABILISING, NOTHING])
+    base = _base_of(name, known)
     blocks = {block.output: block for block in _collect(plant, base, known, (*users, name))}
 
     inherited = Names(plant, internal_signals(plant, blocks.values()))

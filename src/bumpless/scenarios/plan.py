@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from bumpless.controllers.library import builtin_structures, resolve_structure
 from bumpless.controllers.names import SETPOINT, TARGET, Names
-from bumpless.controllers.structure import NOTHING, STABILISING, internal_signals
+from bumpless.controllers.structure import NOTHING, STABILISING, default_period, internal_signals
 from bumpless.model import signals
 from bumpless.model.errors import InputError, at_place, choose
 from bumpless.model.plant import Plant
@@ -115,6 +115,8 @@ class _Planner:
     def _setting(self, key: str) -> float:
         """A time that the scenario or else the plant states, in the plant's unit."""
         stated = getattr(self.scenario, key)
+        if stated is None and key == "period":
+            stated = default_period(self.scenario.structure, self.structures)
         time = getattr(self.plant.defaults, key) if stated is None else stated
         return parse_time(time or 0.0, self.plant.time_unit)
 
