@@ -1,0 +1,240 @@
+"""Tables of numbers in CSV files, as spreadsheets and people really save them."""
+
+from __future__ import annotations
+
+import csv
+import io
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bumpless.model.errors import InputError, at_place
+from bumpless.model.files import PathLike, read_text
+
+MAX_CELLS = 2_000_000
+_SEPARATORS = ("\t", ";", ",", "|", " ")  # a tie goes to the first: a comma may also mark decimals
+_SAMPLE_ROWS = 60
+_PLAIN_CHARACTERS = str.maketrans(
+    dict.fromkeys("\u2212\u2013\u2012\u2010\u2011\uff0d", "-")
+    | dict.fromkeys("\xa0\u202f\u2009", " ")
+    | dict.fromkeys("\u200b\u200e\u200f\u2060\ufeff", "")
+    | {"\u2019": "'"}
+)
+_NUMBER_LIKE = re.compile(
+    r"[+-]? ?[.,]?\d[\d.,' ]*(e[+-]?\d+)? ?%?|[+-]?(nan|inf)|n/?a|null|#[\w/]+[!?]?|-", re.I
+)
+_NUMBER = re.compile(r"([+-]?) ?([\d.,' ]+)((?:e[+-]?\d+)?)", re.I | re.A)
+_GROUPED = re.compile(r"[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d*)?")
+_EITHER_WAY = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
+_UNIT = re.compile(r"[(\[].*[)\]]|")
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Finite numbers with the names of their columns, and of their rows if these have any."""
+
+    columns: tuple[str, ...]
+    rows: tuple[str, ...]
+    values: NDArray[np.float64]
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def read_table(path: PathLike, *, row_labels: bool) -> Table:
+    """The numbers in a CSV file, whatever its encoding, separator and decimal mark.
+
+    Titles, comments and empty rows and columns are passed over. With `row_labels` the first column names
+    the rows and a header is required; without, a missing header gives "column 1", "column 2" and so on.
+    """
+    text = read_text(path).translate(_PLAIN_CHARACTERS)
+    with at_place(path):
+        separator = _separator(text)
+        rows = _without_empty_columns(_filled_rows(text, separator))
+        columns, body = _header_and_body(rows, row_labels)
+        first = int(row_labels)
+        for line, cells in body:
+            if row_labels and not cells[0]:
+                raise InputError(f"line {line} has no name in its first cell; name the row")
+            if len(cells) > first + len(columns):
+                raise InputError(
+                    f"line {line} has {len(cells) - first} values for {len(columns)} named columns; "
+                    "name every column, and separate cells by semicolons if commas mark decimals"
+                )
+            cells += [""] * (first + len(columns) - len(cells))
+        labels = tuple(_label(cells[0]) for _, cells in body) if row_labels else ()
+        return Table(columns, labels, _values(body, first, columns, separator))
+
+
+def _rows(text: str, separator: str) -> Iterator[_Row]:
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    try:
+        for record in reader:
+            cells = [cell.strip() for cell in record]
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells:
+                yield _Row(reader.line_num, cells)
+    except csv.Error:
+        raise InputError(f"line {reader.line_num} has an endless cell; close its quotation mark") from None
+
+
+def _separator(text: str) -> str:
+    def fit(separator: str) -> tuple[int, int]:
+        sample = [cells for _, cells in islice(_rows(text[:100_000], separator), _SAMPLE_ROWS)]
+        numeric = [[bool(_NUMBER_LIKE.fullmatch(cell)) for cell in cells[1:] if cell] for cells in sample]
+        return sum(all(row) for row in numeric if row), sum(map(any, numeric))
+
+    return max(_SEPARATORS, key=fit)
+
+
+def _filled_rows(text: str, separator: str) -> list[_Row]:
+    rows, count = [], 0
+    for row in _rows(text, separator):
+        count += len(row.cells)
+        if count > MAX_CELLS:
+            raise InputError(f"it has more than the limit of {MAX_CELLS:,} cells; keep fewer rows")
+        rows.append(row)
+    if not rows:
+        raise InputError("it is empty; it needs a header and rows of numbers")
+    return rows
+
+
+def _without_empty_columns(rows: list[_Row]) -> list[_Row]:
+    used = sorted({index for _, cells in rows if len(cells) > 1 for index, cell in enumerate(cells) if cell})
+    if not used or len(used) == used[-1] + 1:
+        return rows
+    return [
+        _Row(line, [cells[index] for index in used if index < len(cells)] if len(cells) > 1 else cells)
+        for line, cells in rows
+    ]
+
+
+def _is_comment(row: _Row) -> bool:
+    return row.cells[0].startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]?", row.cells[0])
+
+
+def _holds_numbers(row: _Row, row_labels: bool) -> bool:
+    if _is_comment(row) or (row_labels and not row.cells[0]):
+        return False
+    numeric = [bool(_NUMBER_LIKE.fullmatch(cell)) for cell in row.cells[row_labels:] if cell]
+    return any(numeric) and 2 * sum(numeric) >= len(numeric)
+
+
+def _header_and_body(rows: list[_Row], row_labels: bool) -> tuple[tuple[str, ...], list[_Row]]:
+    start = next((index for index, row in enumerate(rows) if _holds_numbers(row, row_labels)), None)
+    if start is None:
+        example = '"y1,0.5,-2"' if row_labels else '"0,1.5"'
+        raise InputError(f"it has no row of numbers; below the header, write rows such as {example}")
+    width = Counter(len(row.cells) for row in rows[start:] if not _is_comment(row)).most_common(1)[0][0]
+    above = [row for row in rows[:start] if not all(_UNIT.fullmatch(cell) for cell in row.cells[row_labels:])]
+    above = [row for row in above if not _is_comment(row)] or above[-1:]
+    wide = [index for index, row in enumerate(above) if len(row.cells) >= width]
+    if len(wide) > 1 and above[wide[-2]].line + 1 == above[wide[-1]].line:
+        raise InputError(
+            f"lines {above[wide[-2]].line} and {above[wide[-1]].line} both look like the header; "
+            "keep one, or put numbers in the second"
+        )
+    header = above[wide[-1]] if wide else above[-1] if above and len(above[-1].cells) > 1 else None
+    if header is None:
+        if row_labels:
+            raise InputError(f"there is no header above line {rows[start].line}; add a row of column names")
+        return tuple(f"column {n + 1}" for n in range(width)), [r for r in rows[start:] if not _is_comment(r)]
+    if row_labels and all(_NUMBER_LIKE.fullmatch(row.cells[0]) for row in rows[start:]):
+        raise InputError(f"line {rows[start].line} starts with a number; add a first column of row names")
+    names = [_label(cell) for cell in [header.cells[0].lstrip("# "), *header.cells[1:]]][row_labels:]
+    if row_labels and len(header.cells) == width - 1 and _in_one_series(*header.cells[:2]):
+        # R, and tables aligned with spaces, leave out the corner cell.
+        names.insert(0, _label(header.cells[0]))
+    if "" in names:
+        place = names.index("") + 1 + row_labels
+        raise InputError(f"line {header.line}: column {place} has no name; name it, or delete the column")
+    body = [
+        row
+        for row in rows
+        if row.line > header.line
+        and not _is_comment(row)
+        and row.cells != header.cells
+        and not (row.line < rows[start].line and row not in above and len(row.cells) > 1)
+    ]
+    return tuple(names), body
+
+
+def _in_one_series(first: str, second: str) -> bool:
+    """Whether two names differ only in their numbers, as u1 and u2 do."""
+    return re.sub(r"\d+", "0", first) == re.sub(r"\d+", "0", second)
+
+
+def _label(cell: str) -> str:
+    return " ".join(cell.removeprefix("'").split())
+
+
+def as_cell(text: str) -> str:
+    """`text` for a CSV cell, such that no spreadsheet takes it for a formula. `read_table` undoes it."""
+    return "'" + text if text.startswith(("=", "+", "-", "@", "#", "'", "\t", "\r")) else text
+
+
+def _values(body: list[_Row], first: int, columns: tuple[str, ...], separator: str) -> NDArray[np.float64]:
+    marks = _decimal_marks({cell for _, cells in body for cell in cells[first:]}, separator)
+    values = np.empty((len(body), len(columns)))
+    for index, (line, cells) in enumerate(body):
+        for column, cell in enumerate(cells[first:]):
+            try:
+                values[index, column] = _number(cell, marks)
+            except InputError as error:
+                row = f' (row "{cells[0]}")' if first else ""
+                raise InputError(f'line {line}{row}, column "{columns[column]}": {error}') from None
+    return values
+
+
+def _decimal_marks(cells: set[str], separator: str) -> dict[str, bool]:
+    """Whether a point and a comma mark decimals or thousands, as far as the file itself shows."""
+    decimal, thousands = set(), set()
+    for cell in cells:
+        match = _NUMBER.fullmatch(cell)
+        if match is None or (_EITHER_WAY.fullmatch(match[2]) and not match[3]):
+            continue
+        if not match[3] and (grouped := _GROUPED.fullmatch(match[2])):
+            thousands.add(grouped[1])
+            decimal.add(grouped[2])
+        else:
+            decimal.update(mark for mark in ".," if mark in match[2])
+    if not decimal & {".", ","}:
+        decimal.add("," if separator == ";" else ".")
+    marks = {mark: True for mark in decimal - thousands if mark}
+    return marks | dict.fromkeys(thousands - decimal, False)
+
+
+def _number(cell: str, marks: dict[str, bool]) -> float:
+    if not cell:
+        raise InputError("the cell is empty; write its value, or 0")
+    unreadable = InputError(f'"{cell:.40}" is not a finite number; write one such as -0.25 or 1.5e-3')
+    match = _NUMBER.fullmatch(cell)
+    if match is None:
+        raise unreadable
+    sign, digits, exponent = match.groups()
+    if not exponent and (grouped := _GROUPED.fullmatch(digits)):
+        mark = grouped[1]
+        if _EITHER_WAY.fullmatch(digits) and mark not in marks:
+            raise InputError(
+                f'the "{mark}" in "{cell}" may mark decimals or thousands; '
+                f"write {cell}0 or {cell.replace(mark, '')}"
+            )
+        if not (_EITHER_WAY.fullmatch(digits) and marks[mark]):
+            digits = digits.replace(mark, "")
+    try:
+        number = float(sign + digits.replace(",", ".") + exponent)
+    except ValueError:
+        raise unreadable from None
+    if not math.isfinite(number):
+        raise unreadable
+    return number
