@@ -1,0 +1,132 @@
+"""What commands print. Text is always shown as it is, never read as markup."""
+
+from __future__ import annotations
+
+import json
+import math
+import numbers
+import re
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING, Any
+
+from bumpless.results.wording import number
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_WIDTH_OF_A_PIPE = 200  # so that a row stays on one line for grep
+_QUIET_SECONDS = 1.0  # a job that ends sooner shows no progress
+_SECONDS_BETWEEN_LOG_LINES = 10.0
+
+
+def printable(text: str) -> str:
+    """`text` without the characters that would steer a terminal."""
+    return _CONTROL_CHARACTERS.sub("\N{REPLACEMENT CHARACTER}", text)
+
+
+def say(text: str = "", style: str = "") -> None:
+    """A line on standard output, in a Rich style such as "bold red"."""
+    _console().print(printable(text), style=style or None, soft_wrap=True)
+
+
+def note(text: str) -> None:
+    """A line on standard error, where it does not disturb `--json`."""
+    print(printable(text), file=sys.stderr)
+
+
+def print_json(content: Mapping[str, Any]) -> None:
+    """One JSON object on standard output. Arrays become lists, and what is not finite becomes null."""
+    print(json.dumps(_plain(content), indent=2, allow_nan=False))
+
+
+def print_table(
+    header: Sequence[str], rows: Iterable[Sequence[object]], *, title: str = "", digits: int = 4
+) -> None:
+    """A table after an empty line, or nothing if it has no rows.
+
+    A cell is a text, a number, None for a blank, or a pair (cell, Rich style). Columns of numbers are
+    aligned on the right. A header of empty texts is left out.
+    """
+    from rich.table import Table
+    from rich.text import Text
+
+    cells = [[cell if isinstance(cell, tuple) else (cell, "") for cell in row] for row in rows]
+    if not cells:
+        return
+    table = Table(box=None, header_style="dim", show_header=any(header), padding=(0, 0, 0, 2))
+    for heading, column in zip(header, zip(*cells, strict=True), strict=True):
+        numeric = any(isinstance(value, numbers.Real) for value, _ in column)
+        table.add_column(Text(printable(heading)), justify="right" if numeric else "left", overflow="fold")
+    for row in cells:
+        table.add_row(*(Text(_cell_text(value, digits), style) for value, style in row))
+    say()
+    if title:
+        say(title, "bold")
+    _console().print(table)
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
+    """Yields a function to call with the fraction done. A long job shows it on standard error."""
+    due = time.monotonic() + (_QUIET_SECONDS if sys.stderr.isatty() else _SECONDS_BETWEEN_LOG_LINES)
+    bar = None
+
+    def report(fraction: float) -> None:
+        nonlocal due, bar
+        if time.monotonic() < due:
+            return
+        if not sys.stderr.isatty():
+            note(f"{label}: {100 * fraction:.0f} %")
+            due = time.monotonic() + _SECONDS_BETWEEN_LOG_LINES
+            return
+        if bar is None:
+            bar = stack.enter_context(_bar(label))
+        bar.update(bar.task_ids[0], completed=fraction)
+
+    with ExitStack() as stack:
+        yield report
+
+
+def _bar(label: str) -> Any:
+    from rich import progress
+
+    bar = progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeRemainingColumn(),
+        console=_console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+    )
+    bar.add_task(printable(label), total=1.0)
+    return bar
+
+
+def _console(stderr: bool = False) -> Console:
+    from rich.console import Console
+
+    width = None if (sys.stderr if stderr else sys.stdout).isatty() else _WIDTH_OF_A_PIPE
+    return Console(stderr=stderr, width=width, markup=False, emoji=False, highlight=False)
+
+
+def _cell_text(value: object, digits: int) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):
+        return number(float(value), digits)
+    return printable(str(value))
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

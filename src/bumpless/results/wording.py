@@ -1,0 +1,22 @@
+"""Numbers and names as people read them."""
+
+from __future__ import annotations
+
+import math
+
+
+def number(value: float, digits: int = 4) -> str:
+    """At least `digits` significant digits, with an exponent only if it is very large or small."""
+    if math.isfinite(value) and 10 ** (digits - 1) <= abs(value) < 1e9:
+        return f"{value:.0f}"
+    return f"{value + 0.0:.{digits}g}"  # adding zero drops the sign of −0
+
+
+def quantity(value: float, unit: str, digits: int = 4) -> str:
+    """A number with its unit, if it has one."""
+    return number(value, digits) if unit in ("", "1") else f"{number(value, digits)} {unit}"
+
+
+def spreadsheet_text(text: str) -> str:
+    """`text` for a CSV cell, so that a spreadsheet does not run it as a formula."""
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
