@@ -22,11 +22,12 @@ _HOMES = {
     "reconfig.faults": ("Fault",),
     "reconfig.rules": ("Reconfigure",),
     "results.run": ("Run",),
-    "scenarios.catalogue": ("load_plant",),
+    "scenarios.catalogue": ("add_plant", "load_plant"),
     "scenarios.changes": ("Disturbance", "Manual", "SetPoint"),
     "scenarios.files": ("load_scenario",),
     "scenarios.scenario": ("Scenario",),
     "scenarios.simulate": ("simulate",),
+    "scenarios.stepping": ("Stepper",),
 }
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names}
 __all__ = sorted(_MODULE_OF)

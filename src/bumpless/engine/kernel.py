@@ -6,6 +6,7 @@ import ctypes
 import math
 import os
 import threading
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cache
 
@@ -93,6 +94,13 @@ class Machine:
     def reset(self, lane: int) -> None:
         """Give a lane the program's initial values."""
         self.memory[:, lane] = self._initial
+
+    def shadow(self, busy: Collection[int]) -> None:
+        """Make every other lane a copy of a busy one, so that it can neither halt nor stray."""
+        leader = self.memory[:, next(iter(busy))]
+        for lane in range(self.kernel.lanes):
+            if lane not in busy:
+                self.memory[:, lane] = leader
 
     def advance(self, steps: int) -> int:
         """Take at least one and at most `steps` steps, and return how many."""

@@ -15,7 +15,7 @@ from bumpless.engine.steppers import Stretch
 from bumpless.model.plant import Plant, symbols
 
 Vector = NDArray[np.float64]
-RELATIVE_TOLERANCE, ABSOLUTE_TOLERANCE = 1e-8, 1e-12
+RELATIVE_TOLERANCE, ABSOLUTE_TOLERANCE = 1e-10, 1e-14
 
 
 class Reference:

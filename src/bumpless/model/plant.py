@@ -80,6 +80,9 @@ class Plant:
         sizes = f"{len(self.states)} states, {len(self.inputs)} inputs, {len(self.outputs)} outputs"
         return f"<Plant {self.name}: {sizes}>"
 
+    def __deepcopy__(self, memo: object) -> Plant:
+        return self  # it never changes, and its symbols must stay the same objects
+
     @cached_property
     def signals(self) -> dict[str, Signal]:
         """Every signal, by tag."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import heapq
-import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -69,7 +68,7 @@ class Agenda:
         self.lane, self.timing = lane, timing
         self.events: list[Event] = []
         self._pending: list[tuple[int, Turn, int, Callable[[], None]]] = []
-        self._order = itertools.count()
+        self._added = 0
 
     @property
     def now(self) -> int:
@@ -83,7 +82,8 @@ class Agenda:
     def add(self, instant: int | None, turn: Turn, action: Callable[[], None]) -> None:
         """Carry out `action` just before an instant; None is never."""
         if instant is not None:
-            heapq.heappush(self._pending, (instant, turn, next(self._order), action))
+            self._added += 1
+            heapq.heappush(self._pending, (instant, turn, self._added, action))
 
     def carry_out_due(self) -> None:
         now = self.now

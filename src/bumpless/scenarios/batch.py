@@ -62,11 +62,10 @@ def run_in_lanes(
             running[lane] = number, Execution(plan, loop, machine, lane)
             upcoming = next(waiting, None)
         steps = min(steps, *(execution.prepare() for _, execution in running.values()))
-        leader, (_, leading) = next(iter(running.items()))
-        for lane in free:  # an idle lane shadows a busy one, and so can neither halt nor stray
-            machine.memory[:, lane] = machine.memory[:, leader]
+        machine.shadow(running)
         machine.advance(steps)
         if progress:
+            _, leading = next(iter(running.values()))
             progress(leading.agenda.now / (leading.plan.timing.last_instant + 1))
         for lane, (number, execution) in list(running.items()):
             if finished := execution.collect():

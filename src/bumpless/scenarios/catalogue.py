@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-import pkgutil
+import importlib
+import runpy
+import traceback
 from functools import cache
 from pathlib import Path
 
@@ -12,6 +14,7 @@ from bumpless.model.toml import read_toml
 
 ENTRY_POINT_GROUP = "bumpless.plants"
 _PACKAGE = Path(__file__).parent.parent
+_ADDED: dict[str, tuple[Plant, str | Plant]] = {}
 
 
 @cache
@@ -28,22 +31,61 @@ def _all_plants() -> dict[str, str]:
 
 
 def plant_names() -> list[str]:
-    """The built-in plants, and those that other installed packages provide."""
-    return sorted(_all_plants())
+    """The built-in plants, those that other installed packages provide, and those added here."""
+    return sorted({*_all_plants(), *(plant.name for plant, _ in _ADDED.values())})
+
+
+def add_plant(source: str | Plant) -> Plant:
+    """Let scenario files in this process name a plant of your own.
+
+    `source` is a `Plant`, or the function that returns one: `"tank.py:quadruple_tank"` or
+    `"package.module:quadruple_tank"`. This runs that code, which is why no scenario file can ask for it.
+    """
+    plant = source if isinstance(source, Plant) else _built_by(source)
+    if plant.name.casefold() in _builtin_plants():
+        raise InputError(f'the plant name "{plant.name}" is built in; give yours another')
+    _ADDED[plant.name.casefold()] = plant, source
+    return plant
+
+
+def added_plants() -> list[str | Plant]:
+    """What `add_plant` was given, so that another process can be given the same."""
+    return [source for _, source in _ADDED.values()]
 
 
 def load_plant(plant: str | Plant) -> Plant:
     """The plant of this name."""
-    return plant if isinstance(plant, Plant) else _named_plant(plant.strip().casefold())
+    if isinstance(plant, Plant):
+        return plant
+    name = plant.strip().casefold()
+    return _ADDED[name][0] if name in _ADDED else _named_plant(name)
 
 
 @cache
 def _named_plant(name: str) -> Plant:
     plants = _builtin_plants() if name in _builtin_plants() else _all_plants()  # the search is slow
-    function = plants[choose("plant", name, plants)]
-    plant = pkgutil.resolve_name(function)()
+    try:
+        return _built_by(plants[choose("plant", name, plants)])
+    except InputError as error:
+        if name in map(str.casefold, plants):
+            raise
+        raise InputError(f"{error} (for a plant of your own, use --add-plant FILE.py:FUNCTION)") from None
+
+
+def _built_by(reference: str) -> Plant:
+    place, _, function = reference.rpartition(":")
+    if not place or not function.isidentifier():
+        raise InputError(f'"{reference}" names no function; write FILE.py:FUNCTION or MODULE:FUNCTION')
+    try:
+        names = runpy.run_path(place) if place.endswith(".py") else vars(importlib.import_module(place))
+        plant = names[choose("function", function, [name for name in names if callable(names[name])])]()
+    except Exception as error:  # the user's own code may raise anything
+        frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == place]
+        line = f", line {frames[-1].lineno}" if frames else ""
+        kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+        raise InputError(f"cannot build the plant {reference}{line}: {kind}{error}") from error
     if not isinstance(plant, Plant):
-        raise InputError(f"{function} did not return a Plant; end it with return builder.build(…)")
+        raise InputError(f"{reference} did not return a Plant; end it with return builder.build(…)")
     return plant
 
 

@@ -42,6 +42,8 @@ class Operator:
     def _apply(self, change: PlannedChange, *, starts: bool) -> None:
         active = self._active[change.kind, change.signal]
         if starts:
+            if change.end is None and change.change is None:  # it hides for good those that never end
+                active[:] = [earlier for earlier in active if earlier.end is not None]
             active.append(change)
         else:
             active.remove(change)

@@ -1,0 +1,155 @@
+"""What an agent sees, moves and earns, and the episodes that it meets."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import NDArray
+
+from bumpless.model.errors import InputError, at_place
+from bumpless.model.signals import Output
+from bumpless.model.units import parse_time, whole_periods
+from bumpless.reconfig.faults import Fault
+from bumpless.scenarios.execution import Execution
+from bumpless.scenarios.files import load_scenario
+from bumpless.scenarios.lockstep import Handle, handle
+from bumpless.scenarios.plan import Plan, plan
+from bumpless.scenarios.scenario import Scenario
+
+Vector = NDArray[np.float64]
+_LARGEST_READING = 1e30
+
+
+class Task:
+    """The settings of an environment.
+
+    Parameters
+    ----------
+    scenario
+        A `Scenario`, a file or a built-in's name. Any further keyword is a scenario's key, such as
+        `plant`, `structure` or `duration`; where both say the same thing, `scenario` gives way.
+    actions
+        Valves without a loop and set points (`"xmeas7.sp"`), or a mapping of them to (low, high). An
+        action of −1, 0 or 1 means low, the operating point or high. By default every free valve, over its
+        range; a set point or an unbounded valve goes one scale either way.
+    observations
+        The outputs that are read, in their own units. By default all.
+    interval
+        The time of one step. By default the plant's record interval.
+    random_faults, fault_probability
+        With this probability an episode has one of these faults, from a uniformly random time.
+    reward
+        A function of the healthy readings, by tag. By default exp(−mean(e²)), e being each key signal's
+        distance from the operating point in its scale. A trip earns nothing by default.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario | str | None = None,
+        *,
+        actions: Sequence[str] | Mapping[str, tuple[float, float]] | None = None,
+        observations: Sequence[str] | None = None,
+        interval: float | str | None = None,
+        random_faults: Sequence[Fault | Mapping[str, Any]] = (),
+        fault_probability: float = 1.0,
+        reward: Callable[[Mapping[str, float]], float] | None = None,
+        **keys: Any,
+    ) -> None:
+        if isinstance(scenario, str):
+            scenario = load_scenario(scenario)
+        first = plan(Scenario(**keys) if scenario is None else scenario.replace(**keys))
+        plant, timing = first.plant, first.timing
+        self.periods = first.record_periods
+        if interval is not None:
+            self.periods = whole_periods(parse_time(interval, timing.unit), timing.period)
+        self._plan = replace(first, record_periods=timing.last_instant)  # only the end is kept
+        self._point = first.switches[0].configuration.signals
+
+        if not 0 <= fault_probability <= 1:
+            raise InputError(f"fault_probability is from 0 to 1, not {fault_probability}")
+        self._fault_probability, self._reward = fault_probability, reward
+        with at_place("random_faults"):
+            pool = [fault if isinstance(fault, Fault) else Fault(**fault) for fault in random_faults]
+            widest = plan(first.scenario.replace(faults=[*first.scenario.faults, *pool]))
+        self._pool = widest.faults[len(first.faults) :]
+
+        with at_place("observations"):
+            self.observed = [plant.find(name, Output).tag for name in observations or ()]
+        self.observed = self.observed or [output.tag for output in plant.outputs]
+        self._judged = [output.tag for output in plant.outputs] if reward else list(plant.key_signals)
+        self.layout = replace(widest.layout, recorded=frozenset({*self.observed, *self._judged}))
+        self._nominal = np.array([self._point[tag] for tag in self._judged])
+        self._scales = np.array([self._scale(tag) for tag in self._judged])
+        with at_place("actions"):
+            self._handles, self._ranges = self._actions(actions)
+        self.action_space = spaces.Box(-1.0, 1.0, (len(self._handles),), np.float32)
+        shape = (len(self.observed),)
+        self.observation_space = spaces.Box(-_LARGEST_READING, _LARGEST_READING, shape, np.float64)
+
+    def episode(self, chance: np.random.Generator) -> Plan:
+        """A run with its own noise, and perhaps a fault."""
+        base = self._plan
+        faults = list(base.faults)
+        scenario = base.scenario.model_copy(update={"seed": int(chance.integers(2**62))})
+        if self._pool and chance.random() < self._fault_probability:
+            fault = self._pool[chance.integers(len(self._pool))]
+            start = int(chance.integers(base.timing.last_instant))
+            end = None if fault.end is None else fault.end - fault.start + start
+            faults.append(replace(fault, start=start, end=end))
+        return replace(base, scenario=scenario, faults=faults)
+
+    def act(self, execution: Execution, action: NDArray[Any]) -> None:
+        if np.shape(action) != (len(self._handles),):
+            names = ", ".join(each.signal for each in self._handles)
+            raise InputError(
+                f"an action has one number for each of {names}; this one has shape {np.shape(action)}"
+            )
+        for moved, (low, middle, high), share in zip(
+            self._handles, self._ranges, action.tolist(), strict=True
+        ):
+            reach = high - middle if share > 0 else middle - low
+            moved.move(execution, middle + reach * min(max(share, -1.0), 1.0))
+
+    def judged_columns(self, recorded: Sequence[str]) -> list[str]:
+        """The columns that `reward` takes. A lost sensor must not earn anything by standing still."""
+        return [f"{tag}.healthy" if f"{tag}.healthy" in recorded else tag for tag in self._judged]
+
+    def reward(self, healthy: Vector, *, tripped: bool) -> float:
+        if self._reward is not None:
+            return float(self._reward(dict(zip(self._judged, healthy.tolist(), strict=True))))
+        error = (healthy - self._nominal) / self._scales
+        return 0.0 if tripped else math.exp(-float(error @ error) / len(error))
+
+    def _scale(self, tag: str) -> float:
+        signal = self._plan.plant.signals.get(tag)
+        return (signal and signal.scale) or 0.1 * abs(self._point[tag]) or 1.0
+
+    def _actions(
+        self, actions: Sequence[str] | Mapping[str, tuple[float, float]] | None
+    ) -> tuple[list[Handle], list[tuple[float, float, float]]]:
+        if actions is None:
+            taken = {block.output for switch in self._plan.switches for block in switch.configuration.blocks}
+            taken |= {change.signal for change in self._plan.changes}
+            actions = [valve.tag for valve in self._plan.plant.inputs if valve.tag not in taken]
+        if not actions:
+            raise InputError(
+                'no valve is free; name set points, such as ["y1.sp"], or take another structure'
+            )
+        handles, ranges = [handle(self._plan, name) for name in actions], []
+        for name, moved in zip(actions, handles, strict=True):
+            middle = self._point.get(f"{moved.signal}.target", self._point[moved.signal])
+            low = moved.low if math.isfinite(moved.low) else middle - self._scale(moved.signal)
+            high = moved.high if math.isfinite(moved.high) else middle + self._scale(moved.signal)
+            if isinstance(actions, Mapping):
+                low, high = actions[name]
+            if not low <= middle <= high:
+                raise InputError(
+                    f"the range {low:g}…{high:g} of {name} must hold its starting value, {middle:g}"
+                )
+            ranges.append((low, middle, high))
+        return handles, ranges

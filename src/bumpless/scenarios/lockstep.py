@@ -1,0 +1,129 @@
+"""Runs that Python steps from outside: look at the readings, make moves, advance."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bumpless.controllers.names import SETPOINT, TARGET, Names
+from bumpless.controllers.structure import internal_signals
+from bumpless.engine.clock import ramp
+from bumpless.engine.kernel import Machine
+from bumpless.engine.limits import sides
+from bumpless.model.errors import InputError
+from bumpless.model.signals import Input
+from bumpless.scenarios.closed_loop import BROKEN, compiled
+from bumpless.scenarios.execution import Execution, Finished
+from bumpless.scenarios.layout import Layout
+from bumpless.scenarios.plan import Plan
+
+
+@dataclass(frozen=True)
+class Handle:
+    """Something that an outside controller moves: a valve without a loop, or an operator's set point."""
+
+    signal: str
+    is_setpoint: bool
+    low: float
+    high: float
+
+    def move(self, execution: Execution, value: float) -> float:
+        """Take effect at the instant about to run. Returns the value as limited."""
+        if not math.isfinite(value):
+            raise InputError(f"{self.signal} cannot be moved to {value}; give a finite number")
+        value = min(max(value, self.low), self.high)
+        if self.is_setpoint:
+            execution.board.operated.add(self.signal)
+        ramp(execution.lane, self.signal + (TARGET if self.is_setpoint else ".command"), value, 0)
+        return value
+
+
+def handle(plan: Plan, name: str) -> Handle:
+    """The handle for a valve's name, or a set point's such as `xmeas7.sp`."""
+    blocks = [block for switch in plan.switches for block in switch.configuration.blocks]
+    moved = Names(plan.plant, internal_signals(plan.plant, blocks)).writable(name)
+    signal = moved.removesuffix(SETPOINT)
+    kind = "setpoint" if moved != signal else "manual"
+    if any(change.kind == kind and change.signal == signal for change in plan.changes):
+        raise InputError(f"the scenario itself moves {moved}; remove that entry, or leave {moved} alone")
+    if kind == "setpoint" and any(signal + TARGET in block.inputs for block in blocks):
+        return Handle(signal, True, -math.inf, math.inf)
+    driver = next((block for block in blocks if block.output == moved), None)
+    if driver is not None:
+        raise InputError(f"{moved} has a loop ({driver.describe()}); move its set point, or drop it")
+    if kind == "setpoint":
+        raise InputError(f"no loop controls {signal}; add one, or move a valve")
+    valve = plan.plant.find(signal, Input)
+    return Handle(signal, False, valve.low, valve.high)
+
+
+class Lockstep:
+    """One machine whose lanes all wait at a control instant: measured, but not yet controlled."""
+
+    def __init__(self, layout: Layout, lanes: int) -> None:
+        self.loop, kernel = compiled(layout, lanes)
+        self.machine = Machine(kernel)
+        self.columns = self.loop.program.columns
+        self.running: dict[int, Execution] = {}
+        self.finished: dict[int, Finished] = {}
+
+    def start(self, lane: int, plan: Plan) -> None:
+        self.finished.pop(lane, None)
+        self.running[lane] = Execution(plan, self.loop, self.machine, lane)
+
+    def advance(self, periods: int) -> None:
+        while periods > 0 and self.running:
+            periods -= self.machine.advance(
+                min(periods, self._prepare(), 1 if self.loop.references else periods)
+            )
+            self._collect(list(self.running))
+
+    def look(self) -> dict[int, NDArray[np.float64]]:
+        """By lane, the recorded columns at the coming instant, or at the end of a finished run.
+
+        The instant is run and then undone, which chance, being a pure function of time, cannot notice.
+        """
+        rows = {}
+        if self.running:
+            self._prepare()
+            machine, memory, tick = self.machine, self.machine.memory.copy(), self.machine.tick
+            machine.memory[self.loop.program.slots["$record due"]] = 0
+            machine.advance(1)
+            self._collect([lane for lane, execution in self.running.items() if _is_over(execution)])
+            rows = {lane: machine.recorded(lane)[0] for lane in self.running}
+            machine.memory[:], machine.tick = memory, tick
+        for lane, finished in self.finished.items():
+            rows[lane] = np.array([finished.columns[name][-1] for name in self.columns])
+        return rows
+
+    def places(self, columns: Sequence[str]) -> list[int]:
+        return [self.columns.index(name) for name in columns]
+
+    def _prepare(self) -> int:
+        steps = min([execution.prepare() for execution in self.running.values()])
+        if len(self.running) < len(self.machine.lanes):
+            self.machine.shadow(self.running)
+        return steps
+
+    def _collect(self, lanes: list[int]) -> None:
+        for lane in lanes:
+            if finished := self.running[lane].collect():
+                self.finished[lane] = finished
+                del self.running[lane]
+
+
+def _is_over(execution: Execution) -> bool:
+    """Whether the instant that has just run was the last."""
+    lane, plan = execution.lane, execution.plan
+    if execution.agenda.now > plan.timing.last_instant:
+        return True
+    if not lane["$halt"]:
+        return False
+    extremes = [(side, lane[side.nearest]) for side in sides(plan.plant) if side.limit.trips]
+    return bool(lane[BROKEN]) or any(
+        side.is_passed_by(value) or math.isnan(value) for side, value in extremes
+    )

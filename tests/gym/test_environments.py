@@ -1,0 +1,75 @@
+import numpy as np
+import pytest
+
+import bumpless as bl
+
+gymnasium = pytest.importorskip("gymnasium")
+pytest.importorskip("bumpless.gym")
+from gymnasium.utils.env_checker import check_env  # noqa: E402
+
+FAULTS = [{"kind": "stuck", "target": "u3", "value": 100}, bl.Fault(kind="sensor_loss", target="y1")]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", [name for name in gymnasium.registry if name.startswith("bumpless/")])
+def test_gymnasiums_own_checker_passes(name, on_lags):
+    settings = {"scenario": on_lags(noise=True), "random_faults": FAULTS} if name.endswith("Plant-v0") else {}
+    check_env(gymnasium.make(name, **settings).unwrapped)
+
+
+def play(env, action):
+    env.reset(seed=0)
+    steps = [env.step(np.array(action))]
+    while not any(steps[-1][2:4]):
+        steps.append(env.step(np.array(action)))
+    return steps
+
+
+def test_the_horizon_truncates_and_a_trip_terminates(on_lags):
+    env = gymnasium.make("bumpless/Plant-v0", scenario=on_lags(), actions=["u3"], interval=10)
+    calm = play(env, [0.0])
+    assert [step[1] for step in calm] == [1] * 10
+    assert calm[-1][2:] == (False, True, {"time": 100})
+    observation, *rest = play(env, [1.0])[-1]
+    assert rest == [0, True, False, {"time": pytest.approx(11.6), "trip": "y3"}]
+    assert observation[2] == pytest.approx(100 - 50 * np.exp(-11.6 / 5))
+
+
+def test_actions_on_set_points_and_a_reward_of_ones_own(on_lags):
+    scenario = on_lags([bl.Loop(cv="y1", mv="u1", kc=2, ti=2)])
+    settings = {"actions": {"inner.sp": (40, 70)}, "observations": ["outer", "y1"], "interval": 50}
+    env = gymnasium.make("bumpless/Plant-v0", scenario=scenario, reward=lambda y: -y["y1"], **settings)
+    assert play(env, [0.5])[-1][:2] == (pytest.approx([60, 60], abs=1e-3), pytest.approx(-60))
+    assert play(env, [-0.5])[-1][0][1] == pytest.approx(45)
+
+
+def test_the_vector_environment_equals_single_ones_through_faults_trips_and_restarts(on_lags):
+    scenario = on_lags([bl.Loop(cv="y1", mv="u1", kc=2, ti=2)], noise=True, duration=40)
+    settings = {"scenario": scenario, "interval": 3, "random_faults": FAULTS, "fault_probability": 0.8}
+    ours, singles = (
+        gymnasium.make_vec("bumpless/Plant-v0", 11, vectorization_mode=mode, **settings)
+        for mode in ("vector_entry_point", "sync")
+    )
+    np.testing.assert_array_equal(ours.reset(seed=3)[0], singles.reset(seed=3)[0])
+    ours.action_space.seed(1)
+    trips = horizons = 0
+    for _ in range(45):
+        actions = ours.action_space.sample()
+        step = ours.step(actions)
+        np.testing.assert_equal(step, singles.step(actions))
+        trips, horizons = trips + step[2].sum(), horizons + step[3].sum()
+    assert trips > 3 and horizons > 3
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"actions": ["y2"]}, "actions: y2 is a measurement"),
+        ({"actions": {"u1": (60, 70)}}, "must hold its starting value"),
+        ({"observations": ["yy1"]}, 'did you mean "y1"'),
+        ({"duraton": 5}, 'did you mean "duration"'),
+    ],
+)
+def test_wrong_settings_are_refused(on_lags, settings, message):
+    with pytest.raises(bl.InputError, match=message):
+        gymnasium.make("bumpless/Plant-v0", scenario=on_lags(), **settings)
