@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, ClassVar, Self
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, Self
 
 from bumpless.controllers.names import SETPOINT, TARGET, Names
+from bumpless.model.errors import InputError
 from bumpless.model.plant import Plant
+from bumpless.model.signals import Input
 from bumpless.model.spec import Spec
 
 if TYPE_CHECKING:
@@ -21,13 +24,11 @@ class Block(Spec):
     `_bound` has put in their one spelling.
     """
 
-    _holds_when_blind: ClassVar[bool] = False
-    """Whether its output stays usable, at its last value, once a sensor that it reads is lost."""
+    if TYPE_CHECKING:  # a field of some blocks, and a property of others
 
-    @property
-    @abstractmethod
-    def output(self) -> str:
-        """The signal that it writes."""
+        @property
+        def output(self) -> str:
+            """The signal that it writes."""
 
     @property
     @abstractmethod
@@ -42,6 +43,20 @@ class Block(Spec):
     def _key(self) -> str:
         """Blocks with one key share their memory: across a switch they are one block that stays."""
         return f"{self.output} from {type(self).__name__}"
+
+    @property
+    def _holds_when_blind(self) -> bool:
+        """Whether its output stays usable, at its last value, once a sensor that it reads is lost."""
+        return False
+
+    @property
+    def _overrides(self) -> tuple[str, ...]:
+        """The inputs that it may pass over, in which case it calls `Wiring.override`."""
+        return ()
+
+    def _parts(self) -> tuple[Block, ...]:
+        """The blocks, of one output each, that stand for it in a run."""
+        return (self,)
 
     def _bound(self, names: Names) -> Self:
         """The block with its names checked and spelt in the one way."""
@@ -59,8 +74,18 @@ class Block(Spec):
         """Its output and its memory at t = 0, given the signals' values at the operating point."""
         return signals[self.output], {}
 
+    def _at_rest(self, signal: Callable[[str], Any]) -> tuple[Any, list[Any]]:
+        """In a steady state: its output if its inputs decide it, and what should be zero."""
+        return None, []
+
+    def _preview(self, wiring: Wiring) -> None:
+        """At a switch, from the sensors forwards: bring a stale output up to date."""
+
     def _track(self, wiring: Wiring) -> None:
-        """At a switch, from the valves backwards: say what the signals that it reads should start from."""
+        """At a switch, from the valves backwards: say what the signals that it reads should start from.
+
+        This is repeated until they agree.
+        """
 
     @abstractmethod
     def _update(self, wiring: Wiring) -> None:
@@ -86,5 +111,23 @@ class OperatorSetPoint(Block):
     def describe(self) -> str:
         return f"{self.output} is the operator's"
 
+    def _start(self, signals: Mapping[str, float]) -> tuple[float, dict[str, float]]:
+        return signals.get(self.output, 0.0), {}  # a computed measurement's own comes later
+
+    def _preview(self, wiring: Wiring) -> None:
+        self._update(wiring)
+
     def _update(self, wiring: Wiring) -> None:
         wiring.program.assign(wiring.signal(self.output), wiring.signal(self.inputs[0]))
+
+
+def bounds_of(plant: Plant, output: str, limits: tuple[float, float] | None) -> dict[str, float]:
+    """The settings "low" and "high" of a block: its own limits, within those of its valve."""
+    low, high = limits or (-math.inf, math.inf)
+    if not low < high:
+        raise InputError(f"the limits of {output} are [low, high], but {[low, high]} do not rise")
+    if isinstance(valve := plant.signals.get(output), Input):
+        low, high = max(low, valve.low), min(high, valve.high)
+        if low > high:
+            raise InputError(f"the limits of {output}'s loop are outside its range {valve.low}…{valve.high}")
+    return {"low": low, "high": high}

@@ -7,11 +7,16 @@ import operator
 import re
 from collections.abc import Callable
 from functools import lru_cache, reduce
-from typing import Any
+from typing import Annotated, Any
 
 import casadi as ca
+from pydantic import BeforeValidator
 
 from bumpless.model.errors import InputError, unknown
+from bumpless.model.spec import as_number
+
+NumberOrFormula = Annotated[float | str, BeforeValidator(lambda x: x if isinstance(x, str) else as_number(x))]
+FormulaText = Annotated[str, BeforeValidator(lambda x: x if isinstance(x, str) else repr(as_number(x)))]
 
 MAX_FORMULA_LENGTH = 500
 _OPERATORS = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul}

@@ -1,25 +1,23 @@
-"""The PI loop."""
+"""The PID loop."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping
-from typing import Annotated, ClassVar, Self
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, Self
 
 import casadi as ca
-from pydantic import BeforeValidator, model_validator
+from pydantic import model_validator
 
 from bumpless.controllers import formulas
-from bumpless.controllers.block import Block
+from bumpless.controllers.block import Block, bounds_of
+from bumpless.controllers.formulas import NumberOrFormula
 from bumpless.controllers.names import SETPOINT, Names
 from bumpless.controllers.wiring import INCOMING, Wiring
+from bumpless.engine.clock import instant
 from bumpless.model.errors import InputError
 from bumpless.model.plant import Plant
-from bumpless.model.signals import Input
-from bumpless.model.spec import Number, Time, as_number, one_of
-from bumpless.model.units import parse_time
-
-NumberOrFormula = Annotated[float | str, BeforeValidator(lambda x: x if isinstance(x, str) else as_number(x))]
+from bumpless.model.spec import Number, Time, one_of
+from bumpless.model.units import parse_time, whole_periods
 
 
 class Loop(Block):
@@ -28,7 +26,8 @@ class Loop(Block):
     Attributes
     ----------
     cv, mv
-        What it controls, and what it moves: an input, or another loop's set point (`"xmeas21.sp"`).
+        What it controls, and what it moves: an input, another loop's set point (`"xmeas21.sp"`), or a new
+        name that other blocks read.
     kc, ti
         Gain and integral time. Without `ti` it is proportional only.
     setpoint
@@ -40,6 +39,15 @@ class Loop(Block):
     anti_windup
         "conditional" stops the integral while it would push u, or a slave's valve, further past a
         limit. "reset" sets the integral back so that u sits on its limit, as the velocity form does.
+    td, filter
+        Derivative time, and the time constant of the derivative's filter, by default td/10. The term
+        is −kc·td·s/(filter·s + 1) on the measurement, so a set-point step gives no kick.
+    period
+        Its own sample period, taken as the nearest whole number of control periods.
+    delayed
+        Whether each output is sent one of its samples late.
+    initial
+        u₀. By default, the value that holds the operating point.
     """
 
     cv: str
@@ -50,13 +58,20 @@ class Loop(Block):
     feedforward: str | None = None
     limits: tuple[Number, Number] | None = None
     anti_windup: Annotated[str, one_of("anti-windup", "conditional", "reset")] = "conditional"
-
-    _holds_when_blind: ClassVar[bool] = True
+    td: Time | None = None
+    filter: Time | None = None
+    period: Time | None = None
+    delayed: bool = False
+    initial: Number | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.ti is not None and parse_time(self.ti, "s") == 0:
             raise InputError("ti must be above zero; leave it out for a proportional-only loop")
+        if self.filter is not None and self.td is None:
+            raise InputError("filter belongs to the derivative; add td, or leave filter out")
+        if self.period is not None and parse_time(self.period, "s") == 0:
+            raise InputError("period must be above zero; leave it out for a loop that runs at every instant")
         if self.limits is not None and not self.limits[0] < self.limits[1]:
             raise InputError(f"limits are [low, high], but {list(self.limits)} do not rise")
         return self
@@ -71,10 +86,14 @@ class Loop(Block):
 
     def describe(self) -> str:
         parts = [f"{self.cv} → {self.mv}: kc {self.kc:g}", "P only" if self.ti is None else f"ti {self.ti}"]
-        for name in ("setpoint", "feedforward", "limits"):
+        for name in ("td", "filter", "setpoint", "feedforward", "limits", "period", "initial"):
             if getattr(self, name) is not None:
                 parts.append(f"{name} {getattr(self, name)}")
-        return ", ".join(parts)
+        return ", ".join(parts + ["delayed"] * self.delayed)
+
+    @property
+    def _holds_when_blind(self) -> bool:
+        return True
 
     @property
     def _key(self) -> str:
@@ -93,50 +112,90 @@ class Loop(Block):
         return self.model_copy(update=changes)
 
     def _shape(self) -> Self:
-        setpoint = self.setpoint if isinstance(self.setpoint, str) else None
-        return self.model_copy(update={"kc": 1.0, "ti": None, "limits": None, "setpoint": setpoint})
+        changes: dict[str, Any] = dict.fromkeys(("ti", "limits", "filter", "initial"))
+        changes |= {name: None if getattr(self, name) is None else 1.0 for name in ("kc", "td", "period")}
+        changes["setpoint"] = self.setpoint if isinstance(self.setpoint, str) else None
+        return self.model_copy(update=changes)
 
     def _settings(self, plant: Plant, period: float) -> dict[str, float]:
-        low, high = self.limits or (-math.inf, math.inf)
-        if isinstance(valve := plant.signals.get(self.mv), Input):
-            low, high = max(low, valve.low), min(high, valve.high)
-            if low > high:
-                raise InputError(
-                    f"the limits of {self.mv}'s loop are outside its range {valve.low}…{valve.high}"
-                )
-        ki = 0.0 if self.ti is None else self.kc * period / parse_time(self.ti, plant.time_unit)
-        return {"kc": self.kc, "ki": ki, "low": low, "high": high}
+        unit = plant.time_unit
+        every = 1 if self.period is None else whole_periods(parse_time(self.period, unit), period)
+        sample = every * period
+        settings = bounds_of(plant, self.mv, self.limits) | {"kc": self.kc, "ki": 0.0, "reset rate": 0.0}
+        if self.ti is not None:
+            ti = parse_time(self.ti, unit)
+            settings |= {"ki": self.kc * sample / ti, "reset rate": min(period / ti, 1.0)}
+        if self.td is not None:
+            td = parse_time(self.td, unit)
+            lag = td / 10 if self.filter is None else parse_time(self.filter, unit)
+            settings |= {"kd": self.kc * td / (lag + sample), "decay": lag / (lag + sample)}
+        return settings | {"every": every}
+
+    def _at_rest(self, signal: Callable[[str], Any]) -> tuple[Any, list[Any]]:
+        return None, [formulas.evaluate(self._demand, signal) - signal(self.cv)]
 
     def _start(self, signals: Mapping[str, float]) -> tuple[float, dict[str, float]]:
-        output = signals.get(self.mv, 0.0)
+        output = signals.get(self.mv, 0.0) if self.initial is None else self.initial
         feedforward = float(formulas.evaluate(self.feedforward or "0", signals.__getitem__))
         setpoint = float(formulas.evaluate(self._demand, signals.__getitem__))
-        return output, {"integral": output - feedforward, "setpoint": setpoint, "output": output}
+        memory = {"integral": output - feedforward, "setpoint": setpoint, "last reading": signals[self.cv]}
+        return output, memory | {"output": output, "sent": output}
 
     def _track(self, wiring: Wiring) -> None:
-        if not isinstance(self.setpoint, str):
+        if isinstance(self.setpoint, str):
+            wiring.steer(self, wiring.formula(self.setpoint), wiring.signal(self.cv))
+        else:
             demand = wiring.signal(self._demand)
             incoming = wiring.entering(self) == INCOMING
             wiring.program.assign(demand, ca.if_else(incoming, wiring.signal(self.cv), demand))
 
     def _update(self, wiring: Wiring) -> None:
         program = wiring.program
-        names = ("kc", "ki", "low", "high", "integral", "setpoint", "output")
-        kc, ki, low, high, integral, setpoint, output = (wiring.memory(self, name) for name in names)
-        reading = wiring.signal(self.cv)
         demand = wiring.let(self, "demand", wiring.formula(self._demand))
-        feedforward = wiring.let(self, "feedforward", wiring.formula(self.feedforward or "0"))
-
+        wiring.let(self, "feedforward", wiring.formula(self.feedforward or "0"))
         if wiring.switches:
             with wiring.taking_over(self) as incoming:
-                offset = wiring.fade(self, ca.if_else(incoming, reading, setpoint) - demand)
-                held = ca.if_else(incoming, wiring.signal(self.mv), output)
-                program.assign(integral, held - feedforward - (kc + ki) * (demand + offset - reading))
-        program.assign(setpoint, demand + wiring.offset(self))
+                self._take_over(wiring, incoming)
+        wiring.let(self, "setpoint", demand + wiring.offset(self))
+
+        output, sent, due, every = (wiring.memory(self, x) for x in ("output", "sent", "due", "every"))
+        now = instant(program)
+        with program.when(None if self.period is None else now >= due):
+            if self.period is not None:
+                program.assign(due, (ca.floor((now + 0.5) / every) + 1) * every)
+            if self.delayed:
+                program.assign(sent, output)
+            self._sample(wiring)
+        program.assign(wiring.signal(self.mv), sent if self.delayed else output)
+
+    def _take_over(self, wiring: Wiring, incoming: ca.SX) -> None:
+        names = ("kc", "ki", "setpoint", "output", "demand", "feedforward")
+        kc, ki, setpoint, output, demand, feedforward = (wiring.memory(self, name) for name in names)
+        reading = wiring.signal(self.cv)
+        # A loop that enters on standby behind a selector keeps its true error, which keeps it out of the way.
+        standby = wiring.overriding(self.mv)[0] if self.mv in wiring.overridable else ca.SX(0)
+        gap = wiring.let(self, "gap", ca.if_else(incoming, reading, setpoint) - demand)
+        offset = wiring.fade(self, ca.if_else(standby, 0, gap))
+        error = wiring.let(self, "gap", ca.if_else(standby, 0, demand + offset - reading))
+        wiring.program.assign(output, ca.if_else(incoming, wiring.signal(self.mv), output))
+        wiring.let(self, "integral", output - feedforward - (kc + ki) * error)
+        for name, value in (("sent", output), ("derivative", ca.SX(0)), ("last reading", reading)):
+            wiring.let(self, name, value)
+
+    def _sample(self, wiring: Wiring) -> None:
+        names = ("kc", "ki", "low", "high", "integral", "setpoint", "output", "feedforward")
+        kc, ki, low, high, integral, setpoint, output, added = (wiring.memory(self, name) for name in names)
+        reading = wiring.signal(self.cv)
+        if self.td is not None:
+            kd, decay, term, last = (
+                wiring.memory(self, name) for name in ("kd", "decay", "derivative", "last reading")
+            )
+            wiring.program.assign([term, last], [decay * term - kd * (reading - last), reading])
+            added = added + term
 
         error = setpoint - reading
         advanced = integral + ki * error
-        wanted = advanced + kc * error + feedforward
+        wanted = advanced + kc * error + added
         allowed = ca.fmin(ca.fmax(wanted, low), high)
         if self.anti_windup == "reset":
             new_integral = advanced + (allowed - wanted)
@@ -144,9 +203,22 @@ class Loop(Block):
             push = ki * error
             futile = ca.logic_or(push * (wanted - allowed) > 0, wiring.is_futile(self.mv, push))
             new_integral = ca.if_else(futile, integral, advanced)
-        program.assign([integral, output, wiring.signal(self.mv)], [new_integral, allowed, allowed])
+        wiring.program.assign([integral, output], [new_integral, allowed])
 
     def _report_saturation(self, wiring: Wiring) -> None:
         kc, low, high, output = (wiring.memory(self, name) for name in ("kc", "low", "high", "output"))
         effect = kc * wiring.formula(self._demand) + wiring.formula(self.feedforward or "0")
         wiring.pass_upstream(self, effect, at_low=output <= low, at_high=output >= high)
+        if self.mv in wiring.overridable:
+            self._follow_selected(wiring)
+
+    def _follow_selected(self, wiring: Wiring) -> None:
+        """External reset: while the loop is passed over, its integral lags towards the selected signal."""
+        names = ("kc", "reset rate", "integral", "setpoint", "feedforward")
+        kc, rate, integral, setpoint, feedforward = (wiring.memory(self, name) for name in names)
+        passed_over, selected = wiring.overriding(self.mv)
+        gap = selected - feedforward - integral
+        if self.anti_windup == "reset":  # this form has gone on integrating its error
+            gap -= kc * (setpoint - wiring.signal(self.cv))
+        followed = ca.if_else(passed_over, integral + rate * gap, integral)
+        wiring.program.assign([integral, passed_over], [followed, 0])

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 
 from bumpless.controllers.block import Block, OperatorSetPoint
+from bumpless.controllers.kinds import AnyBlock
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.names import SETPOINT, Names
 from bumpless.model.errors import InputError, at_place, choose, unknown
@@ -17,7 +18,7 @@ MAX_BLOCKS = 500
 
 
 class Structure(Spec):
-    """A set of loops.
+    """A set of loops and other blocks.
 
     Attributes
     ----------
@@ -27,6 +28,8 @@ class Structure(Spec):
         The loops of the base to leave out, each named by what it moves.
     loops
         Its own loops. One that moves the same thing as a loop of the base replaces it.
+    blocks
+        Its formulas, ratio stations, selectors and other blocks, which replace the base's likewise.
     period
         The control period of a scenario that starts with it and states none; by default its base's.
     """
@@ -35,10 +38,11 @@ class Structure(Spec):
     base: str | None = None
     drop: NameList = ()
     loops: tuple[Loop, ...] = ()
+    blocks: tuple[AnyBlock, ...] = ()
     period: Time | None = None
 
     def _blocks(self) -> tuple[Block, ...]:
-        return self.loops
+        return tuple(part for block in (*self.loops, *self.blocks) for part in block._parts())
 
 
 def resolve(plant: Plant, name: str, known: Mapping[str, Structure]) -> tuple[Block, ...]:
@@ -101,7 +105,7 @@ def _collect(plant: Plant, name: str, known: Mapping[str, Structure], users: tup
     names = Names(plant, [*new, *internal_signals(plant, blocks.values())])
     added: dict[str, Block] = {}
     for block in own:
-        with at_place(f"the loop on {block.output}"):
+        with at_place(_place_of(block)):
             bound = block._bound(names)
         if bound.output in added:
             raise InputError(
@@ -110,6 +114,10 @@ def _collect(plant: Plant, name: str, known: Mapping[str, Structure], users: tup
             )
         added[bound.output] = bound
     return list((blocks | added).values())
+
+
+def _place_of(block: Block) -> str:
+    return f"the {'loop on' if isinstance(block, Loop) else 'block that writes'} {block.output}"
 
 
 def _check_connections(plant: Plant, blocks: list[Block]) -> None:
@@ -126,7 +134,7 @@ def _check_connections(plant: Plant, blocks: list[Block]) -> None:
             choices = [valve.tag for valve in plant.inputs] + [valve.name for valve in plant.inputs]
             raise unknown("input", block.output, choices)
         for name in block.inputs:
-            with at_place(f"the loop on {block.output}"):
+            with at_place(_place_of(block)):
                 names.readable(name)  # a dropped block may have written it
     setpoints: dict[str, float] = {}
     for loop in blocks:
@@ -149,8 +157,11 @@ def _in_running_order(blocks: list[Block]) -> tuple[Block, ...]:
             raise InputError(f"its cascade is a cycle, {cycle}; let one of these loops move a valve")
         if block.output not in ordered:
             for name in block.inputs:
-                if name in writers:
-                    place(writers[name], (*readers, block.output))
+                # The target of a computed measurement starts at that measurement's value.
+                stem = name.partition(".")[0]
+                for earlier in dict.fromkeys((name, stem if stem not in (*readers, block.output) else name)):
+                    if earlier in writers:
+                        place(writers[earlier], (*readers, block.output))
             ordered[block.output] = block
 
     for block in blocks:

@@ -9,6 +9,7 @@ import casadi as ca
 
 from bumpless.controllers import formulas
 from bumpless.controllers.block import Block
+from bumpless.controllers.names import TARGET
 from bumpless.engine.clock import fade_from
 from bumpless.engine.program import Program
 from bumpless.model.plant import Plant
@@ -17,7 +18,9 @@ from bumpless.model.signals import Input
 INCOMING, CHANGED = 1.0, 2.0
 """How a block enters at a switch: out of manual, or staying with another tuning or master."""
 SWITCHING = "$switching"
-"""The variable that Python sets for the one instant of a switch."""
+"""The variable that Python sets, for the one instant of a switch, to the number of tracking passes."""
+FREE, UNUSED = " is free", " is unused"
+"""Python sets `signal + FREE` if the signal may start anywhere, and `+ UNUSED` if its value is stale."""
 
 
 def variable_of(plant: Plant, signal: str) -> str:
@@ -60,6 +63,8 @@ class Wiring:
         self.switches = switches
         """Whether any block may enter after t = 0."""
         self._between_blocks: set[str] = set()
+        self.overridable: set[str] = set()
+        """The signals that some selector may pass over."""
 
     def control(self, sequence: Sequence[Block], optional: set[int]) -> None:
         """One control instant. The blocks at the `optional` places run only while their flag is set."""
@@ -68,12 +73,18 @@ class Wiring:
         backwards = list(zip(flags, sequence, strict=True))[::-1]
         read = {name for block in sequence for name in block.inputs}
         self._between_blocks = read & {block.output for block in sequence} - set(self.plant.signals)
+        self.overridable = {name for block in sequence for name in block._overrides}
         if self.switches:
-            with program.when(program.variable(SWITCHING)):
-                for flag, block in backwards:
+            passes = program.variable(SWITCHING)
+            with program.when(passes):
+                for flag, block in reversed(backwards):
                     with program.when(flag):
-                        block._track(self)
-                program.let(SWITCHING, 0)
+                        block._preview(self)
+                with program.repeat(passes):
+                    for flag, block in backwards:
+                        with program.when(flag):
+                            block._track(self)
+                    program.assign(passes, passes - 1)
         for flag, block in reversed(backwards):
             with program.when(flag):
                 block._update(self)
@@ -115,6 +126,37 @@ class Wiring:
         """While taking over: start the block's `offset` at `difference`. It ramps to zero."""
         fade_from(self.program, memory_of(block, "offset"), difference)
         return self.offset(block)
+
+    def is_free(self, signal: str) -> ca.SX:
+        """At a switch: whether the block that writes `signal` will start from any value put there."""
+        return self.program.variable(signal + FREE)
+
+    def is_unused(self, signal: str) -> ca.SX:
+        """At a switch: whether `signal` has an incoming writer, and nothing relies on its last value."""
+        return self.program.variable(signal + UNUSED)
+
+    def steer(self, block: Block, value: ca.SX, goal: ca.SX) -> None:
+        """While tracking: move an incoming block's free inputs as little as makes `value` equal `goal`.
+
+        Repeated over all blocks, this is Kaczmarz's method, and so also inverts a decoupler.
+        """
+        names = [x for x in dict.fromkeys(block.inputs) if x not in self.plant.signals and TARGET not in x]
+        if not names:
+            return
+        signals = ca.vertcat(*map(self.signal, names))
+        free = ca.vertcat(*map(self.is_free, names))
+        slopes = ca.if_else(free, ca.densify(ca.gradient(value, signals)), 0)
+        share = (goal - value) / ca.sumsqr(slopes)
+        possible = ca.logic_and(self.entering(block) == INCOMING, ca.fabs(share) < 1e300)
+        self.program.assign(signals, ca.if_else(possible, signals + slopes * share, signals))
+
+    def override(self, signal: str, passed_over: ca.SX, selected: ca.SX) -> None:
+        """Tell the loop that writes `signal` whether it is passed over, and for what value."""
+        self.program.assign(self.overriding(signal), [passed_over, selected])
+
+    def overriding(self, signal: str) -> list[ca.SX]:
+        """The two variables that `override` sets."""
+        return [self.program.variable(f"{signal} {what}") for what in ("is passed over", "gives way to")]
 
     def is_futile(self, signal: str, direction: ca.SX) -> ca.SX:
         """Whether, at the last instant, every block that reads `signal` was saturated in this direction."""

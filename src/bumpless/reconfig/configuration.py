@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 from bumpless.controllers.block import Block
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.names import SETPOINT, TARGET
+from bumpless.controllers.start import balanced_outputs
 from bumpless.controllers.structure import with_operator
 from bumpless.controllers.wiring import memory_of, variable_of
 from bumpless.model.errors import InputError
@@ -47,45 +48,72 @@ class Configuration:
                     blind.add(block.output)
             elif block.output in manual:
                 idle.add(block.output)
+        steered: set[str] = set()
+        for block in self.blocks:
+            if isinstance(block, Loop) or not steered.isdisjoint(block.inputs):
+                steered.add(block.output)
         for block in reversed(self.blocks):  # a master whose slaves are all in manual has nothing to move
-            readers = [reader.output for reader in self.blocks if block.output in reader.inputs]
+            readers = self.readers[block.output]
             moves_valve = block.output in self.plant.signals
-            if block._holds_when_blind and readers and not moves_valve and idle.issuperset(readers):
+            if block.output in steered and readers and not moves_valve and idle.issuperset(readers):
                 idle.add(block.output)
         return idle
+
+    @cached_property
+    def readers(self) -> dict[str, list[str]]:
+        """By each block's output, the outputs of the blocks that read it."""
+        readers: dict[str, list[str]] = {block.output: [] for block in self.blocks}
+        for block in self.blocks:
+            for name in readers.keys() & block.inputs:
+                readers[name].append(block.output)
+        return readers
 
 
 @lru_cache(maxsize=256)
 def configure(plant: Plant, mode: str, period: float, structure: tuple[Block, ...]) -> Configuration:
-    blocks = with_operator(structure)
+    blocks, point = with_operator(structure), plant.operating_point(mode)
+    signals, targets, memory = _starting(blocks, point)
+    if balanced := balanced_outputs(plant, blocks, point, signals):
+        signals, targets, memory = _starting(blocks, {**point, **balanced})
+    settings = tuple(_variables(block, block._settings(plant, period)) for block in blocks)
+    start = {variable_of(plant, name): value for name, value in signals.items() if name not in plant.signals}
+    for block, tunings, remembered in zip(blocks, settings, memory, strict=True):
+        if not all(map(math.isfinite, (signals[block.output], *remembered.values()))):
+            raise InputError(f"{block.describe()}: a formula has no finite value at the operating point")
+        start |= tunings | _variables(block, remembered)
+
     loops = [block for block in blocks if isinstance(block, Loop)]
-    signals = dict(plant.operating_point(mode))
+    by_preference = sorted(loops, key=lambda loop: isinstance(loop.setpoint, str))
+    main_loops = {loop.cv: loop for loop in reversed(by_preference)}
+    shape = tuple(block._shape() for block in blocks)
+    return Configuration(plant, blocks, shape, settings, signals, start, targets, main_loops)
+
+
+def _variables(block: Block, values: Mapping[str, float]) -> dict[str, float]:
+    return {memory_of(block, name): value for name, value in values.items()}
+
+
+def _starting(
+    blocks: tuple[Block, ...], point: Mapping[str, float]
+) -> tuple[dict[str, float], dict[str, float], list[dict[str, float]]]:
+    """The signals, the operator's targets and each block's memory at t = 0."""
+    loops = [block for block in blocks if isinstance(block, Loop)]
+    signals = dict(point)
     stated = {loop.cv: loop.setpoint for loop in loops if isinstance(loop.setpoint, float)}
     read = dict.fromkeys(name for block in blocks for name in block.inputs if "." in name)
     controlled = dict.fromkeys([*(name.partition(".")[0] for name in read), *(loop.cv for loop in loops)])
     targets: dict[str, float] = {}
 
     def aim(signal: str) -> None:
-        if signal in controlled and signal not in targets and signal in signals | stated:
-            targets[signal] = (signals | stated)[signal]
+        if signal in controlled and signal not in targets and (signal in stated or signal in signals):
+            targets[signal] = stated[signal] if signal in stated else signals[signal]
             signals[signal + TARGET] = signals[signal + SETPOINT] = targets[signal]
 
     for signal in controlled:
         aim(signal)
-    start: dict[str, float] = {}
-    settings = []
+    memory = []
     for block in blocks:
-        settings.append(
-            {memory_of(block, key): value for key, value in block._settings(plant, period).items()}
-        )
-        signals[block.output], memory = block._start(signals)
-        if not all(map(math.isfinite, (signals[block.output], *memory.values()))):
-            raise InputError(f"{block.describe()}: a formula has no finite value at the operating point")
+        signals[block.output], remembered = block._start(signals)
+        memory.append(remembered)
         aim(block.output)
-        start |= settings[-1] | {memory_of(block, key): value for key, value in memory.items()}
-    start |= {variable_of(plant, name): value for name, value in signals.items() if name not in plant.signals}
-
-    by_preference = sorted(loops, key=lambda loop: isinstance(loop.setpoint, str))
-    main_loops = {loop.cv: loop for loop in reversed(by_preference)}
-    shape = tuple(block._shape() for block in blocks)
-    return Configuration(plant, blocks, shape, tuple(settings), signals, start, targets, main_loops)
+    return signals, targets, memory

@@ -10,13 +10,26 @@ from dataclasses import dataclass
 
 from bumpless.controllers import formulas
 from bumpless.controllers.block import Block, OperatorSetPoint
+from bumpless.controllers.loop import Loop
 from bumpless.controllers.names import SETPOINT, TARGET
-from bumpless.controllers.wiring import CHANGED, INCOMING, SWITCHING, active_flag, memory_of, variable_of
+from bumpless.controllers.wiring import (
+    CHANGED,
+    FREE,
+    INCOMING,
+    SWITCHING,
+    UNUSED,
+    active_flag,
+    memory_of,
+    variable_of,
+)
 from bumpless.engine.clock import hold, ramp
 from bumpless.model.signals import Input
 from bumpless.reconfig.configuration import Configuration
 from bumpless.reconfig.control_room import ControlRoom
 from bumpless.reconfig.entries import Agenda
+
+_TRACKING_PASSES = 1000
+"""Enough to invert a decoupler whose rows are 10° apart to twelve digits."""
 
 
 @dataclass(frozen=True)
@@ -85,9 +98,27 @@ class Switchboard:
                 if flag in lane and lane[flag] != INCOMING:  # two switches may fall on one instant
                     lane[flag] = entering
                     ramp(lane, memory_of(block, "offset"), 0.0, max(1, self._policy.ramp_periods))
-                lane[SWITCHING] = 1.0
+                lane[SWITCHING] = max(lane[SWITCHING], 1.0)
                 hold(lane, variable_of(plant, output))
+        if SWITCHING in lane and lane[SWITCHING]:
+            self._free_signals(configuration)
         self._show(configuration)
+
+    def _free_signals(self, configuration: Configuration) -> None:
+        """Tell the kernel which signals between incoming blocks may start wherever the valves need them."""
+        lane, free = self._lane, set[str]()
+        flags = {output: memory_of(block, "entering") for output, block in self._running.items()}
+        incoming = {output for output, flag in flags.items() if flag in lane and lane[flag] == INCOMING}
+        for block in configuration.blocks:
+            output = block.output
+            readers = [reader for reader in configuration.readers[output] if reader in self._running]
+            unused = output not in configuration.plant.signals and incoming.issuperset((output, *readers))
+            passes_back = not isinstance(block, Loop) and not free.isdisjoint(block.inputs)
+            if unused and (isinstance(block, Loop) or (passes_back and len(readers) == 1)):
+                free.add(output)
+            if passes_back or (output in free and not output.endswith(SETPOINT)):
+                lane[SWITCHING] = _TRACKING_PASSES
+            lane.update({output + UNUSED: unused, output + FREE: output in free})
 
     def _retarget(self, old: Configuration, new: Configuration) -> set[str]:
         """Set the operator's targets for the new structure; returns the set points that thereby step."""

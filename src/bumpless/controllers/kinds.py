@@ -1,0 +1,35 @@
+"""The blocks that a file can state, told apart by their `kind`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+from pydantic import PlainSerializer, PlainValidator
+
+from bumpless.controllers.block import Block
+from bumpless.controllers.loop import Loop
+from bumpless.controllers.relations import Formula, Ratio, Selector
+from bumpless.model.errors import InputError, choose
+
+_KINDS: dict[str, type[Block]] = {"formula": Formula, "ratio": Ratio, "selector": Selector, "loop": Loop}
+
+
+def _block(value: object) -> Block:
+    if isinstance(value, Block):
+        return value
+    if not isinstance(value, Mapping):
+        raise InputError(f'expected a block such as {{ kind = "formula", … }}, but got {value!r:.60}')
+    kinds = [given for key, given in value.items() if key.lower() == "kind"]
+    if not kinds:
+        raise InputError(f'the key "kind" is missing; add one of {", ".join(_KINDS)}')
+    kind = choose("kind of block", kinds[0], _KINDS)
+    return _KINDS[kind](**{key: given for key, given in value.items() if key.lower() != "kind"})
+
+
+def _as_data(block: Block) -> dict[str, Any]:
+    kind = next(name for name, each in _KINDS.items() if isinstance(block, each))
+    return {"kind": kind} | block.to_dict()
+
+
+AnyBlock = Annotated[Block, PlainValidator(_block), PlainSerializer(_as_data)]
