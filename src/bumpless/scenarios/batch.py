@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import reduce
@@ -16,10 +17,18 @@ _LONGEST_STRETCH = 50_000  # steps; Ctrl-C and progress wait for the kernel to r
 _LONGEST_WAIT = 400  # steps that a free lane idles so that its records fall in with the others'
 
 
+ONE_AT_A_TIME = threading.RLock()
+"""Held by a thread that plans, compiles or starts a run, since CasADi's symbols are not thread-safe."""
+
+
 def run_plans(
-    plans: Sequence[Plan], *, recorded: Collection[str] | None = (), scored: Collection[str] = ()
+    plans: Sequence[Plan],
+    *,
+    recorded: Collection[str] | None = (),
+    scored: Collection[str] = (),
+    runner: Callable[[Sequence[Plan], Layout], Iterable[tuple[int, Finished]]] | None = None,
 ) -> list[Finished]:
-    """Any plans, on this core, in as few kernels as they allow. Results are in the plans' order."""
+    """Any plans, in as few kernels as they allow, by default on this core. Results are in their order."""
     groups: dict[object, list[int]] = {}
     for index, plan in enumerate(plans):
         groups.setdefault(plan.layout.basis, []).append(index)
@@ -28,7 +37,7 @@ def run_plans(
         layout = reduce(Layout.__or__, {plans[index].layout for index in indices})
         kept = None if recorded is None else frozenset(recorded)
         layout = replace(layout, recorded=kept, scored=frozenset(scored))
-        for place, finished in run_in_lanes((plans[index] for index in indices), layout):
+        for place, finished in (runner or run_in_lanes)([plans[index] for index in indices], layout):
             results[indices[place]] = finished
     return [results[index] for index in range(len(plans))]
 
@@ -44,7 +53,8 @@ def run_in_lanes(
     `progress` gets the share done of the run in the first busy lane.
     """
     native = layout.integrator == "native"
-    loop, kernel = compiled(layout, (lanes or processor().lanes) if native else 1)
+    with ONE_AT_A_TIME:
+        loop, kernel = compiled(layout, (lanes or processor().lanes) if native else 1)
     machine, waiting = Machine(kernel), enumerate(plans)
     running: dict[int, tuple[int, Execution]] = {}
     upcoming = next(waiting, None)
@@ -59,7 +69,8 @@ def run_in_lanes(
                 steps = min(steps, wait)
                 break
             lane = free.pop(0)
-            running[lane] = number, Execution(plan, loop, machine, lane)
+            with ONE_AT_A_TIME:
+                running[lane] = number, Execution(plan, loop, machine, lane)
             upcoming = next(waiting, None)
         steps = min(steps, *(execution.prepare() for _, execution in running.values()))
         machine.shadow(running)
