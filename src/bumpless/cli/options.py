@@ -33,7 +33,7 @@ def check_outputs(outputs: Mapping[str, PathLike | None], inputs: Iterable[PathL
 
     The path of "--plot" must also end in a picture format. Any path may be None, for one not asked for.
     """
-    taken = {Path(path): "the input" for path in inputs if path is not None and _is_file(path)}
+    taken = {Path(path): "the input" for path in inputs if path is not None and is_file(path)}
     for flag, path in outputs.items():
         if path is None:
             continue
@@ -47,7 +47,8 @@ def check_outputs(outputs: Mapping[str, PathLike | None], inputs: Iterable[PathL
         taken[Path(path)] = f"the file of {flag}"
 
 
-def _is_file(path: PathLike) -> bool:
+def is_file(path: PathLike) -> bool:
+    """False also for a name that no file could have."""
     try:
         return Path(path).is_file()
     except OSError:

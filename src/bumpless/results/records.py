@@ -3,6 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from enum import StrEnum
+
+
+class Outcome(StrEnum):
+    """How a run ended. It equals the plain text."""
+
+    COMPLETED = "completed"
+    TRIPPED = "tripped"
+
+    def __repr__(self) -> str:
+        return repr(self.value)
 
 
 @dataclass(frozen=True)
@@ -15,6 +26,8 @@ class Event:
     target: str
     """The signal concerned, or the structure that was switched to."""
     text: str
+    valves: tuple[str, ...] = ()
+    """For a switch, the valves that get another loop, a first one or none."""
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,94 @@
+"""bumpless compare"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from bumpless.cli.options import AsJson, PlotFile, Signals, check_outputs, split_names
+from bumpless.cli.printing import note_written, print_json, say
+from bumpless.model.errors import InputError, at_place
+from bumpless.model.units import parse_time
+
+if TYPE_CHECKING:
+    from bumpless.results.comparison import Comparison
+    from bumpless.results.run import Run
+
+
+def command(
+    sources: Annotated[
+        list[str],
+        Argument(
+            metavar="BASE OTHER…", help="Stored runs, scenario files or built-in scenarios, the base first."
+        ),
+    ],
+    plot: PlotFile = None,
+    start: Annotated[
+        str | None, Option(metavar="TIME", help='Where the metrics start, such as "10 h".')
+    ] = None,
+    end: Annotated[
+        str | None, Option(metavar="TIME", help="Where they end; by default with the shortest run.")
+    ] = None,
+    signals: Signals = None,
+    as_json: AsJson = False,
+) -> None:
+    """Set runs side by side: outcomes, events, limits and errors."""
+    if len(sources) < 2:
+        raise InputError("a comparison needs two runs or more; give the base first, then the others")
+    check_outputs({"--plot": plot}, inputs=sources)
+    for flag, time in (("--start", start), ("--end", end)):
+        with at_place(flag):
+            parse_time(0.0 if time is None else time, "s")
+
+    from bumpless.cli import runs
+    from bumpless.results.comparison import compare_runs
+    from bumpless.results.figures import save_figure
+    from bumpless.results.plots import plot_runs
+    from bumpless.results.summary import comparison_tables
+
+    shown = split_names(signals)
+    comparison = compare_runs(_runs_from(sources, shown), start, end, warn=False)
+    if plot:
+        save_figure(plot_runs(comparison.runs, shown, start=start, end=end), plot)
+    if as_json:
+        print_json(_as_json(comparison))
+        return
+    events, limits, *metrics = comparison_tables(comparison, shown)
+    for name, run in zip(comparison.names, comparison.runs, strict=True):
+        runs.print_verdict(run, name)
+    runs.print_tables([events, limits])
+    if comparison.flags:
+        say("\n" + " ".join(comparison.flags), "yellow")
+    runs.print_tables(metrics)
+    note_written(plot)
+
+
+def _runs_from(sources: list[str], signals: list[str]) -> list[Run]:
+    """Every source is read and checked before any is run. Runs of one name go by their sources."""
+    from bumpless.cli import runs
+    from bumpless.results.run import Run, load_run
+    from bumpless.results.storage import is_stored
+    from bumpless.scenarios.files import load_scenario
+
+    loaded = [load_run(source) if is_stored(source) else load_scenario(source) for source in sources]
+    for source, each in zip(sources, loaded, strict=True):
+        if not isinstance(each, Run):
+            runs.check_scenario(each, source, signals)
+    found = [each if isinstance(each, Run) else runs.simulate_with_progress(each) for each in loaded]
+    names = [run.name for run in found]
+    pairs = zip(sources, found, strict=True)
+    return [replace(run, name=source) if names.count(run.name) > 1 else run for source, run in pairs]
+
+
+def _as_json(comparison: Comparison) -> dict[str, Any]:
+    from bumpless.cli.runs import outcome_as_json
+
+    metrics = comparison._metrics()
+    metrics["totals"] = metrics.pop("total")
+    described = []
+    for name, run in zip(comparison.names, comparison.runs, strict=True):
+        own = {metric: {tag: row[name] for tag, row in rows.items()} for metric, rows in metrics.items()}
+        described.append(outcome_as_json(run) | {"name": name} | own)
+    return {"start": comparison.start, "end": comparison.end, "flags": comparison.flags, "runs": described}

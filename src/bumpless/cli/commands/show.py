@@ -1,0 +1,139 @@
+"""bumpless show"""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from bumpless.cli.options import AsJson, is_file
+from bumpless.cli.printing import print_json, print_table, say
+from bumpless.model.errors import InputError, unknown
+
+if TYPE_CHECKING:
+    from bumpless.model.plant import Plant
+
+
+def command(
+    name: Annotated[
+        str,
+        Argument(metavar="NAME|FILE", help="A plant, a structure, a scenario or its file, or a stored run."),
+    ],
+    plant: Annotated[str | None, Option(metavar="NAME", help="The plant whose structure is meant.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Describe a plant, a structure, a scenario or a stored run.
+
+    A scenario is printed as TOML: save it, change it and run it.
+    """
+    from bumpless.controllers.library import builtin_structures
+    from bumpless.results.storage import is_stored
+    from bumpless.scenarios.catalogue import builtin_scenarios, load_plant, plant_names
+
+    def among(choices: Iterable[str]) -> str | None:
+        return next((choice for choice in choices if choice.casefold() == name.strip().casefold()), None)
+
+    if is_stored(name):
+        return _show_run(name, as_json)
+    if is_file(name) or any(mark in name for mark in "./\\") or (among(builtin_scenarios()) and not plant):
+        return _show_scenario(name, as_json)
+    if among(plant_names()):
+        return _show_plant(load_plant(name), as_json)
+    plants = [load_plant(each) for each in ([plant] if plant else plant_names())]
+    owners = [(each, found) for each in plants if (found := among(builtin_structures(each)))]
+    if len(owners) > 1:
+        flags = " or ".join(f"--plant {owner.name}" for owner, _ in owners)
+        raise InputError(f'several plants have a structure "{name}"; add {flags}')
+    if owners:
+        return _show_structure(*owners[0], as_json)
+    if among(builtin_scenarios()):
+        return _show_scenario(name, as_json)
+    structures = [structure for each in plants for structure in builtin_structures(each)]
+    raise unknown(
+        "plant, structure, scenario or file", name, [*plant_names(), *structures, *builtin_scenarios()]
+    )
+
+
+def _show_run(path: str, as_json: bool) -> None:
+    from bumpless.cli import runs
+    from bumpless.results.run import load_run
+
+    run = load_run(path)
+    if as_json:
+        print_json({"kind": "run"} | runs.run_as_json(run))
+    else:
+        runs.print_run(run)
+
+
+def _show_scenario(source: str, as_json: bool) -> None:
+    from bumpless.scenarios.files import load_scenario
+
+    scenario = load_scenario(source)
+    if as_json:
+        print_json({"kind": "scenario", "name": scenario.name, "scenario": scenario.to_dict()})
+    else:
+        if hasattr(sys.stdout, "reconfigure"):
+            sys.stdout.reconfigure(encoding="utf-8")  # TOML is UTF-8, whatever the console's code page
+        print(scenario.to_toml(), end="")
+
+
+def _show_structure(plant: Plant, name: str, as_json: bool) -> None:
+    from bumpless.controllers.library import builtin_structures, resolve_structure
+
+    description, blocks = builtin_structures(plant)[name].description, resolve_structure(plant, name)
+    if as_json:
+        loops = [{"kind": type(x).__name__.lower(), "moves": x.output, **x.to_dict()} for x in blocks]
+        print_json(
+            {
+                "kind": "structure",
+                "name": name,
+                "plant": plant.name,
+                "description": description,
+                "loops": loops,
+            }
+        )
+        return
+
+    def in_words(signal: str) -> str:
+        tag, _, aspect = signal.partition(".")
+        words = plant.signals[tag].name if tag in plant.signals else tag
+        return words.replace("_", " ") + (" set point" if aspect else "")
+
+    say(f"{name}, a structure of {plant.name}", "bold")
+    say(description)
+    rows = [[x.describe(), " → ".join(map(in_words, (*x.inputs[:1], x.output)))] for x in blocks]
+    print_table(
+        ["", ""], rows, title=f"Loops, in the order in which they run (bare times are in {plant.time_unit})"
+    )
+
+
+def _show_plant(plant: Plant, as_json: bool) -> None:
+    from bumpless.cli import listings
+
+    [facts] = listings.plant_rows(plant)
+    limits = [
+        {
+            "signal": limit.signal,
+            "low": limit.low if math.isfinite(limit.low) else None,
+            "high": limit.high if math.isfinite(limit.high) else None,
+            "action": "shutdown" if limit.trips else "alarm",
+            "description": limit.description,
+        }
+        for limit in plant.limits
+    ]
+    parts = {
+        "signals": listings.signal_rows(plant),
+        "limits": limits,
+        "structures": listings.structure_rows(plant),
+        "scenarios": listings.scenario_rows(plant.name),
+    }
+    if as_json:
+        print_json({"kind": "plant", **facts, "modes": list(plant.modes), **parts})
+        return
+    say(f"{plant.name}: {plant.title}", "bold")
+    say(f"{len(plant.states)} states; time in {plant.time_unit}; operating modes: {', '.join(plant.modes)}")
+    for title, rows in parts.items():
+        listings.print_rows(title.capitalize(), rows, without="plant")

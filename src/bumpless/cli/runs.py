@@ -1,0 +1,82 @@
+"""What the commands that deal in single runs share: getting a run, and reporting it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+from bumpless.cli.printing import print_table, progress_bar, say
+from bumpless.model.errors import at_place, unknown
+from bumpless.model.plant import fold_name
+from bumpless.results import summary
+from bumpless.results.run import Run, load_run
+from bumpless.scenarios.plan import plan
+from bumpless.scenarios.scenario import Scenario
+from bumpless.scenarios.simulate import signal_infos, simulate
+
+
+def stored_scenario(path: str) -> Scenario:
+    stored = load_run(path)
+    with at_place(path):
+        return Scenario(**stored.scenario)
+
+
+def check_scenario(scenario: Scenario, source: str, signals: Sequence[str]) -> None:
+    """Refuse a scenario that cannot run, and signals that its run will not have."""
+    with at_place(source):
+        planned = plan(scenario)
+    infos = signal_infos(planned)
+    for name in signals:
+        signal = name.partition(".")[0]
+        tag = planned.plant.spellings.get(fold_name(signal), signal.casefold())
+        if tag not in infos:
+            with at_place("--signals"):
+                raise unknown("signal", signal, [*infos, *(info.name for info in infos.values())])
+
+
+def simulate_with_progress(scenario: Scenario) -> Run:
+    with progress_bar(scenario.name or "running") as progress:
+        return simulate(scenario, progress=progress)
+
+
+def outcome_as_json(run: Run) -> dict[str, Any]:
+    return {
+        "name": run.name,
+        "plant": run.plant,
+        "outcome": run.outcome,
+        "end_time": run.end_time,
+        "time_unit": run.time_unit,
+        "trip": asdict(run.trip) if run.trip else None,
+        "events": [asdict(event) for event in run.events],
+        "limits": [asdict(bound) | {"margin": bound.margin} for bound in run.bounds],
+    }
+
+
+def run_as_json(run: Run) -> dict[str, Any]:
+    outputs = run.tags("output")
+    return outcome_as_json(run) | {
+        "iae": {tag: run.iae(tag) for tag in outputs},
+        "ise": {tag: run.ise(tag) for tag in outputs},
+        "emax": {tag: run.emax(tag) for tag in outputs},
+        "eu": {tag: run.eu(tag) for tag in run.tags("input")},
+        "totals": {name: summary.if_defined(run.total, name) for name in run.totals},
+        "scenario": run.scenario,
+    }
+
+
+def print_verdict(run: Run, name: str) -> None:
+    say(f"{name} {summary.verdict(run)}", "bold red" if run.trip else "bold green")
+
+
+def print_tables(tables: Sequence[summary.Table]) -> None:
+    for title, header, rows in tables:
+        print_table(header, rows, title=title)
+
+
+def print_run(run: Run, signals: Sequence[str] = ()) -> None:
+    tables = summary.run_tables(run, signals)
+    print_verdict(run, run.name)
+    if run.scenario.get("description"):
+        say(str(run.scenario["description"]).strip(), "dim")
+    print_tables(tables)

@@ -1,0 +1,47 @@
+"""A run's records as one table."""
+
+from __future__ import annotations
+
+import csv
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bumpless.model.files import PathLike, atomic_path
+from bumpless.results.wording import spreadsheet_text
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from bumpless.results.run import Run
+
+_ROWS_AT_ONCE = 2000
+
+
+def column_order(run: Run) -> list[str]:
+    """The measurements, the inputs, their commands, and whatever else is recorded."""
+    inputs = run.tags("input")
+    first = [*run.tags("output"), *inputs, *(f"{tag}.command" for tag in inputs)]
+    return [name for name in dict.fromkeys([*first, *run.columns]) if name in run.columns]
+
+
+def column_unit(run: Run, column: str) -> str:
+    return run.signals[column.partition(".")[0]].unit
+
+
+def to_pandas(run: Run) -> pd.DataFrame:
+    import pandas as pd
+
+    table = pd.DataFrame({name: run.columns[name] for name in run}, index=pd.Index(run.time, name="time"))
+    table.attrs["units"] = {"time": run.time_unit} | {name: column_unit(run, name) for name in run}
+    return table
+
+
+def to_csv(run: Run, path: PathLike) -> None:
+    names = ["time", *run]
+    columns = [run[name] for name in names]
+    with atomic_path(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+        csv.writer(file, lineterminator="\n").writerow(map(spreadsheet_text, names))
+        for first in range(0, len(run.time), _ROWS_AT_ONCE):
+            rows = np.column_stack([values[first : first + _ROWS_AT_ONCE] for values in columns])
+            file.writelines(",".join(map(repr, row)) + "\n" for row in rows.tolist())

@@ -1,0 +1,66 @@
+"""The layout of a stored run: `/time`, `/columns/<name>`, and the JSON of `/scenario` and `/record`."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+from bumpless.model.files import PathLike
+from bumpless.results.export import column_unit
+from bumpless.results.records import Bound, Event, SignalInfo, Trip
+from bumpless.results.storage import creating, read_array, read_json, reading, write_array, write_json
+
+if TYPE_CHECKING:
+    from bumpless.results.run import Run
+
+KIND, FORMAT_VERSION = "run", 1
+
+
+def write(run: Run, path: PathLike) -> None:
+    record = {
+        "name": run.name,
+        "time_unit": run.time_unit,
+        "columns": list(run.columns),
+        "signals": {tag: asdict(info) for tag, info in run.signals.items()},
+        "aliases": dict(run.aliases),
+        "key_signals": run.key_signals,
+        "totals": dict(run.totals),
+        "events": [asdict(event) for event in run.events],
+        "bounds": [asdict(bound) for bound in run.bounds],
+        "trip": asdict(run.trip) if run.trip else None,
+    }
+    with creating(path, KIND, FORMAT_VERSION) as file:
+        write_json(file, "record", record)
+        write_json(file, "scenario", dict(run.scenario))
+        write_array(file, "time", run.time, run.time_unit)
+        columns = file.create_group("columns")
+        for name, values in run.columns.items():
+            write_array(columns, name, values, column_unit(run, name))
+
+
+def read(path: PathLike) -> dict[str, Any]:
+    """The fields of a stored run."""
+    with reading(path, KIND, FORMAT_VERSION) as file:
+        record, time = read_json(file, "record"), read_array(file, "time").astype(float, copy=False)
+        columns = {name: read_array(file, f"columns/{name}") for name in record["columns"]}
+        if time.ndim != 1 or not len(time) or not (time[1:] > time[:-1]).all():
+            raise ValueError("its times do not rise")
+        for name, values in columns.items():
+            if values.shape != time.shape or values.dtype.kind != "f":
+                raise ValueError(f"{name} does not have one number for each time")
+        return {
+            "name": record["name"],
+            "time": time,
+            "time_unit": record["time_unit"],
+            "columns": columns,
+            "signals": {tag: SignalInfo(**info) for tag, info in record["signals"].items()},
+            "aliases": dict(record["aliases"]),
+            "key_signals": tuple(record["key_signals"]),
+            "totals": {name: tuple(total) for name, total in record["totals"].items()},
+            "events": tuple(
+                Event(**event | {"valves": tuple(event["valves"])}) for event in record["events"]
+            ),
+            "bounds": tuple(Bound(**bound) for bound in record["bounds"]),
+            "trip": Trip(**record["trip"]) if record["trip"] else None,
+            "scenario": dict(read_json(file, "scenario")),
+        }

@@ -1,0 +1,217 @@
+"""What is worth saying about runs, as sentences and tables for the terminal, notebooks and pictures."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from bumpless.model.errors import InputError
+from bumpless.results.records import Bound, Event
+from bumpless.results.wording import number, quantity
+
+if TYPE_CHECKING:
+    from bumpless.results.comparison import Comparison
+    from bumpless.results.run import Run
+
+_MOST_EVENTS, _MOST_BOUNDS, _MOST_SWITCHES = 20, 4, 3
+
+
+class Table(NamedTuple):
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[object]]
+
+
+def verdict(run: Run) -> str:
+    """How a run ended, as the rest of a sentence that starts with its name."""
+    end = quantity(run.end_time, run.time_unit)
+    switches = [event for event in run.events if event.kind == "switch"]
+    switched = ", ".join(f"to {each.target} at {quantity(each.time, run.time_unit)}" for each in switches)
+    if len(switches) > _MOST_SWITCHES:
+        switched = f"{len(switches)} times"
+    if run.trip is None:
+        faulty = any(event.kind == "fault" for event in run.events)
+        return f"{'survives' if faulty else 'completes'} all {end}" + (switched and f", switched {switched}")
+    trip, info = run.trip, run.signals[run.trip.signal]
+    passed = f"{'above' if trip.side == 'high' else 'below'} {quantity(trip.limit, info.unit)}"
+    return f"trips at {end}: {in_words(run, trip.signal)} {passed}" + (
+        switched and f", though switched {switched}"
+    )
+
+
+def in_words(run: Run, column: str) -> str:
+    """A signal's descriptive name, such as "reactor pressure"."""
+    return run.signals[column.partition(".")[0]].name.replace("_", " ")
+
+
+def labelled(run: Run, column: str) -> str:
+    """Both names of a signal, such as "xmeas7 reactor pressure"."""
+    tag = column.partition(".")[0]
+    return column if run.signals[tag].name == tag else f"{column} {in_words(run, tag)}"
+
+
+def event_text(run: Run, event: Event) -> str:
+    """An event's text, with a failed part or a disturbance also named in words."""
+    info = run.signals.get(event.target)
+    if event.kind not in ("fault", "disturbance", "setpoint") or info is None or info.name == event.target:
+        return event.text
+    return event.text.replace(event.target, f"{event.target} ({in_words(run, event.target)})", 1)
+
+
+def names_side_by_side(runs: Sequence[Run]) -> tuple[str, ...]:
+    """Distinct names for runs, which must be of one plant."""
+    from bumpless.results.run import Run
+
+    names: list[str] = []
+    for run in runs:
+        if not isinstance(run, Run):
+            raise InputError(f"expected a Run, but got {run!r:.60}; call simulate or load_run first")
+        if (run.plant, run.time_unit) != (runs[0].plant, runs[0].time_unit):
+            raise InputError(
+                f'"{runs[0].name}" is a run of the plant {runs[0].plant}, and "{run.name}" of {run.plant}; '
+                "only runs of one plant can be compared"
+            )
+        choices = (run.name, *(f"{run.name} ({count})" for count in range(2, len(runs) + 2)))
+        names.append(next(name for name in choices if name not in names))
+    return tuple(names)
+
+
+def merged_events(runs: Sequence[Run]) -> list[tuple[Event, list[int]]]:
+    """All events in order of time, each once, with the positions of the runs that have it."""
+    owners: dict[Event, list[int]] = {}
+    for position, run in enumerate(runs):
+        for event in dict.fromkeys(run.events):
+            owners.setdefault(event, []).append(position)
+    return sorted(owners.items(), key=lambda item: item[0].time)
+
+
+def shown_signals(runs: Sequence[Run], asked: str | Sequence[str] | None = None) -> list[str]:
+    """Those asked for. By default: what tripped, the key signals, and faulty and re-assigned parts."""
+    if asked:
+        columns = [runs[0].tag(name) for name in ([asked] if isinstance(asked, str) else asked)]
+        for column in columns:
+            runs[0][column]  # says why, if it has no records
+        return list(dict.fromkeys(columns))
+    events = [event for run in runs for event in run.events]
+    tags = [run.trip.signal for run in runs if run.trip] + list(runs[0].key_signals)
+    tags += [event.target for event in events if event.kind in ("fault", "setpoint")]
+    tags += [valve for event in events for valve in event.valves]
+    return [tag for tag in dict.fromkeys(tags) if all(tag in run.columns for run in runs)]
+
+
+def if_defined(metric: Callable[[str], Any], name: str) -> Any:
+    """A metric's value, or None where it has none, as a ratio with a divisor of zero."""
+    try:
+        return metric(name)
+    except InputError:
+        return None
+
+
+def run_tables(run: Run, signals: Sequence[str] | None = None) -> list[Table]:
+    outputs, others = _outputs_and_others([run], signals)
+    limits = [[*_limit_cells(run, bound), bound.nearest, bound.margin] for bound in _nearest_bounds([run])]
+
+    def spread(column: str) -> list[object]:
+        values = run[column]
+        return [*_signal_cells(run, column), run.mean(column), values.min(), values.max()]
+
+    spreads = ["signal", "unit", "mean", "min", "max"]
+    totals = [
+        [name.replace("_", " "), total[0], if_defined(run.total, name)] for name, total in run.totals.items()
+    ]
+    return [
+        _event_table([run], [run.name]),
+        Table("Nearest shutdown limits", ["signal", "unit", "limit", "nearest", "margin"], limits),
+        Table("Outputs", [*spreads, "IAE", "emax"], [[*spread(x), run.iae(x), run.emax(x)] for x in outputs]),
+        Table("Inputs", [*spreads, "Eu"], [[*spread(x), if_defined(run.eu, x)] for x in others]),
+        Table("Totals", ["", "", ""], totals),
+    ]
+
+
+def comparison_tables(comparison: Comparison, signals: Sequence[str] | None = None) -> list[Table]:
+    runs, names, base = comparison.runs, comparison.names, comparison.runs[0]
+    outputs, others = _outputs_and_others(runs, signals)
+    window = f"from {number(comparison.start)} to {quantity(comparison.end, base.time_unit)}"
+
+    def across(metric: Callable[[str], dict[str, float]], name: str) -> list[float | None]:
+        return [(if_defined(metric, name) or {}).get(run) for run in names]
+
+    def errors(column: str) -> list[object]:
+        gains = [None if gain is None else round(gain, 1) for gain in across(comparison.eip, column)[1:]]
+        return [*_signal_cells(base, column), *across(comparison.iae, column), *gains]
+
+    def nearest(run: Run, like: Bound) -> float | None:
+        return next((bound.nearest for bound in run.bounds if _place(bound) == _place(like)), None)
+
+    limits = [[*_limit_cells(base, x), *(nearest(run, x) for run in runs)] for x in _nearest_bounds(runs)]
+    efforts = [[*_signal_cells(base, x), *across(comparison.eu, x)] for x in others]
+    totals = [[x.replace("_", " "), base.totals[x][0], *across(comparison.total, x)] for x in base.totals]
+    gains = ["EIP %"] if len(runs) == 2 else [f"EIP % {name}" for name in names[1:]]
+    return [
+        _event_table(runs, names),
+        Table("Nearest approach to shutdown limits", ["signal", "unit", "limit", *names], limits),
+        Table(f"IAE {window}", ["signal", "unit", *names, *gains], [errors(x) for x in outputs]),
+        Table(f"Eu {window}", ["signal", "unit", *names], efforts),
+        Table(f"Totals {window}", ["", "unit", *names], totals),
+    ]
+
+
+def as_html(lines: Iterable[str], tables: Iterable[Table]) -> str:
+    def row(cells: Sequence[object], tag: str) -> str:
+        texts = (number(x) if isinstance(x, float) else "" if x is None else str(x) for x in cells)
+        return "<tr>" + "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts) + "</tr>"
+
+    parts = [f"<p><strong>{html.escape(line)}</strong></p>" for line in lines]
+    for title, header, rows in tables:
+        if rows:
+            body = row(header, "th") + "".join(row(cells, "td") for cells in rows)
+            parts.append(f"<table><caption>{html.escape(title)}</caption>{body}</table>")
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'  # "$" is a unit
+
+
+def _outputs_and_others(runs: Sequence[Run], signals: Sequence[str] | None) -> tuple[list[str], list[str]]:
+    columns = shown_signals(runs, signals)
+    outputs = [x for x in columns if runs[0].signals[x.partition(".")[0]].kind == "output"]
+    return outputs, [column for column in columns if column not in outputs]
+
+
+def _event_table(runs: Sequence[Run], names: Sequence[str]) -> Table:
+    rows: list[list[object]] = []
+    for event, owners in merged_events(runs):
+        where = "all" if len(owners) == len(runs) else ", ".join(names[owner] for owner in owners)
+        text = event_text(runs[owners[0]], event)
+        rows.append([event.time, *([where] if len(runs) > 1 else []), event.kind, text])
+    if len(rows) > _MOST_EVENTS:
+        half = _MOST_EVENTS // 2
+        rows[half:-half] = [[*[None] * (len(rows[0]) - 1), f"… {len(rows) - 2 * half} more"]]
+    return Table("Events", [runs[0].time_unit, *(["run"] if len(runs) > 1 else []), "kind", "what"], rows)
+
+
+def _nearest_bounds(runs: Sequence[Run]) -> list[Bound]:
+    """The shutdown limits that the runs came nearest to, as a share of the room that they started with."""
+    shares = []
+    for run in runs:
+        for bound in run.bounds:
+            room = abs(bound.limit - run.signals[bound.signal].nominal)
+            if bound.trips:
+                shares.append((bound.margin / room if room else 0.0, bound))
+    nearest: dict[tuple[str, str, float], Bound] = {}
+    for _, bound in sorted(shares, key=lambda pair: pair[0]):
+        nearest.setdefault(_place(bound), bound)
+    return list(nearest.values())[:_MOST_BOUNDS]
+
+
+def _place(bound: Bound) -> tuple[str, str, float]:
+    return bound.signal, bound.side, bound.limit
+
+
+def _signal_cells(run: Run, column: str) -> list[object]:
+    return [labelled(run, column), run.signals[column.partition(".")[0]].unit]
+
+
+def _limit_cells(run: Run, bound: Bound) -> list[object]:
+    return [
+        *_signal_cells(run, bound.signal),
+        f"{'≤' if bound.side == 'high' else '≥'} {number(bound.limit)}",
+    ]
