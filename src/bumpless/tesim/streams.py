@@ -118,7 +118,7 @@ def _scaled(amounts: Amounts, factor: ca.SX) -> Amounts:
 
 def _overhead(gas: Stream, liquid: Stream, temperature: ca.SX) -> Stream:
     """The column sends κs/(1 + κs) of each condensable overhead, with s = f(T)·gas flow/liquid flow."""
-    # f = 363.744/(177 − T) − 2.22579488 between 5.292 and 170 °C. Kept as fractions, f and s need no division.
+    # f = 363.744/(177 − T) − 2.22579488 between 5.292 and 170 °C. As fractions, f and s need no division.
     hot, cold = temperature > 170, temperature < 5.292
     f_below = ca.if_else(ca.logic_or(hot, cold), 1, 177 - temperature)
     f_above = ca.if_else(hot, temperature - 120.262, ca.if_else(cold, 0.1, 363.744 - 2.22579488 * f_below))
