@@ -12,6 +12,7 @@ from bumpless.model.errors import InputError
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Input
 from bumpless.model.spec import Spec
+from bumpless.model.units import parse_time, whole_periods
 
 if TYPE_CHECKING:
     from bumpless.controllers.wiring import Wiring
@@ -53,6 +54,11 @@ class Block(Spec):
     def _overrides(self) -> tuple[str, ...]:
         """The inputs that it may pass over, in which case it calls `Wiring.override`."""
         return ()
+
+    @property
+    def _bridges(self) -> bool:
+        """Whether its output is continuous as it enters. If not, the blocks that read it see to that."""
+        return True
 
     def _parts(self) -> tuple[Block, ...]:
         """The blocks, of one output each, that stand for it in a run."""
@@ -119,6 +125,11 @@ class OperatorSetPoint(Block):
 
     def _update(self, wiring: Wiring) -> None:
         wiring.program.assign(wiring.signal(self.output), wiring.signal(self.inputs[0]))
+
+
+def samples_every(plant: Plant, own_period: float | str | None, period: float) -> int:
+    """The number of control periods between a block's samples."""
+    return 1 if own_period is None else whole_periods(parse_time(own_period, plant.time_unit), period)
 
 
 def bounds_of(plant: Plant, output: str, limits: tuple[float, float] | None) -> dict[str, float]:

@@ -8,11 +8,21 @@ from typing import Annotated, Any
 from pydantic import PlainSerializer, PlainValidator
 
 from bumpless.controllers.block import Block
+from bumpless.controllers.custom import Controller
+from bumpless.controllers.guards import Override, RateLimit
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.relations import Formula, Ratio, Selector
 from bumpless.model.errors import InputError, choose
 
-_KINDS: dict[str, type[Block]] = {"formula": Formula, "ratio": Ratio, "selector": Selector, "loop": Loop}
+_KINDS: dict[str, type[Block]] = {
+    "formula": Formula,
+    "ratio": Ratio,
+    "selector": Selector,
+    "rate_limit": RateLimit,
+    "override": Override,
+    "loop": Loop,
+    "controller": Controller,
+}
 
 
 def _block(value: object) -> Block:

@@ -9,15 +9,14 @@ import casadi as ca
 from pydantic import model_validator
 
 from bumpless.controllers import formulas
-from bumpless.controllers.block import Block, bounds_of
+from bumpless.controllers.block import Block, bounds_of, samples_every
 from bumpless.controllers.formulas import NumberOrFormula
 from bumpless.controllers.names import SETPOINT, Names
 from bumpless.controllers.wiring import INCOMING, Wiring
-from bumpless.engine.clock import instant
 from bumpless.model.errors import InputError
 from bumpless.model.plant import Plant
 from bumpless.model.spec import Number, Time, one_of
-from bumpless.model.units import parse_time, whole_periods
+from bumpless.model.units import parse_time
 
 
 class Loop(Block):
@@ -119,7 +118,7 @@ class Loop(Block):
 
     def _settings(self, plant: Plant, period: float) -> dict[str, float]:
         unit = plant.time_unit
-        every = 1 if self.period is None else whole_periods(parse_time(self.period, unit), period)
+        every = samples_every(plant, self.period, period)
         sample = every * period
         settings = bounds_of(plant, self.mv, self.limits) | {"kc": self.kc, "ki": 0.0, "reset rate": 0.0}
         if self.ti is not None:
@@ -158,11 +157,8 @@ class Loop(Block):
                 self._take_over(wiring, incoming)
         wiring.let(self, "setpoint", demand + wiring.offset(self))
 
-        output, sent, due, every = (wiring.memory(self, x) for x in ("output", "sent", "due", "every"))
-        now = instant(program)
-        with program.when(None if self.period is None else now >= due):
-            if self.period is not None:
-                program.assign(due, (ca.floor((now + 0.5) / every) + 1) * every)
+        output, sent = wiring.memory(self, "output"), wiring.memory(self, "sent")
+        with wiring.sampling(self, always=self.period is None):
             if self.delayed:
                 program.assign(sent, output)
             self._sample(wiring)

@@ -89,8 +89,7 @@ class Relation(Block):
 
 
 def _clip(value: ca.SX, low: ca.SX, high: ca.SX) -> ca.SX:
-    """Unlike fmin and fmax, this lets a NaN through, so that the run fails instead of sitting on a limit."""
-    return ca.if_else(value < low, low, ca.if_else(value > high, high, value))
+    return ca.fmin(ca.fmax(value, low), high)
 
 
 class Formula(Relation):

@@ -10,7 +10,7 @@ import casadi as ca
 from bumpless.controllers import formulas
 from bumpless.controllers.block import Block
 from bumpless.controllers.names import TARGET
-from bumpless.engine.clock import fade_from
+from bumpless.engine.clock import fade_from, instant
 from bumpless.engine.program import Program
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Input
@@ -106,6 +106,15 @@ class Wiring:
     def let(self, block: Block, name: str, value: ca.SX) -> ca.SX:
         return self.program.let(memory_of(block, name), value)
 
+    @contextmanager
+    def sampling(self, block: Block, *, always: bool) -> Iterator[None]:
+        """What the block does at its samples: at multiples of its setting "every", unless `always`."""
+        now, due, every = instant(self.program), self.memory(block, "due"), self.memory(block, "every")
+        with self.program.when(None if always else now >= due):
+            if not always:
+                self.program.assign(due, (ca.floor((now + 0.5) / every) + 1) * every)
+            yield
+
     def entering(self, block: Block) -> ca.SX:
         """0, or INCOMING or CHANGED at the instant at which the block enters."""
         return self.memory(block, "entering")
@@ -177,6 +186,11 @@ class Wiring:
                 for same, opposite in ((cannot_fall, cannot_rise), (cannot_rise, cannot_fall))
             ]
             self.program.assign([down, up], [down * futile[0], up * futile[1]])
+
+    def never_saturates(self, block: Block) -> None:
+        """Report for a block of which nothing is known, so that its masters go on integrating."""
+        for name in sorted(self._between_blocks.intersection(block.inputs)):
+            self.program.assign(self._no_effect(name), [0, 0])
 
     def _no_effect(self, signal: str) -> list[ca.SX]:
         return [self.program.variable(f"{signal} {move} has no effect") for move in ("fall", "rise")]

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 from bumpless.controllers.block import Block
+from bumpless.controllers.custom import Controller
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.names import SETPOINT, TARGET
 from bumpless.controllers.start import balanced_outputs
@@ -50,7 +51,7 @@ class Configuration:
                 idle.add(block.output)
         steered: set[str] = set()
         for block in self.blocks:
-            if isinstance(block, Loop) or not steered.isdisjoint(block.inputs):
+            if isinstance(block, Loop | Controller) or not steered.isdisjoint(block.inputs):
                 steered.add(block.output)
         for block in reversed(self.blocks):  # a master whose slaves are all in manual has nothing to move
             readers = self.readers[block.output]

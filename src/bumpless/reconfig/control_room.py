@@ -12,6 +12,9 @@ from bumpless.controllers.structure import internal_signals
 from bumpless.controllers.wiring import Wiring, memory_of, merge
 from bumpless.reconfig.configuration import Shape
 
+ANOTHER_BLOCK = -2
+"""In place of a loop's index: the operator's target goes to a block that is not a loop."""
+
 
 class ControlRoom:
     """Knows where each structure's blocks are, and which loop each recorded set point comes from."""
@@ -33,6 +36,8 @@ class ControlRoom:
         for block in dict.fromkeys(self.sequence):
             if isinstance(block, Loop):
                 self.loops.setdefault(block.cv, []).append(block)
+        for name in (name for block in self.sequence for name in block.inputs if name.endswith(TARGET)):
+            self.loops.setdefault(name.removesuffix(TARGET), [])
 
     def ramped(self) -> list[str]:
         """The variables that Python may set ramping."""
@@ -55,7 +60,8 @@ class ControlRoom:
         for signal, loops in self.loops.items():
             in_automatic = wiring.program.variable(f"{signal} loop in automatic", -1.0)
             aiming = wiring.program.variable(f"{signal} loop with the target", -1.0)
-            setpoint, target = wiring.signal(signal), wiring.signal(signal + TARGET)
+            target = wiring.signal(signal + TARGET)
+            setpoint = ca.if_else(in_automatic == ANOTHER_BLOCK, target, wiring.signal(signal))
             for index, loop in enumerate(loops):
                 setpoint = ca.if_else(in_automatic == index, wiring.memory(loop, "setpoint"), setpoint)
                 target = ca.if_else(aiming == index, wiring.formula(loop._demand), target)

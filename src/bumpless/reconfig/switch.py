@@ -25,7 +25,7 @@ from bumpless.controllers.wiring import (
 from bumpless.engine.clock import hold, ramp
 from bumpless.model.signals import Input
 from bumpless.reconfig.configuration import Configuration
-from bumpless.reconfig.control_room import ControlRoom
+from bumpless.reconfig.control_room import ANOTHER_BLOCK, ControlRoom
 from bumpless.reconfig.entries import Agenda
 
 _TRACKING_PASSES = 1000
@@ -94,6 +94,7 @@ class Switchboard:
         for output, block in self._running.items():
             entering = _how_it_enters(block, before.get(output), changed)
             if entering:
+                changed = changed if block._bridges else changed | {output}
                 flag = memory_of(block, "entering")
                 if flag in lane and lane[flag] != INCOMING:  # two switches may fall on one instant
                     lane[flag] = entering
@@ -156,7 +157,9 @@ class Switchboard:
                 else [(each.mv, each._demand) for each in loops].index((loop.mv, loop._demand))
             )
             lane[automatic] = index if loop is not None and loop.output in self._running else -1
-            if loop is not None:
+            if loop is None and signal + TARGET in operators:
+                lane[automatic], lane[aiming] = ANOTHER_BLOCK, -1
+            elif loop is not None:
                 lane[aiming] = -1 if signal + TARGET in operators else index
             elif lane[aiming] >= 0:  # a law of the plant's own signals stays the target without its loop
                 law = formulas.names_in(loops[int(lane[aiming])]._demand)
