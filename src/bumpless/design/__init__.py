@@ -9,7 +9,32 @@ import importlib
 from typing import Any
 
 _HOMES = {
+    "analysis": ("Analysis", "analyze"),
+    "candidates": ("Candidate", "Ranking"),
     "gains": ("Gains", "load_gains"),
+    "integrity": ("dic_verdict",),
+    "interaction": (
+        "block_relative_gain",
+        "condition_number",
+        "iterative_rga",
+        "min_singular_value",
+        "mu_interaction",
+        "niederlinski",
+        "normalised_rga",
+        "principal_niederlinski",
+        "rga",
+        "rga_number",
+    ),
+    "pairing": ("Pairing", "best_pairings"),
+    "procedures": ("nominal_structures", "reconfigured_structures", "select_redundancies"),
+    "search": ("search_structures",),
+    "tolerance": (
+        "actuator_failure_tolerance",
+        "complete_integral_controllability",
+        "sensor_failure_tolerance",
+        "sensor_to_take_off",
+        "tolerant_pairings",
+    ),
 }
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names}
 __all__ = sorted(_MODULE_OF)
