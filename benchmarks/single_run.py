@@ -1,4 +1,4 @@
-"""One 100 h run of Tennessee Eastman beside tep-studio, and the whole command: python benchmarks/single_run.py"""
+"""One 100 h run of Tennessee Eastman beside tep-studio, and the time and memory of whole commands."""
 
 import resource
 import subprocess

@@ -16,6 +16,7 @@ from bumpless.engine.elementary import bits_of
 from bumpless.engine.graph import Graph, Node
 from bumpless.engine.lowering import Action, lower, needed, walk
 from bumpless.engine.program import Program
+from bumpless.engine.schedule import schedule
 
 # {F}, {I} and {M} are the types of numbers, integers and masks; {S} is an intrinsic's suffix.
 _INSTRUCTIONS = {
@@ -119,7 +120,10 @@ class _Writer:
 
     def block(self, actions: list[Action], scope: Scope, mask: str | None) -> None:
         unconditional = needed(self.graph, (n for a in actions if a.kind != "repeat" for n in a.nodes), scope)
-        for action in actions:
+        for place, action in enumerate(actions):
+            if place == 0 or actions[place - 1].kind != "store":  # schedule a run of stores as a whole
+                run = itertools.takewhile(lambda each: each.kind == "store", actions[place:])
+                self.compute([each.nodes[0] for each in run], scope)
             self.load_before_overwriting(action, scope)
             if action.body:
                 inside = needed(self.graph, (node for inner in walk([action]) for node in inner.nodes), scope)
@@ -157,7 +161,7 @@ class _Writer:
         self.lines += [f"br label %{label}.{'test' if action.kind == 'repeat' else 'end'}", f"{label}.end:"]
 
     def compute(self, nodes: Iterable[Node], scope: Scope) -> None:
-        for node in sorted(needed(self.graph, nodes, scope)):
+        for node in schedule(self.graph, needed(self.graph, nodes, scope)):
             name, operands, detail = self.graph.operations[node]
             arguments = [scope[operand] for operand in operands]
             if name == "constant":
