@@ -21,7 +21,8 @@ class Reconfigure(Spec):
     Attributes
     ----------
     after
-        The time from the last of those failures to the switch; by default the diagnosis delay.
+        The time from the last of those failures to the switch; by default the diagnosis delay. In a
+        scenario with diagnosers nobody knows when a part failed, and it counts from the diagnosis.
     until
         The time at which a timed switch is undone, or from which a rule no longer applies.
     """

@@ -7,15 +7,30 @@ from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
 
+from bumpless.reconfig.diagnosis.detector import Finding
+from bumpless.reconfig.diagnosis.ideal import Verdict
+from bumpless.reconfig.diagnosis.watch import Diagnosis, Watch
 from bumpless.reconfig.entries import Agenda, Turn
 from bumpless.reconfig.faults import PlannedFault
-from bumpless.reconfig.hardware import effectiveness, set_faults
+from bumpless.reconfig.hardware import set_faults
 from bumpless.reconfig.rules import PlannedSwitch
 from bumpless.reconfig.switch import Switchboard
 
+_CAUSES = ("fault", "disturbance", "setpoint", "manual")
+"""The kinds of event after which an anomaly is no false alarm."""
+_WORDING = {
+    "diagnosis": "diagnosed",
+    "misdiagnosis": "misdiagnosed",
+    "false_alarm": "false alarm",
+    "anomaly": "anomaly",
+}
+
 
 class Supervisor:
-    """The diagnosis is perfect, after a fixed delay. A repair is a deliberate act, and is known at once."""
+    """Acts on every diagnosis alike; only its log tells the right ones from the wrong.
+
+    A diagnosis stands until its part is repaired. A repair is a deliberate act, and is known at once.
+    """
 
     def __init__(
         self,
@@ -23,13 +38,14 @@ class Supervisor:
         board: Switchboard,
         faults: Sequence[PlannedFault],
         switches: Sequence[PlannedSwitch],
-        diagnosis_periods: int,
+        diagnosis: Diagnosis,
     ) -> None:
         """The first of `switches` is the starting structure."""
         self._agenda, self._board, self._switches = agenda, board, switches
-        self._diagnosis_periods = diagnosis_periods
+        self._perfect = diagnosis.is_perfect
+        self._watch = Watch(agenda.lane, board.configuration.plant, diagnosis.detectors)
         self._active: dict[str, list[PlannedFault]] = defaultdict(list)
-        self._diagnosed: dict[str, list[PlannedFault]] = defaultdict(list)
+        self._diagnosed: dict[str, list[Verdict]] = defaultdict(list)
         self._failed_since: dict[str, int] = {}
         self._known_since: dict[str, int] = {}
         self._in_force = switches[0]
@@ -38,6 +54,8 @@ class Supervisor:
         for fault in faults:
             agenda.add(fault.start, Turn.STARTING, partial(self._fail, fault))
             agenda.add(fault.end, Turn.ENDING, partial(self._repair, fault))
+        for verdict in diagnosis.verdicts:
+            agenda.add(verdict.instant, Turn.DIAGNOSIS, partial(self._announce, verdict))
         for switch in switches[1:]:
             agenda.add(None if switch.parts else switch.start, Turn.SWITCH, self._review)
             agenda.add(switch.end, Turn.SWITCH, self._review)
@@ -48,30 +66,60 @@ class Supervisor:
         self._set_hardware(fault)
         agenda.log("fault", part, fault.describe())
         self._failed_since.setdefault(part, fault.start)
-        agenda.add(fault.start + self._diagnosis_periods, Turn.DIAGNOSIS, partial(self._diagnose, fault))
+        if self._perfect:
+            self._start_rules(part)
+
+    def _start_rules(self, part: str) -> None:
         for rule in self._switches:
             if part in rule.parts and rule.delay is not None:
-                agenda.add(fault.start + rule.delay, Turn.SWITCH, self._review)
+                self._agenda.add(self._agenda.now + rule.delay, Turn.SWITCH, self._review)
 
-    def _diagnose(self, fault: PlannedFault) -> None:
-        part = fault.target
-        if fault in self._active[part]:
-            self._agenda.log("diagnosis", part, f"diagnosed: {fault.describe()}")
-            self._diagnosed[part].append(fault)
-            self._known_since.setdefault(part, self._agenda.now)
-            self._agenda.add(self._agenda.now, Turn.SWITCH, partial(self._respond, part))
+    def listen(self) -> None:
+        """After the kernel has halted: take in what the detectors found at the instant that has just run."""
+        for finding in self._watch.findings(self._board.lost):
+            if finding.anomaly:
+                explained = any(event.kind in _CAUSES for event in self._agenda.events)
+                self._log("anomaly" if explained else "false_alarm", finding, self._agenda.now - 1)
+            else:
+                self._announce(Verdict(self._agenda.now - 1, finding, None))
+
+    def _announce(self, verdict: Verdict) -> None:
+        finding, cause = verdict.finding, verdict.cause
+        part, known = finding.part, self._diagnosed[finding.part]
+        if cause is not None and cause not in self._active[cause.target]:
+            return
+        if cause is None:
+            is_news = not known or (finding.lost and not any(each.finding.lost for each in known))
+        else:
+            is_news = not any(each.cause is cause or each.cause is None for each in known)
+        if not is_news:
+            return
+        kind = "diagnosis" if self._active[part] else "misdiagnosis" if self._failed_since else "false_alarm"
+        self._log(kind, finding, verdict.instant)
+        known.append(verdict)
+        self._known_since.setdefault(part, self._agenda.now)
+        self._agenda.add(self._agenda.now, Turn.SWITCH, partial(self._respond, part))
+        if not self._perfect:
+            self._start_rules(part)
+
+    def _log(self, kind: str, finding: Finding, instant: int) -> None:
+        self._agenda.log(kind, finding.part, f"{_WORDING[kind]}: {finding.text}", instant)
 
     def _repair(self, fault: PlannedFault) -> None:
-        part = fault.target
-        self._active[part].remove(fault)
+        repaired = fault.target
+        self._active[repaired].remove(fault)
         self._set_hardware(fault)
-        self._agenda.log("repair", part, f"repaired: {fault.describe()}")
-        if fault in self._diagnosed[part]:
-            self._diagnosed[part].remove(fault)
-        if not self._active[part]:
-            del self._failed_since[part]
-            self._known_since.pop(part, None)
-        self._agenda.add(self._agenda.now, Turn.SWITCH, partial(self._respond, part))
+        self._agenda.log("repair", repaired, f"repaired: {fault.describe()}")
+        if not self._active[repaired]:
+            del self._failed_since[repaired]
+            self._diagnosed[repaired].clear()
+            self._watch.restart(repaired)
+        blamed = [part for part, known in self._diagnosed.items() if any(x.cause is fault for x in known)]
+        for part in dict.fromkeys([repaired, *blamed]):
+            self._diagnosed[part] = [each for each in self._diagnosed[part] if each.cause is not fault]
+            if not self._diagnosed[part] and not self._active[part]:
+                self._known_since.pop(part, None)
+            self._agenda.add(self._agenda.now, Turn.SWITCH, partial(self._respond, part))
 
     def _set_hardware(self, fault: PlannedFault) -> None:
         plant, period = self._board.configuration.plant, self._agenda.timing.period
@@ -79,9 +127,9 @@ class Supervisor:
 
     def _respond(self, part: str) -> None:
         """Act on what is now known of a part."""
-        board, known = self._board, self._diagnosed[part]
-        board.know_effectiveness(part, effectiveness(known))
-        lost = any(fault.kind == "sensor_loss" for fault in known)
+        board, known = self._board, [verdict.finding for verdict in self._diagnosed[part]]
+        board.know_effectiveness(part, math.prod(finding.effectiveness for finding in known))
+        lost = any(finding.lost for finding in known)
         if lost != (part in board.lost):
             board.lost ^= {part}
             board.update_modes()
@@ -112,6 +160,6 @@ class Supervisor:
         self._in_force = wanted
 
     def _applies_from(self, switch: PlannedSwitch) -> float:
-        since = self._known_since if switch.delay is None else self._failed_since
+        since = self._failed_since if self._perfect and switch.delay is not None else self._known_since
         latest = max((since.get(part, math.inf) for part in switch.parts), default=switch.start)
         return latest + (switch.delay or 0)

@@ -1,6 +1,6 @@
 """Composes plant, sensors, controllers and valves into one step, and compiles it.
 
-Within an instant: events (in Python, just before), measure, control, actuate, record, integrate.
+Within an instant: events (in Python, just before), measure, control, diagnose, actuate, record, integrate.
 """
 
 from __future__ import annotations
@@ -72,9 +72,12 @@ class ClosedLoop:
 
         self._share_readings()
         self.room.control()
+        program.assign(program.halt, alarmed)
+        for detector in sorted(layout.detectors, key=lambda detector: detector.key):
+            detector.write(program, self.plant)
         sticking = [tag for tag, band in self.plant.sticking.items() if self._can_be_on(band)]
         move_valves(program, self.plant, layout.faults, sticking)
-        self._record(tripped, alarmed)
+        self._record(tripped)
 
         stretches = steppers.stretches(program, self.plant, layout.period)
         self.references = [
@@ -116,10 +119,9 @@ class ClosedLoop:
             if used.count(output.tag) > 1:
                 self.program.variable(output.tag, keep=True)
 
-    def _record(self, tripped: ca.SX, alarmed: ca.SX) -> None:
+    def _record(self, tripped: ca.SX) -> None:
         program, now = self.program, instant(self.program)
         due, broken = program.variable("$record due"), program.variable(BROKEN, keep=True)
-        program.assign(program.halt, alarmed)
         with program.when(ca.logic_or(tripped, now >= due)):
             last = program.variable(LAST_INSTANT)
             program.assign(due, ca.fmin(now + program.variable(RECORD_PERIODS), last))

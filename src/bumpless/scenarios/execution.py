@@ -20,6 +20,7 @@ from bumpless.reconfig.entries import Agenda
 from bumpless.reconfig.hardware import valve_at_rest
 from bumpless.reconfig.supervisor import Supervisor
 from bumpless.reconfig.switch import Switchboard
+from bumpless.results.detection import detection_scores
 from bumpless.results.records import Bound, Event, Trip
 from bumpless.scenarios.closed_loop import BROKEN, LAST_INSTANT, RECORD_PERIODS, TIME, ClosedLoop
 from bumpless.scenarios.operator import Operator
@@ -39,7 +40,7 @@ class Finished:
     events: tuple[Event, ...]
     bounds: tuple[Bound, ...]
     scores: dict[str, float]
-    """As `read_scores` gives them, for the layout's scored signals."""
+    """As `read_scores` gives them, for the layout's scored signals; with diagnosers, `detection_scores` too."""
     columns: dict[str, NDArray[np.float64]]
     """The layout's recorded signals and "time", or nothing."""
 
@@ -58,9 +59,7 @@ class Execution:
         self.agenda = Agenda(self.lane, plan.timing)
         self._set_start()
         self.board = Switchboard(self.agenda, loop.room, plan.policy, plan.switches[0].configuration)
-        self.supervisor = Supervisor(
-            self.agenda, self.board, plan.faults, plan.switches, plan.diagnosis_periods
-        )
+        self.supervisor = Supervisor(self.agenda, self.board, plan.faults, plan.switches, plan.diagnosis)
         Operator(self.agenda, self.board, plan.changes)
         self._alarms: set[Side] = set()
         self._rows = np.empty((len(loop.program.columns), 0))
@@ -91,6 +90,7 @@ class Execution:
             tripped = self._watch(last)
             if tripped or lane[BROKEN]:
                 return self._finish(last, tripped)
+            self.supervisor.listen()
         if last == self.plan.timing.last_instant:
             return self._finish(last, None)
         for integrate in self._loop.references:
@@ -141,6 +141,8 @@ class Execution:
                 tripped.limit.signal, end_time, tripped.bound, tripped.side, tripped.limit.description
             )
             self.agenda.log("trip", trip.signal, self._passed(tripped), instant)
+        if plan.scenario.diagnosers:
+            scores |= detection_scores(self.agenda.events)
         return Finished(
             plan=plan,
             end_time=end_time,

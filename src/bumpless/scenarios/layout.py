@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from bumpless.model.plant import Plant
 from bumpless.reconfig.configuration import Shape
+from bumpless.reconfig.diagnosis.detector import Detector
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +26,7 @@ class Layout:
     varied: frozenset[str]
     """The disturbances and parameters that leave their nominal values."""
     noise: bool
+    detectors: frozenset[Detector] = frozenset()
     recorded: frozenset[str] | None = None
     """The signals whose trajectories are kept; None is all."""
     scored: frozenset[str] = frozenset()
@@ -36,5 +38,5 @@ class Layout:
 
     def __or__(self, other: Layout) -> Layout:
         """A layout that serves both, and that records and scores what this one does."""
-        joined = ("structures", "switches", "pausable", "faults", "varied", "noise")
+        joined = ("structures", "switches", "pausable", "faults", "varied", "noise", "detectors")
         return replace(self, **{name: getattr(self, name) | getattr(other, name) for name in joined})

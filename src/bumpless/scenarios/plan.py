@@ -14,6 +14,9 @@ from bumpless.model.errors import InputError, at_place, choose
 from bumpless.model.plant import Plant
 from bumpless.model.units import first_instant, parse_time, whole_periods
 from bumpless.reconfig.configuration import Configuration, configure
+from bumpless.reconfig.diagnosis.ideal import Verdict, rightly
+from bumpless.reconfig.diagnosis.planning import plan_detector, plan_ideal
+from bumpless.reconfig.diagnosis.watch import Diagnosis
 from bumpless.reconfig.entries import Timing
 from bumpless.reconfig.faults import PlannedFault, plan_fault
 from bumpless.reconfig.rules import PlannedSwitch, Reconfigure
@@ -41,7 +44,7 @@ class Plan:
     timing: Timing
     mode: str
     record_periods: int
-    diagnosis_periods: int
+    diagnosis: Diagnosis
     policy: SwitchPolicy
     parameters: Mapping[str, float]
     faults: Sequence[PlannedFault]
@@ -98,13 +101,14 @@ class _Planner:
                 plant.find(name, signals.Parameter).tag: x for name, x in scenario.parameters.items()
             }
         returns = (scenario.released_valves or plant.defaults.released_valves) == "nominal"
+        diagnosis = self._diagnosis()
         return Plan(
             scenario=scenario,
-            layout=self._layout(changes, parameters),
+            layout=self._layout(changes, parameters, diagnosis),
             timing=timing,
             mode=self.mode,
             record_periods=self._record_periods(),
-            diagnosis_periods=timing.periods(self._setting("diagnosis_delay")),
+            diagnosis=diagnosis,
             policy=SwitchPolicy(timing.periods(self._setting("switch_ramp")), returns),
             parameters=parameters,
             faults=self.faults,
@@ -227,8 +231,31 @@ class _Planner:
             raise InputError(f"no loop moves {signal}; a loop is named by what it moves")
         return self._change("manual", signal, entry, entry.value)
 
-    def _layout(self, changes: list[PlannedChange], parameters: Mapping[str, float]) -> Layout:
+    def _diagnosis(self) -> Diagnosis:
+        scenario, plant, timing = self.scenario, self.plant, self.timing
+        delay = timing.periods(self._setting("diagnosis_delay"))
+        if not scenario.diagnosers:
+            return Diagnosis([rightly(fault, delay) for fault in self.faults], is_perfect=True)
+        verdicts: list[Verdict] = []
+        detectors = []
+        for number, entry in enumerate(scenario.diagnosers, start=1):
+            with at_place(f"diagnosers #{number}"):
+                if entry.kind == "ideal":
+                    ideal = plan_ideal(entry, number, plant, timing, delay)
+                    verdicts += ideal.verdicts(
+                        self.faults, f"{scenario.seed} {scenario.run}", timing.last_instant
+                    )
+                else:
+                    detectors.append(
+                        plan_detector(entry, number, plant, self.mode, timing.period, noise=scenario.noise)
+                    )
+        return Diagnosis(verdicts, detectors)
+
+    def _layout(
+        self, changes: list[PlannedChange], parameters: Mapping[str, float], diagnosis: Diagnosis
+    ) -> Layout:
         lost = {fault.target for fault in self.faults if fault.kind == "sensor_loss"}
+        lost |= diagnosis.may_lose
         manual = {change.signal for change in changes if change.kind == "manual"}
         configurations = [switch.configuration for switch in self.switches]
         pausable = frozenset().union(*(each.idle(lost, manual) for each in configurations))
@@ -243,6 +270,7 @@ class _Planner:
             faults=frozenset((fault.kind, fault.target) for fault in self.faults),
             varied=frozenset(moved.union(parameters, self._moved_by_mode())),
             noise=self.scenario.noise,
+            detectors=frozenset(planned.detector for planned in diagnosis.detectors),
         )
 
     def _moved_by_mode(self) -> set[str]:

@@ -10,6 +10,7 @@ from bumpless.controllers.structure import STABILISING, Structure
 from bumpless.model.errors import InputError
 from bumpless.model.plant import Plant
 from bumpless.model.spec import Names, Number, Spec, Time, Whole, one_of
+from bumpless.reconfig.diagnosis.entry import Diagnoser
 from bumpless.reconfig.faults import Fault
 from bumpless.reconfig.rules import Reconfigure
 from bumpless.scenarios.changes import Disturbance, Manual, SetPoint
@@ -85,7 +86,7 @@ class Scenario(Definitions):
     period, record_every
         The control period, and the interval between records.
     diagnosis_delay
-        The time from a fault to its diagnosis.
+        The time from a fault to its diagnosis, which is perfect unless there are `diagnosers`.
     switch_ramp
         The time over which, after a switch, set points and released valves go where they belong.
     released_valves
@@ -114,6 +115,7 @@ class Scenario(Definitions):
     integrator: Annotated[str, one_of("integrator", "native", "cvodes", "scipy")] = "native"
     parameters: dict[str, Number] = Field(default_factory=dict)
     faults: tuple[Fault, ...] = ()
+    diagnosers: tuple[Diagnoser, ...] = ()
     disturbances: tuple[Disturbance, ...] = ()
     setpoints: tuple[SetPoint, ...] = ()
     manual: tuple[Manual, ...] = ()

@@ -1,0 +1,71 @@
+"""Diagnosis that reads no signal: perfect after a delay, or late, missed and wrong by chance."""
+
+from __future__ import annotations
+
+import random
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+
+from bumpless.reconfig.diagnosis.detector import Finding
+from bumpless.reconfig.faults import PlannedFault
+from bumpless.reconfig.hardware import effectiveness
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """A finding that is announced at an instant, unless its `cause` has been repaired by then."""
+
+    instant: int
+    finding: Finding
+    cause: PlannedFault | None
+
+
+def rightly(fault: PlannedFault, delay: int) -> Verdict:
+    lost, share = fault.kind == "sensor_loss", effectiveness([fault])
+    return Verdict(fault.start + delay, Finding(fault.target, fault.describe(), lost, share), fault)
+
+
+@dataclass(frozen=True, kw_only=True)
+class IdealDiagnoser:
+    """Its times are in periods."""
+
+    number: int
+    targets: tuple[str, ...]
+    """Empty for all."""
+    delay: int
+    spread: float
+    missed: float
+    wrong: float
+    suspects: tuple[tuple[str, ...], ...]
+    """Groups of parts. A fault is confused within its part's group, or else within the first."""
+    sensors: Collection[str]
+    false_alarm_every: float | None
+
+    def verdicts(self, faults: Sequence[PlannedFault], stream: str, last_instant: int) -> Iterator[Verdict]:
+        """Each fault draws the same numbers whatever the probabilities, so that cases can be compared."""
+        for index, fault in enumerate(faults):
+            if self.targets and fault.target not in self.targets:
+                continue
+            chance = random.Random(f"{stream} {self.number} fault {index}")
+            fate, wait, pick = chance.random(), chance.expovariate(1.0), chance.random()
+            delay = self.delay + round(self.spread * wait)
+            if fate >= self.missed + self.wrong:
+                yield rightly(fault, delay)
+            elif fate >= self.missed and (others := self.confusable(fault.target)):
+                part = others[int(pick * len(others))]
+                finding = Finding(
+                    part, f"{part} has failed", lost=fault.kind == "sensor_loss" and part in self.sensors
+                )
+                yield Verdict(fault.start + delay, finding, fault)
+        chance, instant = random.Random(f"{stream} {self.number} false alarms"), 0.0
+        spared = list(self.suspects[0])
+        while self.false_alarm_every and spared:  # a part stays blamed, so each can be blamed only once
+            instant += self.false_alarm_every * chance.expovariate(1.0)
+            if instant > last_instant:
+                break
+            part = spared.pop(int(chance.random() * len(spared)))
+            yield Verdict(round(instant), Finding(part, f"{part} has failed"), None)
+
+    def confusable(self, part: str) -> list[str]:
+        group = next((group for group in self.suspects if part in group), self.suspects[0])
+        return [other for other in group if other != part]

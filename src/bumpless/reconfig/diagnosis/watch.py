@@ -1,0 +1,124 @@
+"""The Python side of one run's compiled detectors."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bumpless.controllers import formulas
+from bumpless.engine.kernel import Lane
+from bumpless.model.errors import InputError
+from bumpless.model.plant import Plant
+from bumpless.model.signals import Input, Output
+from bumpless.reconfig.diagnosis.detector import Channel, Detector, Finding
+from bumpless.reconfig.diagnosis.ideal import Verdict
+from bumpless.reconfig.diagnosis.trained import Sampler
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OwnFunction:
+    """A user's detector."""
+
+    function: Callable[[NDArray[np.float64]], Any]
+    name: str
+    window: int
+    targets: tuple[str, ...]
+    lost: bool
+
+    def finding(self, samples: NDArray[np.float64], plant: Plant) -> Finding | None:
+        answer = self.function(samples)
+        if answer is None or isinstance(answer, bool | np.bool_):
+            return Finding("", f"{self.name} gives an alarm", anomaly=True) if answer else None
+        if not isinstance(answer, str):
+            raise InputError(
+                f"the detector {self.name} returned {answer!r:.60}; return a part's name, True, False or None"
+            )
+        part = plant.find(answer, Input, Output).tag
+        if part not in self.targets:
+            raise InputError(f"the detector {self.name} blames {part}; add that to its targets")
+        return Finding(part, f"{self.name} blames {part}", lost=self.lost)
+
+
+@dataclass(frozen=True, eq=False)
+class PlannedDetector:
+    """A detector and its settings, by program variable."""
+
+    detector: Detector
+    settings: Mapping[str, float]
+    may_lose: frozenset[str] = frozenset()
+    """The sensors that it can declare lost."""
+    own: OwnFunction | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnosis:
+    """All that will tell one run's supervisor of faults."""
+
+    verdicts: Sequence[Verdict]
+    detectors: Sequence[PlannedDetector] = ()
+    is_perfect: bool = False
+
+    @property
+    def may_lose(self) -> set[str]:
+        """The sensors that may be declared lost."""
+        announced = {verdict.finding.part for verdict in self.verdicts if verdict.finding.lost}
+        return announced.union(*(planned.may_lose for planned in self.detectors))
+
+
+class Watch:
+    """Starts the detectors in a lane, and turns their alarms into findings."""
+
+    def __init__(self, lane: Lane, plant: Plant, detectors: Sequence[PlannedDetector]) -> None:
+        self._lane, self._plant, self._detectors = lane, plant, detectors
+        self._windows: dict[int, deque[NDArray[np.float64]]] = {}
+        self._answers: dict[int, Finding | None] = {}
+        for planned in detectors:
+            lane.update(dict(planned.settings))
+            if planned.own:
+                self._windows[planned.detector.number] = deque(maxlen=planned.own.window)
+
+    def findings(self, lost: Collection[str]) -> Iterator[Finding]:
+        """Those of the last instant. A test that blames one part is void if it reads another that is lost."""
+        lane = self._lane
+        for planned in self._detectors:
+            detector = planned.detector
+            if not lane[detector.name("raised")]:
+                continue
+            lane[detector.name("raised")] = 0.0
+            for channel in detector.channels:
+                void = channel.target and not (self._reads(channel) - {channel.target}).isdisjoint(lost)
+                if lane[detector.name("raised", channel)] and not void:
+                    if planned.own and isinstance(detector, Sampler):
+                        finding = self._ask(planned.own, detector)
+                    else:
+                        finding = detector.finding(lane, channel)
+                    if finding:
+                        yield finding
+
+    def _ask(self, own: OwnFunction, sampler: Sampler) -> Finding | None:
+        """An answer counts when it changes, so that a lasting alarm is one alarm."""
+        window = self._windows[sampler.number]
+        window.append(sampler.sample(self._lane))
+        if len(window) < own.window:
+            return None
+        before = self._answers.get(sampler.number)
+        answer = self._answers[sampler.number] = own.finding(np.array(window), self._plant)
+        return None if answer == before else answer
+
+    def restart(self, part: str) -> None:
+        """Forget the evidence that involves a part, since it has been repaired."""
+        for planned in self._detectors:
+            detector = planned.detector
+            for channel in detector.channels:
+                if channel.target and part in {channel.target, *self._reads(channel)}:
+                    names = [detector.name(what, channel) for what in ("count", *detector.memory)]
+                    self._lane.update(dict.fromkeys(names, 0.0))
+
+    def _reads(self, channel: Channel) -> set[str]:
+        names = [name for formula in channel.formulas for name in formulas.names_in(formula)]
+        return {tag for name in names for tag in self._plant.sensors_behind.get(name, ())}
