@@ -73,7 +73,10 @@ def print_table(
     say()
     if title:
         say(title, "bold")
-    _console().print(table)
+    console = _console()
+    with console.capture() as captured:
+        console.print(table)
+    print("\n".join(line.rstrip() for line in captured.get().splitlines()))
 
 
 @contextmanager

@@ -32,7 +32,7 @@ _WIDTH, _LEFT, _RIGHT, _BOTTOM, _GUTTER = 11.0, 0.65, 0.25, 0.55, 0.62
 _VERDICT_ROW, _EVENT_ROW, _MAIN_PANEL, _PANEL, _TITLE_GAP = 0.29, 0.21, 2.1, 1.15, 0.66
 _TARGET: dict[str, Any] = {"linestyle": (0, (5, 3)), "linewidth": 0.9}
 _COMMAND: dict[str, Any] = {"linestyle": (0, (1, 1.6)), "linewidth": 1.2}
-_READING: dict[str, Any] = {"linewidth": 0.8, "alpha": 0.25}
+_READING: dict[str, Any] = {"linewidth": 1.0, "alpha": 0.3}
 _LINE_KEY = {"reading": _READING | {"linewidth": 4}, "set point": _TARGET, "command": _COMMAND}
 
 
@@ -61,8 +61,8 @@ def plot_runs(
     """Overlay runs of one plant, with their faults, switches, disturbances, trips and limits marked.
 
     An output's true value is a solid line, its reading a pale one and its set point is dashed. A valve's
-    command is dotted where it differs from what reaches the valve. The figure's `axes` are the panels, in
-    the order of `signals`, and then the time line.
+    command is dotted where it differs from what reaches the valve. Overlays show only faulty sensors'
+    readings. The figure's `axes` are the panels, in the order of `signals`, and then the time line.
 
     Parameters
     ----------
@@ -113,7 +113,7 @@ def plot_runs(
 def _panel_boxes(count: int, top: float) -> list[tuple[float, float, float, float]]:
     """Left, top, width and height of each panel. The first has the full width, and so do up to three."""
     full = _WIDTH - _LEFT - _RIGHT
-    across = 1 if count <= 3 else 2 if count == 5 else 3
+    across = 1 if count <= 3 else {5: 2, 8: 4, 9: 4}.get(count, 3)
     width = (full - _GUTTER * (across - 1)) / across
     height = _PANEL if across > 1 else 1.5
     boxes = [(_LEFT, top, full, _MAIN_PANEL)]
@@ -144,7 +144,8 @@ def _marks(traces: Sequence[_Trace], shown: Window) -> list[_Mark]:
         if event.kind in _MARKERS and shown.start <= event.time <= shown.end:
             owner = traces[owners[0]]
             colour = owner.colour if len(owners) == 1 and len(traces) > 1 else INK
-            marks.append(_Mark(event, summary.event_text(owner.run, event), colour))
+            text = f"{owner.name} trips" if event.kind == "trip" else summary.event_text(owner.run, event)
+            marks.append(_Mark(event, text, colour))
     return marks
 
 
@@ -180,7 +181,7 @@ def _draw_panel(axes: Axes, column: str, traces: Sequence[_Trace], marks: Sequen
     used = set()
     for trace in traces:
         if column in trace.run and trace.window.start <= trace.window.end:
-            used |= _draw_trace(axes, column, trace)
+            used |= _draw_trace(axes, column, trace, alone=len(traces) == 1)
     _draw_limits(axes, tag, traces)
     for colour in dict.fromkeys(mark.colour for mark in marks):
         times = [mark.event.time for mark in marks if mark.colour == colour]
@@ -188,11 +189,12 @@ def _draw_panel(axes: Axes, column: str, traces: Sequence[_Trace], marks: Sequen
     return used
 
 
-def _draw_trace(axes: Axes, column: str, trace: _Trace) -> set[str]:
+def _draw_trace(axes: Axes, column: str, trace: _Trace, *, alone: bool) -> set[str]:
     run = trace.run
     main = run.columns.get(f"{column}.true", run[column])
+    faulty = f"{column}.healthy" in run.columns
     secondary = {
-        "reading": (run[column], _READING),
+        "reading": (run[column] if alone or faulty else None, _READING),  # overlaid noise hides the curves
         "set point": (run.columns.get(f"{column}.sp"), _TARGET),
         "command": (run.columns.get(f"{column}.command"), _COMMAND),
     }
@@ -202,7 +204,7 @@ def _draw_trace(axes: Axes, column: str, trace: _Trace) -> set[str]:
             axes.plot(*_thinned(*trace.window.cut(values)), color=trace.colour, **style)
             used.add(kind)
     times, values = _thinned(*trace.window.cut(main))
-    axes.plot(times, values, color=trace.colour, linewidth=1.3, label=trace.name, zorder=3)
+    axes.plot(times, values, color=trace.colour, linewidth=1.1, label=trace.name, zorder=3)
     if run.trip and trace.window.end == run.end_time:
         size = 10 if run.trip.signal == column else 6
         axes.plot(

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from bumpless.model.errors import InputError
 from bumpless.results.records import Bound, Event
-from bumpless.results.wording import number, quantity
+from bumpless.results.wording import number, quantity, spelt_out
 
 if TYPE_CHECKING:
     from bumpless.results.comparison import Comparison
@@ -42,7 +42,7 @@ def verdict(run: Run) -> str:
 
 def in_words(run: Run, column: str) -> str:
     """A signal's descriptive name, such as "reactor pressure"."""
-    return run.signals[column.partition(".")[0]].name.replace("_", " ")
+    return spelt_out(run.signals[column.partition(".")[0]].name)
 
 
 def labelled(run: Run, column: str) -> str:
@@ -67,14 +67,19 @@ def names_side_by_side(runs: Sequence[Run]) -> tuple[str, ...]:
     for run in runs:
         if not isinstance(run, Run):
             raise InputError(f"expected a Run, but got {run!r:.60}; call simulate or load_run first")
-        if (run.plant, run.time_unit) != (runs[0].plant, runs[0].time_unit):
-            raise InputError(
-                f'"{runs[0].name}" is a run of the plant {runs[0].plant}, and "{run.name}" of {run.plant}; '
-                "only runs of one plant can be compared"
-            )
         choices = (run.name, *(f"{run.name} ({count})" for count in range(2, len(runs) + 2)))
         names.append(next(name for name in choices if name not in names))
+    check_one_plant(names, [run.plant for run in runs])
     return tuple(names)
+
+
+def check_one_plant(names: Sequence[str], plants: Sequence[str]) -> None:
+    for name, plant in zip(names, plants, strict=True):
+        if plant != plants[0]:
+            raise InputError(
+                f'"{names[0]}" is of the plant {plants[0]}, and "{name}" of {plant}; '
+                "only runs of one plant can be compared"
+            )
 
 
 def merged_events(runs: Sequence[Run]) -> list[tuple[Event, list[int]]]:

@@ -17,6 +17,11 @@ def quantity(value: float, unit: str, digits: int = 4) -> str:
     return number(value, digits) if unit in ("", "1") else f"{number(value, digits)} {unit}"
 
 
+def spelt_out(name: str) -> str:
+    """A name in snake case as words: "B in purge" for `b_in_purge`."""
+    return " ".join(word.upper() if len(word) == 1 else word for word in name.split("_"))
+
+
 def spreadsheet_text(text: str) -> str:
     """`text` for a CSV cell, so that a spreadsheet does not run it as a formula."""
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text

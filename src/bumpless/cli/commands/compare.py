@@ -70,12 +70,16 @@ def _runs_from(sources: list[str], signals: list[str]) -> list[Run]:
     from bumpless.cli import runs
     from bumpless.results.run import Run, load_run
     from bumpless.results.storage import is_stored
+    from bumpless.results.summary import check_one_plant
+    from bumpless.scenarios.catalogue import load_plant
     from bumpless.scenarios.files import load_scenario
 
     loaded = [load_run(source) if is_stored(source) else load_scenario(source) for source in sources]
     for source, each in zip(sources, loaded, strict=True):
         if not isinstance(each, Run):
             runs.check_scenario(each, source, signals)
+    plants = [each.plant if isinstance(each, Run) else load_plant(each.plant).name for each in loaded]
+    check_one_plant(sources, plants)
     found = [each if isinstance(each, Run) else runs.simulate_with_progress(each) for each in loaded]
     names = [run.name for run in found]
     pairs = zip(sources, found, strict=True)

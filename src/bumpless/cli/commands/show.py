@@ -12,6 +12,7 @@ from typer import Argument, Option
 from bumpless.cli.options import AsJson, is_file
 from bumpless.cli.printing import print_json, print_table, say
 from bumpless.model.errors import InputError, unknown
+from bumpless.results.wording import spelt_out
 
 if TYPE_CHECKING:
     from bumpless.model.plant import Plant
@@ -100,7 +101,7 @@ def _show_structure(plant: Plant, name: str, as_json: bool) -> None:
     def in_words(signal: str) -> str:
         tag, _, aspect = signal.partition(".")
         words = plant.signals[tag].name if tag in plant.signals else tag
-        return words.replace("_", " ") + (" set point" if aspect else "")
+        return spelt_out(words) + (" set point" if aspect else "")
 
     say(f"{name}, a structure of {plant.name}", "bold")
     say(description)
