@@ -59,6 +59,7 @@ def test_a_scenario_is_shown_run_stored_repeated_and_compared(cli):
         ("compare S4", "two runs"),
         ("compare S4 F1", "one plant"),
         ("compare S4 S4 --start noon", "--start"),
+        ("--add-plant absent.py:tank list", "absent.py"),
         ("list plnts", '"plants"'),
         ("show NC4", "--plant te"),
     ],

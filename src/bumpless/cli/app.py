@@ -18,7 +18,7 @@ import typer
 from bumpless import __version__
 from bumpless.cli import commands
 from bumpless.cli.printing import printable
-from bumpless.model.errors import BumplessError, InputError
+from bumpless.model.errors import BumplessError, InputError, at_place
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 _LISTED_FIRST = ("run", "compare", "list", "show")
@@ -77,8 +77,17 @@ def _program(
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
     ] = False,
+    add_plant: Annotated[
+        list[str] | None,
+        typer.Option(metavar="FILE.py:FUNCTION", help="Make your own plant known, by running this function."),
+    ] = None,
 ) -> None:
     """When a valve or a sensor fails, does the plant stay up, and what should its control switch to?
 
     Try: bumpless compare S4-unreconfigured S4 --plot purge.png
     """
+    for source in add_plant or ():
+        from bumpless.scenarios import catalogue
+
+        with at_place("--add-plant"):
+            catalogue.add_plant(source)

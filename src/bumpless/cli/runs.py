@@ -61,6 +61,7 @@ def run_as_json(run: Run) -> dict[str, Any]:
         "emax": {tag: run.emax(tag) for tag in outputs},
         "eu": {tag: run.eu(tag) for tag in run.tags("input")},
         "totals": {name: summary.if_defined(run.total, name) for name in run.totals},
+        **({"detection": run.detection} if run.scenario.get("diagnosers") else {}),
         "scenario": run.scenario,
     }
 

@@ -51,6 +51,17 @@ def styled_figure(width_inches: float, height_inches: float, **options: Any) -> 
         yield _figure_class()(figsize=(width_inches, height_inches), dpi=_DOTS_PER_INCH, **options)
 
 
+@contextmanager
+def preparing_to_draw(wanted: bool) -> Iterator[None]:
+    """Import Matplotlib meanwhile. Compiling and simulating leave the interpreter free for that."""
+    from concurrent.futures import ThreadPoolExecutor
+
+    with ThreadPoolExecutor(1) as pool:
+        if wanted:
+            pool.submit(_figure_class)
+        yield
+
+
 def picture_format(path: PathLike) -> str:
     """The format that a path's suffix names."""
     suffix = Path(path).suffix.lower().removeprefix(".")

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from bumpless.model.errors import InputError
 from bumpless.results import summary
+from bumpless.results.detection import ALARMS
 from bumpless.results.figures import COLOURS, DANGER, FAINT_INK, INK, styled_figure
 from bumpless.results.records import Event
 from bumpless.results.windows import Moment, Window, window_of
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 MAX_PANELS = 90
 _MOST_EVENT_ROWS, _MOST_POINTS = 8, 3000
 _MARKERS = {"trip": "X", "fault": "v", "switch": "D", "repair": "^", "disturbance": "o", "setpoint": "s"}
+_MARKERS |= dict.fromkeys(ALARMS, "*")
 # In inches. They are set by hand, because Matplotlib's layout engines would double the drawing time.
 _WIDTH, _LEFT, _RIGHT, _BOTTOM, _GUTTER = 11.0, 0.65, 0.25, 0.55, 0.62
 _VERDICT_ROW, _EVENT_ROW, _MAIN_PANEL, _PANEL, _TITLE_GAP = 0.29, 0.21, 2.1, 1.15, 0.66
@@ -143,6 +145,8 @@ def _marks(traces: Sequence[_Trace], shown: Window) -> list[_Mark]:
     for event, owners in summary.merged_events([trace.run for trace in traces]):
         if event.kind in _MARKERS and shown.start <= event.time <= shown.end:
             owner = traces[owners[0]]
+            if event.kind == "diagnosis" and not owner.run.scenario.get("diagnosers"):
+                continue  # it follows each fault after a fixed delay, which tells nothing
             colour = owner.colour if len(owners) == 1 and len(traces) > 1 else INK
             text = f"{owner.name} trips" if event.kind == "trip" else summary.event_text(owner.run, event)
             marks.append(_Mark(event, text, colour))

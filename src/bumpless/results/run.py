@@ -15,6 +15,7 @@ from bumpless.model.files import PathLike
 from bumpless.model.plant import fold_name
 from bumpless.results import export, plots, run_file, summary
 from bumpless.results.comparison import compare_runs
+from bumpless.results.detection import detection_scores
 from bumpless.results.records import Bound, Event, Outcome, SignalInfo, Trip
 from bumpless.results.windows import Moment, window_of
 
@@ -78,6 +79,11 @@ class Run:
     def plant(self) -> str:
         """The plant's name."""
         return str(self.scenario.get("plant", "")).strip().casefold()
+
+    @property
+    def detection(self) -> dict[str, float]:
+        """How the diagnosers did: delays, NaN where there is none, and counts of their mistakes."""
+        return detection_scores(self.events)
 
     def tag(self, name: str) -> str:
         """The one spelling of a name: "xmeas7.true" for "Reactor pressure.true"."""

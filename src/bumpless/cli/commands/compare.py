@@ -44,12 +44,13 @@ def command(
 
     from bumpless.cli import runs
     from bumpless.results.comparison import compare_runs
-    from bumpless.results.figures import save_figure
+    from bumpless.results.figures import preparing_to_draw, save_figure
     from bumpless.results.plots import plot_runs
     from bumpless.results.summary import comparison_tables
 
     shown = split_names(signals)
-    comparison = compare_runs(_runs_from(sources, shown), start, end, warn=False)
+    with preparing_to_draw(plot is not None):
+        comparison = compare_runs(_runs_from(sources, shown), start, end, warn=False)
     if plot:
         save_figure(plot_runs(comparison.runs, shown, start=start, end=end), plot)
     if as_json:

@@ -34,7 +34,7 @@ def command(
     check_outputs({"-o": output, "--csv": csv, "--plot": plot}, inputs=[source])
 
     from bumpless.cli import runs
-    from bumpless.results.figures import save_figure
+    from bumpless.results.figures import preparing_to_draw, save_figure
     from bumpless.results.storage import is_stored
     from bumpless.scenarios.files import load_scenario
 
@@ -44,7 +44,8 @@ def command(
     shown = split_names(signals)
     runs.check_scenario(scenario, source, shown)
 
-    run = runs.simulate_with_progress(scenario)
+    with preparing_to_draw(plot is not None):
+        run = runs.simulate_with_progress(scenario)
     if output:
         run.save(output)
     if csv:
