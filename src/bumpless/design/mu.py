@@ -44,6 +44,22 @@ def balanced(matrices: Array) -> Array:
     return result
 
 
+def mu_floor(matrices: Array, tries: int) -> Array:
+    """A lower bound on μ: for any diagonal S of signs, μ(E) ≥ ρ(ES) ≥ (|trace (ES)ᵏ| / n)^(1/k).
+
+    A few squarings cost a tenth as much as the eigenvalues.
+    """
+    size, floor = matrices.shape[-1], np.zeros(len(matrices))
+    for pattern in range(tries):
+        power = matrices * (-1.0) ** np.bitwise_count(np.arange(size) & pattern)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for _ in range(4):
+                power = power @ power
+            bound = (np.abs(np.einsum("bij,bji->b", power, power)) / size) ** (1 / 32)
+        floor = np.maximum(floor, np.where(np.isfinite(bound), bound, 0))
+    return floor
+
+
 def scaled_norm(matrices: Array, ceiling: Array | float = np.inf) -> Array:
     """min over D of σ̄(D E D⁻¹). Work on a matrix stops, above `ceiling`, once it cannot get below it."""
     ceilings = np.broadcast_to(ceiling, len(matrices))

@@ -1,7 +1,7 @@
 """Pairing outputs with inputs: by branch and bound, or by assignment on the normalised RGA.
 
 The branch and bound follows the idea of Kariwala and Cao (2010). The loops paired so far form a principal
-submatrix of E, whose spectral radius is a floor under μ(E) for every way of pairing the rest.
+submatrix of E, whose μ is a floor under μ(E) for every way of pairing the rest.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ import numpy as np
 from bumpless.design.gains import Gains
 from bumpless.design.integrity import LEAST_RELATIVE_GAIN, SCREENS, passes
 from bumpless.design.interaction import inverse, merit
-from bumpless.design.mu import Array, scaled_norm
+from bumpless.design.mu import Array, mu_floor, scaled_norm
 from bumpless.model.errors import InputError, choose
 
 MAX_EXACT_LOOPS = 12
@@ -194,7 +194,7 @@ class Squares:
         np.put_along_axis(free, nodes.columns, False, axis=1)
         parent, column = np.nonzero(free)
         owner, columns, floor = nodes.take(parent)
-        # For two loops alone μ is √|e₁₂e₂₁|, which costs far less than eigenvalues.
+        # For two loops alone μ is √|e₁₂e₂₁|, which rules many out at little cost.
         matrix, earlier, new = owner[:, None], np.arange(row), column[:, None]
         there = self.gain[matrix, earlier, new] / self.gain[matrix, row, new]
         back = self.gain[matrix, row, columns] / self.gain[matrix, earlier, columns]
@@ -205,9 +205,8 @@ class Squares:
         if nodes.columns.shape[1] < 3:
             return nodes
         interactions = self.normalised(nodes.owner, nodes.columns) - np.eye(nodes.columns.shape[1])
-        return nodes._replace(
-            floor=np.maximum(nodes.floor, np.abs(np.linalg.eigvals(interactions)).max(axis=1))
-        )
+        whole = nodes.columns.shape[1] == self.gain.shape[1]
+        return nodes._replace(floor=np.maximum(nodes.floor, mu_floor(interactions, tries=6 if whole else 2)))
 
 
 def _pareto_pairings(square: Squares) -> tuple[Array, Array]:

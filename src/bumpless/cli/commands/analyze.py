@@ -1,0 +1,137 @@
+"""bumpless analyze"""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from bumpless.cli import gain_source as shared
+from bumpless.cli.options import AsJson, split_names
+from bumpless.cli.printing import note, print_json, print_table, say
+from bumpless.model.errors import InputError
+
+if TYPE_CHECKING:
+    from bumpless.design.analysis import Analysis
+    from bumpless.design.gains import Gains
+
+_STYLE_OF = {"yes": "bold green", "no": "bold red", "unknown": "bold yellow"}
+
+
+def command(
+    source: shared.Source,
+    pair: Annotated[
+        list[str] | None,
+        Option(metavar="Y:U,…", help="The loops, as output:input; by default a square matrix's diagonal."),
+    ] = None,
+    disturbances: shared.Disturbances = None,
+    effectiveness: shared.Effectiveness = None,
+    decoupling: Annotated[
+        str | None, Option(metavar="output|input", help="Also test a decoupling controller against failures.")
+    ] = None,
+    tuning: Annotated[
+        list[str] | None,
+        Option(metavar="D1,D2,…", help="The decoupler's tuning constants; by default alike."),
+    ] = None,
+    base: shared.Base = None,
+    mode: shared.Mode = None,
+    scale: shared.Scales = None,
+    as_json: AsJson = False,
+) -> None:
+    """Measure the interaction and integrity of a pairing."""
+    from bumpless.design.analysis import analyze
+
+    if tuning and not decoupling:
+        raise InputError("--tuning is for a decoupler; add --decoupling output or --decoupling input")
+    weakened = shared.named_values("--effectiveness", effectiveness)
+    gains = shared.gains_from(source, disturbances, base, mode, scale)
+    if pair is None and len(gains.outputs) != len(gains.inputs):
+        example = f"{gains.outputs[0]}:{gains.inputs[0]}"
+        raise InputError(f"the gains of {source} are not square, so name the loops, as in --pair {example}")
+    analysis = analyze(gains, None if pair is None else split_names(pair), effectiveness=weakened)
+    failures = (
+        _failure_tests(gains.paired(analysis.pairs), decoupling, split_names(tuning) or None)
+        if decoupling
+        else {}
+    )
+    if as_json:
+        print_json(analysis.to_dict() | failures)
+    else:
+        _print_analysis(analysis)
+        if failures:
+            _print_failure_tests(failures)
+    for caution in analysis.notes:
+        note(f"note: {caution}")
+
+
+def _failure_tests(square: Gains, decoupling: str, tuning: Any) -> dict[str, Any]:
+    from bumpless.design import tolerance
+
+    return {
+        "sensor_failures": asdict(tolerance.sensor_failure_tolerance(square, decoupling, tuning)),
+        "actuator_failures": asdict(tolerance.actuator_failure_tolerance(square, decoupling, tuning)),
+        "cic": asdict(tolerance.complete_integral_controllability(square, decoupling)),
+        "sensor_to_take_off": {
+            name: [asdict(each) for each in tolerance.sensor_to_take_off(square, name, decoupling, tuning)]
+            for name in square.inputs
+        },
+    }
+
+
+def _print_analysis(analysis: Analysis) -> None:
+    say(
+        f"Decentralised integral controllable: {analysis.dic} ({analysis.dic_reason})",
+        _STYLE_OF[analysis.dic],
+    )
+    rows = [
+        [(output, "cyan"), *((f"{value + 0:.3f}".rjust(7), "bold" * (i == j)) for j, value in enumerate(row))]
+        for i, ((output, _), row) in enumerate(zip(analysis.pairs, analysis.rga.round(3), strict=True))
+    ]
+    print_table(["", *(moved.rjust(7) for _, moved in analysis.pairs)], rows, title="Relative gains")
+    measures: list[list[object]] = [
+        ["RGA number", analysis.rga_number, ""],
+        ["Niederlinski index", analysis.niederlinski, "must be positive"],
+        ["μ(E)", analysis.mu, "below 1, the loops may be detuned or opened freely"],
+        ["minimum singular value", analysis.min_singular_value, ""],
+        ["condition number", analysis.condition_number, ""],
+        ["SSD", analysis.ssd, "of the uncontrolled outputs"],
+    ]
+    if minors := analysis.principal_niederlinski:
+        least = min(minors, key=minors.__getitem__)
+        measures.insert(2, ["its least for any loops", minors[least], f"those of {least}"])
+    print_table(["", "", ""], measures, title="Measures")
+    screens = [[name, "passes" if passed else "fails"] for name, passed in analysis.screens.items()]
+    print_table(["", ""], screens, title="Screens")
+    print_table(["", ""], analysis.deviations.items(), title="Squared deviations")
+
+
+def _print_failure_tests(tests: dict[str, Any]) -> None:
+    say()
+    answer = tests["cic"]["answer"]
+    say(f"With the decoupler, completely integral controllable: {answer}", _STYLE_OF[answer])
+    for part in ("sensor", "actuator"):
+        unstable = "; ".join(map(" and ".join, tests[f"{part}_failures"]["unstable"]))
+        say(f"At this tuning, {part} failures that make it unstable: {unstable or 'none'}")
+    rows = [
+        [
+            shared.loops_text(each["pairs"]),
+            each["determinant"],
+            each["root_sum"],
+            each["answer"],
+            " ".join(each["broken_rules"]),
+        ]
+        for each in tests["cic"]["subsystems"]
+    ]
+    print_table(["loops in service", "det BRG", "root sum", "stable at any tuning", "rules broken"], rows)
+    advice = [
+        [
+            name,
+            *(
+                ", ".join(each["sensor"] for each in choices if each["stable"] == stable)
+                for stable in (True, False)
+            ),
+        ]
+        for name, choices in tests["sensor_to_take_off"].items()
+    ]
+    print_table(["failed actuator", "take off one of (best first)", "but not"], advice)

@@ -1,0 +1,176 @@
+"""bumpless design"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from bumpless.cli import gain_source as shared
+from bumpless.cli.options import AsJson, PlotFile, check_outputs, split_names
+from bumpless.cli.printing import note, note_written, print_json, print_table, say
+from bumpless.model.errors import InputError
+
+if TYPE_CHECKING:
+    from bumpless.design.candidates import Candidate, Ranking
+
+
+def _names(help_text: str, metavar: str = "A,B,…") -> Any:
+    return Option(metavar=metavar, help=help_text)
+
+
+def command(
+    source: shared.Source,
+    loops: Annotated[
+        str,
+        Option(
+            metavar="Q", help='How many loops: 4, or 3-5, or "all". By default as many as --nominal, or all.'
+        ),
+    ] = "",
+    require: Annotated[list[str] | None, _names("Signals that every candidate must use.")] = None,
+    exclude: Annotated[list[str] | None, _names("Rows or columns that no candidate may use.")] = None,
+    disturbances: shared.Disturbances = None,
+    screen: Annotated[
+        str, Option(metavar="none|eigenvalues|dic", help="The test that a pairing must pass.")
+    ] = "dic",
+    limit: Annotated[
+        list[str] | None, _names("The largest squared deviation of a signal.", "NAME=VALUE")
+    ] = None,
+    failed: Annotated[
+        list[str] | None, _names("Lost sensors and actuators; these override --require.")
+    ] = None,
+    effectiveness: shared.Effectiveness = None,
+    nominal: Annotated[
+        list[str] | None, _names("The installed loops. Any other signal costs 10.", "Y:U,…")
+    ] = None,
+    cost: Annotated[list[str] | None, _names("The hardware cost of using a signal.", "NAME=VALUE")] = None,
+    each_fault: Annotated[
+        bool, Option("--each-fault", help="Find structures for the loss of each part of --nominal in turn.")
+    ] = False,
+    trade_off: Annotated[
+        str,
+        Option(
+            metavar="mu|msv|none", help="What the Pareto set weighs against SSD; msv to choose redundancies."
+        ),
+    ] = "mu",
+    rank: Annotated[str, Option(metavar="ssd|cost", help="What puts a candidate first.")] = "ssd",
+    top: Annotated[str, Option(metavar="N|all", help="How many candidates of each size to list.")] = "20",
+    method: Annotated[str, Option(metavar="NAME", help="The search: auto, exact or genetic.")] = "auto",
+    pairing: Annotated[str, Option(metavar="NAME", help="auto, branch-and-bound or assignment.")] = "auto",
+    seed: Annotated[int, Option(metavar="N", help="The seed of the genetic search.")] = 1,
+    base: shared.Base = None,
+    mode: shared.Mode = None,
+    scale: shared.Scales = None,
+    plot: PlotFile = None,
+    as_json: AsJson = False,
+) -> None:
+    """Select, pair and rank control structures."""
+    check_outputs({"--plot": plot}, inputs=[source])
+    if each_fault and not nominal:
+        raise InputError("--each-fault needs the loops whose parts may fail; give them with --nominal")
+    if each_fault and plot:
+        raise InputError("--plot shows one search; replace --each-fault by --failed and the part")
+    if not re.fullmatch(r"all|[0-9]{1,9}", top := top.strip().lower()):
+        raise InputError(f'--top: cannot read "{top}"; write a whole number, or "all"')
+    options: dict[str, Any] = {
+        "require": split_names(require),
+        "exclude": split_names(exclude),
+        "failed": split_names(failed),
+        "effectiveness": shared.named_values("--effectiveness", effectiveness),
+        "limits": shared.named_values("--limit", limit),
+        "costs": shared.named_values("--cost", cost),
+        "nominal": split_names(nominal) or None,
+        "top": None if top == "all" else int(top),
+    }
+    options |= {
+        "screen": screen,
+        "rank": rank,
+        "trade_off": trade_off,
+        "method": method,
+        "pairing": pairing,
+        "seed": seed,
+    }
+    if loops:
+        options["loops"] = _sizes(loops)
+    elif nominal and not each_fault:
+        options["loops"] = len(options["nominal"])
+
+    from bumpless import design
+
+    gains = shared.gains_from(source, disturbances, base, mode, scale)
+    if each_fault:
+        _report_faults(design.reconfigured_structures(gains, **options), as_json)
+        return
+    ranking = design.search_structures(gains, **options)
+    if plot:
+        ranking.plot(plot)
+    if as_json:
+        print_json(ranking.to_dict())
+    else:
+        _print_ranking(ranking)
+        note_written(plot)
+    for caution in ranking.notes:
+        note(f"note: {caution}")
+
+
+def _sizes(text: str) -> list[int] | None:
+    if text.strip().lower() == "all":
+        return None
+    sizes: list[int] = []
+    for part in text.split(","):
+        match = re.fullmatch(r"\s*([0-9]{1,4})\s*(?:[-–]\s*([0-9]{1,4})\s*)?", part)
+        if match is None:
+            raise InputError(
+                f'--loops: cannot read "{text}"; write a whole number, a range such as 3-5, or "all"'
+            )
+        low, high = sorted((int(match[1]), int(match[2] or match[1])))
+        sizes += range(low, high + 1)
+    return sizes
+
+
+def _report_faults(rankings: dict[str, Ranking], as_json: bool) -> None:
+    if as_json:
+        print_json({"faults": [{"fault": fault, **each.to_dict()} for fault, each in rankings.items()]})
+    else:
+        best = [(fault, each.candidates[0]) for fault, each in rankings.items() if each.candidates]
+        say(f"{len(best)} of {len(rankings)} faults have a structure to switch to", "bold")
+        _print_candidates("", "lost", best)
+    for fault, ranking in rankings.items():
+        for caution in ranking.notes:
+            note(f"note: without {fault}, {caution}")
+
+
+def _print_ranking(ranking: Ranking) -> None:
+    tried = (
+        f"{ranking.evaluated:,} of {ranking.selections:.3g}"
+        if "genetic" in ranking.method
+        else f"{ranking.selections:,}"
+    )
+    say(
+        f"{ranking.method.capitalize()} search of {tried} selections, paired by {ranking.pairing.replace('-', ' ')}",
+        "bold",
+    )
+    if not ranking.candidates:
+        say("No structure meets the request.", "bold red")
+    _print_candidates("Best candidates", "", list(enumerate(ranking.candidates, 1)))
+    against = "μ" if ranking.trade_off == "mu" else "minimum singular value"
+    _print_candidates(
+        f"Pareto set of SSD and {against}", "loops", [(each.loops, each) for each in ranking.pareto]
+    )
+    if ranking.cheapest and any(each.cost for each in ranking.pareto):
+        say(f"\nThe cheapest in the Pareto set: {shared.loops_text(ranking.cheapest.pairs)}")
+
+
+def _print_candidates(title: str, heading: str, labelled: Sequence[tuple[object, Candidate]]) -> None:
+    columns = {"SSD": "ssd", "μ": "mu", "RGA number": "rga_number", "MSV": "min_singular_value"}
+    if any(each.objective != each.ssd for _, each in labelled):
+        columns = {"SSD": "ssd", "inputs' SSD": "input_ssd"} | columns
+    if any(each.cost or each.kept_loops for _, each in labelled):
+        columns |= {"cost": "cost", "loops kept": "kept_loops"}
+    rows = [
+        [label, *(getattr(each, key) for key in columns.values()), (shared.loops_text(each.pairs), "cyan")]
+        for label, each in labelled
+    ]
+    print_table([heading, *columns, "output:input"], rows, title=title)
