@@ -1,0 +1,51 @@
+"""bumpless boundary"""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import Annotated
+
+from typer import Argument, Option
+
+from bumpless.cli.options import AsJson
+from bumpless.cli.printing import print_json, progress_bar, say
+
+
+def command(
+    source: Annotated[str, Argument(metavar="FILE|NAME", help="A scenario or a study.")],
+    name: Annotated[
+        str, Argument(metavar="VALUE", help="What to vary, such as diagnosis_delay or faults.1.value.")
+    ],
+    low: Annotated[str, Option("--from", metavar="X", help="One end of the range.")],
+    high: Annotated[str, Option("--to", metavar="X", help="Its other end.")],
+    tolerance: Annotated[
+        str | None, Option(metavar="X", help="How finely to search; by default a thousandth of the range.")
+    ] = None,
+    runs: Annotated[
+        int | None, Option(metavar="N", help="The runs at each value, each with its own noise.")
+    ] = None,
+    risk: Annotated[float, Option(metavar="SHARE", help="The share of those runs that may trip.")] = 0.0,
+    workers: Annotated[int | None, Option(metavar="N", help="The cores to use; by default all.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Find the longest delay, largest fault or other value that the plant survives."""
+    from bumpless.scenarios.study.boundary import find_boundary
+    from bumpless.scenarios.study.definition import read_study
+
+    study = read_study(source, {"runs": 1}, {} if runs is None else {"runs": runs})
+    with progress_bar("searching") as progress:
+        found = find_boundary(
+            study, name, low, high, tolerance=tolerance, risk=risk, workers=workers, progress=progress
+        )
+    if as_json:
+        print_json(
+            {"runs": study.settings.runs, "risk": risk, "boundaries": [asdict(each) for each in found]}
+        )
+        return
+    for each in found:
+        say(f"{each.case if len(found) > 1 else study.settings.name} {each}")
+    count = study.settings.runs
+    if count > 1:
+        say(f"A value survives if at most {int(risk * count + 1e-9)} of its {count:,} runs trip.", "dim")
+    else:
+        say("That is for one run's noise; --runs 100 asks it of a hundred.", "dim")

@@ -1,0 +1,80 @@
+"""bumpless study"""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from bumpless.cli.options import AsJson, CsvFile, PlotFile, Signals, check_outputs, split_names
+from bumpless.cli.printing import note, note_written, print_json, print_table, progress_bar, say
+from bumpless.model.errors import InputError, at_place
+
+
+def command(
+    source: Annotated[
+        str,
+        Argument(metavar="FILE|NAME", help="A study file, a built-in study, or stored results to summarise."),
+    ],
+    output: Annotated[
+        Path | None,
+        Option(
+            "-o", "--output", metavar="FILE", help="Store each run as it ends; continue an unfinished file."
+        ),
+    ] = None,
+    csv: CsvFile = None,
+    plot: PlotFile = None,
+    as_json: AsJson = False,
+    signals: Signals = None,
+    runs: Annotated[int | None, Option(metavar="N", help="Another number of runs in each case.")] = None,
+    seed: Annotated[int | None, Option(metavar="N", help="Another seed for draws and noise.")] = None,
+    workers: Annotated[int | None, Option(metavar="N", help="The cores to use; by default all.")] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Run on the workers of this Dask scheduler.")
+    ] = None,
+) -> None:
+    """Run a Monte Carlo study: how likely is a trip, and why?"""
+    check_outputs({"-o": output, "--csv": csv, "--plot": plot}, inputs=[source])
+
+    from bumpless.results import study_summary
+    from bumpless.results.figures import save_figure
+    from bumpless.results.storage import is_stored
+    from bumpless.results.study_file import load_study_result
+    from bumpless.scenarios.study.definition import load_study
+    from bumpless.scenarios.study.recipe import prepare
+    from bumpless.scenarios.study.running import run_prepared
+
+    shown = split_names(signals)
+    changes = {key: value for key, value in {"runs": runs, "seed": seed}.items() if value is not None}
+    if is_stored(source):
+        if changes or output or workers or scheduler:
+            raise InputError(f"{source} holds results, which are only summarised; to run, name the TOML file")
+        result = load_study_result(source)
+    else:
+        study = load_study(source, **changes)
+        with at_place(source):
+            prepared = prepare(study)
+        with at_place("--signals"):
+            study_summary.shown_signals(prepared.empty, shown)
+        try:
+            with progress_bar(study.settings.name or "running") as progress:
+                result = run_prepared(prepared, output, workers, scheduler, progress)
+        except KeyboardInterrupt:
+            kept = f"{output} keeps the finished runs, and the same command completes the rest"
+            note(f"Interrupted; {kept if output else 'with -o FILE, a study can be continued'}.")
+            raise
+    answers = study_summary.as_data(result, shown) if as_json else study_summary.tables(result, shown)
+    if csv:
+        result.to_csv(csv)
+    if plot:
+        save_figure(result.plot(shown), plot)
+    if isinstance(answers, dict):
+        print_json(answers)
+        return
+    say(study_summary.headline(result), "bold")
+    if result.header.description:
+        say(result.header.description.strip(), "dim")
+    for title, header, rows in answers:
+        print_table(header, rows, title=title)
+    note_written(output, csv, plot)

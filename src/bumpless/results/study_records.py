@@ -1,0 +1,107 @@
+"""The plain facts of a study: what is known before it runs, and what each run adds."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bumpless.results.records import SignalInfo
+
+OUTCOME, END_TIME, TRIP = "outcome", "end_time", "trip"
+OUTCOMES = ("completed", "tripped", "failed")
+COMPLETED, TRIPPED, FAILED = range(len(OUTCOMES))
+Trajectory = Mapping[str, NDArray[np.float64]]
+"""A run's "time" and its recorded signals."""
+
+
+@dataclass(frozen=True)
+class Case:
+    """One combination of a study's swept values."""
+
+    label: str
+    values: Mapping[str, float | str]
+    """By the sweep's place."""
+    scenario: Mapping[str, Any]
+    """As plain data, with its draws still in it."""
+
+
+@dataclass(frozen=True)
+class Column:
+    """What a column of the rows holds."""
+
+    role: str
+    """One of draw, outcome, limit, metric."""
+    unit: str = ""
+    labels: tuple[str, ...] = ()
+    """If there are any, the column's numbers are indices of them."""
+
+
+@dataclass(frozen=True)
+class Limit:
+    """One side of a limit, and the column that holds each run's nearest approach to it."""
+
+    column: str
+    signal: str
+    side: str
+    limit: float
+    trips: bool
+    description: str
+
+    @property
+    def identity(self) -> tuple[str, str, float]:
+        return self.signal, self.side, self.limit
+
+
+class Row(NamedTuple):
+    """One finished run. Its number is its case's index × the runs in a case + its run."""
+
+    number: int
+    values: Mapping[str, float]
+    failure: str | None
+    trajectory: Trajectory
+
+
+@dataclass(frozen=True, kw_only=True)
+class Header:
+    """A study, and enough about its plant to read the rows without it."""
+
+    name: str
+    description: str
+    plant: str
+    model: str
+    """Changes with the plant's equations and the version of Bumpless."""
+    runs: int
+    """In each case."""
+    sampling: str
+    cases: tuple[Case, ...]
+    trajectories: str
+    recorded: tuple[str, ...] | None
+    """The signals of the trajectories; None is all."""
+    scored: tuple[str, ...]
+    time_unit: str
+    columns: Mapping[str, Column]
+    """All but the metrics, which the rows bring with them."""
+    limits: tuple[Limit, ...]
+    signals: Mapping[str, SignalInfo]
+    aliases: Mapping[str, str]
+    key_signals: tuple[str, ...]
+    totals: Mapping[str, str]
+    """The unit of each of the plant's totals."""
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_dict(cls, content: Mapping[str, Any]) -> Header:
+        typed = {key: tuple(value) if isinstance(value, list) else value for key, value in content.items()}
+        typed["cases"] = tuple(Case(**case) for case in content["cases"])
+        typed["limits"] = tuple(Limit(**limit) for limit in content["limits"])
+        typed["signals"] = {tag: SignalInfo(**info) for tag, info in content["signals"].items()}
+        typed["columns"] = {
+            name: Column(x["role"], x["unit"], tuple(x["labels"])) for name, x in content["columns"].items()
+        }
+        return cls(**typed)

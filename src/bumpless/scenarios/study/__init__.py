@@ -1,0 +1,1 @@
+"""Monte Carlo studies: a scenario with draws and sweeps, run many times."""

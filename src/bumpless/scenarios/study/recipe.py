@@ -1,0 +1,226 @@
+"""A study checked against its plant: how to make, run and summarise each of its rows."""
+
+from __future__ import annotations
+
+import hashlib
+from collections import deque
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import replace
+from functools import cached_property, reduce
+from typing import NamedTuple
+
+from bumpless import __version__
+from bumpless.engine.limits import sides
+from bumpless.model import signals
+from bumpless.model.errors import InputError, at_place, choose
+from bumpless.model.plant import Plant
+from bumpless.results.storage import MAX_ARRAY_BYTES
+from bumpless.results.study import StudyResult
+from bumpless.results.study_records import END_TIME, OUTCOME, OUTCOMES, TRIP, Column, Header, Limit, Row
+from bumpless.scenarios.batch import ONE_AT_A_TIME
+from bumpless.scenarios.catalogue import load_plant
+from bumpless.scenarios.execution import Finished
+from bumpless.scenarios.layout import Layout
+from bumpless.scenarios.parallel import run_in_threads
+from bumpless.scenarios.plan import Plan, plan
+from bumpless.scenarios.simulate import signal_infos
+from bumpless.scenarios.study.definition import Study
+from bumpless.scenarios.study.draws import Draws
+from bumpless.scenarios.study.sampling import sample
+
+MAX_KERNELS = 12
+_COMBINATIONS_CHECKED = 2000  # in all cases together
+Job = tuple[int, Sequence[float]]
+"""A row's number and its run's quantiles."""
+
+
+class Recipe:
+    """Makes rows. It is built from plain data, so that it is the same on any machine."""
+
+    def __init__(self, header: Header, plant: str | Plant, witnesses: Sequence[Job]) -> None:
+        self.header, self.witnesses = header, witnesses
+        """The witnesses are rows whose layouts add up to that of the whole study."""
+        self._draws = Draws(header.cases, plant, header.time_unit)
+
+    def plan(self, job: Job, drawn: dict[str, float]) -> Plan:
+        return plan(self._draws.scenario(*divmod(job[0], self.header.runs), job[1], drawn))
+
+    @cached_property
+    def layout(self) -> Layout:
+        """One for all rows, so that one kernel runs them all."""
+        union = reduce(Layout.__or__, (self.plan(job, {}).layout for job in self.witnesses))
+        kept = self.header.recorded
+        return replace(
+            union, recorded=None if kept is None else frozenset(kept), scored=frozenset(self.header.scored)
+        )
+
+    def rows(self, jobs: Iterable[Job], threads: int) -> Generator[Row]:
+        """The rows of these jobs, as they end. Closing the generator stops the work."""
+        with ONE_AT_A_TIME:
+            layout = self.layout
+        refused: deque[Row] = deque()
+
+        def fitting(
+            jobs: Iterable[Job], layout: Layout
+        ) -> Iterator[tuple[tuple[int, dict[str, float]], Plan]]:
+            for job in jobs:
+                drawn: dict[str, float] = {}
+                try:
+                    planned = self.plan(job, drawn)
+                except InputError as error:
+                    values = drawn | {OUTCOME: OUTCOMES.index("failed")}
+                    refused.append(Row(job[0], values, f"its draws do not fit together: {error}", {}))
+                    continue
+                if planned.layout.basis == layout.basis and layout | planned.layout == layout:
+                    yield (job[0], drawn), planned
+                else:
+                    later.append(job)
+                    needed.add(planned.layout)
+
+        while True:  # another round for each further period or integrator, and for what no witness showed
+            later: list[Job] = []
+            needed: set[Layout] = set()
+            with closing(run_in_threads(fitting(jobs, layout), layout, threads)) as results:
+                for (number, drawn), finished in results:
+                    yield self._row(number, drawn, finished)
+            while refused:
+                yield refused.popleft()
+            if not later:
+                return
+            with ONE_AT_A_TIME:
+                jobs, first = later, self.plan(later[0], {}).layout
+            layout = replace(
+                reduce(Layout.__or__, needed, layout), period=first.period, integrator=first.integrator
+            )
+
+    def _row(self, number: int, drawn: dict[str, float], finished: Finished) -> Row:
+        values = drawn | {OUTCOME: OUTCOMES.index(finished.outcome), END_TIME: finished.end_time}
+        if finished.failure:
+            return Row(number, values, finished.failure, {})
+        trip = finished.trip
+        for index, (limit, bound) in enumerate(zip(self.header.limits, finished.bounds, strict=True)):
+            values[limit.column] = bound.nearest
+            if trip and limit.trips and (trip.signal, trip.side, trip.limit) == limit.identity:
+                values[TRIP] = index
+        kept = trip is not None or self.header.trajectories == "all"
+        return Row(number, values | finished.scores, None, finished.columns if kept else {})
+
+
+class Prepared(NamedTuple):
+    """A study that is ready to run."""
+
+    recipe: Recipe
+    empty: StudyResult
+    row_bytes: int
+    """About the most that one row's trajectories take."""
+
+
+def prepare(study: Study) -> Prepared:
+    """Raises InputError if any of the runs that show a study's extremes and options could not be run."""
+    settings, plant = study.settings, load_plant(study.settings.plant)
+    draws = Draws(study.cases, settings.plant, plant.time_unit)
+    quantiles = sample(settings.sampling, settings.runs, draws.dimensions, settings.seed)
+    witnesses: list[tuple[Job, Plan]] = []
+    union, bases, records = None, set(), 0
+    for index, case in enumerate(study.cases):
+        for run in draws.telling_runs(index, quantiles, _COMBINATIONS_CHECKED // len(study.cases)):
+            job = (index * settings.runs + run, quantiles[run].tolist())
+            try:
+                planned = plan(draws.scenario(index, run, job[1], {}))
+            except InputError as error:
+                raise _in_run(error, case.label if case.values else "", run) from None
+            bases.add(planned.layout.basis)
+            records = max(records, planned.timing.last_instant // planned.record_periods + 2)
+            if union is None or union | planned.layout != union:
+                union = planned.layout if union is None else union | planned.layout
+                witnesses.append((job, planned))
+    if len(bases) > MAX_KERNELS:
+        raise InputError(
+            f"each period and integrator needs a kernel of its own, and the limit is {MAX_KERNELS}; "
+            "give period a few values, with choice or each"
+        )
+    header = _header(study, draws, [planned for _, planned in witnesses])
+    signals_kept = len(header.signals) if header.recorded is None else len(header.recorded)
+    row_bytes = 8 * records * (2 * signals_kept + 1) if signals_kept else 0  # most have a second aspect
+    table = 8 * settings.runs * len(study.cases) * (len(header.columns) + 2 * len(header.scored))
+    if table > MAX_ARRAY_BYTES:
+        raise InputError(
+            f"its rows would take {table / 2**30:.1f} GiB, and the limit is {MAX_ARRAY_BYTES // 2**30}; "
+            'name the signals that you need in metrics = ["…"], or ask for fewer runs'
+        )
+    recipe = Recipe(header, settings.plant, [job for job, _ in witnesses])
+    return Prepared(recipe, StudyResult(header, quantiles, settings.plant), row_bytes)
+
+
+def _in_run(error: InputError, case: str, run: int) -> InputError:
+    if run:  # the first run was fine, so the draws are the cause
+        error = InputError(
+            f"with the draws of run {run}: {error} (a normal draw can take within = [low, high])"
+        )
+    return InputError(f'case "{case}": {error}') if case else error
+
+
+def _header(study: Study, draws: Draws, plans: Sequence[Plan]) -> Header:
+    settings, plant = study.settings, plans[0].plant
+    infos = {tag: info for planned in reversed(plans) for tag, info in signal_infos(planned).items()}
+    internal = [tag for tag, info in infos.items() if info.kind == "internal"]
+
+    def recordable(name: str) -> str:
+        if any(name.casefold() == tag.casefold() for tag in internal):
+            return choose("signal", name, internal)
+        return plant.find(name.partition(".")[0], signals.Output, signals.Input, signals.Disturbance).tag
+
+    trajectories = settings.trajectories or ("none" if settings.signals is None else "all")
+    with at_place("signals"):
+        recorded = None if settings.signals is None else tuple(map(recordable, settings.signals))
+    with at_place("metrics"):
+        every = [part.tag for part in (*plant.outputs, *plant.inputs)]
+        named = every if settings.metrics is None else settings.metrics
+        scored = tuple(plant.find(name, signals.Output, signals.Input).tag for name in named)
+    limits = _limits(plant)
+    columns = draws.columns | {
+        OUTCOME: Column("outcome", labels=OUTCOMES),
+        END_TIME: Column("outcome", plant.time_unit),
+        TRIP: Column("outcome", labels=tuple(f"{limit.signal} {limit.side}" for limit in limits)),
+    }
+    columns |= {limit.column: Column("limit", infos[limit.signal].unit) for limit in limits}
+    return Header(
+        name=settings.name,
+        description=settings.description,
+        plant=plant.name if isinstance(settings.plant, Plant) else settings.plant.strip().casefold(),
+        model=model_print(plant),
+        runs=settings.runs,
+        sampling=settings.sampling,
+        cases=study.cases,
+        trajectories=trajectories,
+        recorded=() if trajectories == "none" else recorded,
+        scored=scored,
+        time_unit=plant.time_unit,
+        columns=columns,
+        limits=limits,
+        signals=infos,
+        aliases=dict(plant.aliases),
+        key_signals=plant.key_signals or tuple(output.tag for output in plant.outputs[:4]),
+        totals={total.name: total.unit for total in plant.totals},
+    )
+
+
+def _limits(plant: Plant) -> tuple[Limit, ...]:
+    limits: dict[str, Limit] = {}
+    for side in sides(plant):
+        signal, trips = side.limit.signal, side.limit.trips
+        column = f"{'highest' if side.side == 'high' else 'lowest'}_{signal}" + ("" if trips else "_alarm")
+        column += f"_{len(limits)}" if column in limits else ""
+        limits[column] = Limit(column, signal, side.side, side.bound, trips, side.limit.description)
+    return tuple(limits.values())
+
+
+def model_print(plant: Plant) -> str:
+    """A text that changes with the plant's equations, its nominal values or the version of Bumpless."""
+    noise = [output.noise for output in plant.outputs]
+    nominal = [
+        part.nominal for part in (*plant.states, *plant.inputs, *plant.disturbances, *plant.parameters)
+    ]
+    facts = f"{plant.equations.serialize()} {nominal} {noise} {plant.defaults}"
+    return f"{__version__} {hashlib.sha256(facts.encode()).hexdigest()[:16]}"

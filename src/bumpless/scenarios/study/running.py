@@ -1,0 +1,166 @@
+"""Runs a study, or what is left of it, and replays its rows."""
+
+from __future__ import annotations
+
+import numbers
+import shutil
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bumpless.model.errors import BumplessError, InputError
+from bumpless.model.files import PathLike
+from bumpless.model.plant import Plant
+from bumpless.results.run import Run
+from bumpless.results.study import StudyResult
+from bumpless.results.study_file import StudyWriter, load_study_result
+from bumpless.results.study_records import END_TIME
+from bumpless.scenarios.parallel import threads_for
+from bumpless.scenarios.scenario import Scenario
+from bumpless.scenarios.simulate import simulate
+from bumpless.scenarios.study.cluster import connect, rows_from_cluster
+from bumpless.scenarios.study.definition import Study
+from bumpless.scenarios.study.draws import Draws
+from bumpless.scenarios.study.recipe import Job, Prepared, Recipe, prepare
+
+MAX_BYTES_IN_MEMORY = 2 * 2**30
+_FEWER = "name fewer signals, or lengthen record_every"
+
+
+def run_study(
+    study: Study | Mapping[str, Any],
+    path: PathLike | None = None,
+    *,
+    workers: int | None = None,
+    scheduler: Any = None,
+    progress: Callable[[float], None] | None = None,
+) -> StudyResult:
+    """Run every case of a study. The numbers are the same however the work is shared out.
+
+    Parameters
+    ----------
+    path
+        An HDF5 file that gets each run as it ends. If it holds part of this study, the rest is run.
+    workers
+        The number of this machine's cores to use; by default all.
+    scheduler
+        The address of a Dask scheduler, or a Dask cluster or client, whose workers do the runs instead.
+    progress
+        Is called after each run with the share done of the runs that were left.
+
+    Raises
+    ------
+    InputError
+        Before any run, if the study does not fit its plant, or the file is in use or holds another study.
+    BumplessError
+        If the disk is full or the cluster is lost. The file keeps the finished runs.
+    """
+    prepared = prepare(study if isinstance(study, Study) else Study(study))
+    return run_prepared(prepared, path, workers, scheduler, progress)
+
+
+def run_prepared(
+    prepared: Prepared,
+    path: PathLike | None,
+    workers: int | None,
+    scheduler: Any,
+    progress: Callable[[float], None] | None,
+) -> StudyResult:
+    """The part of `run_study` that follows the checks on the study itself."""
+    recipe, result, row_bytes = prepared
+    plant = result.plant
+    if scheduler is not None and workers is not None:
+        raise InputError("a scheduler uses all of its own workers; give either workers or a scheduler")
+    if scheduler is not None and isinstance(plant, Plant):
+        raise InputError(
+            "a cluster's workers find a plant by its name; install yours on them as a package with the entry "
+            'point "bumpless.plants" and give that name, or leave out the scheduler'
+        )
+    threads_for(1, workers)
+    _check_size(recipe, row_bytes, path)
+    with ExitStack() as stack:
+        client = None if scheduler is None else stack.enter_context(connect(scheduler))
+        writer = None if path is None else stack.enter_context(StudyWriter(path, result))
+        result = writer.result if writer else result
+        left, kept_bytes = result.planned_runs - result.finished_runs, 0
+        if left:
+            if client:
+                rows = rows_from_cluster(client, recipe, _jobs(result), left, row_bytes)
+            else:
+                rows = recipe.rows(_jobs(result), threads_for(left, workers))
+            for done, row in enumerate(stack.enter_context(closing(rows)), start=1):
+                if writer:
+                    writer.add(row)
+                else:
+                    result.add(row)
+                    kept_bytes += sum(values.nbytes for values in row.trajectory.values())
+                    if kept_bytes > MAX_BYTES_IN_MEMORY:
+                        raise BumplessError(f"the trajectories outgrow 2 GiB; store them in a file, {_FEWER}")
+                if progress:
+                    progress(done / left)
+        if writer:
+            writer.finish()
+    result.plant = plant
+    return result
+
+
+def _jobs(result: StudyResult) -> Iterator[Job]:
+    """The rows left, a run of every case at a time, so that an unfinished study is still paired."""
+    left = ~result.finished.reshape(len(result.cases), -1)
+    for run in range(result.header.runs):
+        for case in np.flatnonzero(left[:, run]).tolist():
+            yield case * result.header.runs + run, result.quantiles[run].tolist()
+
+
+def _check_size(recipe: Recipe, row_bytes: int, path: PathLike | None) -> None:
+    header = recipe.header
+    rows = header.runs * len(header.cases)
+    if header.trajectories != "all":
+        return
+    size = f"its trajectories would take up to {rows * row_bytes / 2**30:.1f} GiB"
+    if path is None and rows * row_bytes > MAX_BYTES_IN_MEMORY:
+        raise InputError(f"{size}, and the limit in memory is 2; store them in a file, {_FEWER}")
+    if path is not None and Path(path).parent.is_dir() and not Path(path).exists():
+        free = shutil.disk_usage(Path(path).parent).free
+        if 2 * rows * row_bytes > free:
+            raise InputError(f"{size}, and twice that at the end, but {free / 2**30:.1f} are free; {_FEWER}")
+
+
+def scenario_of(result: StudyResult, row: int, plant: Plant | None = None) -> Scenario:
+    """The scenario that a row ran."""
+    if isinstance(row, bool) or not isinstance(row, numbers.Integral) or not 0 <= row < result.planned_runs:
+        raise InputError(f"there is no row {row!r}; the rows are 0 to {result.planned_runs - 1}")
+    header = result.header
+    case, run = divmod(int(row), header.runs)
+    draws = Draws(header.cases, plant or result.plant, header.time_unit)
+    parts = (header.name, header.cases[case].label if header.cases[case].values else "", f"run {run}")
+    scenario = draws.scenario(case, run, result.quantiles[run].tolist(), {})
+    return scenario.replace(name=", ".join(filter(None, parts)))
+
+
+def replay(study: StudyResult | PathLike, row: int, *, plant: Plant | None = None) -> Run:
+    """The full record of one row of a study, computed again. `run.scenario` is what that row ran.
+
+    Parameters
+    ----------
+    study
+        A study's result, or its file.
+    row
+        The row's number: the index of `result.to_pandas()`, or the CSV's column "row".
+    plant
+        The plant, if the study is read from a file and was run on a `Plant` that has no registered name.
+    """
+    result = study if isinstance(study, StudyResult) else load_study_result(study)
+    run = simulate(scenario_of(result, row, plant))
+    if result.finished[row]:
+        stored = [result.numbers(name)[row] for name in (END_TIME, *(x.column for x in result.header.limits))]
+        if stored != [run.time[-1], *(bound.nearest for bound in run.bounds)]:
+            warnings.warn(
+                f"the replay differs from row {row}: the plant, Bumpless or the processor has changed",
+                stacklevel=2,
+            )
+    return run
