@@ -118,8 +118,9 @@ def run_tables(run: Run, signals: Sequence[str] | None = None) -> list[Table]:
     limits = [[*_limit_cells(run, bound), bound.nearest, bound.margin] for bound in _nearest_bounds([run])]
 
     def spread(column: str) -> list[object]:
-        values = run[column]
-        return [*_signal_cells(run, column), run.mean(column), values.min(), values.max()]
+        name = f"{column}.true" if f"{column}.true" in run.columns else column  # a reading may be frozen
+        values = run[name]
+        return [*_signal_cells(run, column), run.mean(name), values.min(), values.max()]
 
     spreads = ["signal", "unit", "mean", "min", "max"]
     totals = [
