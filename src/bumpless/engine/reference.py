@@ -28,10 +28,8 @@ class Reference:
         self._held_slots = np.array([program.slot_of(symbol) for symbol in held], dtype=int)
         program.kept.update(self._held_slots.tolist())
         problem = {"x": states, "p": ca.vertcat(ca.SX(0, 1), *held), "ode": rates}
-        if integrator == "cvodes":
-            self._solve = _cvodes(problem, stretch.length)
-        else:
-            self._solve = _scipy(problem, stretch.length, stiff=plant.defaults.stepper == "rosenbrock")
+        solver = _cvodes if integrator == "cvodes" else _scipy
+        self._solve = solver(problem, stretch.length, stiff=plant.defaults.stepper == "rosenbrock")
 
     def __call__(self, memory: Vector) -> None:
         memory[self._state_slots] = self._solve(memory[self._state_slots], memory[self._held_slots])
@@ -53,9 +51,12 @@ def _buffered(function: ca.Function) -> Callable[[Vector, Vector], Vector]:
     return call
 
 
-def _cvodes(problem: dict[str, ca.SX], length: float) -> Callable[[Vector, Vector], Vector]:
-    options = {"reltol": RELATIVE_TOLERANCE, "abstol": ABSOLUTE_TOLERANCE, "disable_internal_warnings": True}
-    integrator = ca.integrator("plant", "cvodes", problem, 0, length, options | {"show_eval_warnings": False})
+def _cvodes(problem: dict[str, ca.SX], length: float, *, stiff: bool) -> Callable[[Vector, Vector], Vector]:
+    options: dict[str, object] = {"reltol": RELATIVE_TOLERANCE, "abstol": ABSOLUTE_TOLERANCE}
+    options |= {"disable_internal_warnings": True, "show_eval_warnings": False}
+    if not stiff:  # it restarts at every instant, where a Jacobian would cost more than it saves
+        options |= {"linear_multistep_method": "adams", "nonlinear_solver_iteration": "functional"}
+    integrator = ca.integrator("plant", "cvodes", problem, 0, length, options)
     x, p = ca.MX.sym("x", problem["x"].numel()), ca.MX.sym("p", problem["p"].numel())
     step = ca.Function("step", [x, p], [integrator(x0=x, p=p)["xf"]])
 
