@@ -9,7 +9,7 @@ from pydantic import model_validator
 
 from bumpless.controllers.names import Names
 from bumpless.controllers.relations import Reader, Relation
-from bumpless.controllers.wiring import INCOMING, Wiring
+from bumpless.controllers.wiring import INCOMING, UNSENT, Wiring
 from bumpless.model.errors import InputError
 from bumpless.model.plant import Plant
 from bumpless.model.spec import Number, Time
@@ -139,3 +139,5 @@ class Override(Relation):
         danger = (wiring.signal(self.watch) - release) / (engage - release)
         wiring.program.assign(latched, ca.if_else(latched, danger > 0, danger >= 1))
         super()._update(wiring)
+        unsent = wiring.program.variable(self.of + UNSENT)
+        wiring.program.let(self.output + UNSENT, ca.if_else(latched, 0, unsent))

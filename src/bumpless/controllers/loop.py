@@ -6,17 +6,23 @@ from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Self
 
 import casadi as ca
-from pydantic import model_validator
+from pydantic import WrapValidator, model_validator
 
 from bumpless.controllers import formulas
 from bumpless.controllers.block import Block, bounds_of, samples_every
 from bumpless.controllers.formulas import NumberOrFormula
 from bumpless.controllers.names import SETPOINT, Names
-from bumpless.controllers.wiring import INCOMING, Wiring
+from bumpless.controllers.wiring import INCOMING, UNSENT, Wiring
+from bumpless.engine.clock import instant
 from bumpless.model.errors import InputError
 from bumpless.model.plant import Plant
 from bumpless.model.spec import Number, Time, one_of
 from bumpless.model.units import parse_time
+
+ONE_SAMPLE = "sample"
+Delay = Annotated[
+    Time, WrapValidator(lambda x, as_time: ONE_SAMPLE if str(x).casefold() == ONE_SAMPLE else as_time(x))
+]
 
 
 class Loop(Block):
@@ -41,10 +47,11 @@ class Loop(Block):
     td, filter
         Derivative time, and the time constant of the derivative's filter, by default td/10. The term
         is −kc·td·s/(filter·s + 1) on the measurement, so a set-point step gives no kick.
-    period
-        Its own sample period, taken as the nearest whole number of control periods.
-    delayed
-        Whether each output is sent one of its samples late.
+    period, phase
+        It samples at phase + n·period, by default at every control instant.
+    delay
+        The time from a sample until its output is sent: "sample" for one sample period, or a shorter
+        time. Period, phase and delay are taken as whole numbers of control periods.
     initial
         u₀. By default, the value that holds the operating point.
     """
@@ -60,7 +67,8 @@ class Loop(Block):
     td: Time | None = None
     filter: Time | None = None
     period: Time | None = None
-    delayed: bool = False
+    phase: Time | None = None
+    delay: Delay | None = None
     initial: Number | None = None
 
     @model_validator(mode="after")
@@ -71,6 +79,10 @@ class Loop(Block):
             raise InputError("filter belongs to the derivative; add td, or leave filter out")
         if self.period is not None and parse_time(self.period, "s") == 0:
             raise InputError("period must be above zero; leave it out for a loop that runs at every instant")
+        if self.phase is not None and self.period is None:
+            raise InputError("phase shifts the loop's own samples; add period, or leave phase out")
+        if self.delay not in (None, ONE_SAMPLE) and parse_time(str(self.delay), "s") == 0:
+            raise InputError("delay must be above zero; leave it out for a loop without one")
         if self.limits is not None and not self.limits[0] < self.limits[1]:
             raise InputError(f"limits are [low, high], but {list(self.limits)} do not rise")
         return self
@@ -85,10 +97,20 @@ class Loop(Block):
 
     def describe(self) -> str:
         parts = [f"{self.cv} → {self.mv}: kc {self.kc:g}", "P only" if self.ti is None else f"ti {self.ti}"]
-        for name in ("td", "filter", "setpoint", "feedforward", "limits", "period", "initial"):
+        for name in (
+            "td",
+            "filter",
+            "setpoint",
+            "feedforward",
+            "limits",
+            "period",
+            "phase",
+            "delay",
+            "initial",
+        ):
             if getattr(self, name) is not None:
                 parts.append(f"{name} {getattr(self, name)}")
-        return ", ".join(parts + ["delayed"] * self.delayed)
+        return ", ".join(parts)
 
     @property
     def _holds_when_blind(self) -> bool:
@@ -111,8 +133,10 @@ class Loop(Block):
         return self.model_copy(update=changes)
 
     def _shape(self) -> Self:
-        changes: dict[str, Any] = dict.fromkeys(("ti", "limits", "filter", "initial"))
-        changes |= {name: None if getattr(self, name) is None else 1.0 for name in ("kc", "td", "period")}
+        changes: dict[str, Any] = dict.fromkeys(("ti", "limits", "filter", "phase", "initial"))
+        changes |= {
+            name: None if getattr(self, name) is None else 1.0 for name in ("kc", "td", "period", "delay")
+        }
         changes["setpoint"] = self.setpoint if isinstance(self.setpoint, str) else None
         return self.model_copy(update=changes)
 
@@ -128,7 +152,14 @@ class Loop(Block):
             td = parse_time(self.td, unit)
             lag = td / 10 if self.filter is None else parse_time(self.filter, unit)
             settings |= {"kd": self.kc * td / (lag + sample), "decay": lag / (lag + sample)}
-        return settings | {"every": every}
+        late = every if self.delay == ONE_SAMPLE else samples_every(plant, self.delay, period)
+        if late > every:
+            raise InputError(
+                f"the delay of {self.mv}'s loop, {self.delay}, is longer than its sample period; "
+                "shorten it, or give the loop a period of its own"
+            )
+        phase = round(parse_time(self.phase or 0.0, unit) / period) % every
+        return settings | {"every": every, "late": late, "phase": phase}
 
     def _at_rest(self, signal: Callable[[str], Any]) -> tuple[Any, list[Any]]:
         return None, [formulas.evaluate(self._demand, signal) - signal(self.cv)]
@@ -158,11 +189,15 @@ class Loop(Block):
         wiring.let(self, "setpoint", demand + wiring.offset(self))
 
         output, sent = wiring.memory(self, "output"), wiring.memory(self, "sent")
+        now, sending = instant(program), wiring.memory(self, "sending at")
+        if self.delay is not None:
+            program.assign(sent, output if self.period is None else ca.if_else(now >= sending, output, sent))
         with wiring.sampling(self, always=self.period is None):
-            if self.delayed:
-                program.assign(sent, output)
+            program.assign(sending, now + wiring.memory(self, "late"))
             self._sample(wiring)
-        program.assign(wiring.signal(self.mv), sent if self.delayed else output)
+        program.assign(wiring.signal(self.mv), output if self.delay is None else sent)
+        if self.delay is not None:
+            program.let(self.mv + UNSENT, output - sent)
 
     def _take_over(self, wiring: Wiring, incoming: ca.SX) -> None:
         names = ("kc", "ki", "setpoint", "output", "demand", "feedforward")

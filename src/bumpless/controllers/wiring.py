@@ -21,6 +21,8 @@ SWITCHING = "$switching"
 """The variable that Python sets, for the one instant of a switch, to the number of tracking passes."""
 FREE, UNUSED = " is free", " is unused"
 """Python sets `signal + FREE` if the signal may start anywhere, and `+ UNUSED` if its value is stale."""
+UNSENT = " change not yet sent"
+"""`signal + UNSENT` is what a loop with a delay has decided to add to the signal."""
 
 
 def variable_of(plant: Plant, signal: str) -> str:
@@ -108,8 +110,9 @@ class Wiring:
 
     @contextmanager
     def sampling(self, block: Block, *, always: bool) -> Iterator[None]:
-        """What the block does at its samples: at multiples of its setting "every", unless `always`."""
-        now, due, every = instant(self.program), self.memory(block, "due"), self.memory(block, "every")
+        """What the block does at its samples: by its settings "every" and "phase", unless `always`."""
+        due, every = self.memory(block, "due"), self.memory(block, "every")
+        now = instant(self.program) - self.memory(block, "phase")
         with self.program.when(None if always else now >= due):
             if not always:
                 self.program.assign(due, (ca.floor((now + 0.5) / every) + 1) * every)

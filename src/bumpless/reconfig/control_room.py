@@ -6,11 +6,11 @@ from collections.abc import Collection
 
 import casadi as ca
 
+from bumpless.controllers.configuration import Shape
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.names import SETPOINT, TARGET
 from bumpless.controllers.structure import internal_signals
-from bumpless.controllers.wiring import Wiring, memory_of, merge
-from bumpless.reconfig.configuration import Shape
+from bumpless.controllers.wiring import UNSENT, Wiring, memory_of, merge
 
 ANOTHER_BLOCK = -2
 """In place of a loop's index: the operator's target goes to a block that is not a loop."""
@@ -54,7 +54,10 @@ class ControlRoom:
         self.wiring.control(self.sequence, self.optional)
 
     def setpoint_columns(self) -> dict[str, ca.SX]:
-        """Each controlled signal's working set point, and its target: the r of the IAE."""
+        """Each controlled signal's working set point, and its target: the r of the IAE.
+
+        Also the commands that a delay may keep from their valves for a while.
+        """
         wiring = self.wiring
         columns: dict[str, ca.SX] = {}
         for signal, loops in self.loops.items():
@@ -66,4 +69,8 @@ class ControlRoom:
                 setpoint = ca.if_else(in_automatic == index, wiring.memory(loop, "setpoint"), setpoint)
                 target = ca.if_else(aiming == index, wiring.formula(loop._demand), target)
             columns |= {signal + SETPOINT: setpoint, signal + TARGET: target}
+        for valve in wiring.plant.inputs:
+            if valve.tag + UNSENT in wiring.program.slots:
+                unsent = wiring.program.variable(valve.tag + UNSENT)
+                columns[f"{valve.tag}.command"] = wiring.signal(valve.tag) + unsent
         return columns

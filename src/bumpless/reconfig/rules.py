@@ -7,9 +7,9 @@ from typing import Self
 
 from pydantic import model_validator
 
+from bumpless.controllers.configuration import Configuration
 from bumpless.model.errors import InputError
 from bumpless.model.spec import Names, Spec, Time
-from bumpless.reconfig.configuration import Configuration
 
 
 class Reconfigure(Spec):

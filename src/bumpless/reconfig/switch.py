@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 from bumpless.controllers import formulas
 from bumpless.controllers.block import Block, OperatorSetPoint
+from bumpless.controllers.configuration import Configuration
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.names import SETPOINT, TARGET
 from bumpless.controllers.wiring import (
@@ -17,6 +18,7 @@ from bumpless.controllers.wiring import (
     FREE,
     INCOMING,
     SWITCHING,
+    UNSENT,
     UNUSED,
     active_flag,
     memory_of,
@@ -24,7 +26,6 @@ from bumpless.controllers.wiring import (
 )
 from bumpless.engine.clock import hold, ramp
 from bumpless.model.signals import Input
-from bumpless.reconfig.configuration import Configuration
 from bumpless.reconfig.control_room import ANOTHER_BLOCK, ControlRoom
 from bumpless.reconfig.entries import Agenda
 
@@ -91,6 +92,7 @@ class Switchboard:
             self._running,
             {b.output: b for b in configuration.blocks if b.output not in idle},
         )
+        lane.update({output + UNSENT: 0.0 for output in before})
         for output, block in self._running.items():
             entering = _how_it_enters(block, before.get(output), changed)
             if entering:
@@ -101,7 +103,7 @@ class Switchboard:
                     ramp(lane, memory_of(block, "offset"), 0.0, max(1, self._policy.ramp_periods))
                 lane[SWITCHING] = max(lane[SWITCHING], 1.0)
                 hold(lane, variable_of(plant, output))
-        if SWITCHING in lane and lane[SWITCHING]:
+        if SWITCHING in lane and lane[SWITCHING] > 0:
             self._free_signals(configuration)
         self._show(configuration)
 

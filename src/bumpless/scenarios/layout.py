@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+from bumpless.controllers.configuration import Shape
 from bumpless.model.plant import Plant
-from bumpless.reconfig.configuration import Shape
 from bumpless.reconfig.diagnosis.detector import Detector
 
 

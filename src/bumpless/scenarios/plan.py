@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
+from bumpless.controllers.configuration import Configuration, configure
 from bumpless.controllers.library import builtin_structures, resolve_structure
 from bumpless.controllers.names import SETPOINT, TARGET, Names
 from bumpless.controllers.structure import NOTHING, STABILISING, default_period, internal_signals
@@ -13,7 +14,6 @@ from bumpless.model import signals
 from bumpless.model.errors import InputError, at_place, choose
 from bumpless.model.plant import Plant
 from bumpless.model.units import first_instant, parse_time, whole_periods
-from bumpless.reconfig.configuration import Configuration, configure
 from bumpless.reconfig.diagnosis.ideal import Verdict, rightly
 from bumpless.reconfig.diagnosis.planning import plan_detector, plan_ideal
 from bumpless.reconfig.diagnosis.watch import Diagnosis
