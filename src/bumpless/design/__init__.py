@@ -25,7 +25,10 @@ _HOMES = {
         "rga",
         "rga_number",
     ),
+    "linear": ("LinearModel", "linearise"),
+    "linear_plants": ("Transfer", "from_control", "transfer_plant"),
     "pairing": ("Pairing", "best_pairings"),
+    "plant_gains": ("plant_gains",),
     "procedures": ("nominal_structures", "reconfigured_structures", "select_redundancies"),
     "search": ("search_structures",),
     "tolerance": (
@@ -35,6 +38,7 @@ _HOMES = {
         "sensor_to_take_off",
         "tolerant_pairings",
     ),
+    "tuning": ("tune",),
 }
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names}
 __all__ = sorted(_MODULE_OF)

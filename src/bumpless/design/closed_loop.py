@@ -1,0 +1,162 @@
+"""The steady state of a plant under a control structure."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from bumpless.controllers.block import Block
+from bumpless.controllers.configuration import configure
+from bumpless.controllers.library import builtin_structures, resolve_structure
+from bumpless.controllers.loop import Loop
+from bumpless.controllers.relations import Formula, Selector
+from bumpless.controllers.structure import Structure, default_period
+from bumpless.controllers.wiring import memory_of
+from bumpless.design.parts import APPLIED, Part, block_parts, process_parts, sensor_parts
+from bumpless.design.systems import Delay, StateSpace, connect, sampled
+from bumpless.model.errors import InputError, SimulationError, choose
+from bumpless.model.plant import Plant
+from bumpless.model.steady import Array, solve_steady
+from bumpless.model.units import parse_time
+
+AnyStructure = str | Structure | tuple[Block, ...]
+PADE_ORDER = 5
+_GIVEN = "given"
+
+
+@dataclass(frozen=True, eq=False)
+class SteadyState:
+    plant: Plant
+    period: float
+    structure: tuple[Block, ...]
+    blocks: tuple[Block, ...]
+    """With the operator's, and with each selector reduced to its normal signal."""
+    parts: Mapping[str, Sequence[Part | Delay]]
+    """By each block's output."""
+    point: Mapping[str, float]
+    _linear: dict[Part, StateSpace] = field(default_factory=dict)
+
+    def linear(self, parts: Iterable[Part | Delay]) -> list[StateSpace | Delay]:
+        """The linear models of these parts here."""
+        return [part if isinstance(part, Delay) else self._model_of(part) for part in parts]
+
+    def _model_of(self, part: Part) -> StateSpace:
+        if part not in self._linear:
+            self._linear[part] = part.linear(self.point)
+        return self._linear[part]
+
+    @cached_property
+    def sampled_process(self) -> StateSpace:
+        """From the valves' commands to `sensor.true`, as the controllers see it from instant to instant."""
+        parts = self.linear(process_parts(self.plant))
+        valves = [valve.tag for valve in self.plant.inputs]
+        wires = [Delay(valve, valve + APPLIED, 0.0) for valve in valves]
+        return sampled(connect([*parts, *wires], valves, parts[0].outputs, PADE_ORDER), self.period)
+
+
+def steady_state(
+    plant: Plant,
+    structure: AnyStructure,
+    mode: str | int = "base",
+    period: float | str | None = None,
+    structures: Mapping[str, Structure] | None = None,
+) -> SteadyState:
+    """Where the plant comes to rest with every loop of the structure closed."""
+    if not isinstance(plant, Plant):
+        raise InputError(f"expected a Plant, but got {plant!r:.60}; get one from bumpless.load_plant(name)")
+    own, stated = dict(structures or {}), None
+    if isinstance(structure, Structure):
+        own[_GIVEN], structure = structure, _GIVEN
+    if isinstance(structure, str):
+        blocks = resolve_structure(plant, structure, own)
+        stated = default_period(structure, builtin_structures(plant) | own)
+    elif isinstance(structure, tuple) and all(isinstance(block, Block) for block in structure):
+        blocks = structure
+    else:
+        raise InputError(f"expected a structure's name or a Structure(loops=…), but got {structure!r:.60}")
+    interval = parse_time(
+        next(x for x in (period, stated, plant.defaults.period) if x is not None), plant.time_unit
+    )
+    if not interval:
+        raise InputError(f'period must be above zero, such as "1 {plant.time_unit}"')
+    return _steady_state(plant, blocks, choose("mode", mode, plant.modes), interval)
+
+
+def in_service(plant: Plant, blocks: Sequence[Block], opened: Collection[str] = ()) -> list[Block]:
+    """The blocks that are not opened, less the loops that then move no valve."""
+    needed = {valve.tag for valve in plant.inputs}
+    serving = []
+    for block in reversed(blocks):
+        if block.output in needed and block.output not in opened:
+            needed.update(block.inputs)
+        if block.output not in opened and (block.output in needed or not isinstance(block, Loop)):
+            serving.append(block)
+    return serving[::-1]
+
+
+@lru_cache(maxsize=256)
+def _steady_state(plant: Plant, structure: tuple[Block, ...], mode: str, period: float) -> SteadyState:
+    normal = tuple(
+        Formula(output=block.output, formula=block.of[0], limits=block.limits)
+        if isinstance(block, Selector)
+        else block
+        for block in structure
+    )
+    start = configure(plant, mode, period, normal)
+    parts = {
+        block.output: block_parts(plant, block, period, start.start, start.signals) for block in start.blocks
+    }
+    serving = in_service(plant, start.blocks)
+    equations: list[Part | Delay] = [Delay(valve.tag, valve.tag + APPLIED, 0.0) for valve in plant.inputs]
+    equations += [*process_parts(plant), *sensor_parts(plant)]
+    equations += [part for block in serving for part in parts[block.output]]
+
+    guess = {**start.start, **start.signals}
+    for _ in range(2):  # a dead time may follow a valve
+        for wire in equations:
+            if isinstance(wire, Delay):
+                guess[wire.source] = guess[wire.target] = guess.get(wire.source, guess.get(wire.target, 0.0))
+    for part in (part for each in parts.values() for part in each if isinstance(part, Part)):
+        guess = dict.fromkeys(part.states, 0.0) | guess
+    point = _solve(equations, guess)
+    for block in serving:
+        _check_limits(block, point[block.output], start.start)
+    return SteadyState(plant, period, structure, start.blocks, parts, point)
+
+
+def _solve(parts: Sequence[Part | Delay], guess: Mapping[str, float]) -> dict[str, float]:
+    states = [name for part in parts if isinstance(part, Part) for name in part.states]
+    unknowns = states + [name for part in parts for name in part.outputs]
+    place = {name: at for at, name in enumerate(unknowns)}
+    is_signal = np.arange(len(unknowns)) >= len(states)
+
+    def point_at(values: Array) -> dict[str, float]:
+        return {**guess, **dict(zip(unknowns, values.tolist(), strict=True))}
+
+    def equations(values: Array) -> tuple[Array, Array]:
+        point, results = point_at(values), np.zeros(len(unknowns))
+        slopes = np.zeros((len(unknowns), len(unknowns) + 1))  # the last column takes what is given
+        for part in parts:
+            own = () if isinstance(part, Delay) else part.states
+            rows, columns = (
+                [place[x] for x in own + part.outputs],
+                [place.get(x, -1) for x in own + part.inputs],
+            )
+            found = (point[part.source], 1.0) if isinstance(part, Delay) else part.evaluate(point)
+            results[rows], slopes[np.ix_(rows, columns)] = found
+        return results - is_signal * values, slopes[:, :-1] - np.diag(is_signal)
+
+    return point_at(solve_steady(equations, np.array([guess[name] for name in unknowns]), unknowns))
+
+
+def _check_limits(block: Block, output: float, settings: Mapping[str, float]) -> None:
+    low, high = (settings.get(memory_of(block, name), output) for name in ("low", "high"))
+    slack = 1e-9 * max(abs(output), 1e-3)
+    if not low - slack <= output <= high + slack:
+        raise SimulationError(
+            f"a steady state needs {block.output} = {output:.5g}, outside its limits {low:g}…{high:g} "
+            f"({block.describe()}); change the set points, or drop this loop"
+        )

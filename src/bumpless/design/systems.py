@@ -1,0 +1,183 @@
+"""State-space systems and dead times that are wired together by their signals' names."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bumpless.model.steady import Array
+
+Complex = NDArray[np.complex128]
+
+
+@dataclass(frozen=True, eq=False)
+class StateSpace:
+    """dx/dt = A x + B u and y = C x + D u, in deviations from a steady state."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Delay:
+    """`target` is `source` as it was `time` ago."""
+
+    source: str
+    target: str
+    time: float
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return (self.source,)
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return (self.target,)
+
+
+def pade(delay: Delay, order: int) -> StateSpace:
+    """Padé's approximation of a dead time. With order 0 it passes the signal on at once."""
+    if not (order and delay.time):
+        return StateSpace(np.eye(0), np.eye(0, 1), np.eye(1, 0), np.eye(1), delay.inputs, delay.outputs)
+    # It is q(−x)/q(x) with x = s·time. In companion form x/order keeps the coefficients near 1.
+    q = np.array([math.comb(order, k) / math.perm(2 * order, k) * order**k for k in range(order + 1)])
+    q, signs, rate = q / q[-1], (-1.0) ** np.arange(order + 1), order / delay.time
+    a = np.vstack([np.eye(order)[1:], -q[:-1]])
+    c = (q * (signs - signs[-1]))[None, :-1]
+    return StateSpace(
+        rate * a, rate * np.eye(order)[:, -1:], c, signs[None, -1:], delay.inputs, delay.outputs
+    )
+
+
+def leading_to(parts: Iterable[StateSpace | Delay], outputs: Iterable[str]) -> list[StateSpace | Delay]:
+    """The parts on which these outputs depend."""
+    writers = {name: part for part in parts for name in part.outputs}
+    needed: dict[StateSpace | Delay, None] = {}
+    waiting = list(outputs)
+    while waiting:
+        part = writers.get(waiting.pop())
+        if part is not None and part not in needed:
+            needed[part] = None
+            waiting += part.inputs
+    return list(needed)
+
+
+def connect(
+    parts: Sequence[StateSpace | Delay], inputs: Sequence[str], outputs: Sequence[str], pade_order: int = 0
+) -> StateSpace:
+    """One system from parts that read each other's outputs. A signal that nothing supplies is constant."""
+    supplied = {*inputs, *(name for part in parts for name in part.outputs)}
+    systems = [
+        pade(part, pade_order * (part.source in supplied)) if isinstance(part, Delay) else part
+        for part in parts
+    ]
+    inner = [name for system in systems for name in system.outputs]
+    place = {name: at for at, name in enumerate((*inner, *inputs))}
+    constant, order = len(place), sum(len(system.A) for system in systems)
+    a, b = np.zeros((order, order)), np.zeros((order, constant + 1))
+    c, d = np.zeros((len(inner), order)), np.zeros((len(inner), constant + 1))
+    first = 0
+    for system in systems:
+        states = slice(first, first := first + len(system.A))
+        rows, columns = [place[x] for x in system.outputs], [place.get(x, constant) for x in system.inputs]
+        a[states, states], b[states, columns] = system.A, system.B
+        c[rows, states], d[np.ix_(rows, columns)] = system.C, system.D
+
+    # Each signal in terms of the states and the inputs.
+    signals = np.zeros((constant + 1, order + len(inputs)))
+    signals[len(inner) : constant, order:] = np.eye(len(inputs))
+    signals[: len(inner)] = _substituted(d[:, : len(inner)], np.hstack([c, d[:, len(inner) : constant]]))
+    rates, shown = b @ signals, signals[[place.get(name, constant) for name in outputs]]
+    return StateSpace(
+        a + rates[:, :order],
+        rates[:, order:],
+        shown[:, :order],
+        shown[:, order:],
+        tuple(inputs),
+        tuple(outputs),
+    )
+
+
+def _substituted(coupling: Array, direct: Array) -> Array:
+    """The x with x = coupling·x + direct. Substitution keeps exact zeros, unless the signals form a cycle."""
+    result, power = direct, coupling
+    for _ in range(math.ceil(math.log2(len(coupling) + 1)) + 1):
+        if not power.any():
+            return result
+        with np.errstate(over="ignore", invalid="ignore"):
+            result, power = result + power @ result, power @ power
+    return np.linalg.solve(np.eye(len(coupling)) - coupling, direct)
+
+
+def bilinear(system: StateSpace, period: float) -> StateSpace:
+    """Tustin's continuous equivalent of a sampled system whose rates are (next − present)/period.
+
+    With the period negated it is the way back.
+    """
+    m = np.linalg.inv(np.eye(len(system.A)) + system.A * period / 2)
+    b = m @ system.B
+    return replace(system, A=m @ system.A, B=b, C=system.C @ m, D=system.D - period / 2 * system.C @ b)
+
+
+def sampled(system: StateSpace, period: float) -> StateSpace:
+    """The system between a hold and a sampler, with rates that are (next − present)/period.
+
+    Outputs are read just before the inputs change, so a direct effect shows one period later.
+    """
+    from scipy.linalg import block_diag, expm, matrix_balance
+
+    a, (scale, _) = matrix_balance(system.A, permute=False, separate=True) if len(system.A) else _NO_STATES
+    order, direct = len(a), np.flatnonzero(system.D.any(axis=0))
+    mean = expm(np.block([[a * period, np.eye(order)], [np.zeros((order, 2 * order))]]))[:order, order:]
+    return replace(
+        system,
+        A=block_diag(mean @ a, -np.eye(len(direct)) / period),
+        B=np.vstack([mean @ (system.B / scale[:, None]), np.eye(len(system.inputs))[direct] / period]),
+        C=np.hstack([system.C * scale, system.D[:, direct]]),
+        D=np.zeros_like(system.D),
+    )
+
+
+_NO_STATES = np.zeros((0, 0)), (np.ones(0), None)
+
+
+def frequency_response(
+    parts: Sequence[StateSpace | Delay], inputs: Sequence[str], outputs: Sequence[str], frequencies: Array
+) -> Complex:
+    """The response of connected parts with their dead times exact, by frequency, output and input."""
+    parts = leading_to(parts, outputs)
+    supplied = {*inputs, *(name for part in parts for name in part.outputs)}
+    delays = [part for part in parts if isinstance(part, Delay) and part.time and part.source in supplied]
+    rational = connect(
+        [part for part in parts if part not in delays],
+        [*(delay.target for delay in delays), *inputs],
+        [*(delay.source for delay in delays), *outputs],
+    )
+    s, count = 1j * frequencies, len(delays)
+    whole = _rational_response(rational, s)
+    whole[:, :, :count] *= np.exp(-s[:, None, None] * np.array([delay.time for delay in delays]))
+    sources = np.linalg.solve(np.eye(count) - whole[:, :count, :count], whole[:, :count, count:])
+    return whole[:, count:, count:] + whole[:, count:, :count] @ sources
+
+
+def _rational_response(system: StateSpace, s: Complex) -> Complex:
+    """C (sI − A)⁻¹ B + D. One Schur form serves every frequency, which then costs a back-substitution."""
+    from scipy.linalg import matrix_balance, rsf2csf, schur
+
+    order, width = system.B.shape
+    if not order:
+        return np.tile(system.D.astype(complex), (len(s), 1, 1))
+    a, (scale, _) = matrix_balance(system.A, permute=False, separate=True)
+    triangle, basis = rsf2csf(*schur(a))
+    b, each_s = np.tile(basis.conj().T @ (system.B / scale[:, None]), len(s)), np.repeat(s, width)
+    for row in reversed(range(order)):
+        b[row] = (b[row] + triangle[row, row + 1 :] @ b[row + 1 :]) / (each_s - triangle[row, row])
+    return ((system.C * scale) @ basis @ b).reshape(-1, len(s), width).transpose(1, 0, 2) + system.D

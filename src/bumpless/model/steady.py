@@ -1,0 +1,82 @@
+"""Newton's method for steady states, made for equations whose units differ by many decades."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bumpless.model.errors import SimulationError
+
+Array = NDArray[np.float64]
+
+_TOLERANCE = 1e-12  # of the size of an equation's terms
+_SMALLEST_VALUE = 1e-4  # a variable nearer to zero than this counts as this large
+_RANK_TOLERANCE = 1e-12
+_MOST_STEPS, _MOST_HALVINGS = 60, 20
+
+
+def equilibrate(matrix: Array) -> tuple[Array, Array]:
+    """Factors for the rows and the columns that bring the largest entry of each near to 1 (Ruiz's method)."""
+    size = np.abs(matrix)
+    rows, columns = np.ones(size.shape[0]), np.ones(size.shape[1])
+    for _ in range(8):
+        scaled = size * rows[:, None] * columns
+        for factors, largest in (
+            (rows, scaled.max(axis=1, initial=0)),
+            (columns, scaled.max(axis=0, initial=0)),
+        ):
+            factors /= np.sqrt(np.where(largest > 0, largest, 1))
+    return rows, columns
+
+
+def solve_steady(
+    equations: Callable[[Array], tuple[Array, Array]], guess: Array, names: Sequence[str]
+) -> Array:
+    """The values near `guess` at which `equations`, which returns residuals and their Jacobian, vanish.
+
+    Whatever the equations leave open, such as the level in a tank without a loop, moves as little as it can.
+    `names` says what each equation settles, for the error if there is no solution.
+    """
+    values = guess
+    residual, slopes = equations(values)
+    for _ in range(_MOST_STEPS):
+        if not _finite(residual, slopes):
+            break
+        if (_misfit(values, residual, slopes) <= _TOLERANCE).all():
+            return values
+        rows, columns = equilibrate(slopes)
+        inverse = np.linalg.pinv(slopes * rows[:, None] * columns, rcond=_RANK_TOLERANCE) * rows
+        step = inverse @ residual
+        for halvings in range(_MOST_HALVINGS):
+            trial = values - 0.5**halvings * columns * step
+            found = equations(trial)
+            # Progress is judged by the next step's length, which does not depend on the equations' units.
+            if _finite(*found) and np.linalg.norm(inverse @ found[0]) < np.linalg.norm(step):
+                values, (residual, slopes) = trial, found
+                break
+        else:
+            break
+    if not _finite(residual, slopes):
+        broken = ~(np.isfinite(residual) & np.isfinite(slopes).all(axis=1))
+        raise SimulationError(
+            f"the equation of {names[broken.argmax()]} has no finite value or slope at the operating point; "
+            "guard its roots and divisions, or start from another point"
+        )
+    misfit = _misfit(values, residual, slopes)
+    if (misfit <= 100 * _TOLERANCE).all():  # rounding stopped the last step
+        return values
+    worst = [names[at] for at in np.argsort(-misfit)[:3] if misfit[at] > 1e-3 * misfit.max()]
+    raise SimulationError(
+        f"no steady state was found near the operating point: {', '.join(worst)} cannot come to rest; "
+        "close a loop on what drifts, or choose set points that the plant can reach"
+    )
+
+
+def _finite(residual: Array, slopes: Array) -> bool:
+    return bool(np.isfinite(residual).all() and np.isfinite(slopes).all())
+
+
+def _misfit(values: Array, residual: Array, slopes: Array) -> Array:
+    return np.abs(residual) / (np.abs(slopes) @ np.maximum(np.abs(values), _SMALLEST_VALUE) + 1e-30)
