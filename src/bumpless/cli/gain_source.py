@@ -69,13 +69,11 @@ def gains_from(
             )
         return load_gains(source, split_names(disturbances)).scaled(overrides)
 
-    from bumpless import design
+    from bumpless.design.exact_gains import plant_gains
     from bumpless.scenarios.catalogue import load_plant
 
     loads = None if disturbances is None else split_names(disturbances)
-    gains: Gains = design.plant_gains(
-        load_plant(source), base or "stabilising", mode=mode or "base", disturbances=loads
-    )
+    gains = plant_gains(load_plant(source), base or "stabilising", mode=mode or "base", disturbances=loads)
     return gains.scaled(overrides)
 
 
