@@ -47,7 +47,8 @@ def tennessee_eastman():
     for screen, trade_off in (("dic", "mu"), ("dic", "msv"), ("eigenvalues", "mu"), ("none", "mu")):
         found, seconds = timed(partial(design.search_structures, gains, screen=screen, trade_off=trade_off))
         print(
-            f"  screen {screen:11} SSD against {trade_off:3} {found.selections:,} selections {seconds:5.1f} s, "
+            f"  screen {screen:11} SSD against {trade_off:3} {found.selections:,} selections "
+            f"{seconds:5.1f} s, "
             f"{seconds / (each * found.selections):.1f} times the plain loop"
         )
 

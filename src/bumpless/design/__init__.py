@@ -11,6 +11,8 @@ from typing import Any
 _HOMES = {
     "analysis": ("Analysis", "analyze"),
     "candidates": ("Candidate", "Ranking"),
+    "decoupling": ("decouple",),
+    "exact_gains": ("plant_gains",),
     "gains": ("Gains", "load_gains"),
     "integrity": ("dic_verdict",),
     "interaction": (
@@ -28,7 +30,6 @@ _HOMES = {
     "linear": ("LinearModel", "linearise"),
     "linear_plants": ("Transfer", "from_control", "transfer_plant"),
     "pairing": ("Pairing", "best_pairings"),
-    "plant_gains": ("plant_gains",),
     "procedures": ("nominal_structures", "reconfigured_structures", "select_redundancies"),
     "search": ("search_structures",),
     "tolerance": (

@@ -84,9 +84,10 @@ class Ranking:
 def describe(problem: Problem, selections: Array, columns: Array, mu: Array) -> list[Candidate]:
     """Candidates from selections of one size and their pairings."""
     candidates, loops, outputs = [], columns.shape[1], len(problem.gains.outputs)
-    numbers = problem.squares(selections).rga_numbers(np.arange(len(selections)), columns).tolist()
+    scores = problem.scores(selections)
+    numbers = scores.squares.rga_numbers(np.arange(len(selections)), columns).tolist()
     weakest, costs = problem.min_singular_values(selections).tolist(), problem.cost(selections).tolist()
-    squared = problem.scores(selections).deviations.tolist()
+    squared = scores.deviations.tolist()
     for index, (chosen, deviations) in enumerate(zip(selections.tolist(), squared, strict=True)):
         names = [problem.parts[place] for place in chosen]
         pairs = tuple((names[row], names[loops + column]) for row, column in enumerate(columns[index]))

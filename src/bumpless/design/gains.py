@@ -213,8 +213,10 @@ def load_gains(path: PathLike, disturbances: Names = ()) -> Gains:
     table = read_table(path, row_labels=True)
     with at_place(path):
         whole = Gains(table.values, outputs=table.rows, inputs=table.columns)
-        with at_place("the disturbances must be columns"):
-            loads = whole.names(disturbances, "input")
+        with at_place("disturbances"):
+            loads = whole.names(disturbances)
+        for name in set(loads) & set(whole.outputs):
+            raise InputError(f"{name} is a row, but a disturbance must be a column")
         inputs = [name for name in whole.inputs if name not in loads]
         if not inputs:
             raise InputError("every column is named as a disturbance; leave at least one as an input")

@@ -13,13 +13,15 @@ import numpy as np
 
 from bumpless.design.integrity import LEAST_RELATIVE_GAIN
 from bumpless.design.mu import Array, balanced
+from bumpless.design.pairing import Squares
 from bumpless.design.selection import Problem
 from bumpless.model.errors import import_extra
 
 _POPULATION = 160
-_GENERATIONS = 80
+_GENERATIONS = 50
 _CLIMBERS = 6
-_CLIMBING_WORK = 6e7  # in elements of Gs; a count, not a time, so that a seed always gives the same result
+_SWAPS_AT_ONCE = 100
+_WORK = 5e7  # in matrix elements; a count, not a time, so that a seed always gives the same result
 _POOL = 300
 _SINGULAR = 1e9
 
@@ -33,7 +35,7 @@ def evolve(
     _run(habitat, habitat.first_generation(), "none", seed)
     habitat.climb()
     pool = habitat.fittest(_POOL)
-    if trade_off != "none":
+    if trade_off != "none" and habitat.judge(pool[:1])[0, 0] == 0:
         start = np.vstack([habitat.as_bits(pool[: _POPULATION // 4]), habitat.first_generation()])
         pool = np.vstack([pool, _run(habitat, start, trade_off, seed)])
     return np.unique(pool, axis=0), len(habitat.tried)
@@ -46,6 +48,7 @@ class _Habitat:
         self, problem: Problem, loops: int, rank: str, pairing: str, chance: np.random.Generator
     ) -> None:
         self.problem, self.loops, self.rank, self.pairing, self.chance = problem, loops, rank, pairing, chance
+        self.affordable = int(_WORK / (loops**2 + 1000))
         self.tried: dict[bytes, tuple[float, float]] = {}
 
     def as_selections(self, bits: Array) -> Array:
@@ -88,7 +91,9 @@ class _Habitat:
         for part in self.problem.batches(selections[[row.tobytes() not in self.tried for row in selections]]):
             scores = self.problem.scores(part)
             violation = np.where(scores.regular, np.log1p(scores.excess), _SINGULAR)
-            violation[scores.regular] += self._screen_violation(part[scores.regular])
+            violation[scores.regular] += self._screen_violation(
+                scores.squares, np.flatnonzero(scores.regular)
+            )
             fitness = np.log(scores.objective + 1e-300)
             if self.rank == "cost":
                 steps = self.problem.cost(part) / self.problem.costs[self.problem.costs > 0].min(
@@ -100,15 +105,14 @@ class _Habitat:
             )
         return np.array([self.tried[row.tobytes()] for row in selections]).reshape(-1, 2)
 
-    def _screen_violation(self, selections: Array) -> Array:
+    def _screen_violation(self, squares: Squares, which: Array) -> Array:
         """Zero for a pass. It grows with the relative gains' shortfall, to lead the search towards one."""
         if self.problem.screen == "none":
-            return np.zeros(len(selections))
-        squares = self.problem.squares(selections)
-        columns, passed = squares.assigned(np.arange(len(selections)))
+            return np.zeros(len(which))
+        columns, passed = squares.assigned(which)
         if self.pairing == "branch-and-bound":
-            passed[~passed] = squares.pairable(np.flatnonzero(~passed))
-        relative = np.take_along_axis(squares.rga, columns[:, :, None], axis=2)[:, :, 0]
+            passed[~passed] = squares.pairable(which[~passed])
+        relative = squares.rga[which[:, None], np.arange(self.loops), columns]
         return ~passed * (0.01 + np.clip(LEAST_RELATIVE_GAIN - relative, 0, 1).sum(axis=1))
 
     def other_measure(self, selections: Array, trade_off: str) -> Array:
@@ -127,15 +131,16 @@ class _Habitat:
 
     def climb(self) -> None:
         """Improve the fittest, and some unlike them, until no swap helps or the work is spent."""
-        work, leaders = 0.0, self.fittest(_POOL * 4)
+        most, leaders = len(self.tried) + self.affordable, self.fittest(_POOL * 4)
         for selection in leaders[np.unique(np.geomspace(1, len(leaders), _CLIMBERS).astype(int) - 1)]:
-            while work < _CLIMBING_WORK and len(neighbours := self._neighbours(selection)):
-                work += len(neighbours) * (self.loops**2 + 200)
-                scores = self.judge(neighbours)
+            waiting = self._neighbours(selection)
+            while len(waiting) and len(self.tried) < most:
+                now, waiting = waiting[:_SWAPS_AT_ONCE], waiting[_SWAPS_AT_ONCE:]
+                scores = self.judge(now)
                 best = np.lexsort(scores.T[::-1])[0]
-                if tuple(scores[best]) >= self.tried[selection.tobytes()]:
-                    break
-                selection = neighbours[best]
+                if tuple(scores[best]) < self.tried[selection.tobytes()]:
+                    selection = now[best]
+                    waiting = self._neighbours(selection)
 
     def _neighbours(self, selection: Array) -> Array:
         """One output swapped, or one input; on a small plant also one of each."""
@@ -149,7 +154,7 @@ class _Habitat:
             2, -1
         )
         kept = (outputs + inputs > 0) & ((outputs == 0) | (inputs == 0) | (len(outputs) < 3000))
-        return np.hstack([halves[0][outputs[kept]], halves[1][inputs[kept]]])
+        return self.chance.permutation(np.hstack([halves[0][outputs[kept]], halves[1][inputs[kept]]]))
 
 
 def _run(habitat: _Habitat, start: Array, trade_off: str, seed: int) -> Array:
@@ -196,5 +201,6 @@ def _run(habitat: _Habitat, start: Array, trade_off: str, seed: int) -> Array:
     algorithm.mating.n_max_iterations = 2  # on a small plant there are few new children to be had
     task = Selecting(n_var=start.shape[1], n_obj=1 + (trade_off != "none"), n_ieq_constr=1, vtype=bool)
     generations = int(np.clip(1.5 * np.log(float(habitat.problem.count(habitat.loops))), 10, _GENERATIONS))
+    generations = min(generations, max(5, habitat.affordable // (3 * _POPULATION)))
     result = minimize(task, algorithm, ("n_gen", generations), seed=seed, copy_algorithm=False)
     return habitat.as_selections(result.pop.get("X"))

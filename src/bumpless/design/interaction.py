@@ -151,7 +151,7 @@ def inverse(gain: Gains | ArrayLike) -> Array:
 
 
 def inverses_and_conditions(stack: Array) -> tuple[Array, Array]:
-    """Inverses, and condition numbers (1-norm) with rows and columns evened out, so that units hardly count."""
+    """Inverses, and 1-norm condition numbers with rows and columns evened out so that units hardly count."""
     even, rows, columns = _equilibrated(stack)
     singular = np.linalg.slogdet(even).logabsdet < -600
     even[singular] = np.eye(stack.shape[-1])
@@ -174,9 +174,13 @@ def conditioning_problem(gain: Gains | ArrayLike) -> str | None:
         for names, vector in zip(_names(gain), (left[:, -1], right[-1]), strict=True)
     )
     if condition > 1e15:
-        return f"the gain matrix is singular: the inputs cannot set {outputs} freely, and a move of {inputs} has no effect"
+        return (
+            f"the gain matrix is singular: the inputs cannot set {outputs} freely, "
+            f"and a move of {inputs} has no effect"
+        )
     return (
-        f"the gain matrix is badly conditioned, close to singular (condition number {condition:.2g} after scaling): "
+        f"the gain matrix is badly conditioned, close to singular (condition number {condition:.2g} "
+        "after scaling): "
         f"the inputs can hardly set {outputs} freely, and a move of {inputs} has almost no effect"
     )
 

@@ -79,7 +79,7 @@ def front(first: Array, second: Array) -> Array:
 
 
 class _Nodes(NamedTuple):
-    """Partial pairings: the matrix that each belongs to, the inputs of its first outputs, and a floor of μ."""
+    """Partial pairings: whose each is, the inputs of its first outputs, and a floor under its μ."""
 
     owner: Array
     columns: Array

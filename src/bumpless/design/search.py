@@ -203,10 +203,11 @@ def _why_none(
     problem: Problem, loops: int, pool: int, regular: int, usable: int, method: str, pairing: str
 ) -> str:
     if not regular:
-        cause = "every selection has a singular or badly conditioned gain matrix; ask for fewer loops or other signals"
-        if pool == 1:
+        cause = "every selection has a singular or badly conditioned gain matrix; ask for fewer loops"
+        if problem.count(loops) == 1:
             chosen = [problem.parts[place] for place in problem.selections(loops)[0]]
-            cause = f"{conditioning_problem(problem.gains.select(chosen[:loops], chosen[loops:]))}; ask for fewer loops"
+            trouble = conditioning_problem(problem.gains.select(chosen[:loops], chosen[loops:]))
+            cause = f"{trouble}; ask for fewer loops"
     elif not usable:
         limited = ", ".join(problem.parts[place] for place in np.flatnonzero(np.isfinite(problem.limits)))
         cause = (
@@ -227,8 +228,8 @@ def _cautions(problem: Problem, candidates: list[Candidate]) -> list[str]:
         )
     if problem.screen == "dic" and any(each.loops > MAX_LOOPS_FOR_ALL_MINORS for each in candidates):
         notes.append(
-            f"above {MAX_LOOPS_FOR_ALL_MINORS} loops the screen tests the Niederlinski index of each two loops, "
-            "and of all loops less none, one or two; μ below 1 proves the rest"
+            f"above {MAX_LOOPS_FOR_ALL_MINORS} loops the screen tests the Niederlinski index "
+            "of each two loops, and of all loops less none, one or two; μ below 1 proves the rest"
         )
     if candidates and (trouble := conditioning_problem(problem.gains.paired(candidates[0].pairs))):
         notes.append(f"for the best candidate {trouble}")

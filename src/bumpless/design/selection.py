@@ -19,7 +19,7 @@ from bumpless.design.pairing import Squares
 from bumpless.model.errors import InputError, at_place, choose
 
 EXTRA_PART_COST = 10.0
-_WORK_NUMBERS = 400_000
+_WORK_NUMBERS = 100_000
 
 
 class Scores(NamedTuple):
@@ -29,11 +29,12 @@ class Scores(NamedTuple):
     deviations: Array
     objective: Array
     excess: Array
+    squares: Squares
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Arrays run over the outputs, then the inputs. A selection is a row of q outputs' and q inputs' places."""
+    """Arrays run over the outputs, then the inputs. A selection is a row of places in them."""
 
     gains: Gains
     required: Array
@@ -69,8 +70,8 @@ class Problem:
         for kind, (required, optional) in zip(("outputs", "inputs"), self.sides, strict=True):
             if loops < len(required):
                 raise InputError(
-                    f"{len(required)} {kind} are required ({self._listed(required)}), but the number of loops "
-                    f"is {loops}; ask for more loops, or require fewer"
+                    f"{len(required)} {kind} are required ({self._listed(required)}), "
+                    f"but the number of loops is {loops}; ask for more loops, or require fewer"
                 )
             if loops > len(usable := np.union1d(required, optional)):
                 raise InputError(
@@ -124,7 +125,8 @@ class Problem:
         """Squared deviations for unit steps in each set point and disturbance, under perfect control."""
         G, D = self.gains.G, self.gains.D
         rows, columns = self.split(selections)
-        inverses, conditions = inverses_and_conditions(self._square(selections))
+        square = self._square(selections)
+        inverses, conditions = inverses_and_conditions(square)
         moves = np.concatenate([inverses, -inverses @ D[rows]], axis=2)
         responses = (G * self.effectiveness).T[columns].mT @ moves
         responses[:, :, rows.shape[1] :] += D
@@ -134,7 +136,13 @@ class Problem:
         np.put_along_axis(deviations, columns + len(G), np.einsum("bij,bij->bi", moves, moves), axis=1)
         counted = slice(len(G), None) if self.minimises_inputs(rows.shape[1]) else slice(len(G))
         excess = np.maximum(deviations - self.limits, 0).sum(axis=1)
-        return Scores(conditions <= WORST_CONDITION, deviations, deviations[:, counted].sum(axis=1), excess)
+        return Scores(
+            conditions <= WORST_CONDITION,
+            deviations,
+            deviations[:, counted].sum(axis=1),
+            excess,
+            Squares(square, inverses, self.screen),
+        )
 
     def min_singular_values(self, selections: Array) -> Array:
         """Of Gs·L."""

@@ -27,7 +27,7 @@ _ZERO = 1e-12
 
 @dataclass(frozen=True)
 class Tolerance:
-    """Whether every failure leaves a stable system at one tuning; if not, which sets of failed parts do not."""
+    """Whether every failure leaves a stable system at one tuning, and the failures that do not."""
 
     tolerant: bool
     unstable: tuple[tuple[str, ...], ...]
@@ -72,7 +72,7 @@ class SensorChoice:
 def sensor_failure_tolerance(
     gains: Gains, decoupling: str = "output", tuning: Sequence[float] | None = None
 ) -> Tolerance:
-    """Test the eigenvalues of (GK)_II for each set I of sensors left. By default the loops are tuned alike."""
+    """Test the eigenvalues of (GK)_II for each set I of sensors left. The default tuning is even."""
     loop_gain = gains.G @ _controller(gains, decoupling, tuning)
     unstable = [kept for kept in _subsets(gains) if not _stable(loop_gain[np.ix_(kept, kept)])]
     return _tolerance(gains.outputs, unstable)
@@ -81,7 +81,7 @@ def sensor_failure_tolerance(
 def actuator_failure_tolerance(
     gains: Gains, decoupling: str = "output", tuning: Sequence[float] | None = None
 ) -> Tolerance:
-    """Test the eigenvalues of G_II K_II for each set I of loops left. By default the loops are tuned alike."""
+    """Test the eigenvalues of G_II K_II for each set I of loops left. The default tuning is even."""
     controller = _controller(gains, decoupling, tuning)
     blocks = {kept: np.ix_(kept, kept) for kept in _subsets(gains)}
     unstable = [kept for kept, block in blocks.items() if not _stable(gains.G[block] @ controller[block])]

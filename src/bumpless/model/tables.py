@@ -124,49 +124,65 @@ def _is_comment(row: _Row) -> bool:
 
 
 def _holds_numbers(row: _Row, row_labels: bool) -> bool:
-    if _is_comment(row) or (row_labels and not row.cells[0]):
-        return False
     numeric = [bool(_NUMBER_LIKE.fullmatch(cell)) for cell in row.cells[row_labels:] if cell]
     return any(numeric) and 2 * sum(numeric) >= len(numeric)
 
 
 def _header_and_body(rows: list[_Row], row_labels: bool) -> tuple[tuple[str, ...], list[_Row]]:
-    start = next((index for index, row in enumerate(rows) if _holds_numbers(row, row_labels)), None)
-    if start is None:
-        example = '"y1,0.5,-2"' if row_labels else '"0,1.5"'
-        raise InputError(f"it has no row of numbers; below the header, write rows such as {example}")
+    start = _first_row_of_numbers(rows, row_labels)
     width = Counter(len(row.cells) for row in rows[start:] if not _is_comment(row)).most_common(1)[0][0]
-    above = [row for row in rows[:start] if not all(_UNIT.fullmatch(cell) for cell in row.cells[row_labels:])]
-    above = [row for row in above if not _is_comment(row)] or above[-1:]
-    wide = [index for index, row in enumerate(above) if len(row.cells) >= width]
-    if len(wide) > 1 and above[wide[-2]].line + 1 == above[wide[-1]].line:
-        raise InputError(
-            f"lines {above[wide[-2]].line} and {above[wide[-1]].line} both look like the header; "
-            "keep one, or put numbers in the second"
-        )
-    header = above[wide[-1]] if wide else above[-1] if above and len(above[-1].cells) > 1 else None
+    above = [row for row in rows[:start] if len(row.cells) == 1 or not _holds_units(row, row_labels)]
+    header = _header(above, width)
+    body = [row for row in above if header and row.line > header.line] + rows[start:]
+    for row in filter(_is_comment, body if row_labels else ()):
+        if len(row.cells) == width and _holds_numbers(row, row_labels):
+            raise InputError(
+                f'line {row.line} holds numbers but starts with "#"; rename the row, or delete it'
+            )
+    body = [row for row in body if not _is_comment(row) and not (header and row.cells == header.cells)]
     if header is None:
         if row_labels:
             raise InputError(f"there is no header above line {rows[start].line}; add a row of column names")
-        return tuple(f"column {n + 1}" for n in range(width)), [r for r in rows[start:] if not _is_comment(r)]
-    if row_labels and all(_NUMBER_LIKE.fullmatch(row.cells[0]) for row in rows[start:]):
+        return tuple(f"column {number + 1}" for number in range(width)), body
+    if row_labels and all(_NUMBER_LIKE.fullmatch(row.cells[0]) for row in body):
         raise InputError(f"line {rows[start].line} starts with a number; add a first column of row names")
-    names = [_label(cell) for cell in [header.cells[0].lstrip("# "), *header.cells[1:]]][row_labels:]
-    if row_labels and len(header.cells) == width - 1 and _in_one_series(*header.cells[:2]):
-        # R, and tables aligned with spaces, leave out the corner cell.
-        names.insert(0, _label(header.cells[0]))
+    cells = [header.cells[0].lstrip("# "), *header.cells[1:]]
+    if _is_comment(header) and not cells[0] and len(cells) > width:
+        del cells[0]
+    # R, and tables aligned with spaces, leave out the corner cell.
+    has_corner = row_labels and not (len(cells) == width - 1 and _in_one_series(*cells[:2]))
+    names = tuple(map(_label, cells[has_corner:]))
     if "" in names:
         place = names.index("") + 1 + row_labels
         raise InputError(f"line {header.line}: column {place} has no name; name it, or delete the column")
-    body = [
-        row
-        for row in rows
-        if row.line > header.line
-        and not _is_comment(row)
-        and row.cells != header.cells
-        and not (row.line < rows[start].line and row not in above and len(row.cells) > 1)
-    ]
-    return tuple(names), body
+    return names, body
+
+
+def _first_row_of_numbers(rows: list[_Row], row_labels: bool) -> int:
+    for index, row in enumerate(rows):
+        if _holds_numbers(row, row_labels) and not _is_comment(row):
+            following = rows[min(index + 1, len(rows) - 1)]
+            # A title with a year in it stands above a wider row of words.
+            if _holds_numbers(following, row_labels) or len(following.cells) <= len(row.cells):
+                return index
+    example = '"y1,0.5,-2"' if row_labels else '"0,1.5"'
+    raise InputError(f"it has no row of numbers; below the header, write rows such as {example}")
+
+
+def _holds_units(row: _Row, row_labels: bool) -> bool:
+    return all(_UNIT.fullmatch(cell) for cell in row.cells[row_labels:])
+
+
+def _header(above: list[_Row], width: int) -> _Row | None:
+    """The last row that is as wide as the numbers, or else the last with several cells."""
+    above = [row for row in above if not _is_comment(row)] or above[-1:]
+    wide = [row for row in above if len(row.cells) >= width]
+    if len(wide) > 1 and wide[-2].line + 1 == wide[-1].line:
+        raise InputError(
+            f"lines {wide[-2].line} and {wide[-1].line} both look like the header; "
+            "keep one, or put an empty line below a title"
+        )
+    return next(reversed(wide or [row for row in above if len(row.cells) > 1]), None)
 
 
 def _in_one_series(first: str, second: str) -> bool:

@@ -148,8 +148,9 @@ def _print_ranking(ranking: Ranking) -> None:
         if "genetic" in ranking.method
         else f"{ranking.selections:,}"
     )
+    pairing = ranking.pairing.replace("-", " ")
     say(
-        f"{ranking.method.capitalize()} search of {tried} selections, paired by {ranking.pairing.replace('-', ' ')}",
+        f"{ranking.method.capitalize()} search of {tried} selections, paired by {pairing}",
         "bold",
     )
     if not ranking.candidates:
