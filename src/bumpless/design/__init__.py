@@ -14,6 +14,7 @@ _HOMES = {
     "decoupling": ("decouple",),
     "exact_gains": ("plant_gains",),
     "gains": ("Gains", "load_gains"),
+    "hankel": ("HankelPairing", "hankel_pairing"),
     "integrity": ("dic_verdict",),
     "interaction": (
         "block_relative_gain",

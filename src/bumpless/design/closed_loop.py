@@ -106,21 +106,20 @@ def _steady_state(plant: Plant, structure: tuple[Block, ...], mode: str, period:
         for block in structure
     )
     start = configure(plant, mode, period, normal)
-    parts = {
-        block.output: block_parts(plant, block, period, start.start, start.signals) for block in start.blocks
-    }
+    guess, parts = {**start.start, **start.signals}, {}
+    for block in start.blocks:
+        parts[block.output], memory = block_parts(plant, block, period, guess)
+        guess |= memory
     serving = in_service(plant, start.blocks)
     equations: list[Part | Delay] = [Delay(valve.tag, valve.tag + APPLIED, 0.0) for valve in plant.inputs]
     equations += [*process_parts(plant), *sensor_parts(plant)]
     equations += [part for block in serving for part in parts[block.output]]
 
-    guess = {**start.start, **start.signals}
-    for _ in range(2):  # a dead time may follow a valve
-        for wire in equations:
-            if isinstance(wire, Delay):
-                guess[wire.source] = guess[wire.target] = guess.get(wire.source, guess.get(wire.target, 0.0))
-    for part in (part for each in parts.values() for part in each if isinstance(part, Part)):
-        guess = dict.fromkeys(part.states, 0.0) | guess
+    wires = [part for part in equations if isinstance(part, Delay)]
+    for wire in wires + wires[::-1]:  # what is known spreads along chains of wires, either way
+        for known, other in ((wire.source, wire.target), (wire.target, wire.source)):
+            if known in guess:
+                guess.setdefault(other, guess[known])
     point = _solve(equations, guess)
     for block in serving:
         _check_limits(block, point[block.output], start.start)
@@ -149,7 +148,7 @@ def _solve(parts: Sequence[Part | Delay], guess: Mapping[str, float]) -> dict[st
             results[rows], slopes[np.ix_(rows, columns)] = found
         return results - is_signal * values, slopes[:, :-1] - np.diag(is_signal)
 
-    return point_at(solve_steady(equations, np.array([guess[name] for name in unknowns]), unknowns))
+    return point_at(solve_steady(equations, np.array([guess.get(name, 0.0) for name in unknowns]), unknowns))
 
 
 def _check_limits(block: Block, output: float, settings: Mapping[str, float]) -> None:

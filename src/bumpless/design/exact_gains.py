@@ -4,34 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import lru_cache
 
 from bumpless.controllers.names import SETPOINT
 from bumpless.controllers.structure import STABILISING, Structure
 from bumpless.design.closed_loop import AnyStructure
 from bumpless.design.gains import Gains, Names, split_names
 from bumpless.design.linear import LinearModel, linearise
-from bumpless.model import spec
+from bumpless.design.plant_defaults import design_defaults
 from bumpless.model.errors import at_place
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Disturbance
-from bumpless.model.toml import read_toml
-
-
-class _Candidates(spec.Spec):
-    format_version: int = 1
-    outputs: spec.Names | None = None
-    inputs: spec.Names | None = None
-    disturbances: spec.Names | None = None
-
-
-@lru_cache(maxsize=32)
-def _candidates(plant: Plant) -> _Candidates:
-    if plant.library is None or not (path := plant.library / "design.toml").exists():
-        return _Candidates()
-    content = read_toml(path)
-    with at_place(path):
-        return _Candidates(**content)
 
 
 def plant_gains(
@@ -61,7 +43,7 @@ def plant_gains(
             plant, structure, inputs=inputs, outputs=outputs, open=open, mode=mode, structures=structures
         )
 
-    whole, usual = model(), _candidates(plant)
+    whole, usual = model(), design_defaults(plant)
     if outputs is None:
         outputs = [name for name in usual.outputs or whole.outputs if name not in whole.controlled]
     if inputs is None:
@@ -77,14 +59,11 @@ def plant_gains(
     chosen = model([*split_names(inputs), *loads], outputs)
     matrix = chosen.steady_gains()
 
-    signals = {
-        name: plant.signals.get(name.removesuffix(SETPOINT)) for name in chosen.outputs + chosen.inputs
-    }
     aliases = {
         spelling + name.removeprefix(tag): name
         for spelling, tag in plant.spellings.items()
         for name in (tag, tag + SETPOINT)
-        if name in signals
+        if name in chosen.outputs + chosen.inputs
     }
     gains = Gains(
         matrix[:, :count],
@@ -92,7 +71,7 @@ def plant_gains(
         outputs=chosen.outputs,
         inputs=chosen.inputs[:count],
         disturbances=loads,
-        scales={name: signal.scale for name, signal in signals.items() if signal and signal.scale},
+        scales=chosen.scales,
         aliases=aliases,
     )
     return replace(gains, scales={**gains.scales, **gains.by_name(scales or {}, "scale")})

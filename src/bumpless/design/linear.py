@@ -68,6 +68,14 @@ class LinearModel:
         """The signals that closed loops control."""
         return tuple(dict.fromkeys(block.cv for block in self._blocks if isinstance(block, Loop)))
 
+    @property
+    def scales(self) -> dict[str, float]:
+        """The plant's scales for those inputs and outputs that have one. A set point has its signal's."""
+        signals = {
+            name: self.plant.signals.get(name.partition(".")[0]) for name in self.outputs + self.inputs
+        }
+        return {name: signal.scale for name, signal in signals.items() if signal and signal.scale}
+
     def response(self, frequencies: ArrayLike) -> Complex:
         """G(jω) with exact dead times, indexed by frequency, output and input."""
         try:
@@ -210,9 +218,7 @@ def linearise(
         causes = tuple(free) if inputs is None else _named(inputs, names)
         for name in causes:
             if name in moved:
-                raise InputError(
-                    f'{name} is moved by a loop ({moved[name].describe()}); add open=["{name}"], or leave it out'
-                )
+                raise InputError(f'{name} is moved by a loop ({moved[name].describe()}); add open=["{name}"]')
             if name not in free and not isinstance(plant.signals.get(name), Input):
                 raise InputError(f"{name} is no input of this structure; choose from {gains.listed(free)}")
     with at_place("outputs"):
@@ -230,3 +236,17 @@ def _named(given: gains.Names, names: Names) -> tuple[str, ...]:
         if found.count(name) > 1:
             raise InputError(f"{name} is named twice; keep one")
     return found
+
+
+def split_pairs(pairs: gains.Pairs, example: str = "y1:u1") -> list[tuple[str, str]]:
+    """Loops in any of their forms as (output, input), with the names as they were given."""
+    given = gains.split_names(pairs) if isinstance(pairs, str) else pairs
+    loops = []
+    for pair in given.items() if isinstance(given, Mapping) else given:
+        parts = pair.split(":") if isinstance(pair, str) else pair
+        if len(parts) != 2:
+            raise InputError(f'cannot read the pair "{pair}"; write OUTPUT:INPUT, such as {example}')
+        loops.append((parts[0], parts[1]))
+    if not loops:
+        raise InputError(f"no pair is given; write one such as {example}")
+    return loops

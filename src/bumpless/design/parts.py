@@ -14,6 +14,7 @@ from functools import lru_cache
 import casadi as ca
 
 from bumpless.controllers.block import Block
+from bumpless.controllers.loop import Loop
 from bumpless.controllers.wiring import Wiring, memory_of, variable_of
 from bumpless.design.systems import Delay, StateSpace, bilinear
 from bumpless.engine.program import Assign, Branch, Program, Statement
@@ -23,6 +24,8 @@ from bumpless.model.steady import Array
 
 APPLIED, TRUE, SENT = ".applied", ".true", ".sent"
 """What reaches a valve, what reaches a sensor, and a slow loop's output before its hold."""
+_UNHINDERED = {"low": -math.inf, "high": math.inf, "step": math.inf, "phase": 0.0}
+"""Settings that free a block of its limits, and make the instant 0 one of its samples."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +67,7 @@ def process_parts(plant: Plant) -> tuple[Part | Delay, ...]:
     """The process, and then its dead times: from `valve.applied` and the disturbances to `sensor.true`."""
     sensors = [output for output in plant.outputs if not output.derived]
     results = plant.solve_roots(ca.vertcat(plant.derivatives, *(sensor.value for sensor in sensors)))
-    fixed = ca.DM([0] * len(plant.random_signals) + [parameter.nominal for parameter in plant.parameters])
+    fixed = {signal.symbol.name(): 0.0 for signal in plant.random_signals}
     constants = symbols((*plant.random_signals, *plant.parameters))
     cause = {valve.tag: valve.tag + APPLIED for valve in plant.inputs}
     cause |= {disturbance.tag: disturbance.tag for disturbance in plant.disturbances}
@@ -75,7 +78,7 @@ def process_parts(plant: Plant) -> tuple[Part | Delay, ...]:
         tuple(state.tag for state in plant.states),
         (*cause.values(), *(delay.target for delay in delays)),
         tuple(sensor.tag + TRUE for sensor in sensors),
-        {symbol.name(): float(x) for symbol, x in zip(constants.nonzeros(), fixed.nonzeros(), strict=True)},
+        fixed | {parameter.tag: parameter.nominal for parameter in plant.parameters},
     )
     return (process, *delays)
 
@@ -95,74 +98,103 @@ def sensor_parts(plant: Plant) -> tuple[Part | Delay, ...]:
 
 
 def block_parts(
-    plant: Plant, block: Block, period: float, start: Mapping[str, float], signals: Mapping[str, float]
-) -> tuple[Part | Delay, ...]:
-    """A block without its limits, and the hold of one that runs less often than every control period."""
-    step = _one_step(plant, block._shape(), period)
-    memory = {name: start.get(name, 0.0) for name in (*step.states, *step.constants)}
-    memory |= {memory_of(block, "low"): -math.inf, memory_of(block, "high"): math.inf}
-    own_period = period * start.get(memory_of(block, "every"), 1)
+    plant: Plant, block: Block, period: float, start: Mapping[str, float]
+) -> tuple[list[Part | Delay], dict[str, float]]:
+    """A block without its limits, and the values at which its memory starts.
 
-    # Of its memory, only what lies on a path from an input to the output is a state: no counter, say.
-    n, slopes = len(step.states), step.evaluate_with(memory, signals)
-    driven, seen = slopes[:n, n:].any(axis=1), slopes[n, :n] != 0
-    for _ in range(n):
-        driven, seen = driven | slopes[:n, :n][:, driven].any(axis=1), seen | slopes[:n, :n][seen].any(axis=0)
-    states = tuple(name for name, counts in zip(step.states, driven & seen, strict=True) if counts)
-    part = _with_states(step, states)
-    part = replace(part, constants={name: memory[name] for name in part.constants}, period=own_period)
-    if own_period == period:
-        return (part,)
-    hold = Delay(block.output + SENT, block.output, (own_period - period) / 2)
-    return replace(part, outputs=hold.inputs), hold
+    One that runs less often than every control period is followed by a dead time for its hold. `start` has
+    the signals, and the variables of every block, at t = 0.
+    """
+    every, late = start.get(memory_of(block, "every"), 1), 0.0
+    if source := getattr(block, "source", None):  # one of the outputs of a user's controller
+        return [Delay(source, block.output, 0.0)], {}
+    if every > 1 and isinstance(block, Loop) and block.delay is not None:
+        block, late = block.model_copy(update={"delay": None}), start[memory_of(block, "late")]
+
+    step = _one_step(plant, block._shape(), period)
+    values = {name: start.get(name, 0.0) for name in step.symbols}
+    values |= {name: start.get(output, 0.0) for name, output in step.fed_back.items()}
+    values |= {memory_of(block, name): value for name, value in _UNHINDERED.items()}
+    whole = _part(step, step.memory, values)
+    if values.get(memory_of(block, "starting")):  # a user's controller sets its memory in its first sample
+        changes = zip(step.memory, whole.evaluate(values)[0].tolist(), strict=False)
+        values |= {name: values[name] + change for name, change in changes if name != memory_of(block, "due")}
+        whole = _part(step, step.memory, values)
+
+    states = _states_among(step.memory, whole.evaluate(values)[1])
+    part = replace(_part(step, states, values), period=every * period)
+    holds = [
+        Delay(name + SENT, name, ((every - 1) / 2 + late) * period) for name in part.outputs if every > 1
+    ]
+    if holds:
+        part = replace(part, outputs=tuple(hold.source for hold in holds))
+    return [part, *holds], {name: values[name] for name in states}
+
+
+def _states_among(memory: tuple[str, ...], slopes: Array) -> tuple[str, ...]:
+    """The memory that lies on a path from an input to an output: no counter, say, and no mere copy."""
+    n = len(memory)
+    driven, seen = slopes[:n, n:].any(axis=1), slopes[n:, :n].any(axis=0)
+    for _ in memory:
+        driven |= slopes[:n, :n][:, driven].any(axis=1)
+        seen |= slopes[:n, :n][seen].any(axis=0)
+    return tuple(name for name, counts in zip(memory, driven & seen, strict=True) if counts)
 
 
 @dataclass(frozen=True, eq=False)
 class _Step:
-    """One sample of a block, as expressions of its variables."""
+    """One sample of a block, as expressions of its inputs, its memory and its settings."""
 
     symbols: Mapping[str, ca.SX]
-    results: Mapping[str, ca.SX]
-    """The change of each variable that it assigns, and its output."""
-    states: tuple[str, ...]
     inputs: tuple[str, ...]
-    output: str
-    constants: tuple[str, ...]
+    memory: tuple[str, ...]
+    changes: Mapping[str, ca.SX]
+    outputs: Mapping[str, ca.SX]
+    fed_back: Mapping[str, str]
+    """The memory that holds an output's last value, with that output."""
 
-    def evaluate_with(self, memory: Mapping[str, float], signals: Mapping[str, float]) -> Array:
-        whole = replace(_with_states(self, self.states), constants={x: memory[x] for x in self.constants})
-        return whole.evaluate({**signals, **memory})[1]
+
+def _part(step: _Step, states: tuple[str, ...], values: Mapping[str, float]) -> Part:
+    function, constants = _function(step, states)
+    return Part(
+        function, states, step.inputs, tuple(step.outputs), {name: values[name] for name in constants}
+    )
 
 
 @lru_cache(maxsize=2048)
-def _with_states(step: _Step, states: tuple[str, ...]) -> Part:
-    constants = [name for name in (*step.states, *step.constants) if name not in states]
+def _function(step: _Step, states: tuple[str, ...]) -> tuple[ca.Function, tuple[str, ...]]:
+    constants = tuple(name for name in step.symbols if name not in states + step.inputs)
     variables, fixed = (
         ca.vertcat(ca.SX(0, 1), *(step.symbols[name] for name in names))
         for names in (states + step.inputs, constants)
     )
-    results = ca.vertcat(*(step.results[name] for name in (*states, step.output)))
-    function = _with_slopes(results, variables, fixed)
-    return Part(function, states, step.inputs, (step.output,), dict.fromkeys(constants, 0.0))
+    results = ca.vertcat(*(step.changes[name] for name in states), *step.outputs.values())
+    return _with_slopes(results, variables, fixed), constants
 
 
 @lru_cache(maxsize=1024)
 def _one_step(plant: Plant, shape: Block, period: float) -> _Step:
     program = Program()
     wiring = Wiring(program, plant, period, switches=False)
-    inputs = {name: wiring.signal(name) for name in shape.inputs}
+    known = {name: wiring.signal(name) for name in shape.inputs}
+    inputs = tuple(known)
     shape._update(wiring)
-    assigned = _execute(program, program.statements, {}, shape)
-    written = variable_of(plant, shape.output)
-    output = assigned.pop(written)
-    changes = {name: value - program.variable(name) for name, value in assigned.items()}
-    signals = {variable_of(plant, name) for name in inputs}
-    used = [symbol.name() for symbol in ca.symvar(ca.vertcat(output, *changes.values()))]
-    constants = tuple(name for name in used if name not in signals and name not in changes)
-    every = inputs | {name: program.variable(name) for name in (*changes, *constants)}
-    return _Step(
-        every, changes | {shape.output: output}, tuple(changes), tuple(inputs), shape.output, constants
-    )
+    after = _execute(program, program.statements, {}, shape)
+    written = after.pop(variable_of(plant, shape.output))
+    known |= {name: program.variable(name) for name in after}
+
+    # A user's controller writes through taps, and may read what each of them last wrote.
+    taps = {vars(tap)["source"]: tap.output for tap in shape._parts()[1:]}
+    outputs = {source: after[source] for source in taps} or {shape.output: written}
+    fed_back = {memory_of(shape, f"last {output}"): output for output in taps.values()}
+    for name, source in zip(fed_back, taps, strict=True):
+        known[name], after[name] = wiring.signal(fed_back[name]), after[source]
+
+    changes = {name: value - known[name] for name, value in after.items()}
+    named = {symbol.name() for symbol in known.values()}
+    used = ca.symvar(ca.vertcat(*outputs.values(), *changes.values()))
+    settings = {symbol.name(): symbol for symbol in used if symbol.name() not in named}
+    return _Step(known | settings, inputs, tuple(changes), changes, outputs, fed_back)
 
 
 def _execute(

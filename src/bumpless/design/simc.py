@@ -79,4 +79,7 @@ def robust_setting(
 
 def _is_robust(loop: Complex) -> bool:
     """Whether the Nyquist curve keeps its distance from −1, and does not go round it."""
-    return np.abs(1 + loop).min() >= 1 / MAX_SENSITIVITY and abs(np.unwrap(np.angle(1 + loop))[-1]) < math.pi
+    if np.abs(1 + loop).min() < 1 / MAX_SENSITIVITY:
+        return False
+    start = np.unwrap(np.angle(1 + loop[::-1]))[-1]  # −90° for each integrator, if it does not
+    return bool(abs(start + 0.75 * math.pi) < math.pi)

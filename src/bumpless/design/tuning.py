@@ -8,17 +8,17 @@ from collections.abc import Mapping
 import numpy as np
 
 from bumpless.controllers.loop import Loop
-from bumpless.controllers.names import SETPOINT, Names
+from bumpless.controllers.names import Names
 from bumpless.controllers.structure import NOTHING, STABILISING, Structure, internal_signals
 from bumpless.design import gains, simc
 from bumpless.design.closed_loop import AnyStructure, steady_state
-from bumpless.design.linear import NEUTRAL, LinearModel, linearise
+from bumpless.design.linear import NEUTRAL, LinearModel, linearise, split_pairs
 from bumpless.design.parts import SENT
+from bumpless.design.plant_defaults import design_defaults
 from bumpless.design.simc import Setting
 from bumpless.design.systems import Complex, Delay, StateSpace, connect
 from bumpless.model.errors import InputError, SimulationError, at_place
 from bumpless.model.plant import Plant
-from bumpless.model.signals import Output
 from bumpless.model.units import parse_time
 
 _POINTS_PER_DECADE = 16
@@ -41,7 +41,7 @@ def tune(
     period: float | str | None = None,
     structures: Mapping[str, Structure] | None = None,
 ) -> Structure:
-    """The structure `base` with a PI loop on each pair, tuned by the SIMC rule and stable in the linear model.
+    """The structure `base` with a PI loop on each pair, tuned by the SIMC rule and linearly stable.
 
     Each loop is fitted with the others closed. Its closed-loop time constant starts at its dead time, and is
     lengthened until its peak sensitivity is below 1.8, with the others closed and open, and its gain suits
@@ -66,7 +66,7 @@ def tune(
     kept = _as_structure(base, gains.split_names(drop))
     steady = steady_state(plant, kept, mode, period, structures)
     names = Names(plant, internal_signals(plant, steady.blocks))
-    loops = _named_pairs(pairs, names)
+    loops = [(names.controllable(cv), names.writable(mv)) for cv, mv in split_pairs(pairs)]
     outputs, inputs = zip(*loops, strict=True)
     replaced = [block.output for block in steady.structure if block.output in inputs]
     for block in steady.structure:
@@ -111,19 +111,6 @@ def tune(
     return kept.replace(loops=(*own["loops"], *new), blocks=own["blocks"], **timing)
 
 
-def _named_pairs(pairs: gains.Pairs, names: Names) -> list[tuple[str, str]]:
-    given = gains.split_names(pairs) if isinstance(pairs, str) else pairs
-    loops = []
-    for pair in given.items() if isinstance(given, Mapping) else given:
-        parts = pair.split(":") if isinstance(pair, str) else pair
-        if len(parts) != 2:
-            raise InputError(f'cannot read the pair "{pair}"; write OUTPUT:INPUT')
-        loops.append((names.controllable(parts[0]), names.writable(parts[1])))
-    if not loops:
-        raise InputError("no pair is given; write one as OUTPUT:INPUT")
-    return loops
-
-
 def _as_structure(base: AnyStructure, drop: list[str]) -> Structure:
     if isinstance(base, str):
         return Structure(base=base, drop=drop)
@@ -156,6 +143,8 @@ class _Tuner:
         # A direct effect is read a whole period late, and not just the half that the hold takes.
         self.response[:, self.system.D != 0] *= np.exp(-0.5j * self.omega * period)[:, None]
         self.loops = range(len(model.inputs))
+        usual = parse_time(design_defaults(model.plant).shortest_closed_loop_time, model.plant.time_unit)
+        self.shortest = max(usual, _FEWEST_PERIODS * period)
 
     def tune(self, detuning: float) -> dict[int, Setting]:
         fixed = self._stabilise()
@@ -178,7 +167,7 @@ class _Tuner:
         raise SimulationError(f"no stable PI tuning was found for {self._describe(free)}; {remedy}")
 
     def _stabilise(self) -> dict[int, Setting]:
-        """If the plant is unstable as it stands, a loop that cures that, tuned as if the poles were mirrored."""
+        """For a plant that is unstable as it stands: a loop that cures it, tuned on mirrored poles."""
         unstable, s = self.poles[self.poles.real > 0], 1j * self.omega[:, None]
         if not unstable.size:
             return {}
@@ -193,9 +182,8 @@ class _Tuner:
                         return {loop: model.simc(time)}
                     time /= 2
         raise SimulationError(
-            f"the plant is unstable without the new loops (growth {unstable.real.max():.3g} per "
-            f"{self.model.plant.time_unit}), and none of {self._describe(list(self.loops))} cures that alone; "
-            "start from a base that stabilises it"
+            f"the plant is unstable without the new loops, and none of {self._describe(list(self.loops))} "
+            "cures that alone; start from a base that stabilises it"
         )
 
     def _check_effect(self, loop: int) -> None:
@@ -220,23 +208,17 @@ class _Tuner:
         model = simc.fit(self.omega, processes[0])
         if loop in self.stated:
             return model.simc(self.stated[loop])
-        fastest = simc.robust_setting(
-            self.omega, model, processes, _FEWEST_PERIODS * self.period, self._largest_gain(loop)
-        )
+        fastest = simc.robust_setting(self.omega, model, processes, self.shortest, self._largest_gain(loop))
         return model.simc(
             slowing * (fastest.closed_loop_time + model.dead_time) - model.dead_time * min(slowing, 1)
         )
 
     def _largest_gain(self, loop: int) -> float:
-        signals = self.model.plant.signals
-        valve, sensor = (
-            signals.get(self.model.inputs[loop].removesuffix(SETPOINT)),
-            signals.get(self.model.outputs[loop]),
-        )
-        if not (valve and valve.scale and isinstance(sensor, Output)):
-            return math.inf
-        bounds = ((_SCALES_PER_SCALE, sensor.scale), (_SCALES_PER_NOISE, sensor.noise))
-        return min((share * valve.scale / size for share, size in bounds if size), default=math.inf)
+        output, scales = self.model.outputs[loop], self.model.scales
+        noise = getattr(self.model.plant.signals.get(output), "noise", 0.0)
+        bounds = ((_SCALES_PER_SCALE, scales.get(output)), (_SCALES_PER_NOISE, noise))
+        valve = scales.get(self.model.inputs[loop], math.inf)
+        return min((share * valve / size for share, size in bounds if size), default=math.inf)
 
     def _is_stable(self, settings: Mapping[int, Setting]) -> bool:
         poles, neutral = self._modes(settings)

@@ -1,0 +1,29 @@
+"""What a plant's library says about designing for it, in its `design.toml`."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+from bumpless.model.errors import at_place
+from bumpless.model.plant import Plant
+from bumpless.model.spec import Names, Spec, Time
+from bumpless.model.toml import read_toml
+
+
+class DesignDefaults(Spec):
+    """The candidate signals, and the closed-loop time constant that no tuned loop should undercut."""
+
+    format_version: int = 1
+    outputs: Names | None = None
+    inputs: Names | None = None
+    disturbances: Names | None = None
+    shortest_closed_loop_time: Time = 0.0
+
+
+@lru_cache(maxsize=32)
+def design_defaults(plant: Plant) -> DesignDefaults:
+    if plant.library is None or not (path := plant.library / "design.toml").exists():
+        return DesignDefaults()
+    content = read_toml(path)
+    with at_place(path):
+        return DesignDefaults(**content)
