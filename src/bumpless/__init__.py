@@ -30,13 +30,23 @@ _HOMES = {
     "results.plots": ("plot_runs",),
     "results.braatz": ("read_braatz",),
     "results.run": ("Run", "load_run"),
+    "results.study": ("StudyResult",),
+    "results.study_file": ("load_study_result",),
     "scenarios.catalogue": ("add_plant", "load_plant"),
     "scenarios.changes": ("Disturbance", "Manual", "SetPoint"),
     "scenarios.dataset": ("make_dataset", "write_dataset"),
+    "scenarios.commissioning.campaign": ("Campaign", "load_campaign"),
+    "scenarios.commissioning.hardening": ("harden",),
+    "scenarios.commissioning.records": ("load_plan", "load_validation"),
+    "scenarios.commissioning.tuning": ("tune_by_simulation",),
+    "scenarios.commissioning.validation": ("validate",),
     "scenarios.files": ("load_scenario",),
     "scenarios.scenario": ("Scenario",),
     "scenarios.simulate": ("simulate",),
     "scenarios.stepping": ("Stepper",),
+    "scenarios.study.boundary": ("find_boundary",),
+    "scenarios.study.definition": ("Study", "load_study"),
+    "scenarios.study.running": ("replay", "run_study"),
 }
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names}
 __all__ = sorted(_MODULE_OF)
