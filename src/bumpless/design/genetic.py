@@ -13,7 +13,7 @@ import numpy as np
 
 from bumpless.design.integrity import LEAST_RELATIVE_GAIN
 from bumpless.design.mu import Array, balanced
-from bumpless.design.pairing import Squares
+from bumpless.design.pairing import Squares, front
 from bumpless.design.selection import Problem
 from bumpless.model.errors import import_extra
 
@@ -27,17 +27,23 @@ _SINGULAR = 1e9
 
 
 def evolve(
-    problem: Problem, loops: int, *, rank: str, trade_off: str, pairing: str, seed: int
+    problem: Problem, loops: int, *, top: int | None, rank: str, trade_off: str, pairing: str, seed: int
 ) -> tuple[Array, int]:
     """The most promising selections, and how many were tried."""
     import_extra("pymoo", "genetic")
     habitat = _Habitat(problem, loops, rank, pairing, np.random.default_rng(seed))
     _run(habitat, habitat.first_generation(), "none", seed)
     habitat.climb()
-    pool = habitat.fittest(_POOL)
+    # Each selection handed on may need an exact μ, which is slow for many loops.
+    room = int(np.clip(30_000 / loops**2, 12, _POOL))
+    pool = habitat.fittest(max(room, top or 0))
     if trade_off != "none" and habitat.judge(pool[:1])[0, 0] == 0:
         start = np.vstack([habitat.as_bits(pool[: _POPULATION // 4]), habitat.first_generation()])
-        pool = np.vstack([pool, _run(habitat, start, trade_off, seed)])
+        last = _run(habitat, start, trade_off, seed)
+        if len(last) > room:
+            last = last[habitat.judge(last)[:, 0] == 0]
+            last = last[front(habitat.judge(last)[:, 1], habitat.other_measure(last, trade_off))]
+        pool = np.vstack([pool, last[:: -(len(last) // room + 1)]])
     return np.unique(pool, axis=0), len(habitat.tried)
 
 

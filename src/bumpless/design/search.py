@@ -111,7 +111,9 @@ def search_structures(
         else:
             from bumpless.design.genetic import evolve
 
-            pool, tried = evolve(problem, size, rank=rank, trade_off=trade_off, pairing=matching, seed=seed)
+            pool, tried = evolve(
+                problem, size, top=top, rank=rank, trade_off=trade_off, pairing=matching, seed=seed
+            )
         evaluated += tried
         parts = [(s.regular, s.objective, s.excess) for s in map(problem.scores, problem.batches(pool))]
         regular, objective, excess = map(np.concatenate, zip(*parts, strict=True))
