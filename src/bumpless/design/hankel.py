@@ -53,8 +53,9 @@ def hankel_pairing(
 ) -> HankelPairing:
     """Pair the input with most effect and the output most affected, strike both out, and repeat.
 
-    With H = U Σ Vᵀ, an output's weight is √(Σₗ σₗ² Σₚ U²ₚₗ) over its rows p of U, and an input's likewise from V.
-    The result depends on the scales, and means little if the loops' speeds differ widely.
+    With H = U Σ Vᵀ, an output's weight is √(Σₗ σₗ² Σₚ U²ₚₗ) over its rows p of U, and an input's is the same
+    from V. It stops once no input that is left moves an output that is left. The result depends on the
+    scales, and means little if the loops' speeds differ widely.
 
     Parameters
     ----------
@@ -88,7 +89,9 @@ def hankel_pairing(
     impulses = _impulse_response(model, interval, 2 * int(count) - 1) * u / y[:, None]
     blocks = impulses[np.add.outer(*[np.arange(int(count))] * 2)].transpose(0, 2, 1, 3)
     outputs, inputs, stages = list(model.outputs), list(model.inputs), []
-    while outputs and inputs:
+    if not blocks.any():
+        raise InputError(f"none of {', '.join(inputs)} moves {', '.join(outputs)}; choose other signals")
+    while blocks.any():
         stages.append(_stage(blocks, outputs, inputs, int(singular_values)))
         row, column = outputs.index(stages[-1].pair[0]), inputs.index(stages[-1].pair[1])
         blocks = np.delete(np.delete(blocks, row, axis=1), column, axis=3)
@@ -119,8 +122,6 @@ def _impulse_response(model: LinearModel, interval: float, length: int) -> Array
 def _stage(blocks: Array, outputs: list[str], inputs: list[str], retained: int) -> HankelStage:
     count = len(blocks)
     left, sizes, right = np.linalg.svd(blocks.reshape(count * len(outputs), -1), full_matrices=False)
-    if not sizes.any():
-        raise InputError(f"none of {', '.join(inputs)} moves {', '.join(outputs)}; leave some of them out")
 
     def weights(vectors: Array, names: list[str]) -> dict[str, float]:
         squares = (vectors[:, :retained] * sizes[:retained]).reshape(count, len(names), -1) ** 2
