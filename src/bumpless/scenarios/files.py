@@ -8,11 +8,14 @@ from typing import Any, TypeVar
 from bumpless.model.errors import InputError, at_place, unknown
 from bumpless.model.files import PathLike
 from bumpless.model.toml import read_toml
+from bumpless.reconfig.diagnosis.entry import with_models_read
 from bumpless.scenarios.catalogue import builtin_scenarios
 from bumpless.scenarios.scenario import Definitions, Scenario
 from bumpless.scenarios.series import with_file_read
 
 MAX_INCLUDE_DEPTH = 20
+EVIDENCE = "evidence"
+"""The table of a plan file that is for reports only."""
 WithDefinitions = TypeVar("WithDefinitions", bound=Definitions)
 
 
@@ -57,6 +60,8 @@ def self_contained(scenario: Scenario, folder: Path = Path(), within: tuple[Path
                 with at_place(f"{key} #{number + 1}"):
                     entries[number] = with_file_read(entry, scenario.plant, folder)
             scenario = scenario.model_copy(update={key: tuple(entries)})
+    if scenario.diagnosers:
+        scenario = scenario.model_copy(update={"diagnosers": with_models_read(scenario.diagnosers, folder)})
     return scenario
 
 
@@ -78,6 +83,7 @@ def with_includes(own: WithDefinitions, folder: Path, within: tuple[Path, ...] =
             return
         seen.add(path.resolve())
         content = read_toml(path)
+        content.pop(EVIDENCE, None)
         with at_place(path):
             included = Definitions(**content)
         for name, structure in included.structures.items():

@@ -1,0 +1,87 @@
+"""What validate, tune and harden share: their options, and how trials are shown."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from bumpless.cli.printing import print_table
+from bumpless.model.errors import InputError
+
+if TYPE_CHECKING:
+    from bumpless.scenarios.commissioning.campaign import Campaign
+    from bumpless.scenarios.commissioning.records import FaultResult, Trial
+
+PlantName = Annotated[
+    str | None, Option("--plant", metavar="NAME", help="Use this plant's default campaign.")
+]
+StructureName = Annotated[str | None, Option("--structure", metavar="NAME", help="The structure to work on.")]
+Includes = Annotated[
+    list[Path] | None,
+    Option("--include", metavar="FILE", help="A file of structures or rules, such as a plan."),
+]
+Seeds = Annotated[int | None, Option("--seeds", metavar="N", help="Runs for each scenario.")]
+Workers = Annotated[int | None, Option("--workers", metavar="N", help="Cores to use; by default all.")]
+ReportFile = Annotated[Path | None, Option("--report", metavar="FILE", help="Write an HTML report.")]
+
+
+def campaign_from(file: Path | str | None, includes: Sequence[Path] | None, **options: Any) -> Campaign:
+    """The file's campaign, or the plant's default one, with the options that were given."""
+    from bumpless.scenarios.commissioning.campaign import Campaign, load_campaign
+
+    given = {key: value for key, value in options.items() if value is not None}
+    given["include"] = [str(path) for path in includes or ()]
+    if file is not None:
+        if "plant" in given:
+            raise InputError(f"{file} names its own plant; leave out --plant")
+        return load_campaign(file).replace(**given)
+    if "plant" not in given:
+        raise InputError("name a campaign file, or a plant with --plant")
+    return Campaign(**given)
+
+
+def outcome(trials: Sequence[Trial]) -> tuple[str, str]:
+    """A table cell for the worst of some trials."""
+    from bumpless.scenarios.commissioning.records import THIN_MARGIN
+
+    if not trials:
+        return "", ""
+    passed, runs = sum(trial.passed for trial in trials), sum(trial.runs for trial in trials)
+    margin = min((trial.margin for trial in trials if trial.margin is not None), default=None)
+    if passed < runs:
+        return f"fails {runs - passed} of {runs}", "red"
+    if margin is None:
+        return f"passes all {runs}", "green"
+    return f"passes all {runs}, margin {margin:.0%}", "yellow" if margin < THIN_MARGIN else "green"
+
+
+def print_faults(faults: Sequence[FaultResult]) -> None:
+    rows = [
+        (
+            fault.fault,
+            ("yes", "green") if fault.covered else ("NO", "bold red"),
+            outcome(fault.unreconfigured),
+            fault.structure if fault.reconfigured else "",
+            outcome(fault.reconfigured),
+            fault.note,
+        )
+        for fault in faults
+    ]
+    print_table(["fault", "covered", "as it is", "switch to", "then", ""], rows)
+
+
+def trial_as_json(trial: Trial) -> dict[str, Any]:
+    """With the scenario file that replays it, if it had a problem."""
+    data = trial.model_dump(mode="json", exclude={"replay"})
+    return data | {"replay": trial.replay.to_toml() if trial.problem else None}
+
+
+def fault_as_json(fault: FaultResult) -> dict[str, Any]:
+    trials = {
+        key: [trial_as_json(each) for each in getattr(fault, key)]
+        for key in ("unreconfigured", "reconfigured")
+    }
+    return fault.model_dump(mode="json", exclude=set(trials)) | {"margin": fault.margin} | trials

@@ -1,0 +1,80 @@
+"""bumpless tune"""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from bumpless.cli import campaigns
+from bumpless.cli.options import AsJson, check_outputs, split_names
+from bumpless.cli.printing import note_written, print_json, print_table, progress_bar
+from bumpless.model.files import write_text
+
+
+def command(
+    file: Annotated[Path | None, Argument(metavar="[FILE]", help="A campaign file.")] = None,
+    plant: campaigns.PlantName = None,
+    structure: campaigns.StructureName = None,
+    include: campaigns.Includes = None,
+    loops: Annotated[
+        list[str] | None, Option(metavar="A,B,…", help="The loops to tune, named by what they move.")
+    ] = None,
+    margin: Annotated[str, Option(metavar="SHARE", help="The margin beyond which only IAE counts.")] = "30 %",
+    generations: Annotated[int, Option(metavar="N", help="Rounds of 16 tunings each.")] = 10,
+    seeds: campaigns.Seeds = None,
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", metavar="FILE", help="Write the structure, for scenarios to include."),
+    ] = None,
+    workers: campaigns.Workers = None,
+    as_json: AsJson = False,
+) -> None:
+    """Tune a structure by simulation: survival margin first, IAE second."""
+    check_outputs({"-o": output}, inputs=[file, *(include or ())])
+
+    from bumpless.scenarios.commissioning.campaign import with_files_read
+    from bumpless.scenarios.commissioning.tuning import tune_by_simulation
+    from bumpless.scenarios.scenario import Definitions
+
+    campaign = with_files_read(
+        campaigns.campaign_from(file, include, plant=plant, structure=structure, seeds=seeds)
+    )
+    with progress_bar("Tuning") as progress:
+        tuning = tune_by_simulation(
+            campaign,
+            loops=split_names(loops),
+            margin=margin,
+            generations=generations,
+            workers=workers,
+            progress=progress,
+        )
+    if output:
+        write_text(
+            output, Definitions(structures=campaign.structures | {tuning.name: tuning.structure}).to_toml()
+        )
+    if as_json:
+        trials = {
+            key: [campaigns.trial_as_json(each) for each in getattr(tuning, key)]
+            for key in ("before", "after")
+        }
+        print_json({"name": tuning.name, "structure": tuning.structure.to_dict()} | trials)
+        return
+    print_table([""], [[loop.describe()] for loop in tuning.structure.loops], title=tuning.name)
+    rows = [
+        (
+            before.name,
+            campaigns.outcome([before]),
+            campaigns.outcome([after]),
+            *(
+                100 * (1 - after.iae[tag] / iae) if iae and after.iae else None
+                for tag, iae in before.iae.items()
+            ),
+        )
+        for before, after in zip(tuning.before, tuning.after, strict=True)
+    ]
+    signals = next((list(trial.iae) for trial in tuning.before if trial.iae), [])
+    header = ["on fresh seeds", "before", "after", *(f"EIP {tag}" for tag in signals)]
+    print_table(header, [(*row, *[None] * (len(header) - len(row))) for row in rows], digits=2)
+    note_written(output)

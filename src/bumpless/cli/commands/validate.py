@@ -1,0 +1,122 @@
+"""bumpless validate"""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Exit, Option
+
+from bumpless.cli import campaigns
+from bumpless.cli.options import AsJson, check_outputs, split_names
+from bumpless.cli.printing import note, note_written, print_json, print_table, progress_bar, say
+from bumpless.model.errors import InputError, at_place
+from bumpless.model.files import check_writable, write_text
+
+if TYPE_CHECKING:
+    from bumpless.scenarios.commissioning.records import Validation, Verdict
+
+
+def command(
+    names: Annotated[
+        list[str],
+        Argument(metavar="FILE | STRUCTURE…", help="A campaign file; or, with --plant, the candidates."),
+    ],
+    plant: campaigns.PlantName = None,
+    include: campaigns.Includes = None,
+    seeds: campaigns.Seeds = None,
+    pairs: Annotated[bool, Option("--pairs", help="Try every two faults together too.")] = False,
+    output: Annotated[Path | None, Option("--output", "-o", metavar="FILE", help="Store it as JSON.")] = None,
+    report: campaigns.ReportFile = None,
+    replays: Annotated[
+        Path | None, Option(metavar="FOLDER", help="Write a scenario file there for each failure.")
+    ] = None,
+    workers: campaigns.Workers = None,
+    as_json: AsJson = False,
+) -> None:
+    """Pass or fail candidate structures, with reasons. Exits with 1 if one fails."""
+    file, candidates = (None, names) if plant else (names[0], names[1:])
+    if file and not Path(file).suffix and not Path(file).exists():
+        raise InputError(f'there is no file {file}; if it is a structure, say whose: --plant NAME "{file}"')
+    check_outputs({"-o": output, "--report": report}, inputs=[file, *(include or ())])
+    if replays:
+        with at_place("--replays"):
+            check_writable(replays / "replay.toml" if replays.exists() else replays)
+
+    from bumpless.scenarios.commissioning.validation import validate
+
+    options = {
+        "plant": plant,
+        "seeds": seeds,
+        "pairs": pairs or None,
+        "candidates": split_names(candidates) or None,
+    }
+    campaign = campaigns.campaign_from(file, include, **options)
+    with progress_bar("Validating") as progress:
+        validation = validate(campaign, workers=workers, progress=progress)
+    if output:
+        validation.save(output)
+    if replays:
+        _write_replays(validation, replays)
+    if report:
+        from bumpless.scenarios.report import write_report
+
+        write_report(validation, report)
+    if as_json:
+        print_json({"candidates": [_as_json(candidate) for candidate in validation.candidates]})
+    else:
+        _print(validation)
+        note_written(output, report, replays)
+        if not replays and any(candidate.failures for candidate in validation.candidates):
+            note("\nFor scenario files that replay the failures, add --replays FOLDER.")
+    if not validation.passed:
+        raise Exit(1)
+
+
+def _write_replays(validation: Validation, folder: Path) -> None:
+    folder.mkdir(exist_ok=True)
+    taken: set[str] = set()
+    for candidate in validation.candidates:
+        for name, trial in candidate.failures.items():
+            stem = re.sub(r"\W+", "-", f"{candidate.name} {name}").strip("-")[:120]
+            while stem.casefold() in taken:
+                stem += "_"
+            taken.add(stem.casefold())
+            described = trial.replay.replace(
+                name=stem, description=f"{candidate.name} in {name}: {trial.problem}"
+            )
+            write_text(folder / f"{stem}.toml", described.to_toml())
+
+
+def _print(validation: Validation) -> None:
+    candidates = validation.candidates
+    for candidate in candidates:
+        passed, covered = candidate.verdict == "pass", sum(fault.covered for fault in candidate.faults)
+        coverage = f"; it covers {covered} of {len(candidate.faults)} faults" if candidate.faults else ""
+        say(
+            f"{candidate.name} {'passes' if passed else 'FAILS'}{coverage}",
+            "bold green" if passed else "bold red",
+        )
+        for reason in candidate.reasons:
+            say(f"  {reason}", "yellow" if passed else "")
+        for warning in () if passed else candidate.warnings:
+            say(f"  {warning}", "yellow")
+    names = [candidate.name for candidate in candidates]
+    scenarios = [{trial.name: [trial] for trial in each.scenarios} for each in candidates]
+    faults = [{fault.fault: list(fault.trials) for fault in each.faults} for each in candidates]
+    for title, columns in (("scenario", scenarios), ("fault", faults)):
+        rows = dict.fromkeys(name for column in columns for name in column)
+        if title == "fault" and len(candidates) == 1:
+            campaigns.print_faults(candidates[0].faults)
+        else:
+            cells = [(row, *(campaigns.outcome(column.get(row, ())) for column in columns)) for row in rows]
+            print_table([title, *names], cells)
+
+
+def _as_json(candidate: Verdict) -> dict[str, Any]:
+    return candidate.model_dump(mode="json", exclude={"scenarios", "faults"}) | {
+        "coverage": candidate.coverage,
+        "scenarios": [campaigns.trial_as_json(trial) for trial in candidate.scenarios],
+        "faults": [campaigns.fault_as_json(fault) for fault in candidate.faults],
+    }

@@ -1,0 +1,133 @@
+"""The structures worth trying once some parts have failed, the least new hardware first."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+from bumpless.controllers.block import OperatorSetPoint
+from bumpless.controllers.library import resolve_structure
+from bumpless.controllers.loop import Loop
+from bumpless.controllers.structure import Structure
+from bumpless.design.gains import Gains
+from bumpless.design.exact_gains import plant_gains
+from bumpless.design.search import search_structures
+from bumpless.design.tuning import tune
+from bumpless.model.errors import BumplessError
+from bumpless.model.signals import Output
+from bumpless.reconfig.faults import PlannedFault
+from bumpless.scenarios.commissioning.programme import Programme
+
+Pair = tuple[str, str]
+COST_OF_A_PART = 10.0  # as in the paper on redundancy selection, which counts a set point too
+_FROM_EACH_SEARCH = 100
+
+
+@dataclass(frozen=True)
+class Alternative:
+    pairs: tuple[Pair, ...]
+    """(output, input) of the loops to tune."""
+    new_hardware: tuple[str, ...]
+
+    @property
+    def cost(self) -> float:
+        return COST_OF_A_PART * len(self.new_hardware)
+
+
+class Alternatives:
+    def __init__(self, programme: Programme, faults: Sequence[PlannedFault]) -> None:
+        self._programme, self._plant, configuration = programme, programme.plant, programme.configuration
+        lost = {fault.target for fault in faults if isinstance(self._plant.signals[fault.target], Output)}
+        stuck = {fault.target for fault in faults if fault.kind == "stuck"}
+        blind = {tag for tag, behind in self._plant.sensors_behind.items() if behind & lost}
+        self._unusable = blind | stuck
+        self._weakened = {
+            f.target: f.size for f in faults if f.kind == "effectiveness" and f.size is not None
+        }
+        self._blocks = [block for block in configuration.blocks if not isinstance(block, OperatorSetPoint)]
+        idle = configuration.idle(lost, stuck)
+        self._dead = [block for block in self._blocks if block.output in idle]
+        self._alive = {(loop.cv, loop.mv): loop for loop in programme.loops if loop.output not in idle}
+        self._installed = {name for block in self._blocks for name in (block.output, *block.inputs)}
+        self._installed -= {name for name in self._installed if name.endswith(".sp")} - {
+            b.output for b in self._blocks
+        }
+
+    def by_cost(self) -> list[list[Alternative]]:
+        """In tiers of equal cost. Within one, small repairs come first, and then the design module's order."""
+        gains = None
+        with suppress(BumplessError):
+            gains = plant_gains(self._plant, mode=self._programme.campaign.mode)
+        tiers: dict[int, dict[frozenset[Pair], Alternative]] = {}
+        for pairs in (*self._repairs(gains), *self._designs(gains)):
+            names = [name for pair in pairs for name in pair]
+            if pairs and self._unusable.isdisjoint(names):
+                new = tuple(name for name in names if name not in self._installed)
+                tiers.setdefault(len(new), {}).setdefault(frozenset(pairs), Alternative(tuple(pairs), new))
+        return [list(tiers[size].values()) for size in sorted(tiers)]
+
+    def structure(self, alternative: Alternative) -> Structure | None:
+        """With the tunings of the loops that stay, and SIMC settings for the new ones, if there are any."""
+        programme, campaign = self._programme, self._programme.campaign
+        kept = [self._alive[pair] for pair in alternative.pairs if pair in self._alive]
+        new = [pair for pair in alternative.pairs if pair not in self._alive]
+        drop = [block.output for block in self._dead]
+        drop += [loop.mv for pair, loop in self._alive.items() if pair not in alternative.pairs]
+        structure = Structure(base=programme.name, drop=drop, loops=kept)
+        try:
+            if new:
+                settings = {
+                    "mode": campaign.mode,
+                    "period": programme.period,
+                    "structures": campaign.structures,
+                }
+                tuned = tune(self._plant, new, structure, **settings)
+                structure = structure.replace(loops=[*kept, *tuned.loops[-len(new) :]])
+            resolve_structure(self._plant, "$", campaign.structures | {"$": structure})
+        except BumplessError:
+            return None
+        return structure
+
+    def _repairs(self, gains: Gains | None) -> Iterator[list[Pair]]:
+        """Retuning alone; then the two cases of Luppi et al. (2014) for each loop that is out."""
+        alive = list(self._alive)
+        yield alive
+        for pair in alive:
+            yield [other for other in alive if other != pair]
+        busy = {
+            name for b in self._blocks if b not in self._dead for name in (b.output, getattr(b, "cv", ""))
+        }
+        outputs = gains.outputs if gains else [output.tag for output in self._plant.outputs]
+        inputs = gains.inputs if gains else [valve.tag for valve in self._plant.inputs]
+        takeable = {name for pair in alive for name in pair}
+        for loop in self._dead:
+            if isinstance(loop, Loop):
+                others = [(loop.cv, mv) for mv in inputs] + [(cv, loop.mv) for cv in outputs]
+                for pair in others:
+                    if busy.intersection(pair) <= takeable:
+                        yield [*(other for other in alive if not set(other) & set(pair)), pair]
+
+    def _designs(self, gains: Gains | None) -> Iterator[Sequence[Pair]]:
+        """Whole structures from the steady-state gains, which hold only while the stabilising loops do."""
+        if gains is None or any(block.output in self._programme.stabilising for block in self._dead):
+            return
+        names = {*gains.outputs, *gains.inputs}
+        nominal = [(loop.cv, loop.mv) for loop in self._programme.loops if names >= {loop.cv, loop.mv}]
+        guarded = {limit.signal for limit in self._plant.limits if limit.trips}
+        for size in range(max(1, len(self._alive) - 1), len(nominal) + 2):
+            with suppress(BumplessError):
+                ranking = search_structures(
+                    gains,
+                    size,
+                    require=[cv for cv, _ in nominal if cv in guarded - self._unusable],
+                    failed=sorted(self._unusable & names),
+                    effectiveness={
+                        tag: share for tag, share in self._weakened.items() if tag in names - self._unusable
+                    },
+                    nominal=nominal or None,
+                    rank="cost",
+                    trade_off="none",
+                    top=_FROM_EACH_SEARCH,
+                )
+                yield from (candidate.pairs for candidate in ranking.candidates)

@@ -1,0 +1,167 @@
+"""A campaign: what a structure must withstand, and what counts as withstanding it."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field, ValidatorFunctionWrapHandler, WrapValidator
+
+from bumpless.model.errors import InputError, at_place
+from bumpless.model.files import PathLike
+from bumpless.model.spec import Amount, Names, Number, Spec, Time, Whole
+from bumpless.model.toml import read_toml
+from bumpless.reconfig.faults import Fault
+from bumpless.scenarios.changes import Disturbance, SetPoint
+from bumpless.scenarios.files import find_scenario, load_scenario, with_includes
+from bumpless.scenarios.scenario import Definitions, PlantOrName
+from bumpless.scenarios.series import with_file_read
+
+MAX_SEEDS = 1000
+
+
+class Situation(Spec):
+    """What the plant meets in one run, faults aside."""
+
+    name: str
+    duration: Time
+    disturbances: tuple[Disturbance, ...] = ()
+    setpoints: tuple[SetPoint, ...] = ()
+
+
+class FaultCase(Spec):
+    """One fault of a campaign: the same `kind` and size on each part in `target`, all at once.
+
+    `scenarios` names the fault scenarios that it is tried in; by default all.
+    """
+
+    name: str = ""
+    kind: str
+    target: Annotated[Names, Field(min_length=1)]
+    value: float | str | None = None
+    offset: Amount | None = None
+    at: Time | None = None
+    scenarios: Names = ()
+
+    def _faults(self, default_time: float | str) -> tuple[Fault, ...]:
+        sizes = {"value": self.value, "offset": self.offset}
+        at = default_time if self.at is None else self.at
+        return tuple(Fault(kind=self.kind, target=target, at=at, **sizes) for target in self.target)
+
+
+class Requirements(Spec):
+    """What every run must meet, beyond not tripping.
+
+    Attributes
+    ----------
+    margin
+        By signal, the least distance to its trip limits, in its unit.
+    iae, totals
+        By signal the largest IAE, and by name the largest total, such as the operating cost.
+    saturation
+        The largest share of the time that a moving valve may spend at an end of its range.
+    no_alarm
+        Whether an alarm counts like a trip.
+    """
+
+    margin: dict[str, Number] = Field(default_factory=dict)
+    iae: dict[str, Number] = Field(default_factory=dict)
+    totals: dict[str, Number] = Field(default_factory=dict)
+    saturation: Amount | None = None
+    no_alarm: bool = False
+
+
+def _name_or_table(value: object, handler: ValidatorFunctionWrapHandler) -> Any:
+    return (
+        value if isinstance(value, str) else handler(value if isinstance(value, Situation) else _table(value))
+    )
+
+
+def _table(value: object) -> Situation:
+    if not isinstance(value, dict):
+        raise InputError("expected a scenario's name or file, or a table with name and duration")
+    return Situation(**value)
+
+
+Situations = tuple[Annotated[str | Situation, WrapValidator(_name_or_table)], ...]
+
+
+class Campaign(Definitions):
+    """The trials for `validate`, `tune_by_simulation` and `harden`. What is None is the plant's default.
+
+    Attributes
+    ----------
+    candidates, structure
+        The structures to validate, and the one to tune or harden. Either stands in for the other.
+    scenarios
+        The fault-free trials: tables, or scenarios whose duration, disturbances and set points are taken.
+    faults, fault_at, fault_scenarios
+        The faults, by default each valve of the structure stuck and each of its sensors lost; when they
+        come; and the trials that each is put in.
+    pairs
+        Whether to try every two of the faults together too.
+    requirements, fault_requirements
+        For the fault-free trials, and for those with a fault.
+    coverage
+        The share of the faults that a candidate must withstand to pass, such as "100 %".
+    seeds, seed
+        How many runs each trial gets, and the seed that they share.
+    """
+
+    plant: PlantOrName
+    candidates: Names = ()
+    structure: str | None = None
+    scenarios: Situations | None = None
+    faults: tuple[FaultCase, ...] | None = None
+    fault_at: Time | None = None
+    fault_scenarios: Situations | None = None
+    pairs: bool = False
+    requirements: Requirements | None = None
+    fault_requirements: Requirements | None = None
+    coverage: Amount = 0.0
+    seeds: Annotated[Whole, Field(ge=1, le=MAX_SEEDS)] = 3
+    seed: Annotated[Whole, Field(ge=0)] = 1
+    noise: bool = True
+    mode: Annotated[str, BeforeValidator(str)] = "base"
+    period: Time | None = None
+    diagnosis_delay: Time | None = None
+    parameters: dict[str, Number] = Field(default_factory=dict)
+
+
+def load_campaign(path: PathLike) -> Campaign:
+    """The campaign in a TOML file. It needs no other file afterwards."""
+    content = read_toml(path)
+    with at_place(path):
+        if any(key.lower() == "duration" for key in content):
+            raise InputError(
+                'it has "duration", like a scenario; a campaign lists it in scenarios = ["FILE"]'
+            )
+        return with_files_read(Campaign(**content), Path(path).parent, (Path(path).resolve(),))
+
+
+def with_files_read(campaign: Campaign, folder: Path = Path(), within: tuple[Path, ...] = ()) -> Campaign:
+    """The campaign with its includes, scenarios and series, which are relative to `folder`, read in."""
+    campaign = with_includes(campaign, folder, within)
+    for key in ("scenarios", "fault_scenarios"):
+        if getattr(campaign, key) is not None:
+            with at_place(key):
+                situations = [_situation(each, campaign, folder) for each in getattr(campaign, key)]
+                if len({each.name.casefold() for each in situations}) < len(situations):
+                    raise InputError("two have the same name; rename one")
+            campaign = campaign.replace(**{key: situations})
+    return campaign
+
+
+def _situation(given: str | Situation, campaign: Campaign, folder: Path) -> Situation:
+    if isinstance(given, str):
+        scenario = load_scenario(folder / given if (folder / given).is_file() else find_scenario(given))
+        if scenario.faults or scenario.manual:
+            raise InputError(
+                f"{given} has faults or manual moves; leave them out, and list faults in the campaign"
+            )
+        return Situation(**{key: getattr(scenario, key) for key in Situation.model_fields})
+    keys = ("disturbances", "setpoints")
+    read = {
+        key: [with_file_read(entry, campaign.plant, folder) for entry in getattr(given, key)] for key in keys
+    }
+    return given.replace(**read)

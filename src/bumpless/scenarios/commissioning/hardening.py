@@ -1,0 +1,298 @@
+"""Finds the reconfiguration plan, with the nonlinear plant inside the search."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+from bumpless.controllers.structure import Structure
+from bumpless.model.errors import InputError, at_place
+from bumpless.model.units import parse_time
+from bumpless.reconfig.rules import Reconfigure
+from bumpless.scenarios.commissioning.alternatives import Alternative, Alternatives
+from bumpless.scenarios.commissioning.bench import Bench, Progress
+from bumpless.scenarios.commissioning.campaign import MAX_SEEDS, Campaign
+from bumpless.scenarios.commissioning.programme import FaultTrials, Programme, completed
+from bumpless.scenarios.commissioning.records import (
+    THIN_MARGIN,
+    Attempt,
+    Evidence,
+    FaultResult,
+    ReconfigurationPlan,
+    Trial,
+)
+from bumpless.scenarios.commissioning.tuning import (
+    AMPLE_MARGIN,
+    FRESH_RUNS,
+    Score,
+    Search,
+    free_name,
+    judging,
+    one_structure,
+)
+from bumpless.scenarios.commissioning.validation import fault_result, with_rules
+from bumpless.scenarios.plan import plan
+from bumpless.scenarios.scenario import Scenario
+
+LEAST_SHARE = 0.99
+"""Of the fresh runs that must pass, in each scenario, for a fault to count as covered."""
+_FIRST_LOOK = 8  # runs; if all keep well clear of the limits, more would tell nothing
+_STRUCTURES_PER_TIER, _FIRST_GUESSES = 16, 4
+_ROUNDS = ((4, 3), (2, 4), (1, 8))  # how many structures go on, and for how many generations
+
+
+def harden(
+    campaign: Campaign,
+    *,
+    budget: float | str = "9 min",
+    fresh_seeds: int = 100,
+    workers: int | None = None,
+    progress: Progress | None = None,
+    on_update: Callable[[ReconfigurationPlan], None] | None = None,
+) -> ReconfigurationPlan:
+    """Find which of the campaign's faults need a reconfiguration, and a structure for each that does.
+
+    Structures are tried in order of their new hardware, tuned by simulation, and confirmed on
+    `fresh_seeds` runs of each scenario that the search never saw. Faults on the same parts share one rule.
+
+    Parameters
+    ----------
+    budget
+        The time to search for, in seconds or as a text. When it ends, or on Ctrl-C, the plan so far is
+        returned, with `evidence.complete` false.
+    on_update
+        Is called with the plan so far whenever a fault is settled.
+    """
+    with at_place("budget"):
+        seconds = parse_time(budget, "s")
+    if not 1 <= fresh_seeds <= MAX_SEEDS:
+        raise InputError(f"fresh_seeds is from 1 to {MAX_SEEDS}, not {fresh_seeds}")
+    campaign = completed(campaign)
+    if campaign.reconfigure:
+        raise InputError("the campaign has rules already; remove them, or check them with validate")
+    hardener = _Hardener(
+        Programme(campaign, one_structure(campaign)), seconds, fresh_seeds, workers, progress
+    )
+    try:
+        for _ in hardener.work():
+            if on_update:
+                on_update(hardener.plan())
+    except KeyboardInterrupt:
+        so_far = hardener.plan()
+        return so_far.replace(evidence=so_far.evidence.replace(interrupted=True))
+    return hardener.plan()
+
+
+class _Hardener:
+    def __init__(
+        self,
+        programme: Programme,
+        seconds: float,
+        fresh_seeds: int,
+        workers: int | None,
+        progress: Progress | None,
+    ) -> None:
+        self.programme, self.campaign = programme, programme.campaign
+        self.bench = Bench(programme.plant, programme.fault_requirements, workers)
+        self.started, self.seconds, self.progress = time.monotonic(), seconds, progress
+        plant = programme.plant
+        chance = self.campaign.noise and any(output.noise for output in plant.outputs)
+        self.fresh_seeds = fresh_seeds if chance or plant.random_signals else 1
+        self.confirmations, self.rounds = itertools.count(), itertools.count()
+        self.structures: dict[str, Structure] = {}
+        self.rules: list[Reconfigure] = []
+        self.attempts: list[Attempt] = []
+        self.results: dict[str, FaultResult] = {}
+        self.unsettled = {case.name for case in programme.faults}
+        self.done = 0.0
+
+    def plan(self) -> ReconfigurationPlan:
+        faults = []
+        for case in self.programme.faults:
+            unknown = FaultResult(
+                fault=case.name, parts=case.parts, covered=False, structure=self.programme.name
+            )
+            result = self.results.get(case.name, unknown)
+            if case.name in self.unsettled and not result.covered:
+                result = result.replace(note="the search was stopped before it was settled")
+            faults.append(result)
+        return ReconfigurationPlan(
+            description=f"Reconfiguration plan for {self.programme.name} on {self.programme.plant.name}.",
+            reconfigure=self.rules,
+            structures=self.campaign.structures | self.structures,
+            evidence=Evidence(
+                campaign=self.campaign, faults=faults, attempts=self.attempts, complete=not self.unsettled
+            ),
+        )
+
+    def work(self) -> Iterator[None]:
+        """Yields whenever the plan has changed."""
+        groups: dict[frozenset[str], list[FaultTrials]] = {}
+        for case in sorted(self.programme.faults, key=lambda case: len(case.parts)):
+            groups.setdefault(frozenset(case.parts), []).append(case)
+        cases = self.programme.faults
+        for case, trials in zip(cases, self._assess([case.scenarios for case in cases]), strict=True):
+            self.results[case.name] = fault_result(case, trials, (), LEAST_SHARE)
+        waiting = list(groups.values())
+        while waiting:
+            group = waiting.pop(0)
+            self._apply_rules(group)  # those for some of its parts will fire too
+            share = 1 / (1 + sum(not self._covered(other) for other in waiting))
+            if self._covered(group) or self._search(group, time.monotonic() + share * self._time_left()):
+                self.unsettled -= {case.name for case in group}
+            self.done = 1 - len(waiting) / len(groups)
+            yield
+
+    def _time_left(self) -> float:
+        return self.started + self.seconds - time.monotonic()
+
+    def _tell(self, _: float = 0.0) -> None:
+        if self.progress:
+            self.progress(min(1.0, max(self.done, 1 - self._time_left() / (self.seconds or 1))))
+
+    def _covered(self, group: list[FaultTrials]) -> bool:
+        return all(self.results[case.name].covered for case in group)
+
+    def _assess(self, cases: Sequence[Sequence[Scenario]]) -> list[list[Trial]]:
+        """A first look at each case, and all the fresh seeds for one that passes it only narrowly."""
+
+        def look(wanted: Sequence[Sequence[Scenario]], runs: int) -> list[list[Trial]]:
+            first = FRESH_RUNS + MAX_SEEDS * next(self.confirmations)
+            scenarios = [scenario for case in wanted for scenario in case]
+            trials = iter(self.bench.trials(scenarios, range(first, first + runs), self._tell))
+            return [[next(trials) for _ in case] for case in wanted]
+
+        found = look(cases, min(_FIRST_LOOK, self.fresh_seeds))
+        for case, trials in zip(cases, found, strict=True):
+            if self.fresh_seeds > _FIRST_LOOK and not any(trial.problem for trial in trials):
+                ruled = bool(case[0].reconfigure)
+                narrow = [at for at, t in enumerate(trials) if ruled or (t.margin or math.inf) < THIN_MARGIN]
+                if narrow and (ruled or self._time_left() > 0):
+                    [longer] = look([[case[at] for at in narrow]], self.fresh_seeds)
+                    for at, trial in zip(narrow, longer, strict=True):
+                        trials[at] = trial
+        return found
+
+    def _with_plan(
+        self, group: list[FaultTrials], structures: dict[str, Structure], rules: list[Reconfigure]
+    ) -> dict[str, FaultResult]:
+        known = self.campaign.structures | structures
+        cases = [replace(c, scenarios=tuple(s.replace(structures=known) for s in c.scenarios)) for c in group]
+        ruled = [with_rules(case, rules) for case in cases]
+        if not all(ruled):
+            return {}
+        return {
+            case.name: fault_result(case, self.results[case.name].unreconfigured, trials, LEAST_SHARE)
+            for case, trials in zip(group, self._assess(ruled), strict=True)
+        }
+
+    def _apply_rules(self, group: list[FaultTrials]) -> None:
+        self.results |= self._with_plan(group, self.structures, self.rules)
+
+    def _search(self, group: list[FaultTrials], deadline: float) -> bool:
+        """Adopt the cheapest structure that is confirmed with a margin to spare. False if time ran out."""
+        parts, scenarios = group[0].parts, [scenario for case in group for scenario in case.scenarios]
+        name = free_name(f"{self.programme.name}-{'-'.join(parts)}", self.campaign, list(self.structures))
+        rule = Reconfigure(when=parts, to=name)
+        alternatives = Alternatives(
+            self.programme, [f for case in group for f in plan(case.scenarios[0]).faults]
+        )
+
+        def placing(scenario: Scenario, structure: Structure) -> Scenario:
+            structures = scenario.structures | {name: structure}
+            return scenario.model_copy(update={"structures": structures, "reconfigure": (rule,)})
+
+        def judge_on_a_new_seed() -> Callable[[list[Structure]], list[Score]]:
+            run = next(self.rounds)
+            judge = judging(self.bench, scenarios, placing, range(run, run + 1), AMPLE_MARGIN)
+
+            def telling(structures: list[Structure]) -> list[Score]:
+                self._tell()
+                return judge(structures)
+
+            return telling
+
+        adopted: Attempt | None = None
+        for tier in alternatives.by_cost():
+            if time.monotonic() > deadline:
+                break
+            ranked = self._race(alternatives, tier, judge_on_a_new_seed, deadline)
+            attempts = [_attempt(parts, alternative, search.score) for alternative, search in ranked]
+            self.attempts += attempts
+            if not ranked or attempts[0].error is None or (adopted and not _roomier(attempts[0], adopted)):
+                continue
+            structure = ranked[0][1].best.replace(
+                description=f"For {', '.join(case.name for case in group)}."
+            )
+            others = [other for other in self.rules if other != rule]
+            results = self._with_plan(group, self.structures | {name: structure}, [*others, rule])
+            if all(result.covered for result in results.values()):
+                self.structures[name], self.rules, self.results = (
+                    structure,
+                    [*others, rule],
+                    self.results | results,
+                )
+                adopted = attempts[0].replace(structure=name)
+                earlier = [
+                    each.replace(structure="") if each.structure == name else each for each in self.attempts
+                ]
+                self.attempts = [adopted if each is attempts[0] else each for each in earlier]
+                if all(result.margin is None or result.margin >= THIN_MARGIN for result in results.values()):
+                    return True
+        finished = time.monotonic() <= deadline
+        if finished and not adopted:
+            tried = sum(attempt.parts == parts for attempt in self.attempts)
+            note = (
+                f"none of the {tried} structures tried withstands it"
+                if tried
+                else "no other structure is feasible"
+            )
+            self.results |= {
+                case.name: self.results[case.name].replace(note=note)
+                for case in group
+                if not self.results[case.name].covered
+            }
+        return finished or adopted is not None
+
+    def _race(
+        self,
+        alternatives: Alternatives,
+        tier: list[Alternative],
+        new_judge: Callable[[], Callable[[list[Structure]], list[Score]]],
+        deadline: float,
+    ) -> list[tuple[Alternative, Search]]:
+        """Give each structure a few tunings, and ever more effort to ever fewer. The winner comes first."""
+        field: list[tuple[Alternative, Search]] = []
+        for alternative in tier:
+            if len(field) == _STRUCTURES_PER_TIER or time.monotonic() > deadline:
+                break
+            if start := alternatives.structure(alternative):
+                field.append(
+                    (alternative, Search([start], self.programme.plant.time_unit, self.campaign.seed))
+                )
+        guesses = [search.structure(point) for _, search in field for point in search.points[:_FIRST_GUESSES]]
+        scores = iter(new_judge()(guesses) if guesses else ())
+        for _, search in field:
+            search.take(search.points[:_FIRST_GUESSES], list(itertools.islice(scores, _FIRST_GUESSES)))
+        field.sort(key=lambda entry: entry[1].score.value)
+        for number, (going_on, generations) in enumerate(_ROUNDS):
+            if number > 1 and field and field[0][1].score.error is None:
+                break  # nothing passes, and polishing will not change that
+            judge = new_judge()
+            for _, search in field[:going_on]:
+                if time.monotonic() < deadline:
+                    search.evolve(judge, generations, deadline)
+            field[:going_on] = sorted(field[:going_on], key=lambda entry: entry[1].score.value)
+        return field
+
+
+def _attempt(parts: tuple[str, ...], alternative: Alternative, score: Score) -> Attempt:
+    hardware = {"new_hardware": alternative.new_hardware, "cost": alternative.cost}
+    return Attempt(parts=parts, pairs=alternative.pairs, margin=score.margin, error=score.error, **hardware)
+
+
+def _roomier(attempt: Attempt, other: Attempt) -> bool:
+    return (attempt.margin or 0.0) > (other.margin or 0.0)

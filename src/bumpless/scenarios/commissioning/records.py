@@ -1,0 +1,219 @@
+"""What validation and hardening find, as frozen values that a file can hold."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+from pydantic import Field
+
+from bumpless.model.errors import InputError, at_place
+from bumpless.model.files import PathLike, read_text, write_text
+from bumpless.model.spec import Spec
+from bumpless.model.toml import read_toml
+from bumpless.scenarios.commissioning.campaign import Campaign
+from bumpless.scenarios.files import EVIDENCE
+from bumpless.scenarios.scenario import Definitions, Scenario
+
+VALIDATION_VERSION = 1
+THIN_MARGIN = 0.1
+"""Of the distance from the operating point to a limit."""
+
+
+class Trial(Spec):
+    """One scenario, run on several seeds."""
+
+    name: str
+    runs: int
+    passed: int
+    problem: str = ""
+    """What went wrong in the worst run, if anything did."""
+    margin: float | None = None
+    """The least share left of the distance from the operating point to a limit; None without limits."""
+    nearest: str = ""
+    """That approach in words."""
+    structure: str
+    """The structure in force at the end of the worst run."""
+    iae: dict[str, float] = Field(default_factory=dict)
+    """Means over the runs that reached the end, like `totals`."""
+    totals: dict[str, float] = Field(default_factory=dict)
+    replay: Scenario
+    """The worst run."""
+
+
+class FaultResult(Spec):
+    """How a structure fares with one fault."""
+
+    fault: str
+    parts: tuple[str, ...]
+    covered: bool
+    structure: str
+    """The structure that then runs the plant: the one that a rule switches to, or else the first."""
+    unreconfigured: tuple[Trial, ...] = ()
+    reconfigured: tuple[Trial, ...] = ()
+    """Empty if no rule applies."""
+    note: str = ""
+
+    @property
+    def trials(self) -> tuple[Trial, ...]:
+        """Those that decide whether it is covered."""
+        return self.reconfigured or self.unreconfigured
+
+    @property
+    def margin(self) -> float | None:
+        return min((trial.margin for trial in self.trials if trial.margin is not None), default=None)
+
+
+class Screens(Spec):
+    """The steady-state measures of the loops beyond the stabilising ones."""
+
+    pairs: tuple[tuple[str, str], ...]
+    relative_gains: tuple[float, ...]
+    niederlinski: float
+    mu: float
+    dic: str
+    passes: bool
+    """Whether the relative gains exceed 0.5 and every principal Niederlinski index is positive."""
+
+
+class Stability(Spec):
+    """The linearised closed loop, whole or with one loop in manual."""
+
+    loop_out: str = ""
+    stable: bool
+    growth_rate: float | None = None
+    """The largest real part of an eigenvalue that is not neutral, per time unit."""
+
+
+class Verdict(Spec):
+    """One candidate's result."""
+
+    name: str
+    verdict: str
+    """Either "pass" or "fail"."""
+    reasons: tuple[str, ...] = ()
+    """Why it fails; for one that passes, what to be wary of."""
+    warnings: tuple[str, ...] = ()
+    screens: Screens | None = None
+    stability: tuple[Stability, ...] = ()
+    scenarios: tuple[Trial, ...] = ()
+    faults: tuple[FaultResult, ...] = ()
+
+    @property
+    def coverage(self) -> float:
+        """The share of the faults that it withstands."""
+        return sum(fault.covered for fault in self.faults) / len(self.faults) if self.faults else 1.0
+
+    @property
+    def failures(self) -> dict[str, Trial]:
+        """Every trial that had a problem, by a name that says which it is."""
+        trials = {trial.name: trial for trial in self.scenarios}
+        for fault in self.faults:
+            trials |= {f"{fault.fault}, {trial.name}": trial for trial in fault.unreconfigured}
+            trials |= {f"{fault.fault}, {trial.name}, reconfigured": trial for trial in fault.reconfigured}
+        return {name: trial for name, trial in trials.items() if trial.problem}
+
+
+class Validation(Spec):
+    """The result of `validate`."""
+
+    campaign: Campaign
+    candidates: tuple[Verdict, ...]
+
+    @property
+    def passed(self) -> bool:
+        """Whether every candidate passed."""
+        return all(candidate.verdict == "pass" for candidate in self.candidates)
+
+    def save(self, path: PathLike) -> None:
+        """Write it as JSON, for `load_validation` and the report command."""
+        content = {"kind": "validation", "format_version": VALIDATION_VERSION} | self.to_dict()
+        write_text(path, json.dumps(content, indent=1) + "\n")
+
+
+class Attempt(Spec):
+    """A structure that `harden` tried for some failed parts, at the best tuning that it found."""
+
+    parts: tuple[str, ...]
+    pairs: tuple[tuple[str, str], ...]
+    """The (output, input) of its loops beyond the stabilising ones."""
+    new_hardware: tuple[str, ...] = ()
+    cost: float
+    margin: float | None = None
+    error: float | None = None
+    """The mean absolute error of the key signals in their scales; None if it did not pass."""
+    structure: str = ""
+    """Its name in the plan, if it was chosen."""
+
+
+class Evidence(Spec):
+    """Why a plan is as it is."""
+
+    campaign: Campaign
+    faults: tuple[FaultResult, ...] = ()
+    attempts: tuple[Attempt, ...] = ()
+    complete: bool = True
+    """False if the search was interrupted, or ran out of time."""
+    interrupted: bool = False
+
+
+class ReconfigurationPlan(Definitions):
+    """The result of `harden`: structures and rules that any scenario can include, with their evidence."""
+
+    evidence: Evidence
+
+    @property
+    def faults(self) -> tuple[FaultResult, ...]:
+        return self.evidence.faults
+
+    def apply_to(self, scenario: Scenario) -> Scenario:
+        """The scenario with this plan's structures and rules, as if it included the saved plan."""
+        structures = self.structures | scenario.structures
+        return scenario.replace(structures=structures, reconfigure=[*scenario.reconfigure, *self.reconfigure])
+
+    def save(self, path: PathLike) -> None:
+        """Write it as TOML: first the rules and structures, then the evidence."""
+        import tomli_w
+
+        plan = Definitions(
+            **{key: getattr(self, key) for key in ("description", "reconfigure", "structures")}
+        )
+        note = "\n# The rest is the evidence, for the report command. A scenario that includes this ignores it.\n"
+        evidence = json.dumps(self.evidence.to_dict(), separators=(",", ":"))
+        write_text(path, plan.to_toml() + note + tomli_w.dumps({EVIDENCE: {"json": evidence}}))
+
+
+def load_plan(path: PathLike) -> ReconfigurationPlan:
+    """The plan that `harden` saved, with its evidence."""
+    content = read_toml(path)
+    with at_place(path):
+        evidence = content.pop(EVIDENCE, None)
+        if not isinstance(evidence, dict) or not isinstance(evidence.get("json"), str):
+            raise InputError(
+                "it holds no evidence, so harden did not write it; validate --include checks its rules"
+            )
+        return ReconfigurationPlan(**content, evidence=_parsed(evidence["json"]))
+
+
+def load_validation(path: PathLike) -> Validation:
+    """The validation that `Validation.save`, or `bumpless validate -o`, stored."""
+    text = read_text(path)
+    with at_place(path):
+        content = _parsed(text)
+        if content.pop("kind", None) != "validation":
+            raise InputError("it is not a stored validation; make one with bumpless validate -o")
+        if (version := content.pop("format_version", None)) != VALIDATION_VERSION:
+            raise InputError(
+                f"this Bumpless reads version {VALIDATION_VERSION}, not {version!r}; upgrade Bumpless"
+            )
+        return Validation(**content)
+
+
+def _parsed(text: str) -> dict[str, Any]:
+    try:
+        content = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"its JSON is damaged or cut short ({error}); make the file again") from None
+    if not isinstance(content, dict):
+        raise InputError("its JSON is not an object; make the file again")
+    return content
