@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
 
+from bumpless.controllers.configuration import Configuration
 from bumpless.reconfig.diagnosis.detector import Finding
 from bumpless.reconfig.diagnosis.ideal import Verdict
 from bumpless.reconfig.diagnosis.watch import Diagnosis, Watch
@@ -15,6 +16,7 @@ from bumpless.reconfig.faults import PlannedFault
 from bumpless.reconfig.hardware import set_faults
 from bumpless.reconfig.rules import PlannedSwitch
 from bumpless.reconfig.switch import Switchboard
+from bumpless.results.records import Event
 
 _CAUSES = ("fault", "disturbance", "setpoint", "manual")
 """The kinds of event after which an anomaly is no false alarm."""
@@ -153,8 +155,10 @@ class Supervisor:
         self._timed, self._rule = timed, rule
         if wanted.name != self._in_force.name:
             cause = f", as {' and '.join(sorted(wanted.parts))} failed" if wanted.parts else ""
-            self._agenda.log(
-                "switch", wanted.name, f"switch from {self._in_force.name} to {wanted.name}{cause}"
+            text = f"switch from {self._in_force.name} to {wanted.name}{cause}"
+            valves = _reassigned(self._board.configuration, wanted.configuration)
+            self._agenda.events.append(
+                Event(self._agenda.timing.time(now), "switch", wanted.name, text, valves)
             )
             self._board.switch_to(wanted.configuration)
         self._in_force = wanted
@@ -163,3 +167,10 @@ class Supervisor:
         since = self._failed_since if self._perfect and switch.delay is not None else self._known_since
         latest = max((since.get(part, math.inf) for part in switch.parts), default=switch.start)
         return latest + (switch.delay or 0)
+
+
+def _reassigned(old: Configuration, new: Configuration) -> tuple[str, ...]:
+    """The valves that get another loop, a first one or none."""
+    before, after = ({(block._key, block.output) for block in each.blocks} for each in (old, new))
+    moved = {output for _, output in before ^ after}
+    return tuple(valve.tag for valve in new.plant.inputs if valve.tag in moved)

@@ -1,4 +1,4 @@
-"""What every compiled detector shares: it samples, waits for its evidence to persist, and halts the kernel."""
+"""What every compiled detector shares: it samples, waits for evidence to persist, and halts the kernel."""
 
 from __future__ import annotations
 

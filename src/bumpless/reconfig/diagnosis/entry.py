@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import Field, PlainSerializer, PlainValidator, model_validator
+from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, model_validator
 
 from bumpless.model.errors import InputError, at_place
 from bumpless.model.spec import Amount, Names, Number, Spec, Time, Whole, one_of
+from bumpless.reconfig.diagnosis.functions import name_of
 from bumpless.reconfig.diagnosis.pca import PCA
 
 _SAMPLING = ("every", "persist")
@@ -35,14 +36,10 @@ def _model(value: object) -> str | PCA:
     raise InputError(f"expected the path of a saved PCA model, or a PCA, not {value!r:.60}")
 
 
-def _detector(value: object) -> str | Callable[..., Any]:
+def _detector(value: object) -> str:
     if isinstance(value, str) or callable(value):
-        return value
+        return name_of(value)
     raise InputError(f"expected a function, or the name of an installed detector, not {value!r:.60}")
-
-
-def name_of(detector: str | Callable[..., Any]) -> str:
-    return detector if isinstance(detector, str) else getattr(detector, "__name__", type(detector).__name__)
 
 
 Model = Annotated[
@@ -50,7 +47,6 @@ Model = Annotated[
     PlainValidator(_model),
     PlainSerializer(lambda model: model if isinstance(model, str) else model.to_dict()),
 ]
-Function = Annotated[str | Callable[..., Any], PlainValidator(_detector), PlainSerializer(name_of)]
 Probability = Annotated[Number, Field(ge=0, le=1)]
 Size = Annotated[Number, Field(ge=0)]
 
@@ -108,7 +104,7 @@ class Diagnoser(Spec):
     threshold: Size | None = None
     lost: bool = False
     model: Model | None = None
-    detector: Function | None = None
+    detector: Annotated[str, BeforeValidator(_detector)] | None = None
     signals: Names = ()
     window: Annotated[Whole, Field(ge=1, le=100_000)] = 1
     delay: Time | None = None

@@ -1,4 +1,4 @@
-"""Process monitoring by principal components: Hotelling's T², the squared prediction error Q, contributions."""
+"""Monitoring by principal components: Hotelling's T², the squared prediction error Q, contributions."""
 
 from __future__ import annotations
 
@@ -121,7 +121,7 @@ class PCA(Spec):
         return model.replace(t2_limit=t2_limit, q_limit=q_limit)
 
     def monitor(self, data: Data | Sequence[Data]) -> pd.DataFrame:
-        """A row for each sample: `t2`, `q`, `t2_alarm`, `q_alarm`, and `alarm` if either is past its limit."""
+        """A row for each sample: `t2`, `q`, `t2_alarm`, `q_alarm`, and `alarm` for either of them."""
         import pandas as pd
 
         samples = samples_of(data, self.signals)
@@ -131,20 +131,36 @@ class PCA(Spec):
         return pd.DataFrame({"t2": t2, "q": q, **alarms, "alarm": either}, index=samples.index)
 
     def contributions(self, data: Data | Sequence[Data], statistic: str = "q") -> pd.DataFrame:
-        """Each signal's part of "q" or "t2", sample by sample. None is negative; a row sums to the statistic."""
+        """Each signal's part in a statistic, sample by sample. None is negative.
+
+        Those of "q" and "t2" add up to the statistic, but spread one signal's error over its neighbours.
+        "reconstruction" is how far T²/limit + Q/limit would fall if that signal alone were corrected, and is
+        largest for the signal that has a large error.
+        """
         import pandas as pd
 
         samples = samples_of(data, self.signals)
-        t2, q = self._terms(samples.values)
-        terms = q if choose("statistic", statistic, ("q", "t2")) == "q" else t2
+        statistic = choose("statistic", statistic, ("t2", "q", "reconstruction"))
+        if statistic == "reconstruction":
+            terms = self._reconstructions(samples.values)
+        else:
+            terms = self._terms(samples.values)[statistic == "q"]
         return pd.DataFrame(terms, index=samples.index, columns=list(self.signals))
+
+    def _scaled(self, rows: Any) -> Any:
+        return (rows - np.array([self.means])) / np.array([self.deviations])
 
     def _terms(self, rows: Any) -> tuple[Any, Any]:
         """The contributions to T² and Q, of an array of samples or of one symbolic row."""
-        loadings = np.array(self.loadings)
-        scaled = (rows - np.array([self.means])) / np.array([self.deviations])
+        loadings, scaled = np.array(self.loadings), self._scaled(rows)
         scores = scaled @ loadings.T
         return (scores @ (loadings / np.sqrt([self.variances]).T)) ** 2, (scaled - scores @ loadings) ** 2
+
+    def _reconstructions(self, rows: NDArray[np.float64]) -> NDArray[np.float64]:
+        loadings = np.array(self.loadings)
+        form = (np.eye(len(self.signals)) - loadings.T @ loadings) / self.q_limit
+        form += (loadings.T / self.variances) @ loadings / self.t2_limit
+        return np.asarray((self._scaled(rows) @ form) ** 2 / form.diagonal())
 
     def save(self, path: PathLike) -> None:
         """Write a TOML file, which a scenario can name as a diagnoser's `model`."""
@@ -162,9 +178,10 @@ class PCA(Spec):
             return cls(**content)
 
     def __str__(self) -> str:
+        explained = sum(self.variances) / len(self.signals)
         return (
             f"PCA of {len(self.signals)} signals with {len(self.variances)} components, which explain "
-            f"{sum(self.variances) / len(self.signals):.0%}; limits T² {self.t2_limit:.4g}, Q {self.q_limit:.4g}"
+            f"{explained:.0%}; limits T² {self.t2_limit:.4g}, Q {self.q_limit:.4g}"
         )
 
 

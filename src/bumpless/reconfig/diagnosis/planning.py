@@ -3,26 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from typing import Any
 
 from bumpless.controllers import formulas
-from bumpless.model.errors import InputError, at_place, choose
+from bumpless.model.errors import InputError, at_place
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Input, Output
 from bumpless.model.units import parse_amount, parse_time, whole_periods
 from bumpless.reconfig.diagnosis.detector import Channel, Detector
-from bumpless.reconfig.diagnosis.entry import Diagnoser, name_of
+from bumpless.reconfig.diagnosis.entry import Diagnoser
+from bumpless.reconfig.diagnosis.functions import OwnFunction, function_of
 from bumpless.reconfig.diagnosis.ideal import IdealDiagnoser
-from bumpless.reconfig.diagnosis.pca import PCA
 from bumpless.reconfig.diagnosis.residuals import CusumDetector, FrozenDetector, RangeDetector
 from bumpless.reconfig.diagnosis.trained import PCADetector, Sampler
 from bumpless.reconfig.diagnosis.valves import KnownFlow, ValveDetector, healthy_lag, known_flows
-from bumpless.reconfig.diagnosis.watch import OwnFunction, PlannedDetector
+from bumpless.reconfig.diagnosis.watch import PlannedDetector
 from bumpless.reconfig.entries import Timing
 
-ENTRY_POINT_GROUP = "bumpless.detectors"
 # In samples. A lost sensor is found first, so that its valve is not blamed for it.
 _PERSIST = {"valve": 10, "position": 10, "frozen": 5, "range": 3, "cusum": 1, "pca": 6, "custom": 1}
 _SMOOTHING_SAMPLES = 5
@@ -55,8 +53,7 @@ def plan_detector(
 ) -> PlannedDetector:
     if entry.kind == "frozen" and not noise:
         raise InputError("without noise a steady sensor looks frozen; set noise = true, or drop this entry")
-    plan = _planned.__wrapped__ if entry.kind == "custom" else _planned  # a function may be unhashable
-    return plan(entry, number, plant, mode, period)
+    return _planned(entry, number, plant, mode, period)
 
 
 @lru_cache(maxsize=64)
@@ -75,7 +72,8 @@ class _Planner:
     def __init__(self, entry: Diagnoser, number: int, plant: Plant, mode: str, period: float) -> None:
         self.entry, self.number, self.plant, self.period = entry, number, plant, period
         self.point = plant.operating_point(mode)
-        self.model = PCA.load(entry.model) if isinstance(entry.model, str) else entry.model
+        assert not isinstance(entry.model, str), "a model's file is read with its scenario"
+        self.model = entry.model
         if entry.every is not None and self._time(entry.every) == 0:
             raise InputError("every must be above zero; for every instant, make it the period")
         every = entry.every or (self.model and self.model.interval) or plant.defaults.record_every or period
@@ -210,30 +208,10 @@ class _Planner:
     def custom(self) -> PlannedDetector:
         entry, (tags, lost) = self.entry, self._blamed()
         assert entry.detector is not None
-        function = _installed(entry.detector) if isinstance(entry.detector, str) else entry.detector
-        own = OwnFunction(
-            function=function,
-            name=name_of(entry.detector),
-            window=entry.window,
-            targets=tags,
-            lost=entry.lost,
-        )
+        function_of(entry.detector)  # refuses an unknown name before the run
+        own = OwnFunction(name=entry.detector, window=entry.window, targets=tags, lost=entry.lost)
         return self._finish(Sampler(self.number, self._sample_of(entry.signals)), may_lose=lost, own=own)
 
 
 def _share_per_step(time_constant_in_steps: float) -> float:
     return -math.expm1(-1 / time_constant_in_steps) if time_constant_in_steps else 1.0
-
-
-@lru_cache(maxsize=32)
-def _installed(name: str) -> Callable[..., Any]:
-    from importlib.metadata import entry_points
-
-    points = {point.name: point for point in entry_points(group=ENTRY_POINT_GROUP)}
-    try:
-        return points[choose("detector", name, points)].load()  # type: ignore[no-any-return]
-    except InputError as error:
-        raise InputError(
-            f"{error}. Pass the function itself from Python, or install it as an entry point of the "
-            f'group "{ENTRY_POINT_GROUP}"'
-        ) from None

@@ -11,14 +11,13 @@ from numpy.typing import NDArray
 
 from bumpless.model.errors import InputError, unknown
 from bumpless.model.plant import fold_name
+from bumpless.results.dataset import LABEL_COLUMNS
 from bumpless.results.run import Run
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Data: TypeAlias = "Run | pd.DataFrame"
-LABEL_COLUMNS = ("case", "run", "sample", "time", "label", "faulty", "tripped", "shutdown")
-"""The columns of a data set that are not signals."""
 
 
 @dataclass(frozen=True, eq=False)

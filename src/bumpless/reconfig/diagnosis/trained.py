@@ -1,4 +1,4 @@
-"""Detectors that judge a whole sample: a PCA model, which is compiled, and a user's function, which is not."""
+"""Detectors that judge a whole sample: a PCA model, compiled, and a user's function, in Python."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ class Sampler(Detector):
 
 @dataclass(frozen=True)
 class PCADetector(Sampler):
-    """T² or Q is past its limit. The signal that contributes most is blamed, if it is one of `blames`."""
+    """T² or Q is past its limit. The signal that explains it best is blamed, if it is in `blames`."""
 
     model: PCA
     blames: tuple[str, ...]
@@ -46,11 +46,8 @@ class PCADetector(Sampler):
         return ca.logic_not(ca.logic_and(t2 <= self.model.t2_limit, q <= self.model.q_limit))
 
     def finding(self, lane: Lane, channel: Channel) -> Finding:
-        model = self.model
-        t2, q = model._terms(self.sample(lane)[None, :])
-        name, terms, limit = (
-            ("Q", q, model.q_limit) if q.sum() > model.q_limit else ("T²", t2, model.t2_limit)
-        )
-        signal = channel.formulas[int(np.argmax(terms))]
-        text = f"{name} is {terms.sum():.4g}, above {limit:.4g}, most of all from {signal}"
+        model, sample = self.model, self.sample(lane)[None, :]
+        t2, q = (terms.sum() for terms in model._terms(sample))
+        signal = channel.formulas[int(np.argmax(model._reconstructions(sample)))]
+        text = f"T²/limit = {t2 / model.t2_limit:.3g}, Q/limit = {q / model.q_limit:.3g}, led by {signal}"
         return Finding(signal, text, lost=self.lost, anomaly=signal not in self.blames)

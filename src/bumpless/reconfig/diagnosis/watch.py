@@ -3,45 +3,19 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bumpless.controllers import formulas
 from bumpless.engine.kernel import Lane
-from bumpless.model.errors import InputError
 from bumpless.model.plant import Plant
-from bumpless.model.signals import Input, Output
 from bumpless.reconfig.diagnosis.detector import Channel, Detector, Finding
+from bumpless.reconfig.diagnosis.functions import OwnFunction
 from bumpless.reconfig.diagnosis.ideal import Verdict
 from bumpless.reconfig.diagnosis.trained import Sampler
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class OwnFunction:
-    """A user's detector."""
-
-    function: Callable[[NDArray[np.float64]], Any]
-    name: str
-    window: int
-    targets: tuple[str, ...]
-    lost: bool
-
-    def finding(self, samples: NDArray[np.float64], plant: Plant) -> Finding | None:
-        answer = self.function(samples)
-        if answer is None or isinstance(answer, bool | np.bool_):
-            return Finding("", f"{self.name} gives an alarm", anomaly=True) if answer else None
-        if not isinstance(answer, str):
-            raise InputError(
-                f"the detector {self.name} returned {answer!r:.60}; return a part's name, True, False or None"
-            )
-        part = plant.find(answer, Input, Output).tag
-        if part not in self.targets:
-            raise InputError(f"the detector {self.name} blames {part}; add that to its targets")
-        return Finding(part, f"{self.name} blames {part}", lost=self.lost)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,73 @@
+"""bumpless dataset"""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from bumpless.cli.options import AsJson, check_outputs, split_names
+from bumpless.cli.printing import note, note_written, print_json, print_table, progress_bar, say
+
+_MOST_FAILURES_SHOWN = 5
+
+
+def command(
+    source: Annotated[
+        str,
+        Argument(metavar="FILE|NAME", help="A study file or a built-in study; with --runs, a scenario too."),
+    ],
+    output: Annotated[
+        Path,
+        Option("-o", "--output", metavar="PATH", help="A .csv, .parquet or .h5 file; for braatz, a folder."),
+    ],
+    format_name: Annotated[
+        str | None,
+        Option("--format", metavar="NAME", help="csv, parquet, hdf5 or braatz; by default after the suffix."),
+    ] = None,
+    runs: Annotated[int | None, Option(metavar="N", help="Another number of runs in each case.")] = None,
+    seed: Annotated[int | None, Option(metavar="N", help="Another seed for noise and draws.")] = None,
+    signals: Annotated[
+        list[str] | None, Option(metavar="A,B,…", help="The columns, in place of every sensor and valve.")
+    ] = None,
+    normal: Annotated[
+        list[str] | None, Option(metavar="A,B,…", help="Disturbances that count as normal operation.")
+    ] = None,
+    pad: Annotated[
+        bool, Option("--pad", help="Repeat a trip's sample, so that runs are of equal length.")
+    ] = False,
+    workers: Annotated[int | None, Option(metavar="N", help="The cores to use; by default all.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Write a study's runs as labelled samples, for fault detection and machine learning."""
+    if not output.is_dir():
+        check_outputs({"-o": output}, inputs=[source])
+
+    from bumpless.scenarios.dataset import write_dataset
+    from bumpless.scenarios.study.definition import load_study
+
+    changes = {"runs": runs, "seed": seed, "signals": split_names(signals) or None}
+    study = load_study(source, **{key: value for key, value in changes.items() if value is not None})
+    with progress_bar("Data set") as progress:
+        summary = write_dataset(
+            study,
+            output,
+            format=format_name,
+            normal=split_names(normal),
+            pad=pad,
+            workers=workers,
+            progress=progress,
+        )
+    if as_json:
+        print_json(asdict(summary))
+    else:
+        say(f"Runs: {summary.runs:,}, of which {summary.tripped:,} tripped. Samples: {summary.samples:,}.")
+        print_table(["label", "samples"], summary.labels.items())
+        note_written(output)
+    if summary.failed:
+        note(f"Runs that failed and are left out: {len(summary.failed):,}")
+        for failure in summary.failed[:_MOST_FAILURES_SHOWN]:
+            note(f"  {failure}")
+        raise Exit(1)
