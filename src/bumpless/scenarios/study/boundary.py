@@ -94,14 +94,9 @@ def find_boundary(
         raise InputError(f"the range needs two different ends, and a tolerance of at least {_FINEST:g} of it")
     if not 0 <= risk < 1:
         raise InputError(f"risk is a share from 0 up to 1, not {risk}; for 5 %, write 0.05")
-    for extreme in (end, start):
-        study = study.replace(**{name: written_as(extreme, unit)})
+    if any(name.casefold() == path.casefold() for case in study.cases for path in case.values):
+        study = study.replace(**{name: written_as(start, unit)})  # the search takes the sweep's place
     settings = {key: getattr(study.settings, key) for key in ("plant", "runs", "sampling", "metrics")}
-    run = scenario.run if isinstance(scenario, Scenario) else 0
-    if run:
-        raise InputError(
-            f"a search uses the noise of run 0, not of run {run}; give it scenario.replace(run=0)"
-        )
     points = max(1, _RUNS_IN_A_ROUND // study.settings.runs)
     rounds = 1 + max(0, math.ceil(math.log((end - start) / (_FIRST_SCAN - 1) / width, points + 1)))
     done = itertools.count(1)

@@ -10,6 +10,7 @@ from typing import Any
 
 from bumpless.model.errors import InputError, at_place
 from bumpless.model.plant import Plant
+from bumpless.reconfig.diagnosis.pca import PCA
 from bumpless.results.study_records import Case
 from bumpless.scenarios.changes import Disturbance
 from bumpless.scenarios.files import with_includes
@@ -35,7 +36,7 @@ def expand(values: dict[str, Any], plant: Plant, folder: Path) -> tuple[Case, ..
     cases = []
     for picks, scenario in _variants(values, (), plant.time_unit):
         label = ", ".join(pick.label for pick in picks) or ONLY_CASE
-        scenario = _with_series(_with_includes(scenario, folder), (), plant, folder)
+        scenario = _with_files(_with_includes(scenario, folder), (), plant, folder)
         cases.append(Case(label, {pick.path: pick.value for pick in picks}, scenario))
     return tuple(cases)
 
@@ -105,13 +106,14 @@ def _with_includes(scenario: dict[str, Any], folder: Path) -> dict[str, Any]:
     return scenario
 
 
-def _with_series(node: Any, place: Place, plant: Plant, folder: Path) -> Any:
-    """`node` with the points of each CSV series in place of its file's name."""
+def _with_files(node: Any, place: Place, plant: Plant, folder: Path) -> Any:
+    """`node` with each series and each diagnoser's model in place of its file's name."""
     in_series = bool(place) and place[-1].lower() == "series" and place[0] in ("disturbances", "setpoints")
+    in_model = bool(place) and place[-1].lower() == "model" and place[0] == "diagnosers"
     found = variation(node, place)
     if found and found[0] == CHOICE:
         offered = options(found[1][CHOICE], CHOICE, plant.time_unit)
-        read = [_with_series(value, place, plant, folder) for value in offered.values]
+        read = [_with_files(value, place, plant, folder) for value in offered.values]
         if read == offered.values:
             return node
         distinct = len(set(offered.labels)) == len(read)
@@ -119,7 +121,10 @@ def _with_series(node: Any, place: Place, plant: Plant, folder: Path) -> Any:
     if in_series and isinstance(node, str):
         with at_place(dotted(place)):
             return with_file_read(Disturbance(name="", series=node), plant, folder).to_dict()["series"]
-    if found or in_series or not isinstance(node, dict | list):
+    if in_model and isinstance(node, str):
+        with at_place(dotted(place)):
+            return PCA.load(folder / node).to_dict()
+    if found or in_series or in_model or not isinstance(node, dict | list):
         return node
-    inside = [_with_series(value, inner, plant, folder) for _, value, inner in children(node, place)]
+    inside = [_with_files(value, inner, plant, folder) for _, value, inner in children(node, place)]
     return dict(zip(node, inside, strict=True)) if isinstance(node, dict) else inside

@@ -4,14 +4,19 @@ from __future__ import annotations
 
 import itertools
 import json
+import pickle
 import time
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
+import casadi as ca
+
 from bumpless.model.errors import BumplessError, InputError, import_extra
+from bumpless.model.plant import Plant
 from bumpless.results.study_records import Header, Row
 from bumpless.scenarios.batch import ONE_AT_A_TIME
 from bumpless.scenarios.catalogue import load_plant
@@ -52,7 +57,7 @@ def rows_from_cluster(
 ) -> Generator[Row]:
     """The rows of `count` jobs, as they arrive. Dask gives a lost worker's tasks to the others."""
     distributed = import_extra("distributed", "dask")
-    order = json.dumps([recipe.header.to_dict(), recipe.witnesses])
+    study, plant = json.dumps([recipe.header.to_dict(), recipe.witnesses]), _packed(recipe.plant)
     tasks: set[Any] = set()
     staffed_at = time.monotonic()
     try:
@@ -70,10 +75,10 @@ def rows_from_cluster(
                 size = min(
                     max(count // window, _FEWEST_ROWS), _MOST_ROWS, 1 + _MOST_TASK_BYTES // (row_bytes + 1)
                 )
-                task = _Task(order, list(itertools.islice(jobs, size)))
+                task = _Task(study, plant, list(itertools.islice(jobs, size)))
                 count -= len(task.jobs)
                 tasks.add(client.submit(study_rows, task, pure=False))
-            with suppress(TimeoutError):
+            with suppress(TimeoutError), client.as_current():
                 distributed.wait(tasks, timeout=1, return_when="FIRST_COMPLETED")
             for ended in [task for task in tasks if task.done()]:
                 yield from ended.result()
@@ -81,6 +86,11 @@ def rows_from_cluster(
     except distributed.KilledWorker:
         raise BumplessError(
             f"several workers died on the same runs; look at their logs, and {_AGAIN}"
+        ) from None
+    except InputError as error:
+        raise InputError(
+            f"a worker cannot run the study ({error}); controllers and detectors that a script defines run "
+            "only on the script's own machine, without a scheduler"
         ) from None
     except ImportError as error:
         raise BumplessError(
@@ -93,26 +103,34 @@ def rows_from_cluster(
             unwanted.release()
 
 
+@dataclass(frozen=True, eq=False)
 class _Task:
-    """Dask would search plain lists for references to other tasks, element by element."""
+    """One object, since Dask searches a plain list for other tasks, element by element."""
 
-    def __init__(self, order: str, jobs: Sequence[Job]) -> None:
-        self.order, self.jobs = order, jobs
+    study: str
+    plant: bytes
+    jobs: Sequence[Job]
+
+
+def _packed(plant: str | Plant) -> bytes:
+    """A user's own plant travels whole. One with a folder of files must be installed on the workers."""
+    loaded = load_plant(plant)
+    with ca.global_pickle_context():
+        return pickle.dumps(plant if loaded.library else loaded)
 
 
 def study_rows(task: _Task) -> list[Row]:
     """What a worker does."""
     with ONE_AT_A_TIME:
-        recipe = _recipe(task.order)
+        recipe = _recipe(task.study, task.plant)
     return list(recipe.rows(task.jobs, threads=1))
 
 
 @lru_cache(maxsize=4)
-def _recipe(order: str) -> Recipe:
-    content, witnesses = json.loads(order)
-    header = Header.from_dict(content)
-    if model_print(load_plant(header.plant)) != header.model:
-        raise BumplessError(
-            "a worker has another version of Bumpless, CasADi or the plant; install the same on all"
-        )
-    return Recipe(header, header.plant, witnesses)
+def _recipe(study: str, packed: bytes) -> Recipe:
+    content, witnesses = json.loads(study)
+    with ca.global_unpickle_context():
+        plant = pickle.loads(packed)
+    if model_print(load_plant(plant)) != content["model"]:
+        raise BumplessError("a worker has another version of Bumpless, CasADi or the plant; install the same")
+    return Recipe(Header.from_dict(content), plant, witnesses)

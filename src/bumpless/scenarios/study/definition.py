@@ -44,6 +44,7 @@ class Settings(Spec):
     name: str = ""
     description: str = ""
     seed: Annotated[Whole, Field(ge=0)] = 1
+    run: Annotated[Whole, Field(ge=0)] = 0
     sampling: Annotated[str, BeforeValidator(_sampling)] = RANDOM
     trajectories: Annotated[str, one_of("choice", "none", "tripped", "all")] | None = None
     signals: Names | None = None
@@ -64,7 +65,7 @@ class Study:
         A scenario, study or table to start from. The other keys change it; `**{"faults.1.at": ...}` reaches
         into it.
     runs
-        The number of runs in each case.
+        The number of runs in each case. They get the noise of the scenario's `run`, the next, and so on.
     sampling
         "random", "latin_hypercube" or "sobol".
     trajectories
@@ -82,7 +83,6 @@ class Study:
             written = base.to_dict() | {"plant": base.settings.plant}
         elif isinstance(base, Scenario):
             written = base.to_dict() | {"plant": base.plant}
-            written.pop("run", None)
         elif isinstance(base, Mapping):
             written = _changed(written, base)
         elif base is not None:
@@ -92,10 +92,6 @@ class Study:
     def _build(self, written: dict[str, Any], folder: Path) -> None:
         Definitions(format_version=written.pop("format_version", FORMAT_VERSION))
         for key, value in written.items():
-            if key == "run":
-                raise InputError(
-                    'a study numbers its own runs; remove "run", or write "runs" for their count'
-                )
             if key not in Settings.model_fields and key not in Scenario.model_fields:
                 raise unknown("key", key, {**Settings.model_fields, **Scenario.model_fields})
             if key in Settings.model_fields and variation(value, (key,)):
@@ -110,7 +106,7 @@ class Study:
             raise InputError('signals chooses trajectories, but trajectories = "none"; remove one of the two')
         plant = load_plant(settings.plant)
         scenario = {key: value for key, value in written.items() if key not in Settings.model_fields}
-        self.cases = expand(scenario | {"seed": settings.seed}, plant, folder)
+        self.cases = expand(scenario | {"seed": settings.seed, "run": settings.run}, plant, folder)
         if settings.runs * len(self.cases) > MAX_RUNS:
             raise InputError(
                 f"it has {settings.runs * len(self.cases):,} runs in all, and the limit is {MAX_RUNS:,}; "
@@ -236,4 +232,5 @@ def _plain(value: Any, depth: int) -> Any:
         return str(value)
     if value is None or isinstance(value, str | numbers.Real):
         return value
-    raise InputError(f"expected numbers, texts, lists and tables, but got {value!r:.60}")
+    remedy = "; give a function to a Diagnoser or Controller, and that to the study" * callable(value)
+    raise InputError(f"expected numbers, texts, lists and tables, but got {value!r:.60}{remedy}")

@@ -71,7 +71,8 @@ class Draws:
         """One run's scenario. What was drawn goes into `drawn`, by column, even if it is then refused."""
         tree = self._trees[case]
         values = _fill(tree, quantiles, drawn)
-        scenario = Scenario(**values | self._fixed.get(case, {}), plant=self._plant, run=run)
+        own = {"plant": self._plant, "run": values["run"] + run}
+        scenario = Scenario(**values | self._fixed.get(case, {}) | own)
         if case not in self._fixed:  # values that have been checked once are not checked again
             varied = tree.drawn if isinstance(tree, _Container) else {}
             self._fixed[case] = {key: getattr(scenario, key) for key in values if key not in varied}

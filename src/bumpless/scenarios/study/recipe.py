@@ -39,8 +39,9 @@ class Recipe:
     """Makes rows. It is built from plain data, so that it is the same on any machine."""
 
     def __init__(self, header: Header, plant: str | Plant, witnesses: Sequence[Job]) -> None:
-        self.header, self.witnesses = header, witnesses
-        """The witnesses are rows whose layouts add up to that of the whole study."""
+        self.header, self.plant = header, plant
+        self.witnesses = witnesses
+        """Rows whose layouts add up to that of the whole study."""
         self._draws = Draws(header.cases, plant, header.time_unit)
 
     def plan(self, job: Job, drawn: dict[str, float]) -> Plan:
@@ -220,7 +221,8 @@ def model_print(plant: Plant) -> str:
     """A text that changes with the plant's equations, its nominal values or the version of Bumpless."""
     noise = [output.noise for output in plant.outputs]
     nominal = [
-        part.nominal for part in (*plant.states, *plant.inputs, *plant.disturbances, *plant.parameters)
+        plant.operating_point()[part.tag] for part in (*plant.states, *plant.inputs, *plant.parameters)
     ]
-    facts = f"{plant.equations.serialize()} {nominal} {noise} {plant.defaults}"
+    modes = {name: dict(point) for name, point in plant.modes.items()}
+    facts = f"{plant.equations.serialize()} {nominal} {modes} {noise} {plant.defaults}"
     return f"{__version__} {hashlib.sha256(facts.encode()).hexdigest()[:16]}"

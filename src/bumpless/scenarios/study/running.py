@@ -75,11 +75,6 @@ def run_prepared(
     plant = result.plant
     if scheduler is not None and workers is not None:
         raise InputError("a scheduler uses all of its own workers; give either workers or a scheduler")
-    if scheduler is not None and isinstance(plant, Plant):
-        raise InputError(
-            "a cluster's workers find a plant by its name; install yours on them as a package with the entry "
-            'point "bumpless.plants" and give that name, or leave out the scheduler'
-        )
     threads_for(1, workers)
     _check_size(recipe, row_bytes, path)
     with ExitStack() as stack:
