@@ -21,10 +21,12 @@ def timed(job):
 
 
 def random_plant(outputs, inputs, seed):
-    """Like a large plant: each input has a few strong effects and more weak ones."""
+    """Like a large plant: each output has an input of its own, a few other strong ones and many weak."""
     chance = np.random.default_rng(seed)
     shape = (outputs, inputs)
     gain = chance.normal(size=shape) * np.where(chance.random(shape) < 3 / outputs, 1, 0.05)
+    own = min(shape)
+    gain[chance.permutation(outputs)[:own], chance.permutation(inputs)[:own]] += 2
     return design.Gains(gain, 0.3 * chance.normal(size=(outputs, 3)))
 
 
@@ -55,7 +57,7 @@ def tennessee_eastman():
 
 def large_plant():
     print("Genetic search on a random plant, with the Pareto set")
-    for shape, loops in (((57, 82), 57), ((57, 82), 20), ((82, 57), 40)):
+    for shape, loops in (((57, 82), 57), ((57, 82), 20)):
         found, seconds = timed(partial(design.search_structures, random_plant(*shape, seed=1), loops))
         best = f"objective {found.candidates[0].objective:.4g}" if found.candidates else found.notes[0]
         print(

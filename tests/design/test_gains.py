@@ -54,3 +54,9 @@ def test_a_file_keeps_every_digit_and_holds_no_formula(tmp_path):
 def test_bad_input_is_named(attempt, message):
     with pytest.raises(InputError, match=message):
         attempt()
+
+
+def test_a_row_of_totals_is_not_taken_for_an_output(tmp_path):
+    (tmp_path / "g.csv").write_text("output,u1\ny1,1\ny2,2\nTotal,3\n")
+    with pytest.raises(InputError, match="looks like a sum"):
+        load_gains(tmp_path / "g.csv")

@@ -212,6 +212,8 @@ def load_gains(path: PathLike, disturbances: Names = ()) -> Gains:
     """
     table = read_table(path, row_labels=True)
     with at_place(path):
+        if fold_name(table.rows[-1]) in ("total", "totals", "sum", "grandtotal"):
+            raise InputError(f'the last row, "{table.rows[-1]}", looks like a sum; delete it, or rename it')
         whole = Gains(table.values, outputs=table.rows, inputs=table.columns)
         with at_place("disturbances"):
             loads = whole.names(disturbances)

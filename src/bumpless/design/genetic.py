@@ -21,7 +21,7 @@ _POPULATION = 160
 _GENERATIONS = 50
 _CLIMBERS = 6
 _SWAPS_AT_ONCE = 100
-_WORK = 5e7  # in matrix elements; a count, not a time, so that a seed always gives the same result
+_WORK = 3e7  # in matrix elements; a count, not a time, so that a seed always gives the same result
 _POOL = 300
 _SINGULAR = 1e9
 
@@ -44,7 +44,7 @@ def evolve(
             last = last[habitat.judge(last)[:, 0] == 0]
             last = last[front(habitat.judge(last)[:, 1], habitat.other_measure(last, trade_off))]
         pool = np.vstack([pool, last[:: -(len(last) // room + 1)]])
-    return np.unique(pool, axis=0), len(habitat.tried)
+    return np.unique(pool, axis=0), len(habitat.tried.keys() | habitat.passed_over)
 
 
 class _Habitat:
@@ -55,6 +55,7 @@ class _Habitat:
     ) -> None:
         self.problem, self.loops, self.rank, self.pairing, self.chance = problem, loops, rank, pairing, chance
         self.affordable = int(_WORK / (loops**2 + 1000))
+        self.passed_over: set[bytes] = set()
         self.tried: dict[bytes, tuple[float, float]] = {}
 
     def as_selections(self, bits: Array) -> Array:
@@ -92,24 +93,27 @@ class _Habitat:
                 chosen[[row, outputs + column]], liking[[row, outputs + column]] = True, 0
         return self.repaired(bits)
 
-    def judge(self, selections: Array) -> Array:
-        """A row of (violation, fitness) for each; smaller is better."""
+    def judge(self, selections: Array, to_beat: float = np.inf) -> Array:
+        """Rows of (violation, fitness); smaller is better. What cannot beat `to_beat` skips the screen."""
         for part in self.problem.batches(selections[[row.tobytes() not in self.tried for row in selections]]):
             scores = self.problem.scores(part)
             violation = np.where(scores.regular, np.log1p(scores.excess), _SINGULAR)
-            violation[scores.regular] += self._screen_violation(
-                scores.squares, np.flatnonzero(scores.regular)
-            )
             fitness = np.log(scores.objective + 1e-300)
             if self.rank == "cost":
                 steps = self.problem.cost(part) / self.problem.costs[self.problem.costs > 0].min(
                     initial=np.inf
                 )
                 fitness += 1e3 * (steps * (self.loops + 1) - self.problem.loops_within_reach(part))
+            hopeful = fitness < to_beat
+            screened = np.flatnonzero(hopeful & scores.regular)
+            violation[screened] += self._screen_violation(scores.squares, screened)
             self.tried.update(
-                zip(map(np.ndarray.tobytes, part), zip(violation, fitness, strict=True), strict=True)
+                {part[i].tobytes(): (violation[i], fitness[i]) for i in np.flatnonzero(hopeful)}
             )
-        return np.array([self.tried[row.tobytes()] for row in selections]).reshape(-1, 2)
+            self.passed_over.update(row.tobytes() for row in part[~hopeful])
+        return np.array([self.tried.get(row.tobytes(), (np.inf, np.inf)) for row in selections]).reshape(
+            -1, 2
+        )
 
     def _screen_violation(self, squares: Squares, which: Array) -> Array:
         """Zero for a pass. It grows with the relative gains' shortfall, to lead the search towards one."""
@@ -126,7 +130,7 @@ class _Habitat:
         if trade_off == "msv":
             return -self.problem.min_singular_values(selections)
         squares, estimate = self.problem.squares(selections), np.full(len(selections), _SINGULAR)
-        columns, passed = squares.assigned(np.arange(len(selections)))
+        columns, passed = squares.assigned(np.arange(len(selections)), screened=False)
         interactions = squares.normalised(np.flatnonzero(passed), columns[passed]) - np.eye(self.loops)
         estimate[passed] = np.linalg.svd(balanced(interactions), compute_uv=False)[:, 0]
         return np.log1p(estimate)
@@ -137,14 +141,15 @@ class _Habitat:
 
     def climb(self) -> None:
         """Improve the fittest, and some unlike them, until no swap helps or the work is spent."""
-        most, leaders = len(self.tried) + self.affordable, self.fittest(_POOL * 4)
+        left, leaders = self.affordable, self.fittest(_POOL * 4)
         for selection in leaders[np.unique(np.geomspace(1, len(leaders), _CLIMBERS).astype(int) - 1)]:
             waiting = self._neighbours(selection)
-            while len(waiting) and len(self.tried) < most:
+            while len(waiting) and left > 0:
                 now, waiting = waiting[:_SWAPS_AT_ONCE], waiting[_SWAPS_AT_ONCE:]
-                scores = self.judge(now)
+                violation, fitness = self.tried[selection.tobytes()]
+                scores, left = self.judge(now, np.inf if violation else fitness), left - len(now)
                 best = np.lexsort(scores.T[::-1])[0]
-                if tuple(scores[best]) < self.tried[selection.tobytes()]:
+                if tuple(scores[best]) < (violation, fitness):
                     selection = now[best]
                     waiting = self._neighbours(selection)
 

@@ -122,8 +122,8 @@ class Squares:
         blocks = self.gain[owner[:, None, None], np.arange(columns.shape[1])[:, None], columns[:, None, :]]
         return blocks / np.diagonal(blocks, axis1=1, axis2=2)[:, None, :]
 
-    def assigned(self, owner: Array) -> tuple[Array, Array]:
-        """The pairing with the best normalised RGA, and whether it passes the screen."""
+    def assigned(self, owner: Array, *, screened: bool = True) -> tuple[Array, Array]:
+        """The pairing with the best normalised RGA, and whether it is allowed and passes the screen."""
         from scipy.optimize import linear_sum_assignment
 
         size = self.gain.shape[1]
@@ -131,7 +131,8 @@ class Squares:
         columns = np.array([linear_sum_assignment(each, maximize=True)[1] for each in merits], dtype=int)
         columns = columns.reshape(-1, size)
         passed = self.allowed[owner[:, None], np.arange(size), columns].all(axis=1)
-        passed[passed] = passes(self.screen, self.normalised(owner[passed], columns[passed]))
+        if screened:
+            passed[passed] = passes(self.screen, self.normalised(owner[passed], columns[passed]))
         return columns, passed
 
     def pairable(self, owner: Array) -> Array:
