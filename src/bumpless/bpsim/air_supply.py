@@ -11,7 +11,7 @@ import casadi as ca
 
 from bumpless.bpsim import stack
 from bumpless.bpsim.beds import ASSUMED, PASCALS_PER_BAR, state
-from bumpless.bpsim.thermochemistry import AMBIENT, R
+from bumpless.bpsim.thermochemistry import AMBIENT, R, polynomial
 from bumpless.model.builder import PlantBuilder
 
 _ATMOSPHERE, _SATURATION = stack.ATMOSPHERE * PASCALS_PER_BAR, stack.SATURATION * PASCALS_PER_BAR
@@ -73,9 +73,7 @@ def _compressor_flow(speed: ca.SX, rise: ca.SX) -> ca.SX:
     correction = math.sqrt(AMBIENT / 288)
     tip_speed = _DIAMETER / 2 / correction * speed
     mach = tip_speed / math.sqrt(_GAMMA * _R_AIR * AMBIENT)
-    most_flow, shape, most_head = (
-        ca.polyval(ca.SX(terms[::-1]), mach) for terms in (_MOST_FLOW, _SHAPE, _MOST_HEAD)
-    )
+    most_flow, shape, most_head = (polynomial(terms, mach) for terms in (_MOST_FLOW, _SHAPE, _MOST_HEAD))
     head = 2 * _CP_AIR * AMBIENT * rise / tip_speed**2
     coefficient = ca.fmax(most_flow * (1 - ca.exp(shape * (head / most_head - 1))), 0)
     return _AIR_DENSITY * math.pi / 4 * _DIAMETER**2 / correction * coefficient * tip_speed

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import casadi as ca
 
-from bumpless.bpsim.beds import ASSUMED, Cell, Stream, state
-from bumpless.bpsim.thermochemistry import O2, SPECIES, enthalpy, heat_capacity, mixture
+from bumpless.bpsim.beds import ASSUMED, Cell, state
+from bumpless.bpsim.thermochemistry import O2, SPECIES, Gas, Stream, mixture
 from bumpless.model.builder import PlantBuilder
 
 COMBUSTION = {
@@ -24,16 +24,16 @@ _HEATER_EFFECTIVENESS = 0.9
 
 
 def cooler(
-    plant: PlantBuilder, name: str, watts_per_kelvin: float, gas: Stream, hot: ca.SX, water: ca.SX
+    plant: PlantBuilder, name: str, watts_per_kelvin: float, gas: Gas, hot: ca.SX, water: ca.SX
 ) -> Stream:
     """`gas`, at the temperature `hot`, after boiling feed water has cooled it."""
     conductance = plant.parameter(f"{name}_ua", watts_per_kelvin, "W/K", source=ASSUMED)
     temperature = state(plant, f"{name}_T", "K")
     film = (ca.fmax(water, 1e-9) / DESIGN_WATER) ** 0.8  # the floor keeps its slope finite
-    transfer_units = conductance * film / (heat_capacity(gas.flows, hot) + 1e-3)
+    transfer_units = conductance * film / (gas.heat_capacity(hot) + 1e-3)
     steady = _BOILING + (hot - _BOILING) * ca.exp(-transfer_units)
     plant.derivative(temperature, (steady - temperature) / _COOLER_LAG)
-    return Stream.gas(gas.flows, temperature)
+    return gas.at(temperature)
 
 
 class Furnace:
@@ -46,20 +46,20 @@ class Furnace:
         jacket = [state(plant, f"jacket{n + 1}_T", "K") for n in range(len(reformer))]
         self.exhaust = state(plant, "heater_T", "K")
 
-        burnt = sum(reaction * feed.flows[SPECIES.index(fuel)] for fuel, reaction in COMBUSTION.items())
-        self.oxygen_ratio = feed.flows[O2] / (1e-12 - ca.SX(burnt)[O2])
-        self.flue = feed.flows + ca.fmin(self.oxygen_ratio, 1) * burnt
+        burnt = sum(reaction * feed.gas.flows[SPECIES.index(fuel)] for fuel, reaction in COMBUSTION.items())
+        self.oxygen_ratio = feed.gas.flows[O2] / (1e-12 - ca.SX(burnt)[O2])
+        self.flue = Gas.of(feed.gas.flows + ca.fmin(self.oxygen_ratio, 1) * burnt)
 
         self.reformer_heats = [
             conductance * (wall - cell.temperature) for wall, cell in zip(jacket, reformer, strict=True)
         ]
-        available = enthalpy(self.flue, jacket[0]) - enthalpy(self.flue, _BOILING)
+        available = self.flue.enthalpy(jacket[0]) - self.flue.enthalpy(_BOILING)
         self.feed_heat = ca.fmin(duty, _HEATER_EFFECTIVENESS * ca.fmax(available, 0))
 
         path = [self.flame, *reversed(jacket), self.exhaust]
         given_up = [0, *reversed(self.reformer_heats), self.feed_heat]
         entering = feed.enthalpy
         for temperature, heat in zip(path, given_up, strict=True):
-            leaving = enthalpy(self.flue, temperature)
+            leaving = self.flue.enthalpy(temperature)
             plant.derivative(temperature, (entering - leaving - heat) / capacity)
             entering = leaving

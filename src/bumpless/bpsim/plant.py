@@ -8,21 +8,12 @@ from pathlib import Path
 import casadi as ca
 
 from bumpless.bpsim.air_supply import AirSupply
-from bumpless.bpsim.beds import Stream, nominal_states
+from bumpless.bpsim.beds import nominal_states
 from bumpless.bpsim.heat_recovery import COMBUSTION, DESIGN_WATER, Furnace, cooler
 from bumpless.bpsim.reformer import reformer
 from bumpless.bpsim.shift import high_temperature_shift, low_temperature_shift, preferential_oxidation
 from bumpless.bpsim.stack import Anode, stack_voltage
-from bumpless.bpsim.thermochemistry import (
-    AMBIENT,
-    CO,
-    H2,
-    air,
-    bioethanol_flows,
-    enthalpy,
-    liquid_enthalpy,
-    mixture,
-)
+from bumpless.bpsim.thermochemistry import AMBIENT, CO, H2, Gas, Stream, air, bioethanol_flows, mixture
 from bumpless.model.builder import PlantBuilder
 from bumpless.model.plant import Defaults, Plant
 
@@ -65,27 +56,25 @@ def bioethanol() -> Plant:
     esr, hts, lts = reformer(plant), high_temperature_shift(plant), low_temperature_shift(plant)
     prox, prox_heats = preferential_oxidation(plant)
     beds = {"esr": esr, "hts": hts, "lts": lts, "prox": prox}
-    hot = [bed.outlet(flow) for bed, flow in zip(beds.values(), exit_flows, strict=True)]
-    reformate = hot.pop()
+    hot = [bed.exit.outlet(flow) for bed, flow in zip(beds.values(), exit_flows, strict=True)]
+    reformate = hot.pop().gas
     cooled = [
-        cooler(plant, name, conductance, gas, bed.exit.temperature, water)
-        for name, conductance, gas, bed in zip(
+        cooler(plant, name, conductance, stream.gas, bed.exit.temperature, water)
+        for name, conductance, stream, bed in zip(
             ("x1", "x2", "x3"), (8, 10.5, 22), hot, (esr, hts, lts), strict=True
         )
     ]
     anode = Anode(plant, reformate, current)
     cathode = AirSupply(plant, motor_voltage, current)
-    burner_fuel = bioethanol_flows(fuel, purity)
-    burner_feed = Stream(burner_fuel, liquid_enthalpy(burner_fuel)) + Stream.gas(air(burner_oxygen), AMBIENT)
+    burner_feed = Stream.liquid(bioethanol_flows(fuel, purity)) + air(burner_oxygen)
     furnace = Furnace(plant, burner_feed + anode.off_gas, esr.cells, duty)
 
-    feed = bioethanol_flows(ethanol, purity) + mixture(H2O=water)
+    feed = Stream.liquid(bioethanol_flows(ethanol, purity) + mixture(H2O=water))
     recovered = sum(before.enthalpy - after.enthalpy for before, after in zip(hot, cooled, strict=True))
-    heated_feed = Stream(feed, liquid_enthalpy(feed) + recovered + furnace.feed_heat)
-    esr.balance(heated_feed, exit_flows[0], furnace.reformer_heats)
+    esr.balance(feed.heated(recovered + furnace.feed_heat), exit_flows[0], furnace.reformer_heats)
     hts.balance(cooled[0], exit_flows[1])
     lts.balance(cooled[1], exit_flows[2])
-    prox.balance(cooled[2] + Stream.gas(air(prox_oxygen), AMBIENT), exit_flows[3], prox_heats)
+    prox.balance(cooled[2] + air(prox_oxygen), exit_flows[3], prox_heats)
 
     voltage = stack_voltage(plant, current, anode.partial[H2], cathode.oxygen_bar, cathode.cathode_bar)
     # The floors keep the two ratios finite behind a shut valve.
@@ -98,8 +87,8 @@ def bioethanol() -> Plant:
         ("hts_temperature", hts.exit.temperature, "K", 20),
         ("lts_temperature", lts.exit.temperature, "K", 20),
         ("prox_temperature", prox.exit.temperature, "K", 20),
-        ("oxygen_co_ratio", prox_oxygen / ca.fmax(hot[2].flows[CO], 1e-12), "mol/mol", 1),
-        ("flue_flow", ca.sum1(furnace.flue), "mol/s", 0.05),
+        ("oxygen_co_ratio", prox_oxygen / ca.fmax(hot[2].gas.flows[CO], 1e-12), "mol/mol", 1),
+        ("flue_flow", ca.sum1(furnace.flue.flows), "mol/s", 0.05),
         ("exit_co", 1e6 * prox.exit.fractions[CO], "ppm", 2),
         ("net_power", voltage * current - cathode.power, "W", 1500),
         ("oxygen_excess", cathode.oxygen_excess, "mol/mol", 0.2),
@@ -128,7 +117,7 @@ def bioethanol() -> Plant:
 def _heating_value() -> ca.SX:
     """The lower one of liquid ethanol, in J/mol."""
     ethanol = mixture(C2H5OH=1)
-    return liquid_enthalpy(ethanol) - enthalpy(COMBUSTION["C2H5OH"] + ethanol, AMBIENT)
+    return Stream.liquid(ethanol).enthalpy - Gas.of(COMBUSTION["C2H5OH"] + ethanol).enthalpy(AMBIENT)
 
 
 def _set_limits(plant: PlantBuilder, readings: dict[str, ca.SX]) -> None:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import casadi as ca
 
-from bumpless.bpsim.beds import ASSUMED, Bed, Cell, arrhenius
+from bumpless.bpsim.beds import ASSUMED, Bed, Cell, Reactions, arrhenius
 from bumpless.bpsim.shift import SHIFT, shift_driving_force
 from bumpless.bpsim.thermochemistry import (
     ACETALDEHYDE,
@@ -19,13 +19,13 @@ from bumpless.bpsim.thermochemistry import (
     H2,
     H2O,
     equilibrium_constant,
-    mixture,
+    reaction,
 )
 from bumpless.model.builder import PlantBuilder
 
-DEHYDROGENATION = mixture(C2H5OH=-1, CH3CHO=1, H2=1)
-DECOMPOSITION = mixture(CH3CHO=-1, CH4=1, CO=1)
-REFORMING = mixture(CH4=-1, H2O=-1, CO=1, H2=3)
+DEHYDROGENATION = reaction(C2H5OH=-1, CH3CHO=1, H2=1)
+DECOMPOSITION = reaction(CH3CHO=-1, CH4=1, CO=1)
+REFORMING = reaction(CH4=-1, H2O=-1, CO=1, H2=3)
 _LEAST_HYDROGEN = 0.01  # bar; the published rates are infinite without hydrogen
 _KMOL_PER_HOUR = 1 / 3.6  # mol/s
 
@@ -36,18 +36,18 @@ def reformer(plant: PlantBuilder) -> Bed:
     dehydrogenation = plant.parameter("ethanol_rate_constant", 2, "mol/(s bar)", source=ASSUMED)
     decomposition = plant.parameter("acetaldehyde_rate_constant", 4, "mol/(s bar)", source=ASSUMED)
 
-    def production(cell: Cell) -> ca.SX:
+    def kinetics(cell: Cell) -> Reactions:
         activation = arrhenius(87000, cell.temperature, reference=873)
-        return (
-            DEHYDROGENATION * (dehydrogenation * activation * cell.partial[ETHANOL])
-            + DECOMPOSITION * (decomposition * activation * cell.partial[ACETALDEHYDE])
-            + _xu_froment(cell, catalyst)
-        )
+        return [
+            (DEHYDROGENATION, dehydrogenation * activation * cell.partial[ETHANOL]),
+            (DECOMPOSITION, decomposition * activation * cell.partial[ACETALDEHYDE]),
+            *_xu_froment(cell, catalyst),
+        ]
 
-    return Bed(plant, "esr", production, cells=3, litres=1, joules_per_kelvin=15000)
+    return Bed(plant, "esr", kinetics, cells=3, litres=1, joules_per_kelvin=15000)
 
 
-def _xu_froment(cell: Cell, catalyst: ca.SX) -> ca.SX:
+def _xu_froment(cell: Cell, catalyst: ca.SX) -> Reactions:
     p, temperature = cell.partial, cell.temperature
     hydrogen = ca.fmax(p[H2], _LEAST_HYDROGEN)
     adsorption = (
@@ -69,4 +69,4 @@ def _xu_froment(cell: Cell, catalyst: ca.SX) -> ca.SX:
     to_dioxide = 1.020e15 * arrhenius(243900, temperature) * force_to_dioxide * reforming_activity / hydrogen
     shifted = 1.955e6 * arrhenius(67130, temperature) * shift_driving_force(cell) * activity
     # Reforming to CO2 is the sum of the other two reactions.
-    return REFORMING * (to_monoxide + to_dioxide) + SHIFT * (shifted + to_dioxide)
+    return [(REFORMING, to_monoxide + to_dioxide), (SHIFT, shifted + to_dioxide)]

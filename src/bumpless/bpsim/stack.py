@@ -6,8 +6,8 @@ import math
 
 import casadi as ca
 
-from bumpless.bpsim.beds import Stream, Volume
-from bumpless.bpsim.thermochemistry import AMBIENT, H2, mixture
+from bumpless.bpsim.beds import Volume
+from bumpless.bpsim.thermochemistry import AMBIENT, H2, Gas, mixture
 from bumpless.model.builder import PlantBuilder
 
 PUKRUSHPAN = "published: Pukrushpan, Peng and Stefanopoulou (2004)"
@@ -29,13 +29,13 @@ def hydrogen_demand(current: ca.SX) -> ca.SX:
 class Anode(Volume):
     """A mixed volume that vents to the burner. No water crosses the membrane."""
 
-    def __init__(self, plant: PlantBuilder, feed: Stream, current: ca.SX) -> None:
+    def __init__(self, plant: PlantBuilder, feed: Gas, current: ca.SX) -> None:
         super().__init__(plant, "anode", holds_air=True)
         pressure, self.partial = self.pressures(TEMPERATURE, _ANODE_VOLUME)
         self.vent_flow = _VENT_CONDUCTANCE * ca.fmax(pressure - ATMOSPHERE, 0)
-        self.off_gas = Stream.gas(self.vent_flow * self.fractions, TEMPERATURE)
+        self.off_gas = self.draw(self.vent_flow).at(TEMPERATURE)
         used = hydrogen_demand(current) * ca.fmin(self.fractions[H2] / _STARVED, 1)
-        self.accumulate(feed.flows - self.off_gas.flows - mixture(H2=used))
+        self.accumulate(feed.flows - self.off_gas.gas.flows - mixture(H2=used))
 
 
 def stack_voltage(

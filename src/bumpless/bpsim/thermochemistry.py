@@ -1,4 +1,4 @@
-"""Ideal gases: enthalpies and equilibrium constants. A mixture is a column with a row for each species.
+"""Ideal gases: streams, enthalpies and equilibria. A mixture is a column with a row for each species.
 
 Formation enthalpies and entropies are those of McBride, Gordon and Reno (1993), NASA TM-4513. The
 heat capacities are cubics fitted to their polynomials; they hold from 298 to 1700 K.
@@ -6,9 +6,10 @@ heat capacities are cubics fitted to their polynomials; they hold from 298 to 17
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import casadi as ca
 import numpy as np
-from numpy.typing import NDArray
 
 R = 8.314462  # J/(mol K)
 AMBIENT = 298.15  # K, also the reference temperature
@@ -41,16 +42,16 @@ _S = np.column_stack(
 
 
 def mixture(**amounts: ca.SX | float) -> ca.SX:
-    """The column with these amounts, by species. For a reaction they are its stoichiometric numbers."""
+    """The column with these amounts, by species."""
     column = ca.SX.zeros(len(SPECIES))
     for species, amount in amounts.items():
         column[SPECIES.index(species)] = amount
     return column
 
 
-def air(oxygen: ca.SX) -> ca.SX:
-    """The dry air that holds this much oxygen."""
-    return mixture(O2=oxygen, N2=_NITROGEN_PER_OXYGEN * oxygen)
+def air(oxygen: ca.SX) -> Stream:
+    """The dry, ambient air that holds this much oxygen."""
+    return Gas.of(mixture(O2=oxygen, N2=_NITROGEN_PER_OXYGEN * oxygen)).at(AMBIENT)
 
 
 def bioethanol_flows(flow: ca.SX, purity: ca.SX) -> ca.SX:
@@ -58,31 +59,67 @@ def bioethanol_flows(flow: ca.SX, purity: ca.SX) -> ca.SX:
     return mixture(C2H5OH=purity * flow, H2O=(1 - purity) * flow)
 
 
-def enthalpy(flows: ca.SX, temperature: ca.SX | float) -> ca.SX:
-    """In W for flows in mol/s. It includes the enthalpies of formation, and so the heats of reaction."""
-    return ca.dot(flows, _polynomials(_H, temperature))
+@dataclass(frozen=True, eq=False)
+class Gas:
+    """Flows of the species in mol/s, or the stoichiometric numbers of a reaction."""
+
+    flows: ca.SX
+    _terms: ca.SX
+    """Of its enthalpy, in powers of T. They are mixed once, however many temperatures are asked for."""
+
+    @classmethod
+    def of(cls, flows: ca.SX) -> Gas:
+        return cls(flows, ca.sparsify(ca.DM(_H.T)) @ flows)
+
+    def __add__(self, other: Gas) -> Gas:
+        return Gas(self.flows + other.flows, self._terms + other._terms)
+
+    def __mul__(self, factor: ca.SX) -> Gas:
+        return Gas(self.flows * factor, self._terms * factor)
+
+    def enthalpy(self, temperature: ca.SX | float) -> ca.SX:
+        """In W, with the enthalpies of formation. For a reaction it is ΔH, in J/mol."""
+        return polynomial(self._terms, temperature)
+
+    def heat_capacity(self, temperature: ca.SX | float) -> ca.SX:
+        """In W/K."""
+        return polynomial(self._terms[1:] * ca.DM(_POWERS), temperature)
+
+    def at(self, temperature: ca.SX | float) -> Stream:
+        return Stream(self, self.enthalpy(temperature))
 
 
-def liquid_enthalpy(flows: ca.SX) -> ca.SX:
-    """Of ethanol and water at ambient temperature, without a heat of mixing."""
-    return _LIQUID_ETHANOL * flows[ETHANOL] + _LIQUID_WATER * flows[H2O]
+@dataclass(frozen=True, eq=False)
+class Stream:
+    """Species in flow, and the enthalpy that they carry in W."""
+
+    gas: Gas
+    enthalpy: ca.SX
+
+    @classmethod
+    def liquid(cls, flows: ca.SX) -> Stream:
+        """Ethanol and water at ambient temperature, without a heat of mixing."""
+        return cls(Gas.of(flows), _LIQUID_ETHANOL * flows[ETHANOL] + _LIQUID_WATER * flows[H2O])
+
+    def __add__(self, other: Stream) -> Stream:
+        return Stream(self.gas + other.gas, self.enthalpy + other.enthalpy)
+
+    def heated(self, watts: ca.SX) -> Stream:
+        return Stream(self.gas, self.enthalpy + watts)
 
 
-def heat_capacity(flows: ca.SX, temperature: ca.SX | float) -> ca.SX:
-    """In W/K for flows in mol/s."""
-    return ca.dot(flows, _polynomials(_CP, temperature))
+def reaction(**numbers: float) -> Gas:
+    """One mole of a reaction, from its stoichiometric numbers by species."""
+    return Gas.of(mixture(**numbers))
 
 
-def equilibrium_constant(reaction: ca.SX, temperature: ca.SX | float) -> ca.SX:
+def equilibrium_constant(change: Gas, temperature: ca.SX | float) -> ca.SX:
     """K = exp(ΔS/R − ΔH/RT), for partial pressures in bar."""
-    numbers = ca.DM(reaction).full().T
-    heat = _polynomials(numbers @ _H, temperature)
-    entropy = _polynomials(numbers @ _S, temperature) + (numbers @ _CP)[0, 0] * ca.log(temperature)
-    return ca.exp((entropy - heat / temperature) / R)
+    numbers = ca.DM(change.flows).full().ravel()
+    entropy = polynomial(numbers @ _S, temperature) + float(numbers @ _CP[:, 0]) * ca.log(temperature)
+    return ca.exp((entropy - change.enthalpy(temperature) / temperature) / R)
 
 
-def _polynomials(coefficients: NDArray[np.float64], temperature: ca.SX | float) -> ca.SX:
-    values = ca.SX(coefficients[:, -1])
-    for column in coefficients.T[-2::-1]:
-        values = values * temperature + ca.SX(column)
-    return values
+def polynomial(terms: object, x: ca.SX | float) -> ca.SX:
+    """Σ termsₙ·xⁿ, from the zeroth power up."""
+    return ca.polyval(ca.SX(terms)[::-1], ca.SX(x))

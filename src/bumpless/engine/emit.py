@@ -13,8 +13,9 @@ from collections import defaultdict
 from collections.abc import Iterable
 
 from bumpless.engine.elementary import bits_of
-from bumpless.engine.graph import Graph, Node
+from bumpless.engine.graph import MASKS, Graph, Node
 from bumpless.engine.lowering import Action, lower, needed, walk
+from bumpless.engine.pieces import FREE, LONGEST_WHOLE, Piece, cut
 from bumpless.engine.program import Program
 from bumpless.engine.schedule import schedule
 
@@ -52,6 +53,7 @@ _INSTRUCTIONS = {
 _FUNCTION = """\
 define i64 @advance(ptr noalias %memory, ptr noalias %records, ptr noalias %counters, i64 %steps) #0 {{
 entry:
+{scratch}
 %rows.at = getelementptr i64, ptr %counters, i64 1
 %limit.at = getelementptr i64, ptr %counters, i64 2
 %first = load i64, ptr %counters
@@ -78,6 +80,24 @@ ret i64 %next
 attributes #0 = {{ nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512" }}
 {declarations}
 """
+# A piece never writes a slot that it reads. Telling LLVM so, by a second name, cuts its time by a third.
+_PIECE = """\
+define internal void @{name}(
+  ptr noalias readonly %memory, ptr noalias readonly %earlier, ptr noalias %scratch
+) noinline #0 {{
+{body}
+ret void
+}}"""
+_INTEGERS = {
+    "bits",
+    "integer_add",
+    "integer_mul",
+    "bit_and",
+    "bit_or",
+    "bit_xor",
+    "shift_left",
+    "shift_right",
+}
 
 Scope = dict[Node, str]
 """The nodes that are computed on every path to here, with their IR names."""
@@ -93,7 +113,10 @@ def emit(program: Program, lanes: int, *, fused_multiply_add: bool) -> str:
     writer.block(actions, scope, mask=None)
     halted = writer.any_lane(scope[halt])
     return _FUNCTION.format(
-        body="\n".join(writer.lines), halt=halted, declarations="\n".join(sorted(writer.declarations))
+        scratch=f"%scratch = alloca [{writer.scratch} x {writer.number}], align 64" if writer.scratch else "",
+        body="\n".join(writer.lines),
+        halt=halted,
+        declarations="\n".join(sorted(writer.declarations)),
     )
 
 
@@ -105,6 +128,8 @@ class _Writer:
         self.lines: list[str] = []
         self.declarations: set[str] = set()
         self.numbers = itertools.count()
+        self.scratch = 0
+        """The slots of scratch memory that pieces need."""
         self.number, self.mask = self.vector("double"), self.vector("i1")
         self.words = {"F": self.number, "I": self.vector("i64"), "M": self.mask}
         self.words["S"] = "f64" if lanes == 1 else f"v{lanes}f64"
@@ -161,7 +186,54 @@ class _Writer:
         self.lines += [f"br label %{label}.{'test' if action.kind == 'repeat' else 'end'}", f"{label}.end:"]
 
     def compute(self, nodes: Iterable[Node], scope: Scope) -> None:
-        for node in schedule(self.graph, needed(self.graph, nodes, scope)):
+        wanted = needed(self.graph, nodes, scope)
+        if len(wanted) > LONGEST_WHOLE:
+            wanted = needed(self.graph, self.compute_in_pieces(wanted, scope), scope)
+        self.write(schedule(self.graph, wanted), scope)
+
+    def compute_in_pieces(self, wanted: set[Node], scope: Scope) -> set[Node]:
+        """Returns the nodes that something else uses. Only those come into scope, short of the free ones."""
+        operations = self.graph.operations
+        used = {node for action in self.place for node in action.nodes}
+        used.update(*(operations[node].operands for node in self.last_use.keys() - wanted))
+        used.update(*[operations[node].operands for node in used if operations[node].name in FREE])
+        plan = cut(self.graph, wanted, [node for node in used & wanted if operations[node].name not in FREE])
+        self.scratch = max(self.scratch, plan.slots)
+        for node, slot in plan.given.items():
+            self.compute([node], scope)
+            self.park(node, scope[node], slot)
+        for piece in plan.pieces:
+            self.lines.append(f"call void @{self.function(piece)}(ptr %memory, ptr %scratch, ptr %scratch)")
+        scope |= {node: self.fetch(node, "%scratch", slot) for node, slot in plan.results.items()}
+        return used & wanted
+
+    def function(self, piece: Piece) -> str:
+        caller, self.lines = self.lines, []
+        scope: Scope = {}
+        for node in piece.nodes:
+            for operand in self.graph.operations[node].operands:
+                if operand not in scope:
+                    scope[operand] = self.fetch(operand, "%earlier", piece.fetched[operand])
+            self.write([node], scope)
+            if node in piece.parked:
+                self.park(node, scope[node], piece.parked[node])
+        name = f"piece{next(self.numbers)}"
+        self.declarations.add(_PIECE.format(name=name, body="\n".join(self.lines)))
+        self.lines = caller
+        return name
+
+    def park(self, node: Node, value: str, slot: int) -> None:
+        self.lines.append(f"store {self.type_of(node)} {value}, ptr {self.address('%scratch', slot)}")
+
+    def fetch(self, node: Node, base: str, slot: int) -> str:
+        return self.value(f"load {self.type_of(node)}, ptr {self.address(base, slot)}")
+
+    def type_of(self, node: Node) -> str:
+        name = self.graph.operations[node].name
+        return self.words["M" if name in MASKS else "I" if name in _INTEGERS else "F"]
+
+    def write(self, nodes: list[Node], scope: Scope) -> None:
+        for node in nodes:
             name, operands, detail = self.graph.operations[node]
             arguments = [scope[operand] for operand in operands]
             if name == "constant":

@@ -17,11 +17,12 @@ import casadi as ca
 from bumpless.engine.program import Program
 from bumpless.engine.sparse_lu import SparseLU
 from bumpless.model.plant import Plant, symbols
+from bumpless.model.signals import State
 
 GAMMA = 1 + 1 / math.sqrt(2)
 SHORTEST = 1 / 64  # of the whole step; a part this short is accepted as it is
 _NEGLIGIBLE = 1e-9
-_LARGEST_ERROR = 0.05  # of the first-order solution, as a share of the largest size that a state has had
+_LARGEST_ERROR = 0.05  # of the first-order solution, as a share of the state's nominal plus present size
 
 
 def rosenbrock_step(program: Program, plant: Plant, rates: ca.SX, step: float) -> None:
@@ -30,30 +31,40 @@ def rosenbrock_step(program: Program, plant: Plant, rates: ca.SX, step: float) -
         return
     states = symbols(plant.states)
     left, part = program.let("$share left", 1.0), program.let("$share", 1.0)
-    sizes = ca.vertcat(*(program.variable(f"$size {x.tag}", abs(x.nominal)) for x in plant.states))
+    # A state that is nominally zero has no size to judge its error by, other than the largest so far.
+    peaks = {x.tag: program.variable(f"$peak {x.tag}") for x in plant.states if x.nominal == 0}
     with program.repeat(while_=left > 0):
-        stage, new = stages(states, rates, part * step)
-        grown = ca.fmax(ca.fabs(new), sizes)
-        sound = ca.fabs(new - stage) <= _LARGEST_ERROR * grown + _NEGLIGIBLE  # false for NaN
-        for index, state in enumerate(plant.states):
-            if state.nominal > 0:  # it may be unable to pass zero; if it can, crossing just takes longer
-                crosses = ca.logic_and(ca.fmin(stage[index], new[index]) < -_NEGLIGIBLE, state.symbol >= 0)
-                sound[index] = ca.logic_and(sound[index], ca.logic_not(crosses))
-        accepted = ca.logic_or(_all(sound), part <= SHORTEST)
-        remaining = left - part
-        pairs = remaining / (2 * part)
-        following = ca.if_else(pairs == ca.floor(pairs), 2 * part, part)
-        program.assign(
-            [states, sizes, left, part],
-            ca.if_else(
-                accepted,
-                ca.vertcat(new, grown, remaining, following),
-                ca.vertcat(states, sizes, left, part / 2),
-            ),
+        stages, news = map(ca.vertsplit, solutions(states, rates, part * step))
+        sound = ca.SX(1)
+        for state, stage, new in zip(plant.states, stages, news, strict=True):
+            sound = ca.logic_and(
+                sound, _is_sound(state, peaks.get(state.tag, abs(state.nominal)), stage, new)
+            )
+        accepted, trial = (
+            program.variable("$accepted"),
+            [program.variable(f"$new {x.tag}") for x in plant.states],
         )
+        program.assign([accepted, *trial], [ca.logic_or(sound, part <= SHORTEST), *news])
+        with program.when(accepted):
+            program.assign([states, left], [*trial, left - part])
+            for tag, peak in peaks.items():
+                program.assign(peak, ca.fmax(ca.fabs(plant.signals[tag].symbol), peak))
+        pairs = left / (2 * part)
+        longer = ca.if_else(pairs == ca.floor(pairs), 2 * part, part)
+        program.assign(part, ca.if_else(accepted, longer, part / 2))
 
 
-def stages(states: ca.SX, rates: ca.SX, step: ca.SX | float) -> tuple[ca.SX, ca.SX]:
+def _is_sound(state: State, size: ca.SX | float, stage: ca.SX, new: ca.SX) -> ca.SX:
+    """Whether the solutions of first and second order are numbers, agree, and stay on their side of zero."""
+    allowed = _LARGEST_ERROR * ca.fabs(state.symbol) + (_LARGEST_ERROR * size + _NEGLIGIBLE)
+    agrees = ca.fabs(new - stage) <= allowed
+    if state.nominal <= 0:
+        return agrees
+    # Nothing says whether it may be negative. If it may, its crossing only takes a few more steps.
+    return ca.logic_and(agrees, ca.logic_or(ca.fmin(stage, new) >= -_NEGLIGIBLE, state.symbol < -_NEGLIGIBLE))
+
+
+def solutions(states: ca.SX, rates: ca.SX, step: ca.SX | float) -> tuple[ca.SX, ca.SX]:
     """The first-order solution x + h·k₁, and the second-order one."""
     shift = 1 / ca.SX(GAMMA * step)
     factors = SparseLU(rates, states, shift)  # its solutions are γh·k
@@ -61,10 +72,3 @@ def stages(states: ca.SX, rates: ca.SX, step: ca.SX | float) -> tuple[ca.SX, ca.
     stage = states + (1 / GAMMA) * first
     second = factors.solve(ca.substitute(rates, states, stage) - (2 * shift) * first)
     return stage, stage + (0.5 / GAMMA) * (first + second)
-
-
-def _all(conditions: ca.SX) -> ca.SX:
-    result = ca.SX(1)
-    for condition in ca.vertsplit(conditions):
-        result = ca.logic_and(result, condition)
-    return result

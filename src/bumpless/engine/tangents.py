@@ -7,11 +7,11 @@ its entries, because a quantity that many rates share, such as a pressure, appea
 from __future__ import annotations
 
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import casadi as ca
 
-Weight = ca.SX | float
+Weight: TypeAlias = ca.SX | float
 """A float where it is known before the run, so that it can be folded."""
 
 # Their value can be finite where their slope is not: √0, for one.

@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+
+import bumpless as bl
+from bumpless.bpsim.drive_cycle import bus_power, stack_current, udds_current, udds_speed
+from bumpless.scenarios.plan import plan
+
+
+def test_the_udds_is_the_published_schedule():
+    times, speeds = udds_speed()
+    assert times.tolist() == list(range(1370))
+    assert speeds.sum() == pytest.approx(11990.4, abs=0.05)  # m: 7.45 miles
+    assert (speeds.argmax(), speeds.max()) == (240, pytest.approx(25.35, abs=0.005))
+    assert np.count_nonzero(speeds == 0) == 259
+
+
+def test_the_cars_demand_and_the_current_over_the_udds():
+    power, (times, current) = bus_power(udds_speed()[1]), udds_current()
+    assert (power.mean(), power.max()) == pytest.approx((5345, 46100), rel=1e-3)
+    assert (current[0], times[current.argmax()]) == (60, 205)
+    summary = (current.min(), current.max(), current.mean(), current.std())
+    assert summary == pytest.approx((52.7, 83.2, 60.1, 5.8), abs=0.05)
+
+
+def test_cruising_has_a_closed_form_however_it_is_sampled():
+    watts = 20 * (0.6 * 0.30 * 2.786 * 20**2 + 1850 * 9.81 * 0.0076) / 0.85 + 300
+    for samples in ([0, 100], np.linspace(0, 100, 731)):
+        times, current = stack_current(samples, np.full(len(samples), 20.0))
+        np.testing.assert_allclose(current, 60 + 0.0016 * (watts - 5345) * (1 - np.exp(-times / 20)))
+
+
+def own_cycle(folder, rows):
+    (folder / "speeds.csv").write_text(f"time,speed\n{rows}")
+    (folder / "mine.toml").write_text(
+        'plant = "bps"\nduration = 30\n[[disturbances]]\nname = "d2"\nseries = "speeds.csv"\nthrough = "vehicle"'
+    )
+    return plan(bl.load_scenario(folder / "mine.toml"))
+
+
+def test_a_users_own_cycle_goes_through_the_vehicle(tmp_path):
+    instants, values = own_cycle(tmp_path, "0,0\n10,8\n30,8\n").changes[0].series
+    times, current = stack_current([0, 10, 30], [0, 8, 8])
+    np.testing.assert_allclose(np.interp(10 * times, instants, values), current)
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ("0,0\n20,90\n", "speed at 20 s is 90.*km/h"),
+        ("0,0\n5,-1\n", "speed at 5 s"),
+        ("0,0\n2e6,1\n", "limit"),
+    ],
+)
+def test_impossible_cycles_are_refused(tmp_path, rows, message):
+    with pytest.raises(bl.InputError, match=message):
+        own_cycle(tmp_path, rows)
