@@ -23,15 +23,16 @@ def steady_gains(system: StateSpace) -> Array:
     conserved, drifting = left[:, neutral].T, right[neutral].T
     # In these scales the rates are weights·dx/dt, so conserved·weights·x is what an input may add to.
     weights, count = rows * columns, neutral.sum()
-    pairing = conserved * weights @ drifting
+    pairing = _significant(conserved * weights @ drifting, np.abs(conserved * weights) @ np.abs(drifting))
 
     shown = _significant(c @ drifting, np.linalg.norm(c, axis=1)[:, None])
     filled = _significant(conserved @ b, np.linalg.norm(b, axis=0))
-    if count and np.linalg.cond(pairing) < 1 / _NEGLIGIBLE and np.abs(pairing).max() > 0:
+    in_series = np.linalg.matrix_rank(pairing, rtol=_NEGLIGIBLE) < count if count else False
+    if in_series:
+        ramps = np.outer(shown.any(axis=1), filled.any(axis=0))
+    else:
         filling = np.linalg.solve(pairing, filled)
         ramps = _significant(shown @ filling, np.abs(shown) @ np.abs(filling)) != 0
-    else:  # integrators in series
-        ramps = np.outer(shown.any(axis=1), filled.any(axis=0))
     if ramps.any():
         outputs = [name for name, row in zip(system.outputs, ramps, strict=True) if row.any()]
         cause = system.inputs[ramps[ramps.any(axis=1)][0].argmax()]
@@ -39,12 +40,12 @@ def steady_gains(system: StateSpace) -> Array:
             f"there is no steady-state gain for {listed(outputs)}: after a step in {cause}, {outputs[0]} "
             "integrates and never settles; close a loop on it first, or leave it out"
         )
+    # The border holds what is conserved at its old value, and takes up whatever ramps unseen.
     bordered = np.block([[a, weights[:, None] * drifting], [conserved * weights, np.zeros((count, count))]])
-    moves = (
-        -np.linalg.lstsq(bordered, np.vstack([b, np.zeros((count, b.shape[1]))]), rcond=None)[0][: len(a)]
-        if count
-        else -np.linalg.solve(a, b)
-    )
+    causes = np.vstack([b, np.zeros((count, b.shape[1]))])
+    moves = -(np.linalg.lstsq(bordered, causes)[0] if in_series else np.linalg.solve(bordered, causes))[
+        : len(a)
+    ]
     gains = system.D + c @ moves
     noise = _ROUNDING * np.outer(np.linalg.norm(c, axis=1), np.linalg.norm(moves, axis=0))
     return np.where(np.abs(gains) > noise, gains, 0.0)

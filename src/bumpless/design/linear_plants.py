@@ -7,7 +7,7 @@ from typing import Annotated, Any, Self
 
 import casadi as ca
 import numpy as np
-from pydantic import BeforeValidator, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from bumpless.design.gains import Names, split_names
 from bumpless.model.builder import PlantBuilder
@@ -19,6 +19,9 @@ from bumpless.model.units import SECONDS_PER, parse_time
 
 MAX_STATES = 1000
 _STEPS_PER_LAG = 5  # of the Runge–Kutta method, in the shortest time constant
+
+
+Limit = Annotated[float, Field(allow_inf_nan=True)]
 
 
 def _one_or_many(value: object) -> object:
@@ -45,6 +48,11 @@ class Transfer(Spec):
         if len(self.leads) > len(self.lags):
             raise InputError("it has more leads than lags, so it would differentiate; add a short lag")
         return self
+
+
+class _Imperfections(Spec):
+    limits: dict[str, tuple[Limit, Limit]]
+    noise: dict[str, Annotated[Number, Field(ge=0)]]
 
 
 Row = Mapping[str, Transfer | Mapping[str, Any] | float]
@@ -82,8 +90,9 @@ def transfer_plant(
     columns = sorted({column for _, column in entries}, key=_column_order(matrix).index)
     loads = [choose("column", column, columns) for column in split_names(disturbances)]
     valves = [column for column in columns if column not in loads]
-    ranges = {choose("input", key, valves): value for key, value in (limits or {}).items()}
-    deviations = {choose("output", key, matrix): value for key, value in (noise or {}).items()}
+    given = _Imperfections(limits=limits or {}, noise=noise or {})
+    ranges = {choose("input", key, valves): value for key, value in given.limits.items()}
+    deviations = {choose("output", key, matrix): value for key, value in given.noise.items()}
 
     plant = PlantBuilder(name, time_unit=unit, title=title)
     causes = {tag: plant.input(tag, 0, "1", limits=ranges.get(tag, (-np.inf, np.inf))) for tag in valves}

@@ -53,10 +53,8 @@ def fit(omega: Array, process: Complex) -> FirstOrder:
     past = np.flatnonzero(phase[1:] <= _FIT_PHASE)
     at = past[0] + 1 if past.size else len(omega) - 1
     around = [at, at - 1]
-    frequency, there = (
-        math.exp(np.interp(_FIT_PHASE, phase[around], np.log(values[around] + 1e-300)))
-        for values in (omega, size)
-    )
+    frequency = float(np.interp(_FIT_PHASE, phase[around], omega[around]))
+    there = math.exp(np.interp(math.log(frequency), np.log(omega), np.log(size + 1e-300)))
     gain = max(size[0], there)
     lag = math.sqrt((gain / there) ** 2 - 1) / frequency
     dead_time = (-_FIT_PHASE - math.atan(frequency * lag)) / frequency

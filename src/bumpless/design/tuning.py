@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from bumpless.design.plant_defaults import design_defaults
 from bumpless.design.simc import Setting
 from bumpless.design.systems import Complex, Delay, StateSpace, connect
 from bumpless.model.errors import InputError, SimulationError, at_place
-from bumpless.model.plant import Plant
+from bumpless.model.plant import Plant, fold_name
 from bumpless.model.units import parse_time
 
 _POINTS_PER_DECADE = 16
@@ -63,7 +63,7 @@ def tune(
     """
     if not 0 < detuning < math.inf:
         raise InputError(f"detuning must be a positive factor, such as 2 for half as fast, not {detuning!r}")
-    kept = _as_structure(base, gains.split_names(drop))
+    kept = _as_structure(plant, base, gains.split_names(drop))
     steady = steady_state(plant, kept, mode, period, structures)
     names = Names(plant, internal_signals(plant, steady.blocks))
     loops = [(names.controllable(cv), names.writable(mv)) for cv, mv in split_pairs(pairs)]
@@ -103,26 +103,35 @@ def tune(
         )
         for at, (cv, mv) in enumerate(loops)
     ]
-    own = {
-        field: tuple(block for block in getattr(kept, field) if names.writable(block.output) not in inputs)
-        for field in ("loops", "blocks")
-    }
-    timing = {} if period is None else {"period": period}
-    return kept.replace(loops=(*own["loops"], *new), blocks=own["blocks"], **timing)
+    kept, timing = _without(plant, kept, inputs), {} if period is None else {"period": period}
+    return kept.replace(loops=(*kept.loops, *new), **timing)
 
 
-def _as_structure(base: AnyStructure, drop: list[str]) -> Structure:
+def _as_structure(plant: Plant, base: AnyStructure, drop: Sequence[str]) -> Structure:
     if isinstance(base, str):
         return Structure(base=base, drop=drop)
-    if isinstance(base, Structure):
-        own = {block.output for block in (*base.loops, *base.blocks)}
-        left = {
-            x: [block for block in getattr(base, x) if block.output not in drop] for x in ("loops", "blocks")
-        }
-        return base.replace(drop=(*base.drop, *(name for name in drop if name not in own)), **left)
-    loops = [block for block in base if isinstance(block, Loop)]
-    whole = Structure(base=NOTHING, loops=loops, blocks=[block for block in base if block not in loops])
-    return _as_structure(whole, drop)
+    if isinstance(base, tuple):
+        loops = [block for block in base if isinstance(block, Loop)]
+        base = Structure(base=NOTHING, loops=loops, blocks=[block for block in base if block not in loops])
+    if not isinstance(base, Structure):
+        raise InputError(f"base must be a structure's name or a Structure(loops=…), not {base!r:.60}")
+    own = {_spelt(plant, block.output) for block in (*base.loops, *base.blocks)}
+    inherited = [name for name in drop if _spelt(plant, name) not in own]
+    return _without(plant, base, drop).replace(drop=(*base.drop, *inherited))
+
+
+def _without(plant: Plant, structure: Structure, moved: Sequence[str]) -> Structure:
+    """The structure less those of its own blocks that move any of these."""
+    gone = {_spelt(plant, name) for name in moved}
+    return structure.replace(
+        loops=[loop for loop in structure.loops if _spelt(plant, loop.output) not in gone],
+        blocks=[block for block in structure.blocks if _spelt(plant, block.output) not in gone],
+    )
+
+
+def _spelt(plant: Plant, name: str) -> str:
+    names = Names(plant)
+    return fold_name(name) if names.is_new(name.partition(".")[0]) else names.writable(name)
 
 
 def _rounded(value: float) -> float:
