@@ -70,7 +70,8 @@ def command(
         say(covered + (f"; not covered: {', '.join(uncovered)}" if uncovered else ""), "bold")
         campaigns.print_faults(plan.faults)
         for name, attempt in chosen.items():
-            title = f"{name}, with {'new hardware: ' + ', '.join(attempt.new_hardware) if attempt.cost else 'no new hardware'}"
+            hardware = ", ".join(attempt.new_hardware) or "none"
+            title = f"{name} (new hardware: {hardware})"
             print_table([""], [[loop.describe()] for loop in plan.structures[name].loops], title=title)
         note_written(output, report)
     if not evidence.complete:

@@ -10,8 +10,8 @@ from bumpless.controllers.block import OperatorSetPoint
 from bumpless.controllers.library import resolve_structure
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.structure import Structure
-from bumpless.design.gains import Gains
 from bumpless.design.exact_gains import plant_gains
+from bumpless.design.gains import Gains
 from bumpless.design.search import search_structures
 from bumpless.design.tuning import tune
 from bumpless.model.errors import BumplessError
@@ -55,7 +55,7 @@ class Alternatives:
         }
 
     def by_cost(self) -> list[list[Alternative]]:
-        """In tiers of equal cost. Within one, small repairs come first, and then the design module's order."""
+        """In tiers of equal cost. In each, small repairs come first, then the design module's order."""
         gains = None
         with suppress(BumplessError):
             gains = plant_gains(self._plant, mode=self._programme.campaign.mode)

@@ -165,10 +165,9 @@ class Bench:
         passed = sum(not run.problem for run in runs)
         switched = [event.target for event in worst.finished.events if event.kind == "switch"]
         last = next(each for each in planned.switches if not switched or each.name == switched[-1])
-        if not problem and planned.faults and (linear := stability(planned, last.configuration)):
-            if not linear.stable:
-                problem = f"is unstable: an eigenvalue's real part is {linear.growth_rate:.2g} per {planned.timing.unit}"
-                passed = 0
+        linear = stability(planned, last.configuration) if planned.faults and not problem else None
+        if linear and not linear.stable:
+            problem, passed = f"is {instability(linear, self.plant)}", 0
         whole = [run.finished.scores for run in runs if run.finished.outcome == "completed"]
         return Trial(
             name=planned.scenario.name,
@@ -190,6 +189,10 @@ def share(amount: float | str) -> float:
     if not 0 <= value <= 1:
         raise InputError(f'a share is from 0 to 1, not {value:g}; write a percentage as "{value:g} %"')
     return value
+
+
+def instability(linear: Stability, plant: Plant) -> str:
+    return f"unstable: an eigenvalue's real part is {linear.growth_rate:.2g} per {plant.time_unit}"
 
 
 def stability(planned: Plan, configuration: Configuration) -> Stability | None:

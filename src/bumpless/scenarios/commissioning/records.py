@@ -178,7 +178,7 @@ class ReconfigurationPlan(Definitions):
         plan = Definitions(
             **{key: getattr(self, key) for key in ("description", "reconfigure", "structures")}
         )
-        note = "\n# The rest is the evidence, for the report command. A scenario that includes this ignores it.\n"
+        note = "\n# The rest is the evidence, for the report command. Scenarios ignore it.\n"
         evidence = json.dumps(self.evidence.to_dict(), separators=(",", ":"))
         write_text(path, plan.to_toml() + note + tomli_w.dumps({EVIDENCE: {"json": evidence}}))
 

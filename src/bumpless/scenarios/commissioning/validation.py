@@ -10,7 +10,7 @@ from bumpless.design.exact_gains import plant_gains
 from bumpless.model.errors import BumplessError, InputError, at_place
 from bumpless.model.signals import Input, Output
 from bumpless.reconfig.rules import Reconfigure
-from bumpless.scenarios.commissioning.bench import Bench, Progress, linear_stability, share
+from bumpless.scenarios.commissioning.bench import Bench, Progress, instability, linear_stability, share
 from bumpless.scenarios.commissioning.campaign import Campaign
 from bumpless.scenarios.commissioning.programme import FaultTrials, Programme, completed
 from bumpless.scenarios.commissioning.records import (
@@ -103,14 +103,13 @@ def _verdict(
     programme: Programme, trials: list[Trial], faults: list[FaultResult], coverage: float
 ) -> Verdict:
     screens, stability = _screens(programme), _stability(programme)
-    unit = programme.plant.time_unit
     failures = [
         f"{trial.name}: {trial.problem} ({trial.runs - trial.passed} of {trial.runs} runs)"
         for trial in trials
         if trial.problem
     ]
     if stability and not stability[0].stable:
-        failures.append(f"unstable: an eigenvalue's real part is {stability[0].growth_rate:.2g} per {unit}")
+        failures.append(instability(stability[0], programme.plant))
     uncovered = [fault.fault for fault in faults if not fault.covered]
     if len(faults) - len(uncovered) < coverage * len(faults) - 1e-9:
         failures.append(f"must cover {coverage:.0%} of the faults, but does not cover {', '.join(uncovered)}")
