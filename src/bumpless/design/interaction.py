@@ -71,7 +71,7 @@ def principal_niederlinski(gain: Gains | ArrayLike) -> dict[tuple[int, ...], Any
         raise InputError(
             f"the principal minors can be listed for at most {MAX_LISTED_LOOPS} loops; take fewer"
         )
-    indices = {}
+    indices: dict[tuple[int, ...], Any] = {}
     for size in range(2, matrix.shape[-1] + 1):
         sets, blocks = principal_blocks(matrix, size)
         indices.update(zip(sets, np.moveaxis(np.linalg.det(blocks), -1, 0), strict=True))

@@ -162,7 +162,7 @@ class Squares:
                         best[owner[index]], best_columns[owner[index]] = mu[index], columns[index]
                 leaves, at_once = leaves.take(~now), 8 * at_once
 
-        owner = np.flatnonzero(self.allowed.any(axis=1).all(axis=1) & self.allowed.any(axis=2).all(axis=1))
+        owner = np.flatnonzero(np.all(self.allowed.any(axis=1) & self.allowed.any(axis=2), axis=1))
         if method == "assignment" or (ceiling == np.inf and self.screen != "dic" and size > 4):
             columns, passed = self.assigned(owner)
             try_out(self._with_floor(_Nodes(owner, columns, np.zeros(len(owner))).take(passed)))
