@@ -5,7 +5,9 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+from pydantic import model_validator
 
 from bumpless.controllers.names import SETPOINT, TARGET, Names
 from bumpless.model.errors import InputError
@@ -24,6 +26,9 @@ class Block(Spec):
     The underscored methods are how a block takes part in a run. They see a block whose names
     `_bound` has put in their one spelling.
     """
+
+    _kind: ClassVar[str] = ""
+    """Its name in a file."""
 
     if TYPE_CHECKING:  # a field of some blocks, and a property of others
 
@@ -59,6 +64,21 @@ class Block(Spec):
     def _bridges(self) -> bool:
         """Whether its output is continuous as it enters. If not, the blocks that read it see to that."""
         return True
+
+    @property
+    def _may_go_unread(self) -> bool:
+        """Whether a new signal that nothing reads is there to be recorded, and not a misspelt valve."""
+        return False
+
+    def to_dict(self) -> dict[str, Any]:
+        """The block as an entry of a structure's `blocks`."""
+        return {"kind": self._kind} | super().to_dict()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_kind(cls, values: Any) -> Any:
+        is_own = isinstance(values, dict) and values.get("kind") == cls._kind
+        return {key: value for key, value in values.items() if key != "kind"} if is_own else values
 
     def _parts(self) -> tuple[Block, ...]:
         """The blocks, of one output each, that stand for it in a run."""

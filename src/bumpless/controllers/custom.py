@@ -6,7 +6,7 @@ import hashlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import casadi as ca
 from pydantic import BeforeValidator, PlainSerializer, PlainValidator, model_validator
@@ -116,6 +116,8 @@ class Controller(Block):
         Its own sample period, taken as the nearest whole number of control periods.
     """
 
+    _kind: ClassVar[str] = "controller"
+
     name: str
     reads: NameList
     writes: NameList
@@ -156,7 +158,7 @@ class Controller(Block):
 
     @property
     def _key(self) -> str:
-        return f"{self.name} with code {self.step.fingerprint}"
+        return f"{self.name.casefold()} with code {self.step.fingerprint}"
 
     @property
     def _bridges(self) -> bool:
@@ -230,6 +232,10 @@ class _Tap(Relation):
     @property
     def inputs(self) -> tuple[str, ...]:
         return (self.of,)
+
+    @property
+    def _may_go_unread(self) -> bool:
+        return True
 
     def describe(self) -> str:
         return f"{self.output} is moved by {self.of}"

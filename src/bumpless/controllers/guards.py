@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import casadi as ca
 from pydantic import model_validator
@@ -26,6 +26,8 @@ class RateLimit(Relation):
     rate, per
         The most that the output moves in the time `per`, by default the plant's unit of time.
     """
+
+    _kind: ClassVar[str] = "rate_limit"
 
     of: str
     rate: Number
@@ -91,6 +93,8 @@ class Override(Relation):
     value
         The output while latched.
     """
+
+    _kind: ClassVar[str] = "override"
 
     of: str
     watch: str

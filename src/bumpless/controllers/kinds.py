@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import PlainSerializer, PlainValidator
 
@@ -14,15 +14,8 @@ from bumpless.controllers.loop import Loop
 from bumpless.controllers.relations import Formula, Ratio, Selector
 from bumpless.model.errors import InputError, choose
 
-_KINDS: dict[str, type[Block]] = {
-    "formula": Formula,
-    "ratio": Ratio,
-    "selector": Selector,
-    "rate_limit": RateLimit,
-    "override": Override,
-    "loop": Loop,
-    "controller": Controller,
-}
+_BLOCKS: tuple[type[Block], ...] = (Formula, Ratio, Selector, RateLimit, Override, Loop, Controller)
+_KINDS = {block._kind: block for block in _BLOCKS}
 
 
 def _block(value: object) -> Block:
@@ -37,9 +30,4 @@ def _block(value: object) -> Block:
     return _KINDS[kind](**{key: given for key, given in value.items() if key.lower() != "kind"})
 
 
-def _as_data(block: Block) -> dict[str, Any]:
-    kind = next(name for name, each in _KINDS.items() if isinstance(block, each))
-    return {"kind": kind} | block.to_dict()
-
-
-AnyBlock = Annotated[Block, PlainValidator(_block), PlainSerializer(_as_data)]
+AnyBlock = Annotated[Block, PlainValidator(_block), PlainSerializer(lambda block: block.to_dict())]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import casadi as ca
 from pydantic import WrapValidator, model_validator
@@ -55,6 +55,8 @@ class Loop(Block):
     initial
         u₀. By default, the value that holds the operating point.
     """
+
+    _kind: ClassVar[str] = "loop"
 
     cv: str
     mv: str

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from functools import reduce
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import casadi as ca
 from pydantic import model_validator
@@ -105,11 +105,17 @@ class Formula(Relation):
         Bounds on the output, within those of the valve.
     """
 
+    _kind: ClassVar[str] = "formula"
+
     formula: FormulaText
 
     @property
     def inputs(self) -> tuple[str, ...]:
         return formulas.names_in(self.formula)
+
+    @property
+    def _may_go_unread(self) -> bool:
+        return True
 
     def describe(self) -> str:
         return self._with_limits(f"{self.output} = {self.formula}")
@@ -134,6 +140,8 @@ class Ratio(Relation):
     of
         The signal that the output follows.
     """
+
+    _kind: ClassVar[str] = "ratio"
 
     ratio: NumberOrFormula
     of: str
@@ -174,6 +182,8 @@ class Selector(Relation):
     of
         The signals. The first is the one that is normally selected.
     """
+
+    _kind: ClassVar[str] = "selector"
 
     pick: Annotated[str, one_of("choice", "low", "high")]
     of: NameList

@@ -130,9 +130,13 @@ def _check_connections(plant: Plant, blocks: list[Block]) -> None:
             raise InputError(
                 f"a loop moves {block.output}, but no loop follows it; add one with cv = {controlled}"
             )
-        if isinstance(block, Loop) and block.output in internal and block.output not in read:
+        if not block._may_go_unread and block.output in internal and block.output not in read:
             choices = [valve.tag for valve in plant.inputs] + [valve.name for valve in plant.inputs]
             raise unknown("input", block.output, choices)
+        family = block.output.rstrip("0123456789")
+        siblings = [valve.tag for valve in plant.inputs if valve.tag.rstrip("0123456789") == family]
+        if siblings and family != block.output and block.output in internal and block.output not in read:
+            raise unknown("input", block.output, siblings)
         for name in block.inputs:
             with at_place(_place_of(block)):
                 names.readable(name)  # a dropped block may have written it
