@@ -37,9 +37,13 @@ _NUMBER_IN_BRACKETS = re.compile(rf"\b(?!(?:{'|'.join(_FUNCTIONS)})\b)([a-z]+)\s
 def renamed(formula: str, rename: Callable[[str], str]) -> str:
     """The formula, checked, with each signal's name replaced."""
     text = formula.strip().casefold().replace("^", "**").replace("\N{MINUS SIGN}", "-")
-    text = _NAME.sub(lambda match: rename(match[0]), _NUMBER_IN_BRACKETS.sub(r"\1\2", text))
-    evaluate(text, lambda name: 1.0)
-    return text
+    return _checked(_NAME.sub(lambda match: rename(match[0]), _NUMBER_IN_BRACKETS.sub(r"\1\2", text)))
+
+
+@lru_cache(maxsize=4096)
+def _checked(formula: str) -> str:
+    evaluate(formula, lambda name: 1.0)
+    return formula
 
 
 @lru_cache(maxsize=4096)
@@ -72,6 +76,8 @@ def evaluate(formula: str, value_of: Callable[[str], Any]) -> Any:
                 return function(*map(visit, arguments))
         raise _unreadable(formula)
 
+    if formula == "0" or _NAME.fullmatch(formula):  # most are this plain, and CasADi's numbers are slow
+        return 0.0 if formula == "0" else value_of(formula)
     return visit(_parsed(formula))
 
 

@@ -44,8 +44,8 @@ class RateLimit(Relation):
         return (self.of,)
 
     def describe(self) -> str:
-        per = self.per if isinstance(self.per, str) else f"{self.per:g} time unit"
-        return self._with_limits(f"{self.output} follows {self.of} at up to {self.rate:g} in {per}")
+        per = self.per if isinstance(self.per, str) else f"{self.per:g}"
+        return self._with_limits(f"{self.output} follows {self.of} at up to {self.rate:g} in a time of {per}")
 
     def _bound(self, names: Names) -> Self:
         return self.model_copy(update={"output": names.writable(self.output), "of": names.readable(self.of)})

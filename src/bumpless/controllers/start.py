@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 
 import casadi as ca
 import numpy as np
@@ -13,6 +14,7 @@ from bumpless.controllers.structure import internal_signals
 from bumpless.model.plant import Plant
 
 _NEWTON_STEPS = 20
+_Values = tuple[tuple[str, float], ...]
 
 
 def balanced_outputs(
@@ -24,19 +26,26 @@ def balanced_outputs(
     `signals` has every signal with those outputs at zero.
     """
     internal = internal_signals(plant, blocks)
-    unknowns = {
-        block.mv: ca.SX.sym(block.mv)
-        for block in blocks
-        if isinstance(block, Loop) and block.mv in internal and block.initial is None
-    }
-    if not unknowns:
+    loops = [block for block in blocks if isinstance(block, Loop)]
+    names = tuple(loop.mv for loop in loops if loop.mv in internal and loop.initial is None)
+    if not names:
         return {}
-    values = {name: ca.SX(value) for name, value in signals.items()} | unknowns
+    untuned = tuple(block._shape() if isinstance(block, Loop) else block for block in blocks)
+    valves = tuple((valve.tag, point[valve.tag]) for valve in plant.inputs)
+    return _solved(untuned, names, valves, tuple(signals.items()))
+
+
+@lru_cache(maxsize=64)  # a study that draws tunings asks the same question for each run
+def _solved(
+    blocks: tuple[Block, ...], names: tuple[str, ...], valves: _Values, signals: _Values
+) -> dict[str, float]:
+    unknowns, point = {name: ca.SX.sym(name) for name in names}, dict(valves)
+    values = {name: ca.SX(value) for name, value in signals} | unknowns
     misses = []
     for block in blocks:
         output, wanted_zero = block._at_rest(values.__getitem__)
         misses += wanted_zero
-        if output is not None and block.output in plant.signals:
+        if output is not None and block.output in point:
             misses.append(output - point[block.output])
         elif output is not None:
             values[block.output] = ca.SX(output)
