@@ -25,9 +25,8 @@ def main():
     rows = {}
     for method in ("RK4", "Euler"):
         plant = peer.tep_studio.TennesseeEastmanProcess(solver_method=method)
-        rows[f"tep-studio, {method}"] = steps_per_second(
-            peer.tep_studio.GymTEPEnv(simulator=plant), np.array(base_case), 1
-        )
+        theirs = peer.tep_studio.GymTEPEnv(simulator=plant)
+        rows[f"tep-studio, {method}"] = steps_per_second(theirs, np.array(base_case), 1)
     one = gymnasium.make("bumpless/TennesseeEastman-v0")
     rows["Bumpless, one environment"] = steps_per_second(one, np.zeros(one.action_space.shape), 20)
     many = gymnasium.make_vec("bumpless/TennesseeEastman-v0", num_envs=64)

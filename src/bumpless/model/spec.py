@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping
-from typing import Annotated, Any, Self, cast
+from typing import Annotated, Any, Literal, Self, cast
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
@@ -103,7 +103,9 @@ def _one_or_many(value: object) -> object:
 
 def one_of(what: str, *choices: str) -> BeforeValidator:
     """Annotates a text that must be one of `choices`, in any letter case."""
-    return BeforeValidator(lambda value: choose(what, value, choices))
+    return BeforeValidator(
+        lambda value: choose(what, value, choices), json_schema_input_type=Literal[choices]
+    )
 
 
 Number = Annotated[float, BeforeValidator(as_number)]
@@ -112,4 +114,4 @@ Time = Annotated[float | str, BeforeValidator(_time)]
 """Kept as written, since a bare number is in the plant's unit: see `parse_time`."""
 Amount = Annotated[float | str, BeforeValidator(_amount)]
 """A number, or a percentage of something that the place of use knows: see `parse_amount`."""
-Names = Annotated[tuple[str, ...], BeforeValidator(_one_or_many)]
+Names = Annotated[tuple[str, ...], BeforeValidator(_one_or_many, json_schema_input_type=str | list[str])]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, model_validator
 
@@ -58,7 +58,7 @@ class Fault(Spec):
         as value.
     """
 
-    kind: Annotated[str, BeforeValidator(_kind)]
+    kind: Annotated[str, BeforeValidator(_kind, json_schema_input_type=Literal[*FAULT_KINDS])]
     target: str
     at: Time = 0.0
     until: Time | None = None

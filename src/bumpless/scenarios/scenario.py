@@ -34,7 +34,7 @@ def _plant(value: object) -> str | Plant:
 
 PlantOrName = Annotated[
     str | Plant,
-    PlainValidator(_plant),
+    PlainValidator(_plant, json_schema_input_type=str),
     PlainSerializer(lambda plant: plant if isinstance(plant, str) else plant.name),
 ]
 
@@ -111,7 +111,7 @@ class Scenario(Definitions):
     diagnosis_delay: Time | None = None
     switch_ramp: Time | None = None
     released_valves: Annotated[str, one_of("choice", "nominal", "hold")] | None = None
-    mode: Annotated[str, BeforeValidator(str)] = "base"
+    mode: Annotated[str, BeforeValidator(str, json_schema_input_type=str | int)] = "base"
     integrator: Annotated[str, one_of("integrator", "native", "cvodes", "scipy")] = "native"
     parameters: dict[str, Number] = Field(default_factory=dict)
     faults: tuple[Fault, ...] = ()
