@@ -94,12 +94,6 @@ def test_a_loop_that_stabilises_the_plant_can_be_tuned(pair):
         ("chiang-luyben", "x1-m1", {}, "OUTPUT:INPUT"),
         ("chiang-luyben", "x1:m1", {"detuning": 0}, "positive"),
         ("chiang-luyben", "x1:m1", {"closed_loop_times": {"x2": 1}}, "x2 is in no pair"),
-        (
-            "chiang-luyben",
-            "x1:m1,x2:m2",
-            {"closed_loop_times": {"x1": 0, "x2": 0}},
-            "lengthen closed_loop_times",
-        ),
         ("te", "xmeas7:xmv6", {"base": "NC5"}, r'drop=\["xmv3"\]'),
         ("te", "xmeas18:xmv9", {"base": "none"}, "unstable without the new loops"),
     ],
@@ -113,3 +107,10 @@ def test_a_singular_pairing_is_refused():
     row = {"u1": Transfer(gain=1, lags=5), "u2": Transfer(gain=2, lags=5)}
     with pytest.raises(bl.BumplessError, match="pair"):
         tune(transfer_plant({"y1": row, "y2": row}, time_unit="s"), "y1:u1,y2:u2")
+
+
+def test_stated_times_that_cannot_be_stable_are_refused():
+    direct, cross = (Transfer(gain=gain, lags=10, dead_time=1) for gain in (1, 0.9))
+    matrix = {"y1": {"u1": direct, "u2": cross}, "y2": {"u1": cross, "u2": direct}}
+    with pytest.raises(bl.SimulationError, match="lengthen closed_loop_times"):
+        tune(transfer_plant(matrix, time_unit="s"), "y1:u1,y2:u2", closed_loop_times={"y1": 0, "y2": 0})

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
@@ -57,24 +58,49 @@ def gains_from(
     base: str | None,
     mode: str | None,
     scales: Sequence[str] | None,
+    *,
+    outputs: Sequence[str] | None = None,
+    inputs: Sequence[str] | None = None,
+    pairs: Sequence[str] = (),
+    save: object = None,
 ) -> Gains:
-    """The scaled gains of a file, or else of the plant that `source` names."""
+    """The scaled gains of a file, or else of the plant that `source` names.
+
+    A plant's gains include the signals in `pairs`, even if they are not among its usual candidates.
+    """
     overrides = named_values("--scale", scales)
     if source.lower().endswith((".csv", ".tsv", ".txt")) or (is_file(source) and not source.endswith(".py")):
         from bumpless.design.gains import load_gains
 
-        if base or mode:
-            raise InputError(
-                f"{'--base' if base else '--mode'} is for a plant, but {source} is a file; drop it"
-            )
+        flags = {"--base": base, "--mode": mode, "--outputs": outputs, "--inputs": inputs, "--save": save}
+        for flag in filter(flags.get, flags):
+            raise InputError(f"{flag} is for a plant, but {source} is a file; drop it")
         return load_gains(source, split_names(disturbances)).scaled(overrides)
 
     from bumpless.design.exact_gains import plant_gains
+    from bumpless.design.gains import split_pairs
     from bumpless.scenarios.catalogue import load_plant
 
     loads = None if disturbances is None else split_names(disturbances)
-    gains = plant_gains(load_plant(source), base or "stabilising", mode=mode or "base", disturbances=loads)
+    of_plant = partial(
+        plant_gains, load_plant(source), base or "stabilising", mode=mode or "base", disturbances=loads
+    )
+    gains = of_plant(outputs=split_names(outputs) or None, inputs=split_names(inputs) or None)
+    loops = split_pairs(pairs) if pairs else []
+    more_outputs, more_inputs = (
+        [pair[side] for pair in loops if _lacks(gains, pair[side])] for side in (0, 1)
+    )
+    if more_outputs or more_inputs:
+        gains = of_plant(outputs=[*gains.outputs, *more_outputs], inputs=[*gains.inputs, *more_inputs])
     return gains.scaled(overrides)
+
+
+def _lacks(gains: Gains, name: str) -> bool:
+    try:
+        gains.name(name)
+    except InputError:
+        return True
+    return False
 
 
 def loops_text(pairs: Iterable[tuple[str, str]]) -> str:

@@ -61,7 +61,7 @@ def chiang_luyben() -> Plant:
 
 
 def _path(gain: float, lags: list[float], dead_time: float = 0.0) -> Transfer:
-    return Transfer(gain=gain, lags=lags, dead_time=dead_time)
+    return Transfer(gain=gain, lags=tuple(lags), dead_time=dead_time)
 
 
 def _column(name: str, title: str, matrix: Mapping[str, Row]) -> Plant:

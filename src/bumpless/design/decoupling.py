@@ -11,7 +11,7 @@ from bumpless.controllers.relations import Formula
 from bumpless.controllers.structure import STABILISING, Structure
 from bumpless.design import gains
 from bumpless.design.interaction import inverse
-from bumpless.design.linear import linearise, split_pairs
+from bumpless.design.linear import linearise
 from bumpless.model.errors import InputError, at_place, choose
 from bumpless.model.plant import Plant
 from bumpless.model.spec import as_number
@@ -48,7 +48,7 @@ def decouple(
         "output" or "input".
     """
     side = choose("side", side, ("output", "input"))
-    outputs, inputs = zip(*split_pairs(pairs), strict=True)
+    outputs, inputs = zip(*gains.split_pairs(pairs), strict=True)
     model = linearise(plant, base, inputs=inputs, outputs=outputs, mode=mode, structures=structures)
     with at_place("d"):
         rates = np.array([as_number(x) for x in np.atleast_1d(d).tolist()])
@@ -70,7 +70,7 @@ def decouple(
         Formula(output=valve, formula=_sum(model.point[valve], row, signals))
         for valve, row in zip(model.inputs, mixing.tolist(), strict=True)
     ]
-    return Structure(base=base, loops=loops, blocks=rows)
+    return Structure(base=base, loops=tuple(loops), blocks=tuple(rows))
 
 
 def _sum(constant: float, weights: Sequence[float], signals: Sequence[str]) -> str:

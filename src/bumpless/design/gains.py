@@ -146,16 +146,8 @@ class Gains:
 
     def pairs(self, pairs: Pairs) -> tuple[tuple[str, str], ...]:
         """Loops as (output, input) in the signals' own names. No signal may serve two loops."""
-        given = split_names(pairs) if isinstance(pairs, str) else pairs
-        loops = []
-        for pair in given.items() if isinstance(given, Mapping) else given:
-            parts = pair.split(":") if isinstance(pair, str) else pair
-            if len(parts) != 2:
-                example = f"{self.outputs[0]}:{self.inputs[0]}"
-                raise InputError(f'cannot read the pair "{pair}"; write OUTPUT:INPUT, such as {example}')
-            loops.append((self.name(parts[0], "output"), self.name(parts[1], "input")))
-        if not loops:
-            raise InputError(f"no pair is given; write one such as {self.outputs[0]}:{self.inputs[0]}")
+        given = split_pairs(pairs, example=f"{self.outputs[0]}:{self.inputs[0]}")
+        loops = [(self.name(output, "output"), self.name(moved, "input")) for output, moved in given]
         used = [name for loop in loops for name in loop]
         for name in used:
             if used.count(name) > 1:
@@ -233,6 +225,20 @@ def split_names(names: Names) -> list[str]:
     if isinstance(names, str):
         return [name.strip() for name in names.split(",") if name.strip()]
     return list(names)
+
+
+def split_pairs(pairs: Pairs, example: str = "y1:u1") -> list[tuple[str, str]]:
+    """Loops in any of their forms as (output, input), with the names as they were given."""
+    given = split_names(pairs) if isinstance(pairs, str) else pairs
+    loops = []
+    for pair in given.items() if isinstance(given, Mapping) else given:
+        parts = pair.split(":") if isinstance(pair, str) else pair
+        if len(parts) != 2:
+            raise InputError(f'cannot read the pair "{pair}"; write OUTPUT:INPUT, such as {example}')
+        loops.append((parts[0], parts[1]))
+    if not loops:
+        raise InputError(f"no pair is given; write one such as {example}")
+    return loops
 
 
 def listed(names: Sequence[str]) -> str:

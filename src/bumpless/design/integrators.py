@@ -9,7 +9,7 @@ from bumpless.design.systems import StateSpace
 from bumpless.model.errors import InputError
 from bumpless.model.steady import Array, equilibrate
 
-_SINGULAR = 1e-13  # of the largest singular value
+_SINGULAR = 1e-13  # of the matrix's norm
 _NEGLIGIBLE = 1e-8  # of the lengths of two vectors, for their product
 _ROUNDING = 1e-12  # of the same, for a gain
 
@@ -17,22 +17,20 @@ _ROUNDING = 1e-12  # of the same, for a gain
 def steady_gains(system: StateSpace) -> Array:
     """D − C A⁻¹ B. An integrator does no harm unless an input fills it and an output shows it."""
     rows, columns = equilibrate(system.A)
+    # In these scales, weights·dx/dt = a x + b u.
+    weights = (rows * columns)[:, None]
     a, b, c = system.A * rows[:, None] * columns, system.B * rows[:, None], system.C * columns
-    left, sizes, right = np.linalg.svd(a)
-    neutral = sizes <= _SINGULAR * sizes.max(initial=0)
-    conserved, drifting = left[:, neutral].T, right[neutral].T
-    # In these scales the rates are weights·dx/dt, so conserved·weights·x is what an input may add to.
-    weights, count = rows * columns, neutral.sum()
-    pairing = _significant(conserved * weights @ drifting, np.abs(conserved * weights) @ np.abs(drifting))
+    drifting, conserved = _integrating_directions(a, weights), _integrating_directions(a.T, weights).T
+    count = min(len(conserved), drifting.shape[1])
+    drifting, conserved = drifting[:, :count], conserved[:count]
 
-    shown = _significant(c @ drifting, np.linalg.norm(c, axis=1)[:, None])
-    filled = _significant(conserved @ b, np.linalg.norm(b, axis=0))
-    in_series = np.linalg.matrix_rank(pairing, rtol=_NEGLIGIBLE) < count if count else False
-    if in_series:
-        ramps = np.outer(shown.any(axis=1), filled.any(axis=0))
-    else:
-        filling = np.linalg.solve(pairing, filled)
-        ramps = _significant(shown @ filling, np.abs(shown) @ np.abs(filling)) != 0
+    # The integrators by themselves: dz/dt = chain·z + filling·u, and y shows shown·z.
+    pairing, shown = conserved @ (weights * drifting), _product(c, drifting)
+    chain, filling = (np.linalg.solve(pairing, _product(conserved, x)) for x in (_product(a, drifting), b))
+    ramps = np.zeros(system.D.shape, dtype=bool)
+    for _ in range(count):
+        ramps |= np.abs(shown @ filling) > _NEGLIGIBLE * np.abs(shown) @ np.abs(filling)
+        filling = chain @ filling
     if ramps.any():
         outputs = [name for name, row in zip(system.outputs, ramps, strict=True) if row.any()]
         cause = system.inputs[ramps[ramps.any(axis=1)][0].argmax()]
@@ -40,16 +38,32 @@ def steady_gains(system: StateSpace) -> Array:
             f"there is no steady-state gain for {listed(outputs)}: after a step in {cause}, {outputs[0]} "
             "integrates and never settles; close a loop on it first, or leave it out"
         )
-    # The border holds what is conserved at its old value, and takes up whatever ramps unseen.
-    bordered = np.block([[a, weights[:, None] * drifting], [conserved * weights, np.zeros((count, count))]])
-    causes = np.vstack([b, np.zeros((count, b.shape[1]))])
-    moves = -(np.linalg.lstsq(bordered, causes)[0] if in_series else np.linalg.solve(bordered, causes))[
-        : len(a)
-    ]
+
+    # The border takes up whatever ramps unseen, and leaves the rest of the state to settle.
+    bordered = np.block([[a, weights * drifting], [conserved * weights.T, np.zeros((count, count))]])
+    moves = -np.linalg.solve(bordered, np.vstack([b, np.zeros((count, b.shape[1]))]))[: len(a)]
     gains = system.D + c @ moves
-    noise = _ROUNDING * np.outer(np.linalg.norm(c, axis=1), np.linalg.norm(moves, axis=0))
-    return np.where(np.abs(gains) > noise, gains, 0.0)
+    return np.where(np.abs(gains) > _ROUNDING * _lengths(c, moves), gains, 0.0)
 
 
-def _significant(products: Array, sizes: Array) -> Array:
-    return np.where(np.abs(products) > _NEGLIGIBLE * sizes, products, 0.0)
+def _integrating_directions(a: Array, weights: Array) -> Array:
+    """An orthonormal basis of the null space, and of whatever only feeds it, as in integrators in series."""
+    basis = np.zeros((len(a), 0))
+    while len(a):
+        fed = np.linalg.qr(weights * basis).Q
+        _, sizes, directions = np.linalg.svd(a - fed @ (fed.T @ a))
+        wider = directions[sizes <= _SINGULAR * np.linalg.norm(a, 1)].T
+        if wider.shape[1] <= basis.shape[1]:
+            break
+        basis = wider
+    return basis
+
+
+def _product(left: Array, right: Array) -> Array:
+    """left·right, with zeros where only rounding is left."""
+    product = left @ right
+    return np.where(np.abs(product) > _NEGLIGIBLE * _lengths(left, right), product, 0.0)
+
+
+def _lengths(left: Array, right: Array) -> Array:
+    return np.outer(np.linalg.norm(left, axis=1), np.linalg.norm(right, axis=0))

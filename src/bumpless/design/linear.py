@@ -236,17 +236,3 @@ def _named(given: gains.Names, names: Names) -> tuple[str, ...]:
         if found.count(name) > 1:
             raise InputError(f"{name} is named twice; keep one")
     return found
-
-
-def split_pairs(pairs: gains.Pairs, example: str = "y1:u1") -> list[tuple[str, str]]:
-    """Loops in any of their forms as (output, input), with the names as they were given."""
-    given = gains.split_names(pairs) if isinstance(pairs, str) else pairs
-    loops = []
-    for pair in given.items() if isinstance(given, Mapping) else given:
-        parts = pair.split(":") if isinstance(pair, str) else pair
-        if len(parts) != 2:
-            raise InputError(f'cannot read the pair "{pair}"; write OUTPUT:INPUT, such as {example}')
-        loops.append((parts[0], parts[1]))
-    if not loops:
-        raise InputError(f"no pair is given; write one such as {example}")
-    return loops

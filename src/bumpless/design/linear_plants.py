@@ -90,7 +90,7 @@ def transfer_plant(
     columns = sorted({column for _, column in entries}, key=_column_order(matrix).index)
     loads = [choose("column", column, columns) for column in split_names(disturbances)]
     valves = [column for column in columns if column not in loads]
-    given = _Imperfections(limits=limits or {}, noise=noise or {})
+    given = _Imperfections(limits=dict(limits or {}), noise=dict(noise or {}))
     ranges = {choose("input", key, valves): value for key, value in given.limits.items()}
     deviations = {choose("output", key, matrix): value for key, value in given.noise.items()}
 

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import casadi as ca
+import numpy as np
 
 from bumpless.controllers.block import Block
 from bumpless.controllers.loop import Loop
@@ -138,7 +139,7 @@ def _states_among(memory: tuple[str, ...], slopes: Array) -> tuple[str, ...]:
     for _ in memory:
         driven |= slopes[:n, :n][:, driven].any(axis=1)
         seen |= slopes[:n, :n][seen].any(axis=0)
-    return tuple(name for name, counts in zip(memory, driven & seen, strict=True) if counts)
+    return tuple(name for name, counts in zip(memory, np.ravel(driven & seen), strict=True) if counts)
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from bumpless.model.steady import Array
 
-Complex = NDArray[np.complex128]
+Complex = NDArray[np.complexfloating]
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from bumpless.controllers.names import Names
 from bumpless.controllers.structure import NOTHING, STABILISING, Structure, internal_signals
 from bumpless.design import gains, simc
 from bumpless.design.closed_loop import AnyStructure, steady_state
-from bumpless.design.linear import NEUTRAL, LinearModel, linearise, split_pairs
+from bumpless.design.linear import NEUTRAL, LinearModel, linearise
 from bumpless.design.parts import SENT
 from bumpless.design.plant_defaults import design_defaults
 from bumpless.design.simc import Setting
@@ -66,7 +66,7 @@ def tune(
     kept = _as_structure(plant, base, gains.split_names(drop))
     steady = steady_state(plant, kept, mode, period, structures)
     names = Names(plant, internal_signals(plant, steady.blocks))
-    loops = [(names.controllable(cv), names.writable(mv)) for cv, mv in split_pairs(pairs)]
+    loops = [(names.controllable(cv), names.writable(mv)) for cv, mv in gains.split_pairs(pairs)]
     outputs, inputs = zip(*loops, strict=True)
     replaced = [block.output for block in steady.structure if block.output in inputs]
     for block in steady.structure:
@@ -109,10 +109,10 @@ def tune(
 
 def _as_structure(plant: Plant, base: AnyStructure, drop: Sequence[str]) -> Structure:
     if isinstance(base, str):
-        return Structure(base=base, drop=drop)
+        return Structure(base=base, drop=tuple(drop))
     if isinstance(base, tuple):
-        loops = [block for block in base if isinstance(block, Loop)]
-        base = Structure(base=NOTHING, loops=loops, blocks=[block for block in base if block not in loops])
+        loops = tuple(block for block in base if isinstance(block, Loop))
+        base = Structure(base=NOTHING, loops=loops, blocks=tuple(x for x in base if x not in loops))
     if not isinstance(base, Structure):
         raise InputError(f"base must be a structure's name or a Structure(loops=…), not {base!r:.60}")
     own = {_spelt(plant, block.output) for block in (*base.loops, *base.blocks)}
@@ -146,7 +146,7 @@ class _Tuner:
         self.system = model.state_space(pade_order=3)
         self.poles, self.neutral = self._modes({})
         slowest = np.abs(self.poles).min(initial=0.1 / period)
-        low, high = math.log10(slowest / 300), math.log10(math.pi / period)
+        low, high = math.log10(slowest / (3000 if self.neutral else 300)), math.log10(math.pi / period)
         self.omega = np.logspace(low, high, round(_POINTS_PER_DECADE * (high - low)))
         self.response = model.response(self.omega) * np.exp(-0.5j * self.omega * period)[:, None, None]
         # A direct effect is read a whole period late, and not just the half that the hold takes.

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from bumpless.model.errors import SimulationError
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating]
 
 _TOLERANCE = 1e-12  # of the size of an equation's terms
 _SMALLEST_VALUE = 1e-4  # a variable nearer to zero than this counts as this large
@@ -59,9 +59,9 @@ def solve_steady(
         else:
             break
     if not _finite(residual, slopes):
-        broken = ~(np.isfinite(residual) & np.isfinite(slopes).all(axis=1))
+        broken = names[int(np.argmin(np.isfinite(residual) & np.isfinite(slopes).all(axis=1)))]
         raise SimulationError(
-            f"the equation of {names[broken.argmax()]} has no finite value or slope at the operating point; "
+            f"the equation of {broken} has no finite value or slope at the operating point; "
             "guard its roots and divisions, or start from another point"
         )
     misfit = _misfit(values, residual, slopes)

@@ -7,7 +7,7 @@ from bumpless.model.errors import choose
 from bumpless.tesim.plant import tennessee_eastman
 
 # Each row is one of their final pairs: an output and its range, then an input and its range.
-_SYSTEMS = {
+_SYSTEMS: dict[str, tuple[tuple[str, float, str, float], ...]] = {
     "SI": (
         ("xmeas5", 44 - 20, "r1", 0.0102),
         ("xmeas31", 30 - 2, "r4", 0.14 - 0.08),

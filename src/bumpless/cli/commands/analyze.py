@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from bumpless.cli import gain_source as shared
-from bumpless.cli.options import AsJson, split_names
+from bumpless.cli.options import AsJson, check_outputs, split_names
 from bumpless.cli.printing import note, print_json, print_table, say
+from bumpless.cli.tuned_file import Save, note_saved, save_tuned
 from bumpless.model.errors import InputError
 
 if TYPE_CHECKING:
@@ -37,15 +38,17 @@ def command(
     base: shared.Base = None,
     mode: shared.Mode = None,
     scale: shared.Scales = None,
+    save: Save = None,
     as_json: AsJson = False,
 ) -> None:
     """Measure the interaction and integrity of a pairing."""
     from bumpless.design.analysis import analyze
 
+    check_outputs({"--save": save}, inputs=[source])
     if tuning and not decoupling:
         raise InputError("--tuning is for a decoupler; add --decoupling output or --decoupling input")
     weakened = shared.named_values("--effectiveness", effectiveness)
-    gains = shared.gains_from(source, disturbances, base, mode, scale)
+    gains = shared.gains_from(source, disturbances, base, mode, scale, pairs=split_names(pair), save=save)
     if pair is None and len(gains.outputs) != len(gains.inputs):
         example = f"{gains.outputs[0]}:{gains.inputs[0]}"
         raise InputError(f"the gains of {source} are not square, so name the loops, as in --pair {example}")
@@ -55,14 +58,16 @@ def command(
         if decoupling
         else {}
     )
+    saved = save_tuned(save, source, {"tuned": analysis.pairs}, base=base, mode=mode) if save else []
     if as_json:
-        print_json(analysis.to_dict() | failures)
+        print_json(analysis.to_dict() | failures | ({"saved": saved} if save else {}))
     else:
         _print_analysis(analysis)
         if failures:
             _print_failure_tests(failures)
     for caution in analysis.notes:
         note(f"note: {caution}")
+    note_saved(save, saved)
 
 
 def _failure_tests(square: Gains, decoupling: str, tuning: Any) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from typer import Option
 from bumpless.cli import gain_source as shared
 from bumpless.cli.options import AsJson, PlotFile, check_outputs, split_names
 from bumpless.cli.printing import note, note_written, print_json, print_table, say
+from bumpless.cli.tuned_file import Save, note_saved, save_tuned
 from bumpless.model.errors import InputError
 
 if TYPE_CHECKING:
@@ -60,14 +61,19 @@ def command(
     method: Annotated[str, Option(metavar="NAME", help="The search: auto, exact or genetic.")] = "auto",
     pairing: Annotated[str, Option(metavar="NAME", help="auto, branch-and-bound or assignment.")] = "auto",
     seed: Annotated[int, Option(metavar="N", help="The seed of the genetic search.")] = 1,
+    outputs: Annotated[
+        list[str] | None, _names("The plant's candidate outputs, if not its usual ones.")
+    ] = None,
+    inputs: Annotated[list[str] | None, _names("The plant's candidate inputs, likewise.")] = None,
     base: shared.Base = None,
     mode: shared.Mode = None,
     scale: shared.Scales = None,
     plot: PlotFile = None,
+    save: Save = None,
     as_json: AsJson = False,
 ) -> None:
     """Select, pair and rank control structures."""
-    check_outputs({"--plot": plot}, inputs=[source])
+    check_outputs({"--plot": plot, "--save": save}, inputs=[source])
     if each_fault and not nominal:
         raise InputError("--each-fault needs the loops whose parts may fail; give them with --nominal")
     if each_fault and plot:
@@ -99,20 +105,39 @@ def command(
 
     from bumpless import design
 
-    gains = shared.gains_from(source, disturbances, base, mode, scale)
+    gains = shared.gains_from(
+        source,
+        disturbances,
+        base,
+        mode,
+        scale,
+        outputs=outputs,
+        inputs=inputs,
+        pairs=split_names(nominal),
+        save=save,
+    )
     if each_fault:
-        _report_faults(design.reconfigured_structures(gains, **options), as_json)
+        rankings = design.reconfigured_structures(gains, **options)
+        lost = {f"without-{part}": part for part, found in rankings.items() if found.candidates}
+        pairings = {"nominal": gains.pairs(options["nominal"])}
+        pairings |= {name: rankings[part].candidates[0].pairs for name, part in lost.items()}
+        saved = save_tuned(save, source, pairings, base=base, mode=mode, after_loss_of=lost) if save else []
+        _report_faults(rankings, as_json, saved)
+        note_saved(save, saved)
         return
     ranking = design.search_structures(gains, **options)
     if plot:
         ranking.plot(plot)
+    pairings = {f"design{place}": each.pairs for place, each in enumerate(ranking.candidates, start=1)}
+    saved = save_tuned(save, source, pairings, base=base, mode=mode) if save and pairings else []
     if as_json:
-        print_json(ranking.to_dict())
+        print_json(ranking.to_dict() | ({"saved": saved} if save else {}))
     else:
         _print_ranking(ranking)
         note_written(plot)
     for caution in ranking.notes:
         note(f"note: {caution}")
+    note_saved(save, saved)
 
 
 def _sizes(text: str) -> list[int] | None:
@@ -130,9 +155,10 @@ def _sizes(text: str) -> list[int] | None:
     return sizes
 
 
-def _report_faults(rankings: dict[str, Ranking], as_json: bool) -> None:
+def _report_faults(rankings: dict[str, Ranking], as_json: bool, saved: list[str]) -> None:
     if as_json:
-        print_json({"faults": [{"fault": fault, **each.to_dict()} for fault, each in rankings.items()]})
+        faults = [{"fault": fault, **each.to_dict()} for fault, each in rankings.items()]
+        print_json({"faults": faults} | ({"saved": saved} if saved else {}))
     else:
         best = [(fault, each.candidates[0]) for fault, each in rankings.items() if each.candidates]
         say(f"{len(best)} of {len(rankings)} faults have a structure to switch to", "bold")
