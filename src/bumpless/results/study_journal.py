@@ -6,6 +6,7 @@ An entry is three lengths and a CRC-32, a JSON object, the row's numbers, and th
 from __future__ import annotations
 
 import json
+import math
 import os
 import struct
 import zlib
@@ -59,11 +60,12 @@ class Journal:
 
     def append(self, file: BinaryIO, row: Row) -> Extent | None:
         """Hand a row to the operating system, which keeps it even if this process is killed."""
-        names = {"columns": list(row.values), "signals": list(row.trajectory) or self._names["signals"]}
+        known = dict.fromkeys(self._names["columns"], math.nan) | dict(row.values)
+        names = {"columns": list(known), "signals": list(row.trajectory) or self._names["signals"]}
         changed = {key: value for key, value in names.items() if value != self._names[key]}
         facts: dict[str, Any] = {"row": row.number, "failure": row.failure}
         parts = [json.dumps(facts | ({"names": changed} if changed else {})).encode()]
-        parts += [np.array(list(part.values()), _NUMBER).tobytes() for part in (row.values, row.trajectory)]
+        parts += [np.array(list(part.values()), _NUMBER).tobytes() for part in (known, row.trajectory)]
         sizes = [len(part) for part in parts]
         unwritten = memoryview(b"".join([_START.pack(*sizes, _checksum(parts)), *parts]))
         while unwritten:  # an unbuffered write may take only a part

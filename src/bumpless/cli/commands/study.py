@@ -7,6 +7,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from bumpless.cli.campaigns import ReportFile
 from bumpless.cli.options import AsJson, CsvFile, PlotFile, Signals, check_outputs, split_names
 from bumpless.cli.printing import note, note_written, print_json, print_table, progress_bar, say
 from bumpless.model.errors import InputError, at_place
@@ -25,6 +26,7 @@ def command(
     ] = None,
     csv: CsvFile = None,
     plot: PlotFile = None,
+    report: ReportFile = None,
     as_json: AsJson = False,
     signals: Signals = None,
     runs: Annotated[int | None, Option(metavar="N", help="Another number of runs in each case.")] = None,
@@ -35,7 +37,7 @@ def command(
     ] = None,
 ) -> None:
     """Run a Monte Carlo study: how likely is a trip, and why?"""
-    check_outputs({"-o": output, "--csv": csv, "--plot": plot}, inputs=[source])
+    check_outputs({"-o": output, "--csv": csv, "--plot": plot, "--report": report}, inputs=[source])
 
     from bumpless.results import study_summary
     from bumpless.results.figures import save_figure
@@ -69,6 +71,10 @@ def command(
         result.to_csv(csv)
     if plot:
         save_figure(result.plot(shown), plot)
+    if report:
+        from bumpless.scenarios.report import write_report
+
+        write_report(result, report)
     if isinstance(answers, dict):
         print_json(answers)
         return
@@ -77,4 +83,4 @@ def command(
         say(result.header.description.strip(), "dim")
     for title, header, rows in answers:
         print_table(header, rows, title=title)
-    note_written(output, csv, plot)
+    note_written(output, csv, plot, report)
