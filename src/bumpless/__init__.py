@@ -43,6 +43,8 @@ _HOMES = {
     "scenarios.commissioning.tuning": ("tune_by_simulation",),
     "scenarios.commissioning.validation": ("validate",),
     "scenarios.files": ("load_scenario",),
+    "scenarios.report": ("write_report",),
+    "scenarios.papers": ("reproduce",),
     "scenarios.scenario": ("Scenario",),
     "scenarios.simulate": ("simulate",),
     "scenarios.stepping": ("Stepper",),

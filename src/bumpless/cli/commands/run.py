@@ -7,6 +7,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from bumpless.cli.campaigns import ReportFile
 from bumpless.cli.options import AsJson, CsvFile, PlotFile, Signals, check_outputs, split_names
 from bumpless.cli.printing import note_written, print_json
 
@@ -23,6 +24,7 @@ def command(
     ] = None,
     csv: CsvFile = None,
     plot: PlotFile = None,
+    report: ReportFile = None,
     as_json: AsJson = False,
     signals: Signals = None,
     seed: Annotated[int | None, Option(metavar="N", help="Another seed for noise and chance.")] = None,
@@ -31,7 +33,7 @@ def command(
     integrator: Annotated[str | None, Option(metavar="NAME", help="native, cvodes or scipy.")] = None,
 ) -> None:
     """Run one scenario, and summarise what happened."""
-    check_outputs({"-o": output, "--csv": csv, "--plot": plot}, inputs=[source])
+    check_outputs({"-o": output, "--csv": csv, "--plot": plot, "--report": report}, inputs=[source])
 
     from bumpless.cli import runs
     from bumpless.results.figures import preparing_to_draw, save_figure
@@ -44,7 +46,7 @@ def command(
     shown = split_names(signals)
     runs.check_scenario(scenario, source, shown)
 
-    with preparing_to_draw(plot is not None):
+    with preparing_to_draw(bool(plot or report)):
         run = runs.simulate_with_progress(scenario)
     if output:
         run.save(output)
@@ -52,8 +54,12 @@ def command(
         run.to_csv(csv)
     if plot:
         save_figure(run.plot(shown), plot)
+    if report:
+        from bumpless.scenarios.report import write_report
+
+        write_report(run, report)
     if as_json:
         print_json(runs.run_as_json(run))
     else:
         runs.print_run(run, shown)
-        note_written(output, csv, plot)
+        note_written(output, csv, plot, report)

@@ -1,0 +1,63 @@
+"""bumpless report"""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from bumpless.cli.options import check_outputs, is_file
+from bumpless.cli.printing import note
+from bumpless.model.errors import InputError
+
+if TYPE_CHECKING:
+    from bumpless.scenarios.report import Result
+
+
+def command(
+    source: Annotated[
+        str,
+        Argument(
+            metavar="FILE|NAME",
+            help="A stored run, study or validation; a plan; or a scenario, which is run first.",
+        ),
+    ],
+    output: Annotated[Path, Option("-o", "--output", metavar="FILE", help="The HTML file to write.")],
+) -> None:
+    """Write one self-contained HTML report, for a review."""
+    check_outputs({"-o": output}, inputs=[source])
+
+    from bumpless.scenarios.report import write_report
+
+    write_report(_result_of(source), output)
+    note(f"Wrote {output}")
+
+
+def _result_of(source: str) -> Result:
+    from bumpless.cli import runs
+    from bumpless.model.files import read_text
+    from bumpless.model.toml import read_toml
+    from bumpless.results.run import load_run
+    from bumpless.results.storage import is_stored, stored_kind
+    from bumpless.results.study_file import load_study_result
+    from bumpless.scenarios.commissioning.records import load_plan, load_validation
+    from bumpless.scenarios.files import EVIDENCE, load_scenario
+
+    if is_stored(source):
+        return load_study_result(source) if stored_kind(source) == "study" else load_run(source)
+    if is_file(source):
+        if Path(source).suffix.lower() == ".json" or read_text(source).lstrip().startswith("{"):
+            return load_validation(source)
+        keys = {key.lower() for key in read_toml(source)}
+        if EVIDENCE in keys or ("plant" not in keys and keys & {"reconfigure", "structures"}):
+            return load_plan(source)
+        if "runs" in keys:
+            raise InputError(f"{source} is a study that has yet to run; use the study command with --report")
+        if "duration" not in keys and keys & {"candidates", "scenarios", "fault_scenarios"}:
+            raise InputError(
+                f"{source} is a campaign that has yet to run; use validate or harden with --report"
+            )
+    scenario = load_scenario(source)
+    runs.check_scenario(scenario, source, ())
+    return runs.simulate_with_progress(scenario)

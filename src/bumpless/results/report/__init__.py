@@ -1,0 +1,1 @@
+"""Turns plain data into one self-contained HTML page."""

@@ -1,0 +1,43 @@
+"""Gathers what a report says. `results.report` turns that into HTML."""
+
+from __future__ import annotations
+
+from bumpless.model.errors import InputError
+from bumpless.model.files import PathLike, check_writable, write_text
+from bumpless.model.plant import Plant
+from bumpless.results.run import Run
+from bumpless.results.study import StudyResult
+from bumpless.scenarios.commissioning.records import ReconfigurationPlan, Validation
+from bumpless.scenarios.report.plans import plan_page
+from bumpless.scenarios.report.runs import run_page
+from bumpless.scenarios.report.studies import study_page
+from bumpless.scenarios.report.validations import validation_page
+
+Result = Validation | ReconfigurationPlan | StudyResult | Run
+
+
+def write_report(result: Result, path: PathLike, *, plant: Plant | None = None) -> None:
+    """Write one self-contained HTML page for a review: verdicts, flowsheets, trends and how to repeat it.
+
+    The trends of a validation, plan or study come from simulating a few of its runs again.
+
+    Parameters
+    ----------
+    result
+        What `validate`, `harden`, `run_study` or `simulate` returned.
+    plant
+        The plant, if the result knows it only by a name that is not registered, as a `Run` of your own
+        `Plant` does. Without it, the report says what it had to leave out.
+    """
+    if not isinstance(result, Result):
+        raise InputError(f"expected a run, study, validation or plan, but got {result!r:.60}")
+    check_writable(path)
+    if isinstance(result, Validation):
+        page = validation_page(result, plant)
+    elif isinstance(result, ReconfigurationPlan):
+        page = plan_page(result, plant)
+    elif isinstance(result, StudyResult):
+        page = study_page(result, plant)
+    else:
+        page = run_page(result, plant)
+    write_text(path, page.to_html())

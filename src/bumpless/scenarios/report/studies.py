@@ -1,0 +1,186 @@
+"""The report of a study."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from bumpless.model.plant import Plant
+from bumpless.results import study_plots, study_summary
+from bumpless.results.report.charts import Option, chart, pareto, trends
+from bumpless.results.report.page import (
+    Cell,
+    Chart,
+    Charts,
+    Commands,
+    Finding,
+    Heading,
+    Listing,
+    Listings,
+    Matrix,
+    Page,
+    Part,
+    Tone,
+)
+from bumpless.results.study import StudyResult
+from bumpless.results.study_records import COMPLETED, END_TIME, OUTCOME, TRIPPED
+from bumpless.results.study_statistics import Trips, comparisons, percent
+from bumpless.scenarios.report.exhibits import or_why_not, plant_title
+from bumpless.scenarios.report.runs import structures_of
+from bumpless.scenarios.scenario import FORMAT_VERSION
+from bumpless.scenarios.simulate import simulate
+from bumpless.scenarios.study.running import scenario_of
+
+_MOST_FINDINGS, _MOST_REPLAYS, _MOST_FILES, _TRENDS = 8, 2, 100, 4
+
+
+def study_page(result: StudyResult, plant: Plant | None) -> Page:
+    header, cases = result.header, range(len(result.cases))
+    trips = [result.trips(case) for case in cases]
+    tripped, failed = sum(each.tripped for each in trips), len(result.failures)
+    headline = f"{tripped:,} of {result.finished_runs:,} runs trip"
+    if tripped and len(trips) > 1:
+        headline += f", in {sum(bool(each.tripped) for each in trips)} of {len(trips)} cases"
+    headline += f"; {failed:,} could not be computed" * bool(failed)
+    missing = result.planned_runs - result.finished_runs
+    headline += f". The study is unfinished: {missing:,} runs are missing." if missing else "."
+    trip_table, *tables = study_summary.tables(result)
+    few = len(trips) <= _MOST_FINDINGS
+    return Page(
+        kind="Study report",
+        title=header.name or "Study",
+        description=header.description,
+        headline=headline,
+        tone="bad" if tripped else "thin" if failed or missing else "good",
+        facts={
+            "plant": plant_title(plant or result.plant),
+            "cases": str(len(trips)),
+            "runs in each": f"{header.runs:,}",
+            "sampling": header.sampling.replace("_", " "),
+        },
+        sections={
+            "Verdicts": [_finding(result, case, trips[case]) for case in cases] if few else [trip_table],
+            "Coverage": _matrix(result, trips),
+            "Statistics": [*_charts(result, trips), *tables] if result.finished_runs else [],
+            "Runs in detail": or_why_not("The replays are", lambda: _replays(result, plant)),
+            "How to repeat it": _repeating(result),
+        },
+    )
+
+
+def _tone(trips: Trips) -> Tone:
+    return "bad" if trips.tripped else "thin" if trips.failed or not trips.runs else "good"
+
+
+def _finding(result: StudyResult, case: int, trips: Trips) -> Finding:
+    name = result.cases[case]
+    if trips.runs == trips.failed:
+        return Finding(name, "no result", "thin", "No run of it has been computed.")
+    low, high = map(percent, trips.interval)
+    return Finding(
+        name,
+        f"{percent(trips.probability)} trip" if trips.tripped else "no trip",
+        _tone(trips),
+        f"{trips.tripped:,} of {trips.runs:,} runs trip. With 95 % confidence the chance is {low} to {high}.",
+        [f"{count:,} at {limit}" for limit, count in trips.limits.items()],
+        [f"{trips.failed:,} could not be computed"] * bool(trips.failed),
+    )
+
+
+def _matrix(result: StudyResult, trips: list[Trips]) -> list[Part]:
+    """The last sweep across, and the others down."""
+    sweeps = list(result.header.cases[0].values)
+    if len(sweeps) < 2 or any(list(case.values) != sweeps for case in result.header.cases):
+        return []
+    rows: dict[str, dict[str, Cell]] = {}
+    for case, each in zip(result.header.cases, trips, strict=True):
+        *down, across = map(str, case.values.values())
+        if each.runs > each.failed:
+            cell = Cell(percent(each.probability), _tone(each), f"{each.tripped:,} of {each.runs:,}")
+            rows.setdefault(", ".join(down), {})[across] = cell
+    columns = list(dict.fromkeys(name for row in rows.values() for name in row))
+    cells = [(name, [row.get(column) for column in columns]) for name, row in rows.items()]
+    return [Matrix(f"Runs that trip, by {sweeps[-1]}", [", ".join(sweeps[:-1]), *columns], cells)]
+
+
+def _charts(result: StudyResult, trips: list[Trips]) -> list[Part]:
+    signals, shown = study_summary.shown_signals(result), min(len(trips), study_plots.MOST_CASES)
+    height = max(2.7, 1.0 + 0.26 * shown)
+    charts = [
+        chart(partial(panel, result=result), height) for panel in _panels(result, trips[:shown], signals)
+    ]
+    note = f"The charts show the first {shown} cases." if shown < len(trips) else ""
+    return [Charts([*charts, *_pareto(result, trips, signals)], note=note)]
+
+
+def _panels(result: StudyResult, trips: list[Trips], signals: list[str]) -> list[Callable[..., None]]:
+    panels: list[Callable[..., None]] = [study_plots.draw_trips]
+    if any(each.tripped for each in trips):
+        panels += [study_plots.draw_survival, study_plots.draw_limits]
+        panels += [study_plots.draw_drivers] * any(map(result.drivers, range(len(trips))))
+    if any(each.runs > each.tripped + each.failed for each in trips):
+        metrics = study_summary.shown_metrics(result, signals)
+        panels += [partial(study_plots.draw_percentiles, metric=name) for name in metrics[:_TRENDS]]
+    kept = result.trajectories[min(result.trajectories)] if result.trajectories else {}
+    return panels + [partial(study_plots.draw_envelopes, signal=tag) for tag in signals if tag in kept]
+
+
+def _pareto(result: StudyResult, trips: list[Trips], signals: list[str]) -> list[Chart]:
+    """Only where all cases differ in one sweep: different faults are no alternatives to choose from."""
+    metrics = [f"iae_{tag}" for tag in signals if f"iae_{tag}" in result.stored]
+    if not metrics or len({base for _, base in comparisons(result)}) != 1:
+        return []
+    options = [
+        Option(median, 100 * each.probability, result.cases[case])
+        for case, each in enumerate(trips)
+        if math.isfinite(median := result.percentiles(metrics[0], case)[1])
+    ]
+    across = f"median {study_summary.labelled(result, metrics[0])}"
+    return [pareto("Trips against error", options, across, "trips, %", maximise=False)] if options else []
+
+
+def _replays(result: StudyResult, plant: Plant | None) -> list[Part]:
+    """The earliest trip of the cases that trip most; and a completed run of the one that trips least."""
+    tripped = (result.numbers(OUTCOME) == TRIPPED).reshape(len(result.cases), -1)
+    ends = np.where(tripped, result.numbers(END_TIME).reshape(tripped.shape), np.inf)
+    worst = [case for case in np.argsort(-tripped.sum(1), kind="stable") if tripped[case].any()]
+    rows = {
+        int(x * result.header.runs + ends[x].argmin()): "its earliest trip" for x in worst[:_MOST_REPLAYS]
+    }
+    safest = int(tripped.sum(1)[::-1].argmin())
+    case = len(result.cases) - 1 - safest
+    if len(completed := np.flatnonzero(result.numbers(OUTCOME, case) == COMPLETED)):
+        rows[case * result.header.runs + int(completed[0])] = "its first completed run"
+    parts: list[Part] = []
+    for row, why in rows.items():
+        scenario = scenario_of(result, row, plant)
+        run = simulate(scenario)
+        parts += [Heading(result.cases[row // result.header.runs], f"{why}, row {row}")]
+        parts += [trends([run], _TRENDS), *structures_of(run, plant or result.plant)]
+        parts += [Listing(f"row-{row}.toml", scenario.to_toml(), "replays it with bumpless run")]
+    return parts
+
+
+def _repeating(result: StudyResult) -> list[Part]:
+    import tomli_w
+
+    header = result.header
+    settings = {"format_version": FORMAT_VERSION, "plant": header.plant, "runs": header.runs}
+    files = [
+        Listing(
+            f"case-{count}.toml",
+            tomli_w.dumps({**settings, "sampling": header.sampling, **case.scenario}),
+            case.label,
+        )
+        for count, case in enumerate(header.cases[:_MOST_FILES], start=1)
+    ]
+    return [
+        "Each case is given below as a study of its own. Any row of a stored study can be run again in full.",
+        Commands(
+            ["bumpless study case-1.toml -o study.h5 --report report.html", "bumpless replay study.h5 0"]
+        ),
+        *(files if len(files) <= _MOST_FINDINGS else [Listings("The cases' files", files)]),
+    ]

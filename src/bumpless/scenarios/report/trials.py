@@ -1,0 +1,89 @@
+"""What the reports of validations and plans share: how trials are shown, and their replay files."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from bumpless.model.plant import Plant
+from bumpless.results.report.page import Cell, Listing, Listings, Part
+from bumpless.scenarios.commissioning.campaign import Campaign
+from bumpless.scenarios.commissioning.records import THIN_MARGIN, FaultResult, Trial
+from bumpless.scenarios.report.exhibits import replayed
+
+MOST_SWITCHES = 12
+MOST_REPLAY_BYTES = 1_000_000
+MARGIN_NOTE = (
+    "The margin is the least share left, in any run, of the distance from the operating point to a shutdown "
+    f"limit; below {100 * THIN_MARGIN:.0f} % it is thin. A failure links to the file that replays it."
+)
+
+
+def as_percent(share: float) -> str:
+    return f"{100 * share:.{1 if share < THIN_MARGIN else 0}f} %"
+
+
+def least_margin(trials: Sequence[Trial]) -> float | None:
+    return min((trial.margin for trial in trials if trial.margin is not None), default=None)
+
+
+def worst(trials: Sequence[Trial]) -> Trial:
+    """The one that fails most often, or else comes nearest to a limit, or else has the largest errors."""
+    return min(trials, key=lambda x: (x.passed / x.runs, x.margin or 0.0, -sum(x.iae.values())))
+
+
+class Replays:
+    """Makes the cells of a matrix, and keeps the scenario file of each failure in them."""
+
+    def __init__(self) -> None:
+        self._files: list[Listing] = []
+        self._bytes = self._left_out = 0
+
+    def cell(
+        self, subject: str, trials: Sequence[Trial], accepted: bool = False, then: str = ""
+    ) -> Cell | None:
+        """`accepted` says that the few runs that fail are within what the campaign allows."""
+        if not trials:
+            return None
+        anchors = {trial.name: self._keep(subject, trial) for trial in trials if trial.problem}
+        passed, runs = sum(trial.passed for trial in trials), sum(trial.runs for trial in trials)
+        margin, anchor = least_margin(trials), anchors.get(worst(trials).name, "")
+        if passed < runs and not accepted:
+            return Cell(f"✕ {runs - passed} of {runs} fail", "bad", then, anchor)
+        if passed < runs:
+            return Cell(f"! {passed} of {runs} pass", "thin", then, anchor)
+        if margin is None:
+            return Cell("✓ passes", "good", then)
+        thin = margin < THIN_MARGIN
+        return Cell(f"{'!' if thin else '✓'} {as_percent(margin)}", "thin" if thin else "good", then)
+
+    def parts(self) -> list[Part]:
+        parts: list[Part] = [Listings("A scenario file for each failure, for bumpless run", self._files)]
+        if self._left_out:
+            parts.append(
+                f"{self._left_out} more are left out; bumpless validate --replays FOLDER writes all."
+            )
+        return parts
+
+    def _keep(self, subject: str, trial: Trial) -> str:
+        if self._bytes > MOST_REPLAY_BYTES:
+            self._left_out += 1
+            return ""
+        anchor, text = f"failure-{len(self._files) + 1}", trial.replay.to_toml()
+        self._files.append(
+            Listing(f"{anchor}.toml", text, f"{subject}, {trial.name}: {trial.problem}", anchor)
+        )
+        self._bytes += len(text)
+        return anchor
+
+
+def switch_trends(plant: str | Plant, fault: FaultResult) -> list[Part]:
+    """With and without the switch, in the same noise, in the scenario that is worst without it."""
+    hardest = worst(fault.unreconfigured or fault.reconfigured)
+    switched = next((x for x in fault.reconfigured if x.name == hardest.name), worst(fault.reconfigured))
+    scenario = switched.replay.replace(run=hardest.replay.run)
+    without = scenario.replace(reconfigure=(), name=f"{scenario.structure} alone")
+    return replayed(plant, [scenario.replace(name="The plan"), without])
+
+
+def campaign_file(campaign: Campaign) -> Listing:
+    return Listing("campaign.toml", campaign.to_toml(), "the scenarios, faults, requirements and seeds")
