@@ -10,6 +10,7 @@ from bumpless.bpsim import bioethanol, thermochemistry
 from bumpless.bpsim.reformer import REFORMING
 from bumpless.bpsim.shift import SHIFT
 from bumpless.bpsim.stack import stack_voltage
+from bumpless.controllers.library import builtin_structures, resolve_structure
 from bumpless.model.plant import symbols
 
 DATA = Path(__file__).parents[1] / "data" / "bps"
@@ -170,3 +171,17 @@ def test_the_polarisation_curve():
     stack = builder.build(bl.Defaults(period=1))
     curve = [evaluate(stack, {"amperes": 280 * density})["cell"] for density in (0, 0.1, 0.2, 0.5, 1)]
     assert curve == pytest.approx([0.9506, 0.8114, 0.7500, 0.6737, 0.5644], abs=5e-5)
+
+
+def test_design_on_the_models_own_gains_is_as_the_manual_says(plant):
+    gains = bl.design.plant_gains(plant, disturbances="d2")
+    core = {("y1", "u3"), ("y10", "u4"), ("y13", "u6")}
+    for loops in range(3, 7):
+        best = bl.design.nominal_structures(gains, loops, require="y10,y13", screen="eigenvalues", top=1)
+        assert set(best.candidates[0].pairs) == core.union(
+            [("y2", "u2"), ("y8", "u5"), ("y4", "u1")][: loops - 3]
+        )
+    for name, structure in builtin_structures(plant).items():
+        if name != "stabilising":
+            loops = [loop for loop in resolve_structure(plant, name) if loop.mv in gains.inputs]
+            assert bl.design.analyze(gains, [(loop.cv, loop.mv) for loop in loops]).dic == "yes", structure

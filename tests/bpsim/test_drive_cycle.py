@@ -32,7 +32,8 @@ def test_cruising_has_a_closed_form_however_it_is_sampled():
 def own_cycle(folder, rows):
     (folder / "speeds.csv").write_text(f"time,speed\n{rows}")
     (folder / "mine.toml").write_text(
-        'plant = "bps"\nduration = 30\n[[disturbances]]\nname = "d2"\nseries = "speeds.csv"\nthrough = "vehicle"'
+        'plant = "bps"\nduration = 30\n[[disturbances]]\nname = "d2"\n'
+        'series = "speeds.csv"\nthrough = "vehicle"'
     )
     return plan(bl.load_scenario(folder / "mine.toml"))
 

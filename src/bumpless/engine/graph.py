@@ -44,7 +44,7 @@ _FOLDS: dict[str, Callable[..., float | bool]] = {
     "and": operator.and_,
     "or": operator.or_,
 }
-_COMMUTATIVE = frozenset({"add", "mul", "eq", "ne", "and", "or"})
+_COMMUTATIVE = frozenset({"add", "mul", "fma", "eq", "ne", "and", "or"})  # in their first two operands
 MASKS = frozenset({"mask", "lt", "le", "eq", "ne", "not", "and", "or"})
 """The operations whose result is true or false."""
 
@@ -61,14 +61,14 @@ class Graph:
         self.true, self.false = self._mask(True), self._mask(False)
 
     def __call__(self, name: str, *arguments: Node | float) -> Node:
-        operands = tuple(self.constant(x) if isinstance(x, float) else x for x in arguments)
+        operands = tuple([self.constant(x) if isinstance(x, float) else x for x in arguments])
         if name == "fma" and not self._fuses:
             return self("add", self("mul", *operands[:2]), operands[2])
-        if name in _FOLDS and all(node in self._known for node in operands):
+        if operands[0] in self._known and name in _FOLDS and all(node in self._known for node in operands):
             value = _FOLDS[name](*(self._known[node] for node in operands))
             return self._mask(bool(value)) if name in MASKS else self.constant(value)
-        if name in _COMMUTATIVE or name == "fma":
-            operands = (*sorted(operands[:2]), *operands[2:])
+        if name in _COMMUTATIVE and operands[0] > operands[1]:
+            operands = (operands[1], operands[0], *operands[2:])
         simpler = self._simplify(name, operands)
         return self.node(name, operands) if simpler is None else simpler
 

@@ -6,6 +6,7 @@ its entries, because a quantity that many rates share, such as a pressure, appea
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple, TypeAlias
 
@@ -16,17 +17,11 @@ Weight: TypeAlias = ca.SX | float
 
 # Their value can be finite where their slope is not: √0, for one.
 _STEEP = {
-    ca.OP_SQRT,
-    ca.OP_POW,
-    ca.OP_CONSTPOW,
-    ca.OP_ASIN,
-    ca.OP_ACOS,
-    ca.OP_ACOSH,
-    ca.OP_ATAN2,
-    ca.OP_HYPOT,
+    getattr(ca, f"OP_{x}") for x in ("SQRT", "POW", "CONSTPOW", "ASIN", "ACOS", "ACOSH", "ATAN2", "HYPOT")
 }
 # Their value can be finite where an operand's is not.
 _SELECTING = {ca.OP_IF_ELSE_ZERO, ca.OP_FMIN, ca.OP_FMAX}
+_LINEAR = {ca.OP_ADD: (1.0, 1.0), ca.OP_SUB: (1.0, -1.0), ca.OP_NEG: (-1.0,)}
 
 
 class Tangents(NamedTuple):
@@ -57,13 +52,14 @@ def tangents(expressions: ca.SX, variables: ca.SX) -> Tangents:
     for node, (code, _, operands) in operations.items():
         if varying.isdisjoint(operands):
             continue
-        slopes = _slopes(code, len(operands)).call([operations[operand].value for operand in operands])
+        slopes = _slopes(code, [operations[operand].value for operand in operands])
         row: dict[int, Weight] = {}
         for operand, slope in zip(operands, slopes, strict=True):
-            if operand not in varying or slope.is_zero():
+            if operand not in varying:
                 continue
-            if slope.is_constant():
-                slope = float(slope)
+            if isinstance(slope, float) or slope.is_constant():
+                if (slope := float(slope)) == 0:
+                    continue
             elif code in _STEEP or (node not in exposed and code not in _SELECTING):
                 slope = ca.if_else(ca.fabs(slope) < 1e300, slope, 0)
             row[operand] = row[operand] + slope if operand in row else slope
@@ -97,9 +93,15 @@ def _operations(expressions: ca.SX, variables: ca.SX) -> tuple[dict[int, _Operat
     return operations, results
 
 
+def _slopes(code: int, operands: list[ca.SX]) -> Sequence[Weight]:
+    """An operation's partial derivatives. The commonest are spelt out, since asking CasADi is slow."""
+    if code == ca.OP_MUL:
+        return operands[::-1]
+    return _LINEAR.get(code) or _derivatives(code, len(operands)).call(operands)
+
+
 @cache
-def _slopes(code: int, arity: int) -> ca.Function:
-    """From the operands of an operation to its partial derivatives."""
+def _derivatives(code: int, arity: int) -> ca.Function:
     operands = [ca.SX.sym(f"operand{number}") for number in range(arity)]
     value = ca.SX.unary(code, *operands) if arity == 1 else ca.SX.binary(code, *operands)
     slopes = [ca.densify(ca.jacobian(value, operand)) for operand in operands]

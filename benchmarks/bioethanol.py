@@ -1,0 +1,63 @@
+"""The bio-ethanol plant over the UDDS: the compiled stepper's speed and accuracy beside CVODES.
+
+The two CVODES runs take a minute or two.
+"""
+
+import time
+from unittest import mock
+
+import numpy as np
+
+import bumpless as bl
+from bumpless.engine import reference
+from bumpless.scenarios import closed_loop
+
+TEMPERATURES = ("y1", "y2", "y3", "y6", "y7", "y8")
+STUDY_RUNS = 32
+
+
+def timed(job, repeats=1):
+    """The least CPU seconds of a few repeats, and the job's result."""
+    times = []
+    for _ in range(repeats):
+        start = time.process_time()
+        result = job()
+        times.append(time.process_time() - start)
+    return min(times), result
+
+
+def on_cvodes(scenario, relative, absolute):
+    """The same sampled loop, with CVODES restarted at each sample. Its set-up is not timed."""
+    closed_loop._compiled.cache_clear()  # a compiled loop keeps the tolerances that it was made with
+    with mock.patch.multiple(reference, RELATIVE_TOLERANCE=relative, ABSOLUTE_TOLERANCE=absolute):
+        scenario = scenario.replace(integrator="cvodes")
+        bl.simulate(scenario.replace(duration=1))
+        return timed(lambda: bl.simulate(scenario))
+
+
+def main():
+    scenario = bl.load_scenario("udds")
+    first, _ = timed(lambda: bl.simulate(scenario))
+    single, run = timed(lambda: bl.simulate(scenario), repeats=5)
+
+    study = bl.Study(bl.load_scenario("F1"), runs=STUDY_RUNS, **{"faults.1.at": {"uniform": [10, 1000]}})
+    whole_study, _ = timed(lambda: bl.run_study(study, workers=1), repeats=3)  # the first one compiles
+    cvodes, _ = on_cvodes(scenario, 1e-6, 1e-10)
+
+    print(f"{'':44}CPU seconds a run   times as fast")
+    for label, seconds in (
+        ("CVODES, rtol 1e-6", cvodes),
+        ("Compiled, one run", single),
+        (f"Compiled, a study of {STUDY_RUNS} runs on one core", whole_study / STUDY_RUNS),
+    ):
+        print(f"{label:44}{seconds:17.3f}{cvodes / seconds:16.0f}")
+    print(f"Compilation: {first - single:.1f} s")
+
+    _, tight = on_cvodes(scenario, 1e-10, 1e-14)
+    kelvin = max(np.abs(run[tag] - tight[tag]).max() for tag in TEMPERATURES)
+    percent = 100 * np.abs(run["y11"] / tight["y11"] - 1).max()
+    print(f"Largest error against CVODES at rtol 1e-10: {kelvin:.4f} K, and {percent:.2f} % in CO")
+
+
+if __name__ == "__main__":
+    main()
