@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import bumpless as bl
-from bumpless.engine import emit, pieces
+from bumpless.engine import emit, pieces, sparse_lu
 from bumpless.engine.kernel import Kernel, Machine
 from bumpless.engine.program import Program
 from bumpless.engine.rosenbrock import rosenbrock_step
@@ -97,6 +97,13 @@ def test_an_infinite_slope_does_no_harm(outflow):
 def test_a_state_that_stops_being_a_number_is_an_error():
     with pytest.raises(bl.SimulationError, match="finite"):
         simulate([1, 1], lambda x, y: [-1, ca.log(x)], 0.1, 3)
+
+
+def test_a_plant_too_large_to_compile_is_refused(monkeypatch):
+    monkeypatch.setattr(sparse_lu, "MAX_PRODUCTS", 100)
+    coupling = np.random.default_rng(1).normal(size=(10, 10))
+    with pytest.raises(bl.InputError, match=r"10 states.*cvodes"):
+        simulate([1] * 10, lambda *x: ca.vertsplit(ca.DM(coupling) @ ca.vertcat(*x)), 0.1, 1)
 
 
 def trajectories(starts, lanes):

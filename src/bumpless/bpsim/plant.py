@@ -110,7 +110,7 @@ def bioethanol() -> Plant:
     _set_limits(plant, readings)
     plant.total("ethanol_used", readings["ethanol_flow"], "mol")
     plant.total("efficiency", readings["y12"], "J/J", per=readings["fuel_power"])
-    key_signals = ("y1", "y3", "y7", "y8", "y10", "y11", "y12", "y13")
+    key_signals = ("y11", "y1", "y3", "y7", "y8", "y10", "y12", "y13")
     return plant.build(_DEFAULTS, key_signals=key_signals, library=Path(__file__).parent)
 
 

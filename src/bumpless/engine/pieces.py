@@ -41,7 +41,8 @@ def cut(graph: Graph, wanted: set[Node], results: Collection[Node]) -> Pieces:
     """Pieces that compute `wanted`, of which `results` are needed afterwards."""
     operations = graph.operations
     costly = [node for node in sorted(wanted) if operations[node].name not in FREE]
-    pieces, last_use = [], {}
+    pieces: list[Piece] = []
+    last_use: dict[Node, int] = {}
     for start in range(0, len(costly), _PIECE_LENGTH):
         own = set(costly[start : start + _PIECE_LENGTH])
         pending = [operand for node in own for operand in operations[node].operands]

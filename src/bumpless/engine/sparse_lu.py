@@ -9,13 +9,19 @@ gives NaN, and the caller then tries another shift.
 from __future__ import annotations
 
 import heapq
+import operator
 from collections import defaultdict
-from functools import lru_cache, reduce
+from collections.abc import Callable
+from functools import lru_cache, partial, reduce
 from typing import NamedTuple
 
 import casadi as ca
 
 from bumpless.engine.tangents import Weight, tangents
+from bumpless.model.errors import InputError
+
+MAX_PRODUCTS = 300_000
+"""In a factorisation. Compilation time grows in proportion."""
 
 
 class _Pivot(NamedTuple):
@@ -66,13 +72,19 @@ class SparseLU:
         costs = {unknown: self._cost(unknown) for unknown in self._rows}
         queue = [(cost, unknown) for unknown, cost in costs.items()]
         heapq.heapify(queue)
-        pivots = []
+        pivots, products = [], 0
         while queue:
             cost, unknown = heapq.heappop(queue)
             if costs.get(unknown) != cost:
                 continue
             del costs[unknown]
             pivots.append(pivot := self._eliminate(unknown))
+            products += len(pivot.row) * len(pivot.column)
+            if products > MAX_PRODUCTS:
+                raise InputError(
+                    f"the stiff stepper would need over {MAX_PRODUCTS:,} operations for these {self._size} "
+                    'states, which is too many to compile; use fewer states, or integrator = "cvodes"'
+                )
             for neighbour in {*pivot.row, *pivot.column}:
                 costs[neighbour] = self._cost(neighbour)
                 heapq.heappush(queue, (costs[neighbour], neighbour))
@@ -103,25 +115,19 @@ class SparseLU:
         return _Pivot(unknown, inverse, row, column)
 
 
-# CasADi's own operators take seven times as long as `binary`, and there are tens of thousands.
-def _times(a: Weight, b: Weight) -> Weight:
+def _combine(
+    code: int, neutral: float, fold: Callable[[float, float], float], a: Weight, b: Weight
+) -> Weight:
+    """CasADi's own operators take seven times as long as `binary`, and there are tens of thousands."""
     if isinstance(b, float):
         a, b = b, a
     if not isinstance(a, float):
-        return ca.SX.binary(ca.OP_MUL, a, b)
+        return ca.SX.binary(code, a, b)
     if isinstance(b, float):
-        return a * b
-    return b if a == 1 else ca.SX.binary(ca.OP_MUL, _constant(a), b)
+        return fold(a, b)
+    return b if a == neutral else ca.SX.binary(code, _constant(a), b)
 
 
-def _plus(a: Weight, b: Weight) -> Weight:
-    if isinstance(b, float):
-        a, b = b, a
-    if not isinstance(a, float):
-        return ca.SX.binary(ca.OP_ADD, a, b)
-    if isinstance(b, float):
-        return a + b
-    return b if a == 0 else ca.SX.binary(ca.OP_ADD, _constant(a), b)
-
-
+_times = partial(_combine, ca.OP_MUL, 1.0, operator.mul)
+_plus = partial(_combine, ca.OP_ADD, 0.0, operator.add)
 _constant = lru_cache(maxsize=1024)(ca.SX)
