@@ -39,10 +39,10 @@ def whole_command(runs, folder):
 
 
 def timed(study, workers, path):
-    """Wall seconds, and the hours that were really simulated."""
-    start = time.perf_counter()
+    """Wall and CPU seconds, and the hours that were really simulated."""
+    start, cpu = time.perf_counter(), time.process_time()
     result = bl.run_study(study, path, workers=workers)
-    return time.perf_counter() - start, result["end_time"].sum()
+    return time.perf_counter() - start, time.process_time() - cpu, result["end_time"].sum()
 
 
 def kernel_share(study):
@@ -79,16 +79,14 @@ def main(folder):
     compiled(prepared.recipe.layout, processor().lanes)  # set-up is in the whole command's time, above
     in_kernel, filled = kernel_share(STUDY)
     closed_loop = peer.closed_loop_seconds_per_hour()
-    (one, hours), (two, _) = timed(STUDY, 1, folder / "one.h5"), timed(STUDY, 2, folder / "two.h5")
-    print(f"tep-studio's closed loop  {1e3 * closed_loop:8.3f} ms per simulated hour")
-    print(
-        f"a study on one core       {1e3 * one / hours:8.3f} ms: {closed_loop * hours / one:.0f} times as fast"
-    )
-    print(f"a study on two cores      {1e3 * two / hours:8.3f} ms: {one / two:.2f} times one core")
-    print(
-        f"in the kernel: {in_kernel:.1%} of the time, with {filled:.1%} of {processor().lanes} lanes at work"
-    )
-    print(f"a million runs: {one / RUNS * 1e6 / 3600:.1f} core-hours")
+    one, one_cpu, hours = timed(STUDY, 1, folder / "one.h5")
+    two, _, _ = timed(STUDY, 2, folder / "two.h5")
+    ours, lanes = one_cpu / hours, processor().lanes
+    print(f"tep-studio's closed loop  {1e3 * closed_loop:8.3f} ms of CPU per simulated hour")
+    print(f"a study on one core       {1e3 * ours:8.3f} ms: {closed_loop / ours:.0f} times as fast")
+    print(f"on the clock: {one:.1f} s on one core, {two:.1f} s on two: {one / two:.2f} times as fast")
+    print(f"in the kernel: {in_kernel:.1%} of the time, with {filled:.1%} of {lanes} lanes at work")
+    print(f"a million runs: {one_cpu / RUNS * 1e6 / 3600:.1f} core-hours")
 
 
 if __name__ == "__main__":

@@ -131,7 +131,7 @@ def draw_drivers(axes: Axes, result: StudyResult) -> None:
                 100 * driver.share, line, "o", color=colour, markerfacecolor=fill, markersize=5, clip_on=False
             )
     _a_line_each(axes, names)
-    axes.set(title="Draws that drive the trips", xlabel="variance explained [%]", xlim=(0, None))
+    axes.set(title="Draws that drive the trips", xlabel="variance explained [%]", xlim=(0, 100))
 
 
 def draw_percentiles(axes: Axes, result: StudyResult, metric: str) -> None:
