@@ -47,8 +47,10 @@ def chart(draw: Callable[[Axes], None], height_inches: float = 2.9, *, fitted: b
         warnings.catch_warnings(),
     ):
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser's fonts draw the text
-        axes = figure.add_subplot() if fitted else figure.add_axes((0.115, 0.2, 0.865, 0.7))
+        axes = figure.add_subplot() if fitted else figure.add_axes((0.115, 0.2, 0.85, 0.7))
         draw(axes)
+        if legend := axes.get_legend():
+            legend.set_in_layout(False)  # long names would leave no room for the chart
         title = axes.get_title("left")
         axes.set_title("", y=1.0)
         figure.savefig(picture, format="svg", metadata=_NO_METADATA)

@@ -17,7 +17,7 @@ ROLES = {
     "new": "new",
     "dropped": "taken out at the switch",
 }
-"""In the order in which they are routed, so that what stays at a switch keeps its path."""
+"""A part in several loops takes the colour of the last of their roles."""
 _STEM, _TAG_HEIGHT = 2 * GRID, 2 * GRID
 
 
@@ -84,7 +84,7 @@ def draw(
     Those in `placed` keep their place free, so that two drawings can be laid out alike.
     """
     links = sorted(links, key=lambda link: list(ROLES).index(link.role))
-    roles = {tag: link.role for link in links for tag in (link.sensor, link.target) if tag}
+    roles = {tag: link.role for link in links for tag in (link.sensor, link.target)}
     roles |= {link.sensor: link.role for link in links}
 
     def instrument(tag: str, at: Point, port: Point, drive: bool = False) -> Instrument:
@@ -103,11 +103,21 @@ def draw(
 
     router = _router(sheet, valves.values(), sensors.values())
     lines = []
-    for link in links:
-        cascade = link.target in sensors
-        end = sensors[link.target].at if cascade else valves[link.target].port
-        points = router.connect(sensors[link.sensor].at, end)
-        lines.append(Line(link, _up_to(points, sensors[link.target]) if cascade else points, cascade))
+    places = {tag: each.at for tag, each in (valves | sensors).items()}
+
+    def turn(link: Link) -> tuple[bool, float, Link]:
+        """Short lines first; but before all, those that stay at a switch, so that they keep their paths."""
+        return link.role in ("new", "dropped"), math.dist(places[link.sensor], places[link.target]), link
+
+    for link in sorted(links, key=turn):
+        start, signal = places[link.sensor], (link.sensor, link.role)
+        if link.target in sensors:
+            points = _up_to(router.connect(start, places[link.target], signal), sensors[link.target])
+        else:
+            (x, y), (port_x, port_y) = places[link.target], valves[link.target].port
+            head_on = (port_x + (port_x - x) // 2, port_y + (port_y - y) // 2)
+            points = [*router.connect(start, head_on, signal), (port_x, port_y)]
+        lines.append(Line(link, points, link.target in sensors))
     shown = [each for each in sensors.values() if each.failed or each.tag in roles]
     return Drawing(title, sheet, list(valves.values()), shown, lines)
 

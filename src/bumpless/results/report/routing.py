@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from bumpless.results.report.flowsheet import GRID
 Point = tuple[int, int]
 _ACROSS, _DOWN = 0, 1
 # Costs, in steps of the grid
-_BEND, _OBSTACLE, _BESIDE, _ALONG, _CROSSING = 5.0, 60.0, 0.6, 25.0, 3.0
+_BEND, _OBSTACLE, _BESIDE, _ALONG, _CROSSING, _TRUNK = 5.0, 60.0, 0.6, 25.0, 3.0, 0.4
 
 
 class Router:
@@ -22,6 +22,7 @@ class Router:
     def __init__(self, size: Point) -> None:
         self._cost = np.ones((2, size[0] // GRID + 1, size[1] // GRID + 1))
         self._cost[:, [0, -1], :] = self._cost[:, :, [0, -1]] = _OBSTACLE
+        self._trunks: dict[Hashable, list[int]] = {}
         node = self._node = np.arange(self._cost.size).reshape(self._cost.shape)
         ends = [
             (node[_ACROSS, :-1], node[_ACROSS, 1:]),
@@ -51,12 +52,13 @@ class Router:
             self._cost[layer, *_cells(left, top, right, bottom)] += _ALONG
             self._cost[1 - layer, *_cells(left, top, right, bottom)] += _CROSSING
 
-    def connect(self, start: Point, end: Point) -> list[Point]:
-        """The corners of the cheapest path, which is then occupied."""
+    def connect(self, start: Point, end: Point, signal: Hashable = None) -> list[Point]:
+        """The corners of the cheapest path, which is then occupied. Paths of one signal share a trunk."""
         from scipy.sparse import csr_array
         from scipy.sparse.csgraph import dijkstra
 
-        cost = self._cost.ravel()
+        cost, trunk = self._cost.flatten(), self._trunks.setdefault(signal or object(), [])
+        cost[trunk] = _TRUNK
         weights = (cost[self._one] + cost[self._other]) / 2 + self._bends
         graph = csr_array((weights, (self._one, self._other)), shape=(cost.size, cost.size))
         distances, before, _ = dijkstra(
@@ -66,6 +68,7 @@ class Router:
         while node >= 0:
             _, x, y = np.unravel_index(node, self._cost.shape)
             path.append((int(x) * GRID, int(y) * GRID))
+            trunk.append(node)
             node = before[node]
         corners = [path[0], *(point for point, after in itertools.pairwise(path) if point == after), path[-1]]
         self.occupy(corners)

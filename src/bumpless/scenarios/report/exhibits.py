@@ -1,4 +1,4 @@
-"""The parts of a report that need the plant itself: flowsheets with their loops, and replayed trends."""
+"""The parts of a report that need the plant itself: flowsheets, with their loops."""
 
 from __future__ import annotations
 
@@ -12,15 +12,12 @@ from bumpless.controllers.structure import STABILISING, Structure
 from bumpless.model.errors import BumplessError
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Input, Output
-from bumpless.results.report.charts import trends
 from bumpless.results.report.drawing import Link, draw
 from bumpless.results.report.flowsheet import flowsheet_of
 from bumpless.results.report.page import Cell, Part, Tone
 from bumpless.results.summary import Table
 from bumpless.results.wording import number, spelt_out
 from bumpless.scenarios.catalogue import load_plant
-from bumpless.scenarios.scenario import Scenario
-from bumpless.scenarios.simulate import simulate
 
 MOST_LINKS = 60
 _CHANGES: dict[str, Tone] = {"dropped": "bad", "new": "good", "retuned": "thin"}
@@ -42,13 +39,6 @@ def plant_title(plant: str | Plant) -> str:
     except BumplessError:
         return str(plant)
     return found.title or found.name
-
-
-def replayed(plant: str | Plant, scenarios: Sequence[Scenario], signals: int = 4) -> list[Part]:
-    """The trends of some scenarios, overlaid."""
-    return or_why_not(
-        "The trends are", lambda: [trends([simulate(x.replace(plant=plant)) for x in scenarios], signals)]
-    )
 
 
 def structure_parts(

@@ -10,11 +10,13 @@ from bumpless.results.report.page import Charts, Commands, Finding, Heading, Lis
 from bumpless.scenarios.commissioning.records import THIN_MARGIN, Attempt, FaultResult, ReconfigurationPlan
 from bumpless.scenarios.commissioning.tuning import one_structure
 from bumpless.scenarios.report import exhibits
+from bumpless.scenarios.report.trends import Draft, Trends, with_trends
 from bumpless.scenarios.report.trials import (
     MARGIN_NOTE,
     MOST_SWITCHES,
     Replays,
     campaign_file,
+    named,
     switch_trends,
     worst,
 )
@@ -34,6 +36,30 @@ def plan_page(plan: ReconfigurationPlan, plant: Plant | None) -> Page:
     rules = Definitions(
         description=plan.description, reconfigure=plan.reconfigure, structures=plan.structures
     )
+    sections: dict[str, Sequence[Draft]] = {
+        "Verdicts": [
+            *(_finding(fault, evidence.attempts) for fault in (*uncovered, *switched)),
+            *_needing_nothing([x for x in faults if x.covered and not x.reconfigured], nominal),
+        ],
+        "Coverage": [_matrix(faults, nominal, replays)],
+        "Nominal structure": exhibits.structure_parts(used, plan.structures, nominal),
+        "Switches": _switches(plan, switched, nominal, used),
+        "Uncovered faults": _uncovered(plan, uncovered),
+        "How to repeat it": [
+            "Save the files below. The first command searches again, and may find another plan, since "
+            "its budget is a time. The second checks this plan, and the third replays one failure.",
+            Commands(
+                [
+                    "bumpless harden campaign.toml -o new-plan.toml --report report.html",
+                    "bumpless validate campaign.toml --include plan.toml",
+                    "bumpless run failure-1.toml --report failure.html",
+                ]
+            ),
+            Listing("plan.toml", rules.to_toml(), "the rules and structures, for any scenario to include"),
+            campaign_file(evidence.campaign),
+            *replays.parts(),
+        ],
+    }
     return Page(
         kind="Reconfiguration plan",
         title=f"{nominal} on {exhibits.plant_title(used)}",
@@ -49,32 +75,7 @@ def plan_page(plan: ReconfigurationPlan, plant: Plant | None) -> Page:
             )
             or "none",
         },
-        sections={
-            "Verdicts": [
-                *(_finding(fault, evidence.attempts) for fault in (*uncovered, *switched)),
-                *_needing_nothing([x for x in faults if x.covered and not x.reconfigured], nominal),
-            ],
-            "Coverage": [_matrix(faults, nominal, replays)],
-            "Nominal structure": exhibits.structure_parts(used, plan.structures, nominal),
-            "Switches": _switches(plan, switched, nominal, used),
-            "Uncovered faults": _uncovered(plan, uncovered, used),
-            "How to repeat it": [
-                "Save the files below. The first command searches again, and may find another plan, since "
-                "its budget is a time. The second checks this plan, and the third replays one failure.",
-                Commands(
-                    [
-                        "bumpless harden campaign.toml -o new-plan.toml --report report.html",
-                        "bumpless validate campaign.toml --include plan.toml",
-                        "bumpless run failure-1.toml --report failure.html",
-                    ]
-                ),
-                Listing(
-                    "plan.toml", rules.to_toml(), "the rules and structures, for any scenario to include"
-                ),
-                campaign_file(evidence.campaign),
-                *replays.parts(),
-            ],
-        },
+        sections=with_trends(used, sections),
     )
 
 
@@ -93,14 +94,12 @@ def _finding(fault: FaultResult, attempts: Sequence[Attempt]) -> Finding:
             f"{x.name}: {x.problem} ({x.runs - x.passed} of {x.runs} runs)" for x in fault.trials if x.problem
         ]
         summary = f"{fault.note[:1].upper()}{fault.note[1:]}." if fault.note else ""
-        return Finding(fault.fault, "not covered", "bad", summary, reasons)
+        return Finding(named(fault), "not covered", "bad", summary, reasons)
     hardware = ", ".join(part for x in attempts if x.structure == fault.structure for part in x.new_hardware)
     passed, runs = sum(x.passed for x in fault.trials), sum(x.runs for x in fault.trials)
-    summary = (
-        f"Switch to {fault.structure}, which needs {f'new hardware: {hardware}' if hardware else 'no new hardware'}. "
-        f"It passes {passed} of {runs} runs that confirm it."
-    )
-    return Finding(fault.fault, "covered", "thin" if _thin(fault) else "good", summary, (), _cautions(fault))
+    needs = f"new hardware: {hardware}" if hardware else "no new hardware"
+    summary = f"Switch to {fault.structure}, which needs {needs}. It passes {passed} of {runs} fresh runs."
+    return Finding(named(fault), "covered", "thin" if _thin(fault) else "good", summary, (), _cautions(fault))
 
 
 def _needing_nothing(faults: Sequence[FaultResult], nominal: str) -> list[Part]:
@@ -115,35 +114,35 @@ def _matrix(faults: Sequence[FaultResult], nominal: str, replays: Replays) -> Ma
         alone = replays.cell(fault.fault, fault.unreconfigured, fault.covered and not fault.reconfigured)
         subject, then = f"{fault.fault}, reconfigured", f"by {fault.structure}"
         switched = replays.cell(subject, fault.reconfigured, fault.covered, then)
-        rows.append((fault.fault, [alone, switched or alone]))
+        rows.append((named(fault), [alone, switched or alone]))
     header = ["fault", f"{nominal} alone", "with the plan"]
     return Matrix("The margin, or the runs that fail, over all scenarios", header, rows, MARGIN_NOTE)
 
 
 def _switches(
     plan: ReconfigurationPlan, faults: Sequence[FaultResult], nominal: str, plant: str | Plant
-) -> list[Part]:
+) -> list[Draft]:
     served: dict[str, list[FaultResult]] = {}
     for fault in faults:
         served.setdefault(fault.structure, []).append(fault)
-    parts: list[Part] = []
+    parts: list[Draft] = []
     for name, group in list(served.items())[:MOST_SWITCHES]:
         parts += [Heading(f"From {nominal} to {name}", f"for {', '.join(x.fault for x in group)}")]
         parts += exhibits.switch_parts(plant, plan.structures, nominal, name, group[0].parts)
-        parts += [*switch_trends(plant, group[0]), _paretos(plan, group[0])]
+        parts += [switch_trends(group[0]), _paretos(plan, group[0])]
     if len(served) > MOST_SWITCHES:
         parts.append(f"These are the first {MOST_SWITCHES} of {len(served)} switches.")
     return parts
 
 
-def _uncovered(plan: ReconfigurationPlan, faults: Sequence[FaultResult], plant: str | Plant) -> list[Part]:
-    parts: list[Part] = []
+def _uncovered(plan: ReconfigurationPlan, faults: Sequence[FaultResult]) -> list[Draft]:
+    parts: list[Draft] = []
     for fault in [fault for fault in faults if fault.trials][:MOST_SWITCHES]:
         trial = worst(fault.trials)
-        scenario = trial.replay.replace(name=f"In {trial.name}, {trial.replay.structure}")
+        scenario = trial.replay.replace(name=f"{trial.replay.structure} in {trial.name}")
         parts += [
-            Heading(fault.fault, fault.note),
-            *exhibits.replayed(plant, [scenario], 2),
+            Heading(named(fault), fault.note),
+            Trends([scenario], 2),
             _paretos(plan, fault),
         ]
     return parts
@@ -168,7 +167,7 @@ def _paretos(plan: ReconfigurationPlan, fault: FaultResult) -> Charts:
             title = f"{what} against hardware cost"
             charts.append(pareto(title, options, "cost of new hardware", label, maximise=what == "Margin"))
     note = (
-        f"The {len(attempts)} structures tried, each at the best tuning found, on the search's own seeds. Blue "
+        f"The {len(attempts)} structures tried, each at its best tuning, on the search's own seeds. Blue "
         "marks the Pareto front, a ring the choice, and a cross one that fails."
     )
     return Charts(charts, note=note)

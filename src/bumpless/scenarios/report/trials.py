@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from bumpless.model.plant import Plant
 from bumpless.results.report.page import Cell, Listing, Listings, Part
 from bumpless.scenarios.commissioning.campaign import Campaign
 from bumpless.scenarios.commissioning.records import THIN_MARGIN, FaultResult, Trial
-from bumpless.scenarios.report.exhibits import replayed
+from bumpless.scenarios.report.trends import Trends
 
 MOST_SWITCHES = 12
 MOST_REPLAY_BYTES = 1_000_000
@@ -20,6 +19,12 @@ MARGIN_NOTE = (
 
 def as_percent(share: float) -> str:
     return f"{100 * share:.{1 if share < THIN_MARGIN else 0}f} %"
+
+
+def named(fault: FaultResult) -> str:
+    """With its parts, if its name does not tell them."""
+    told = all(part in fault.fault for part in fault.parts)
+    return fault.fault if told else f"{fault.fault} ({', '.join(fault.parts)})"
 
 
 def least_margin(trials: Sequence[Trial]) -> float | None:
@@ -76,13 +81,13 @@ class Replays:
         return anchor
 
 
-def switch_trends(plant: str | Plant, fault: FaultResult) -> list[Part]:
+def switch_trends(fault: FaultResult) -> Trends:
     """With and without the switch, in the same noise, in the scenario that is worst without it."""
     hardest = worst(fault.unreconfigured or fault.reconfigured)
     switched = next((x for x in fault.reconfigured if x.name == hardest.name), worst(fault.reconfigured))
     scenario = switched.replay.replace(run=hardest.replay.run)
     without = scenario.replace(reconfigure=(), name=f"{scenario.structure} alone")
-    return replayed(plant, [scenario.replace(name="The plan"), without])
+    return Trends([scenario.replace(name=f"{scenario.structure} with the rule"), without])
 
 
 def campaign_file(campaign: Campaign) -> Listing:

@@ -12,12 +12,14 @@ from bumpless.results.summary import Table
 from bumpless.scenarios.commissioning.campaign import Campaign
 from bumpless.scenarios.commissioning.records import Validation, Verdict
 from bumpless.scenarios.report import exhibits
+from bumpless.scenarios.report.trends import Draft, Trends, with_trends
 from bumpless.scenarios.report.trials import (
     MARGIN_NOTE,
     MOST_SWITCHES,
     Replays,
     campaign_file,
     least_margin,
+    named,
     switch_trends,
     worst,
 )
@@ -38,6 +40,24 @@ def validation_page(validation: Validation, plant: Plant | None) -> Page:
     details = [part for each in candidates[:_MOST_CANDIDATES] for part in _details(each, campaign, used)]
     if len(candidates) > _MOST_CANDIDATES:
         details.append(f"These are the first {_MOST_CANDIDATES} of {len(candidates)} candidates.")
+    sections: dict[str, Sequence[Draft]] = {
+        "Verdicts": [_finding(each) for each in candidates],
+        "Coverage": _matrices(candidates, replays),
+        "Trade-offs" if len(candidates) > 1 else "Screens": [_paretos(candidates), _screens(candidates)],
+        "Structures and trends": details,
+        "Switches": _switches(candidates, campaign, used),
+        "How to repeat it": [
+            "Save the campaign below. The first command repeats everything, and the second one failure.",
+            Commands(
+                [
+                    "bumpless validate campaign.toml --report report.html",
+                    "bumpless run failure-1.toml --report failure.html",
+                ]
+            ),
+            campaign_file(campaign),
+            *replays.parts(),
+        ],
+    }
     return Page(
         kind="Validation report",
         title=title,
@@ -51,24 +71,7 @@ def validation_page(validation: Validation, plant: Plant | None) -> Page:
             "runs": f"{sum(trial.runs for trial in trials):,}",
             "mode": campaign.mode,
         },
-        sections={
-            "Verdicts": [_finding(each) for each in candidates],
-            "Coverage": _matrices(candidates, replays),
-            "Trade-offs" if len(candidates) > 1 else "Screens": [_paretos(candidates), _screens(candidates)],
-            "Structures and trends": details,
-            "Switches": _switches(candidates, campaign, used),
-            "How to repeat it": [
-                "Save the campaign below. The first command repeats everything, and the second one failure.",
-                Commands(
-                    [
-                        "bumpless validate campaign.toml --report report.html",
-                        "bumpless run failure-1.toml --report failure.html",
-                    ]
-                ),
-                campaign_file(campaign),
-                *replays.parts(),
-            ],
-        },
+        sections=with_trends(used, sections),
     )
 
 
@@ -97,7 +100,7 @@ def _matrices(candidates: Sequence[Verdict], replays: Replays) -> list[Part]:
             if fault.reconfigured:
                 then = f"by {fault.structure}" + (f"; else {cell.text}" if cell else "")
                 cell = replays.cell(f"{subject}, reconfigured", fault.reconfigured, then=then)
-            column[fault.fault] = cell
+            column[named(fault)] = cell
 
     def matrix(title: str, corner: str, columns: list[dict[str, Cell | None]], note: str) -> Matrix:
         names = dict.fromkeys(name for column in columns for name in column)
@@ -159,35 +162,33 @@ def _paretos(candidates: Sequence[Verdict]) -> Charts:
                 charts.append(pareto(title, options, price, f"{merit.lower()}, %", maximise=True))
     note = (
         "Up and to the left is better. Blue marks the Pareto front, and a cross a candidate that fails. The "
-        "relative IAE is a candidate's IAE over the mean of all candidates, averaged over the key signals and "
+        "relative IAE is a candidate's IAE over the mean of all, averaged over the key signals and "
         "the fault-free scenarios that all complete. μ measures the interaction between loops."
     )
     return Charts(charts, note=note)
 
 
-def _details(candidate: Verdict, campaign: Campaign, plant: str | Plant) -> list[Part]:
-    parts: list[Part] = [Heading(candidate.name, "passes" if candidate.verdict == "pass" else "fails")]
+def _details(candidate: Verdict, campaign: Campaign, plant: str | Plant) -> list[Draft]:
+    parts: list[Draft] = [Heading(candidate.name, "its loops, and its worst fault-free scenario")]
     parts += exhibits.structure_parts(plant, campaign.structures, candidate.name)
     if candidate.scenarios:
         trial = worst(candidate.scenarios)
-        parts += exhibits.replayed(
-            plant, [trial.replay.replace(name=f"In {trial.name}, its worst, {candidate.name}")]
-        )
+        parts.append(Trends([trial.replay.replace(name=f"{candidate.name} in {trial.name}")]))
     return parts
 
 
-def _switches(candidates: Sequence[Verdict], campaign: Campaign, plant: str | Plant) -> list[Part]:
+def _switches(candidates: Sequence[Verdict], campaign: Campaign, plant: str | Plant) -> list[Draft]:
     switches = {
         (each.name, fault.structure): fault
         for each in candidates
         for fault in reversed(each.faults)
         if fault.reconfigured and fault.structure != each.name
     }
-    parts: list[Part] = []
+    parts: list[Draft] = []
     for (before, after), fault in list(switches.items())[:MOST_SWITCHES]:
         parts += [Heading(f"From {before} to {after}", f"for {fault.fault}")]
         parts += exhibits.switch_parts(plant, campaign.structures, before, after, fault.parts)
-        parts += switch_trends(plant, fault)
+        parts.append(switch_trends(fault))
     if len(switches) > MOST_SWITCHES:
         parts.append(f"These are {MOST_SWITCHES} of {len(switches)} switches.")
     return parts
