@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
-from bumpless.controllers.block import OperatorSetPoint
+from bumpless.controllers.block import Block, OperatorSetPoint
 from bumpless.controllers.library import resolve_structure
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.structure import Structure
@@ -67,6 +67,11 @@ class Alternatives:
                 tiers.setdefault(len(new), {}).setdefault(frozenset(pairs), Alternative(tuple(pairs), new))
         return [list(tiers[size].values()) for size in sorted(tiers)]
 
+    def allows(self, structure: Structure) -> bool:
+        """Whether it does without the stuck valves and the failed sensors."""
+        blocks = self._resolved(structure)
+        return self._unusable.isdisjoint(name for block in blocks for name in (block.output, *block.inputs))
+
     def structure(self, alternative: Alternative) -> Structure | None:
         """With the tunings of the loops that stay, and SIMC settings for the new ones, if there are any."""
         programme, campaign = self._programme, self._programme.campaign
@@ -84,10 +89,13 @@ class Alternatives:
                 }
                 tuned = tune(self._plant, new, structure, **settings)
                 structure = structure.replace(loops=[*kept, *tuned.loops[-len(new) :]])
-            resolve_structure(self._plant, "$", campaign.structures | {"$": structure})
+            self._resolved(structure)
         except BumplessError:
             return None
         return structure
+
+    def _resolved(self, structure: Structure) -> tuple[Block, ...]:
+        return resolve_structure(self._plant, "$", self._programme.campaign.structures | {"$": structure})
 
     def _repairs(self, gains: Gains | None) -> Iterator[list[Pair]]:
         """Retuning alone; then the two cases of Luppi et al. (2014) for each loop that is out."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from bumpless.controllers.structure import Structure
@@ -16,6 +16,7 @@ from bumpless.scenarios.commissioning.alternatives import Alternative, Alternati
 from bumpless.scenarios.commissioning.bench import Bench, Progress
 from bumpless.scenarios.commissioning.campaign import MAX_SEEDS, Campaign
 from bumpless.scenarios.commissioning.programme import FaultTrials, Programme, completed
+from bumpless.scenarios.commissioning.racing import Race
 from bumpless.scenarios.commissioning.records import (
     THIN_MARGIN,
     Attempt,
@@ -24,15 +25,7 @@ from bumpless.scenarios.commissioning.records import (
     ReconfigurationPlan,
     Trial,
 )
-from bumpless.scenarios.commissioning.tuning import (
-    AMPLE_MARGIN,
-    FRESH_RUNS,
-    Score,
-    Search,
-    free_name,
-    judging,
-    one_structure,
-)
+from bumpless.scenarios.commissioning.tuning import FRESH_RUNS, Search, free_name, one_structure
 from bumpless.scenarios.commissioning.validation import fault_result, with_rules
 from bumpless.scenarios.plan import plan
 from bumpless.scenarios.scenario import Scenario
@@ -40,8 +33,6 @@ from bumpless.scenarios.scenario import Scenario
 LEAST_SHARE = 0.99
 """Of the fresh runs that must pass, in each scenario, for a fault to count as covered."""
 _FIRST_LOOK = 8  # runs; if all keep well clear of the limits, more would tell nothing
-_STRUCTURES_PER_TIER, _FIRST_GUESSES = 16, 4
-_ROUNDS = ((4, 3), (2, 4), (1, 8))  # how many structures go on, and for how many generations
 
 
 def harden(
@@ -194,105 +185,87 @@ class _Hardener:
 
     def _search(self, group: list[FaultTrials], deadline: float) -> bool:
         """Adopt the cheapest structure that is confirmed with a margin to spare. False if time ran out."""
-        parts, scenarios = group[0].parts, [scenario for case in group for scenario in case.scenarios]
+        parts = group[0].parts
+        faults = [fault for case in group for fault in plan(case.scenarios[0]).faults]
+        alternatives = Alternatives(self.programme, faults)
         name = free_name(f"{self.programme.name}-{'-'.join(parts)}", self.campaign, list(self.structures))
-        rule = Reconfigure(when=parts, to=name)
-        alternatives = Alternatives(
-            self.programme, [f for case in group for f in plan(case.scenarios[0]).faults]
-        )
+        race = self._race(group, alternatives, Reconfigure(when=parts, to=name), deadline)
 
-        def placing(scenario: Scenario, structure: Structure) -> Scenario:
-            structures = scenario.structures | {name: structure}
-            return scenario.model_copy(update={"structures": structures, "reconfigure": (rule,)})
-
-        def judge_on_a_new_seed() -> Callable[[list[Structure]], list[Score]]:
-            run = next(self.rounds)
-            judge = judging(self.bench, scenarios, placing, range(run, run + 1), AMPLE_MARGIN)
-
-            def telling(structures: list[Structure]) -> list[Score]:
-                self._tell()
-                return judge(structures)
-
-            return telling
-
-        adopted: Attempt | None = None
+        for earlier, structure in list(self.structures.items()):  # their hardware is there already
+            usable = time.monotonic() < deadline and alternatives.allows(structure)
+            adopted = usable and self._adopt(group, earlier, structure)
+            if adopted and self._has_room(group):
+                return True
         for tier in alternatives.by_cost():
             if time.monotonic() > deadline:
                 break
-            ranked = self._race(alternatives, tier, judge_on_a_new_seed, deadline)
-            attempts = [_attempt(parts, alternative, search.score) for alternative, search in ranked]
-            self.attempts += attempts
-            if not ranked or attempts[0].error is None or (adopted and not _roomier(attempts[0], adopted)):
-                continue
-            structure = ranked[0][1].best.replace(
-                description=f"For {', '.join(case.name for case in group)}."
-            )
-            others = [other for other in self.rules if other != rule]
-            results = self._with_plan(group, self.structures | {name: structure}, [*others, rule])
-            if all(result.covered for result in results.values()):
-                self.structures[name], self.rules, self.results = (
-                    structure,
-                    [*others, rule],
-                    self.results | results,
-                )
-                adopted = attempts[0].replace(structure=name)
-                earlier = [
-                    each.replace(structure="") if each.structure == name else each for each in self.attempts
-                ]
-                self.attempts = [adopted if each is attempts[0] else each for each in earlier]
-                if all(result.margin is None or result.margin >= THIN_MARGIN for result in results.values()):
-                    return True
-        finished = time.monotonic() <= deadline
-        if finished and not adopted:
-            tried = sum(attempt.parts == parts for attempt in self.attempts)
-            note = (
-                f"none of the {tried} structures tried withstands it"
-                if tried
-                else "no other structure is feasible"
-            )
-            self.results |= {
-                case.name: self.results[case.name].replace(note=note)
-                for case in group
-                if not self.results[case.name].covered
-            }
-        return finished or adopted is not None
+            field = race.heats(tier)
+            description = f"For {', '.join(case.name for case in group)}."
+            winner = None
+            for alternative, search in race.finalists(field):
+                if self._adopt(group, name, search.best.replace(description=description)):
+                    self.attempts = [
+                        x.replace(structure="") if x.structure == name else x for x in self.attempts
+                    ]
+                    winner = alternative
+                    break
+            self.attempts += [
+                _attempt(parts, *entrant, name if entrant[0] is winner else "") for entrant in field
+            ]
+            if winner and self._has_room(group):
+                return True
+        if self._covered(group) or time.monotonic() > deadline:
+            return self._covered(group)
+        tried = sum(attempt.parts == parts for attempt in self.attempts)
+        note = f"none of the {tried} structures tried withstands it" if tried else "no structure is feasible"
+        for case in group:
+            if not self.results[case.name].covered:
+                self.results[case.name] = self.results[case.name].replace(note=note)
+        return True
 
     def _race(
-        self,
-        alternatives: Alternatives,
-        tier: list[Alternative],
-        new_judge: Callable[[], Callable[[list[Structure]], list[Score]]],
-        deadline: float,
-    ) -> list[tuple[Alternative, Search]]:
-        """Give each structure a few tunings, and ever more effort to ever fewer. The winner comes first."""
-        field: list[tuple[Alternative, Search]] = []
-        for alternative in tier:
-            if len(field) == _STRUCTURES_PER_TIER or time.monotonic() > deadline:
-                break
-            if start := alternatives.structure(alternative):
-                field.append(
-                    (alternative, Search([start], self.programme.plant.time_unit, self.campaign.seed))
-                )
-        guesses = [search.structure(point) for _, search in field for point in search.points[:_FIRST_GUESSES]]
-        scores = iter(new_judge()(guesses) if guesses else ())
-        for _, search in field:
-            search.take(search.points[:_FIRST_GUESSES], list(itertools.islice(scores, _FIRST_GUESSES)))
-        field.sort(key=lambda entry: entry[1].score.value)
-        for number, (going_on, generations) in enumerate(_ROUNDS):
-            if number > 1 and field and field[0][1].score.error is None:
-                break  # nothing passes, and polishing will not change that
-            judge = new_judge()
-            for _, search in field[:going_on]:
-                if time.monotonic() < deadline:
-                    search.evolve(judge, generations, deadline)
-            field[:going_on] = sorted(field[:going_on], key=lambda entry: entry[1].score.value)
-        return field
+        self, group: list[FaultTrials], alternatives: Alternatives, rule: Reconfigure, deadline: float
+    ) -> Race:
+        def placing(scenario: Scenario, structure: Structure) -> Scenario:
+            structures = scenario.structures | {rule.to: structure}
+            return scenario.model_copy(update={"structures": structures, "reconfigure": (rule,)})
+
+        hardest = []
+        for case in group:
+            if not self.results[case.name].covered:
+                passed = {trial.name: trial.passed / trial.runs for trial in self.results[case.name].trials}
+                hardest.append(min(case.scenarios, key=lambda x: (passed[x.name], -len(x.disturbances))))
+        scenarios = [scenario for case in group for scenario in case.scenarios]
+        return Race(self.bench, alternatives, placing, scenarios, hardest, self.rounds, deadline, self._tell)
+
+    def _adopt(self, group: list[FaultTrials], name: str, structure: Structure) -> bool:
+        """Make it the group's rule if fresh seeds confirm it, and it has more margin than any rule so far."""
+        parts = group[0].parts
+        rules = [*(rule for rule in self.rules if rule.when != parts), Reconfigure(when=parts, to=name)]
+        structures = self.structures | {name: structure}
+        results = self._with_plan(group, structures, rules)
+        if not all(result.covered for result in results.values()):
+            return False
+        if self._covered(group) and _margin(results.values()) <= _margin(self.results[x] for x in results):
+            return False
+        self.structures, self.rules, self.results = structures, rules, self.results | results
+        return True
+
+    def _has_room(self, group: list[FaultTrials]) -> bool:
+        return _margin(self.results[case.name] for case in group) >= THIN_MARGIN
 
 
-def _attempt(parts: tuple[str, ...], alternative: Alternative, score: Score) -> Attempt:
-    hardware = {"new_hardware": alternative.new_hardware, "cost": alternative.cost}
-    return Attempt(parts=parts, pairs=alternative.pairs, margin=score.margin, error=score.error, **hardware)
+def _margin(results: Iterable[FaultResult]) -> float:
+    return min((result.margin for result in results if result.margin is not None), default=math.inf)
 
 
-def _roomier(attempt: Attempt, other: Attempt) -> bool:
-    return (attempt.margin or 0.0) > (other.margin or 0.0)
+def _attempt(parts: tuple[str, ...], alternative: Alternative, search: Search, structure: str) -> Attempt:
+    return Attempt(
+        parts=parts,
+        pairs=alternative.pairs,
+        new_hardware=alternative.new_hardware,
+        cost=alternative.cost,
+        margin=search.score.margin,
+        error=search.score.error,
+        structure=structure,
+    )

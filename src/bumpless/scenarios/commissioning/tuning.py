@@ -17,10 +17,11 @@ from bumpless.controllers.structure import Structure, internal_signals
 from bumpless.design.tuning import tune
 from bumpless.model.errors import BumplessError, InputError, at_place
 from bumpless.model.units import parse_time
-from bumpless.scenarios.commissioning.bench import Bench, Judged, Progress, share
+from bumpless.scenarios.commissioning.bench import Bench, Judged, Progress, share, stability
 from bumpless.scenarios.commissioning.campaign import Campaign
 from bumpless.scenarios.commissioning.programme import Programme, completed
 from bumpless.scenarios.commissioning.records import Trial
+from bumpless.scenarios.plan import Plan
 from bumpless.scenarios.scenario import Scenario
 
 Points = NDArray[np.float64]
@@ -36,13 +37,17 @@ POPULATION = 16
 _GAIN_RANGE, _TIME_RANGE = (-math.log(20), math.log(10)), (-math.log(20), math.log(1000))
 
 
-@dataclass(frozen=True, order=True)
+@dataclass(frozen=True)
 class Score:
     """Less is better: below 1 the margin is ample, and below 2 every run passes."""
 
     value: float
     margin: float | None = None
     error: float | None = None
+
+    @property
+    def passes(self) -> bool:
+        return self.error is not None
 
 
 def score(runs: Sequence[Judged], ample: float) -> Score:
@@ -125,9 +130,14 @@ class Search:
 
 
 def judging(
-    bench: Bench, scenarios: Sequence[Scenario], placing: Placing, runs: range, ample: float
+    bench: Bench,
+    scenarios: Sequence[Scenario],
+    placing: Placing,
+    runs: range,
+    ample: float,
+    tell: Callable[[], None],
 ) -> Callable[[list[Structure]], list[Score]]:
-    """Scores structures in one batch, all on the same scenarios and seeds."""
+    """Scores structures in one batch, all on the same scenarios and seeds. `tell` is called after each."""
 
     def judge(structures: list[Structure]) -> list[Score]:
         batch = [
@@ -137,9 +147,21 @@ def judging(
             for run in runs
         ]
         judged, size = bench.run(batch), len(scenarios) * len(runs)
-        return [score(judged[start : start + size], ample) for start in range(0, len(judged), size)]
+        scores = [score(judged[start : start + size], ample) for start in range(0, len(judged), size)]
+        # A slow instability can outlast the scenarios. Only the leader matters enough to be linearised.
+        for place in sorted(range(len(scores)), key=lambda place: scores[place].value):
+            if not scores[place].passes or _is_stable(judged[place * size].finished.plan):
+                break
+            scores[place] = Score(2 + scores[place].value / 100, scores[place].margin)
+        tell()
+        return scores
 
     return judge
+
+
+def _is_stable(planned: Plan) -> bool:
+    linear = stability(planned, planned.switches[-1].configuration)
+    return linear is None or linear.stable
 
 
 @dataclass(frozen=True)
@@ -194,16 +216,14 @@ def tune_by_simulation(
         )
 
     bench, rounds = Bench(programme.plant, programme.requirements, workers), iter(range(1, generations + 2))
-    judge = judging(bench, scenarios, placing, range(campaign.seeds if campaign.noise else 1), ample)
 
-    def judge_and_tell(structures: list[Structure]) -> list[Score]:
-        scores = judge(structures)
+    def tell() -> None:
         if progress:
             progress(next(rounds, generations + 1) / (generations + 2))
-        return scores
 
+    judge = judging(bench, scenarios, placing, range(campaign.seeds if campaign.noise else 1), ample, tell)
     search = Search(starts, programme.plant.time_unit, campaign.seed)
-    search.evolve(judge_and_tell, generations, math.inf)
+    search.evolve(judge, generations, math.inf)
     fresh = range(FRESH_RUNS, FRESH_RUNS + campaign.seeds)
     trials = bench.trials([*scenarios, *(placing(scenario, search.best) for scenario in scenarios)], fresh)
     return Tuning(name, search.best, tuple(trials[: len(scenarios)]), tuple(trials[len(scenarios) :]))
