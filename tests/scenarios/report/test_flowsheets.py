@@ -59,6 +59,7 @@ def test_a_plant_without_a_flowsheet_gets_a_block_diagram_of_the_parts_in_use(la
         ("size = [100, 100000]", "from 0 to 3000"),
         ('size = [100, 100]\nvalves = [{ tag = "u9", at = [10, 10] }]', "u9"),
         ('size = [100, 100]\nvalves = [{ tag = "u1", at = [200, 10] }]', "outside the size"),
+        ("size = [100, 100]\nstreams = [{ points = [[0, 0], [50, 50]] }]", "add a corner"),
         ("size = [100, 100]\nformat_version = 2", "format_version"),
     ],
 )

@@ -128,7 +128,8 @@ def _router(sheet: Flowsheet, valves: Collection[Instrument], sensors: Collectio
         router.avoid(*unit.box)
     for stream in sheet.streams:
         router.occupy(stream.points)
-    labels = [(x.label, LETTER_WIDTH * len(x.name)) for x in (*sheet.units, *sheet.streams) if x.label]
+    names = [(x.label, x.name) for x in sheet.units] + [(x.label, x.name) for x in sheet.streams]
+    labels = [(place, LETTER_WIDTH * len(name)) for place, name in names if place]
     for (x, y), width in (*labels, *((valve.label, valve.width - GRID) for valve in valves)):
         router.avoid(x - width / 2, y - 9, width, 18)
     for valve in valves:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from typing import Annotated, Literal, Self
 
@@ -48,6 +49,13 @@ class Stream(Spec):
     name: str = ""
     label: Point | None = None
     utility: bool = False
+
+    @model_validator(mode="after")
+    def _at_right_angles(self) -> Self:
+        for start, end in itertools.pairwise(self.points):
+            if start[0] != end[0] and start[1] != end[1]:
+                raise InputError(f"it slants from {list(start)} to {list(end)}; add a corner between them")
+        return self
 
 
 class Valve(Spec):

@@ -47,12 +47,12 @@ def plan_page(plan: ReconfigurationPlan, plant: Plant | None) -> Page:
         "Uncovered faults": _uncovered(plan, uncovered),
         "How to repeat it": [
             "Save the files below. The first command searches again, and may find another plan, since "
-            "its budget is a time. The second checks this plan, and the third replays one failure.",
+            "its budget is a time. The second checks this plan.",
             Commands(
                 [
                     "bumpless harden campaign.toml -o new-plan.toml --report report.html",
                     "bumpless validate campaign.toml --include plan.toml",
-                    "bumpless run failure-1.toml --report failure.html",
+                    *replays.commands(),
                 ]
             ),
             Listing("plan.toml", rules.to_toml(), "the rules and structures, for any scenario to include"),

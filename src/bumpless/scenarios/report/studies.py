@@ -182,5 +182,9 @@ def _repeating(result: StudyResult) -> list[Part]:
         Commands(
             ["bumpless study case-1.toml -o study.h5 --report report.html", "bumpless replay study.h5 0"]
         ),
-        *(files if len(files) <= _MOST_FINDINGS else [Listings("The cases' files", files)]),
+        *(
+            files
+            if len(files) <= _MOST_FINDINGS
+            else [Listings(f"The files of cases 1 to {len(files)}", files)]
+        ),
     ]

@@ -61,6 +61,9 @@ class Replays:
         thin = margin < THIN_MARGIN
         return Cell(f"{'!' if thin else '✓'} {as_percent(margin)}", "thin" if thin else "good", then)
 
+    def commands(self) -> list[str]:
+        return ["bumpless run failure-1.toml --report failure.html"] if self._files else []
+
     def parts(self) -> list[Part]:
         parts: list[Part] = [Listings("A scenario file for each failure, for bumpless run", self._files)]
         if self._left_out:

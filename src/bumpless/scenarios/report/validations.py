@@ -47,13 +47,8 @@ def validation_page(validation: Validation, plant: Plant | None) -> Page:
         "Structures and trends": details,
         "Switches": _switches(candidates, campaign, used),
         "How to repeat it": [
-            "Save the campaign below. The first command repeats everything, and the second one failure.",
-            Commands(
-                [
-                    "bumpless validate campaign.toml --report report.html",
-                    "bumpless run failure-1.toml --report failure.html",
-                ]
-            ),
+            "Save the files below, and run:",
+            Commands(["bumpless validate campaign.toml --report report.html", *replays.commands()]),
             campaign_file(campaign),
             *replays.parts(),
         ],
