@@ -37,6 +37,8 @@ def published_scenarios():
             f"{median:.2f} ({low:.2f}…{high:.2f})",
             errors,
         )
+    sooner = table_of(bl.load_scenario("S5-diagnosed"), reconfigure=[{"when": ["xmv1", "xmv6"], "to": "CS5"}])
+    print("S5, switching once xmv1 and xmv6 are diagnosed:", trips(sooner))
 
 
 def false_alarms():
@@ -56,7 +58,7 @@ def false_alarms():
 
 def cost_of_errors():
     print(f"\nTrips in {RUNS} runs of S4 with an imperfect diagnoser")
-    errors = [{"delay": hours} for hours in (1, 12, 24, 36, 48)]
+    errors = [{"delay": hours} for hours in (1, 12, 14, 16)]
     for error in (*errors, {"spread": 24}, {"missed": 0.2}, {"wrong": 0.2}):
         print(
             f"{error!s:18}", trips(table_of(bl.load_scenario("S4"), diagnosers=[{"kind": "ideal"} | error]))

@@ -90,6 +90,10 @@ class Supervisor:
         part, known = finding.part, self._diagnosed[finding.part]
         if cause is not None and cause not in self._active[cause.target]:
             return
+        if finding.estimator and known and known[0].finding.estimator == finding.estimator:
+            known[0] = verdict
+            self._board.know_effectiveness(part, finding.effectiveness)
+            return
         if cause is None:
             is_news = not known or (finding.lost and not any(each.finding.lost for each in known))
         else:

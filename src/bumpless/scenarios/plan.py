@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TypeVar
 
 from bumpless.controllers.configuration import Configuration, configure
@@ -15,7 +14,6 @@ from bumpless.model import signals
 from bumpless.model.errors import InputError, at_place, choose
 from bumpless.model.plant import Plant
 from bumpless.model.units import first_instant, parse_time, whole_periods
-from bumpless.reconfig.diagnosis.entry import with_models_read
 from bumpless.reconfig.diagnosis.ideal import Verdict, rightly
 from bumpless.reconfig.diagnosis.planning import plan_detector, plan_ideal
 from bumpless.reconfig.diagnosis.watch import Diagnosis
@@ -240,7 +238,7 @@ class _Planner:
             return Diagnosis([rightly(fault, delay) for fault in self.faults], is_perfect=True)
         verdicts: list[Verdict] = []
         detectors = []
-        for number, entry in enumerate(with_models_read(scenario.diagnosers, Path()), start=1):
+        for number, entry in enumerate(scenario.diagnosers, start=1):
             with at_place(f"diagnosers #{number}"):
                 if entry.kind == "ideal":
                     ideal = plan_ideal(entry, number, plant, timing, delay)

@@ -38,6 +38,13 @@ def test_a_weak_valve_is_found_measured_and_made_up_for(switching):
     assert next(event for event in run.events if event.kind == "switch").valves == ("u1", "u2")
 
 
+def test_the_estimate_of_effectiveness_improves_with_time(switching):
+    weak = switching(faults=[HALF | {"value": 0.7}], diagnosers=[POSITION | {"noise": 1, "tolerance": 5}])
+    run = bl.simulate(weak.replace(noise=True, duration=900))
+    assert len(when(run, "diagnosis")) == 1
+    assert run["u1"][-1] == pytest.approx(50, abs=3 / math.sqrt(768))  # the last revision has 3 × 2⁸ samples
+
+
 def test_a_rules_delay_counts_from_the_diagnosis(switching):
     run = bl.simulate(switching(faults=[HALF], diagnosers=[POSITION], reconfigure=[RULE | {"after": 1}]))
     assert when(run, "switch") == [(14.1, "spare")]

@@ -31,6 +31,8 @@ class Finding:
     """Whether the loops that read the part must go to manual."""
     effectiveness: float = 1.0
     anomaly: bool = False
+    estimator: int = 0
+    """The number of the diagnoser that will revise `effectiveness` as samples gather, if any."""
 
 
 @dataclass(frozen=True)

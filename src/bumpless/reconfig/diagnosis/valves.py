@@ -51,10 +51,13 @@ class ValveDetector(Detector):
 
     def finding(self, lane: Lane, channel: Channel) -> Finding:
         shown, expected, count = (lane[self.name(x, channel)] for x in ("sum shown", "sum expected", "count"))
+        # The share decides where a released valve is parked, so it is estimated again from ever more samples.
+        lane[self.name("samples", channel)] *= 2
         return Finding(
             channel.target,
             f"{channel.target} is at {shown / count:.4g} for a command of {expected / count:.4g}",
             effectiveness=min(max(shown / expected, 0.0), 1.0) if expected else 1.0,
+            estimator=self.number,
         )
 
 

@@ -91,7 +91,8 @@ class Watch:
             for channel in detector.channels:
                 if channel.target and part in {channel.target, *self._reads(channel)}:
                     names = [detector.name(what, channel) for what in ("count", *detector.memory)]
-                    self._lane.update(dict.fromkeys(names, 0.0))
+                    samples = detector.name("samples", channel)
+                    self._lane.update(dict.fromkeys(names, 0.0) | {samples: planned.settings[samples]})
 
     def _reads(self, channel: Channel) -> set[str]:
         names = [name for formula in channel.formulas for name in formulas.names_in(formula)]
