@@ -11,7 +11,7 @@ from bumpless.model.plant import Plant
 from bumpless.model.signals import State
 from bumpless.model.toml import read_toml
 from bumpless.reconfig.faults import FAULT_KINDS
-from bumpless.scenarios.catalogue import builtin_scenarios
+from bumpless.scenarios.catalogue import builtin_scenarios, builtin_studies
 
 Row = dict[str, Any]
 
@@ -43,8 +43,9 @@ def signal_rows(plant: Plant) -> list[Row]:
     ]
 
 
-def scenario_rows(plant: str | None) -> list[Row]:
-    files = {name: read_toml(path) for name, path in builtin_scenarios().items()}
+def scenario_rows(plant: str | None, *, studies: bool = False) -> list[Row]:
+    paths = builtin_studies() if studies else builtin_scenarios()
+    files = {name: read_toml(path) for name, path in paths.items()}
     return [
         {"name": name, "plant": content["plant"], "description": content.get("description", "").strip()}
         for name, content in files.items()

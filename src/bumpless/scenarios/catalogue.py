@@ -94,3 +94,8 @@ def builtin_scenarios() -> dict[str, Path]:
     """The files of the built-in scenarios, by name."""
     paths = sorted(_PACKAGE.glob("*/scenarios/*.toml"), key=lambda path: (path.parent, path.stem.casefold()))
     return {path.stem: path for path in paths}
+
+
+def builtin_studies() -> dict[str, Path]:
+    """The files of the built-in studies, by name."""
+    return {path.stem: path for path in sorted(_PACKAGE.glob("*/studies/*.toml"))}

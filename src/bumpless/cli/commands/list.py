@@ -10,8 +10,8 @@ from bumpless.cli.options import AsJson
 from bumpless.cli.printing import print_json, say
 from bumpless.model.errors import choose
 
-_TOPICS = ("plants", "structures", "scenarios", "signals", "faults")
-_OVERVIEW = ("plants", "structures", "scenarios")
+_TOPICS = ("plants", "structures", "scenarios", "studies", "signals", "faults")
+_OVERVIEW = ("plants", "structures", "scenarios", "studies")
 
 
 def command(
@@ -19,7 +19,7 @@ def command(
     plant: Annotated[str | None, Option(metavar="NAME", help="Only what belongs to this plant.")] = None,
     as_json: AsJson = False,
 ) -> None:
-    """List the built-in plants, structures, scenarios, signals or faults."""
+    """List the built-in plants, structures, scenarios, studies, signals or faults."""
     topics = _OVERVIEW if topic is None else (choose("topic", topic, _TOPICS),)
 
     from bumpless.cli import listings
@@ -36,8 +36,10 @@ def command(
         if each in of_plant:
             names = [only] if only else plant_names()
             found[each] = [row for name in names for row in of_plant[each](load_plant(name))]
+        elif each == "faults":
+            found[each] = listings.fault_rows()
         else:
-            found[each] = listings.scenario_rows(only) if each == "scenarios" else listings.fault_rows()
+            found[each] = listings.scenario_rows(only, studies=each == "studies")
     if as_json:
         print_json(found)
         return

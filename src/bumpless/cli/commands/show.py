@@ -21,25 +21,26 @@ if TYPE_CHECKING:
 def command(
     name: Annotated[
         str,
-        Argument(metavar="NAME|FILE", help="A plant, a structure, a scenario or its file, or a stored run."),
+        Argument(metavar="NAME|FILE", help="A plant, structure, scenario, study, or a stored run."),
     ],
     plant: Annotated[str | None, Option(metavar="NAME", help="The plant whose structure is meant.")] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Describe a plant, a structure, a scenario or a stored run.
+    """Describe a plant, a structure, a scenario, a study or a stored run.
 
-    A scenario is printed as TOML: save it, change it and run it.
+    A scenario or study is printed as TOML: save it, change it and run it.
     """
     from bumpless.controllers.library import builtin_structures
     from bumpless.results.storage import is_stored
-    from bumpless.scenarios.catalogue import builtin_scenarios, load_plant, plant_names
+    from bumpless.scenarios.catalogue import builtin_scenarios, builtin_studies, load_plant, plant_names
 
     def among(choices: Iterable[str]) -> str | None:
         return next((choice for choice in choices if choice.casefold() == name.strip().casefold()), None)
 
     if is_stored(name):
         return _show_run(name, as_json)
-    if is_file(name) or any(mark in name for mark in "./\\") or (among(builtin_scenarios()) and not plant):
+    files = [*builtin_scenarios(), *builtin_studies()]
+    if is_file(name) or any(mark in name for mark in "./\\") or (among(files) and not plant):
         return _show_scenario(name, as_json)
     if among(plant_names()):
         return _show_plant(load_plant(name), as_json)
@@ -50,12 +51,10 @@ def command(
         raise InputError(f'several plants have a structure "{name}"; add {flags}')
     if owners:
         return _show_structure(*owners[0], as_json)
-    if among(builtin_scenarios()):
+    if among(files):
         return _show_scenario(name, as_json)
     structures = [structure for each in plants for structure in builtin_structures(each)]
-    raise unknown(
-        "plant, structure, scenario or file", name, [*plant_names(), *structures, *builtin_scenarios()]
-    )
+    raise unknown("plant, structure, scenario or file", name, [*plant_names(), *structures, *files])
 
 
 def _show_run(path: str, as_json: bool) -> None:
@@ -70,11 +69,17 @@ def _show_run(path: str, as_json: bool) -> None:
 
 
 def _show_scenario(source: str, as_json: bool) -> None:
+    from bumpless.model.toml import read_toml
+    from bumpless.scenarios.catalogue import builtin_studies
     from bumpless.scenarios.files import load_scenario
+    from bumpless.scenarios.study.definition import load_study
 
-    scenario = load_scenario(source)
+    keys = map(str.lower, read_toml(source)) if is_file(source) else ()
+    is_study = "runs" in keys or (not is_file(source) and source.strip().casefold() in builtin_studies())
+    kind, scenario = ("study", load_study(source)) if is_study else ("scenario", load_scenario(source))
     if as_json:
-        print_json({"kind": "scenario", "name": scenario.name, "scenario": scenario.to_dict()})
+        content = scenario.to_dict()
+        print_json({"kind": kind, "name": content.get("name", ""), kind: content})
     else:
         if hasattr(sys.stdout, "reconfigure"):
             sys.stdout.reconfigure(encoding="utf-8")  # TOML is UTF-8, whatever the console's code page

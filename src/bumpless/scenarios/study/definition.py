@@ -18,7 +18,7 @@ from bumpless.model.plant import Plant
 from bumpless.model.spec import Names, Spec, Whole, one_of
 from bumpless.model.toml import read_toml
 from bumpless.results.storage import is_stored
-from bumpless.scenarios.catalogue import load_plant
+from bumpless.scenarios.catalogue import builtin_studies, load_plant
 from bumpless.scenarios.files import find_scenario, named_after
 from bumpless.scenarios.scenario import FORMAT_VERSION, Definitions, PlantOrName, Scenario
 from bumpless.scenarios.study.cases import expand
@@ -28,7 +28,6 @@ from bumpless.scenarios.study.variations import variation
 
 MAX_RUNS = 10_000_000
 _MAX_DEPTH = 40
-_PACKAGE = Path(__file__).parents[2]
 
 
 def _sampling(value: object) -> str:
@@ -172,11 +171,6 @@ def read_study(source: PathLike, defaults: Mapping[str, Any], changes: Mapping[s
         study = Study.__new__(Study)
         study._build(written, path.resolve().parent)
     return study
-
-
-def builtin_studies() -> dict[str, Path]:
-    """The files of the built-in studies, by name."""
-    return {path.stem: path for path in sorted(_PACKAGE.glob("*/studies/*.toml"))}
 
 
 def _changed(written: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
