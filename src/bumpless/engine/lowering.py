@@ -41,10 +41,12 @@ def walk(actions: Iterable[Action]) -> Iterator[Action]:
 def needed(graph: Graph, nodes: Iterable[Node], known: Container[Node] = ()) -> set[Node]:
     """These nodes and all that they are computed from, short of the `known` ones."""
     found: set[Node] = set()
-    operations, layer = graph.operations, set(nodes)
-    while layer := {node for node in layer - found if node not in known}:
-        found |= layer
-        layer = {operand for node in layer for operand in operations[node].operands}
+    pending = list(nodes)
+    while pending:
+        node = pending.pop()
+        if node not in found and node not in known:
+            found.add(node)
+            pending.extend(graph.operations[node].operands)
     return found
 
 
