@@ -23,7 +23,7 @@ def command(
     paper: Annotated[
         str | None,
         Argument(
-            metavar="[PAPER]",
+            metavar="PAPER",
             help="bioethanol, failure-tolerance, hankel-pairing, nominal-controller or "
             "redundancy-selection. By default, all five.",
         ),
