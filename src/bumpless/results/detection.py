@@ -10,6 +10,7 @@ from bumpless.results.records import Event
 
 ALARMS = ("diagnosis", "misdiagnosis", "false_alarm", "anomaly")
 """The kinds of event that diagnosers cause."""
+_DECIMALS = 10  # so that 10.1 − 10 is 0.1
 
 
 def detection_scores(events: Iterable[Event]) -> dict[str, float]:
@@ -47,8 +48,8 @@ def detection_scores(events: Iterable[Event]) -> dict[str, float]:
         elif event.kind == "diagnosis" and event.target in unexplained:
             isolations.append(event.time - unexplained.pop(event.target))
     return {
-        "detection_delay": next(delays, math.nan),
-        "isolation_delay": max(isolations, default=math.nan),
+        "detection_delay": round(next(delays, math.nan), _DECIMALS),
+        "isolation_delay": round(max(isolations, default=math.nan), _DECIMALS),
         "missed_faults": failures - len(isolations),
         "false_alarms": counts["false_alarm"],
         "misdiagnoses": counts["misdiagnosis"],

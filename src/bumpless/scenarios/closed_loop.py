@@ -72,12 +72,11 @@ class ClosedLoop:
 
         self._share_readings()
         self.room.control()
-        program.assign(program.halt, alarmed)
         for detector in sorted(layout.detectors, key=lambda detector: detector.key):
-            detector.write(program, self.plant)
+            alarmed = alarmed + detector.write(program, self.plant)
         sticking = [tag for tag, band in self.plant.sticking.items() if self._can_be_on(band)]
         move_valves(program, self.plant, layout.faults, sticking)
-        self._record(tripped)
+        self._record(tripped, alarmed)
 
         stretches = steppers.stretches(program, self.plant, layout.period)
         self.references = [
@@ -119,9 +118,10 @@ class ClosedLoop:
             if used.count(output.tag) > 1:
                 self.program.variable(output.tag, keep=True)
 
-    def _record(self, tripped: ca.SX) -> None:
+    def _record(self, tripped: ca.SX, alarmed: ca.SX) -> None:
         program, now = self.program, instant(self.program)
         due, broken = program.variable("$record due"), program.variable(BROKEN, keep=True)
+        program.assign(program.halt, alarmed)
         with program.when(ca.logic_or(tripped, now >= due)):
             last = program.variable(LAST_INSTANT)
             program.assign(due, ca.fmin(now + program.variable(RECORD_PERIODS), last))

@@ -64,21 +64,24 @@ class Detector(ABC):
         """The name of a variable of the detector, or of one of its channels."""
         return f"{self.key} {what}" if channel is None else f"{self.key} {channel.target}: {what}"
 
-    def write(self, program: Program, plant: Plant) -> None:
-        """Add it to a step, after the controllers. It never runs in a lane that has not set `due`."""
+    def write(self, program: Program, plant: Plant) -> ca.SX:
+        """Add it to a step, after the controllers. Returns what is non-zero until Python has taken an alarm.
+
+        It never runs in a lane that has not set `due`.
+        """
+        raised = program.variable(self.name("raised"), keep=True)
         now, due = instant(program), program.variable(self.name("due"), math.inf)
         with program.when(now >= due):
             program.assign(due, now + program.variable(self.name("every")))
-            raised = program.variable(self.name("raised"), keep=True)
             for channel in self.channels:
                 wires = Wires(self, channel, program, plant)
                 evidence, count = self.test(wires), wires["count"]
                 program.assign(count, ca.if_else(evidence, count + 1, 0))
                 alarm = wires.let("raised", count == wires["samples"])
                 program.assign(raised, raised + alarm)
-            program.assign(program.halt, program.halt + raised)
         for channel in self.channels:
             self.follow(Wires(self, channel, program, plant))
+        return raised
 
     @abstractmethod
     def test(self, wires: Wires) -> ca.SX:

@@ -11,7 +11,7 @@ from pydantic import Field, model_validator
 
 from bumpless.model.errors import InputError, at_place, choose, import_extra
 from bumpless.model.files import PathLike, write_text
-from bumpless.model.spec import Spec, Time
+from bumpless.model.spec import Spec, Time, as_number
 from bumpless.model.toml import read_toml
 from bumpless.reconfig.diagnosis.samples import Data, Samples, samples_of
 
@@ -50,7 +50,7 @@ class PCA(Spec):
     @model_validator(mode="before")
     @classmethod
     def _version_first(cls, values: Any) -> Any:
-        if isinstance(values, dict) and values.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
+        if isinstance(values, dict) and as_number(values.get("format_version", 1)) != FORMAT_VERSION:
             raise InputError(f"this Bumpless reads PCA models of version {FORMAT_VERSION}; upgrade Bumpless")
         return values
 
