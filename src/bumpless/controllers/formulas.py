@@ -16,7 +16,12 @@ from bumpless.model.errors import InputError, unknown
 from bumpless.model.spec import as_number
 
 NumberOrFormula = Annotated[float | str, BeforeValidator(lambda x: x if isinstance(x, str) else as_number(x))]
-FormulaText = Annotated[str, BeforeValidator(lambda x: x if isinstance(x, str) else repr(as_number(x)))]
+FormulaText = Annotated[
+    str,
+    BeforeValidator(
+        lambda x: x if isinstance(x, str) else repr(as_number(x)), json_schema_input_type=str | float
+    ),
+]
 
 MAX_FORMULA_LENGTH = 500
 _OPERATORS = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul}
@@ -59,10 +64,8 @@ def evaluate(formula: str, value_of: Callable[[str], Any]) -> Any:
         match node:
             case ast.Constant(int() | float() as number) if abs(number) < 1e300:
                 return ca.DM(float(number))
-            case ast.Name(name):
-                return ca.DM(1) * value_of(name)
-            case ast.Attribute(ast.Name(name), aspect):
-                return ca.DM(1) * value_of(f"{name}.{aspect}")
+            case ast.Name(alias) if alias in (names := _aliases(formula)):
+                return ca.DM(1) * value_of(names[alias])
             case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
                 return -visit(operand) if isinstance(sign, ast.USub) else visit(operand)
             case ast.BinOp(left, symbol, right) if type(symbol) in _OPERATORS:
@@ -82,11 +85,18 @@ def evaluate(formula: str, value_of: Callable[[str], Any]) -> Any:
 
 
 @lru_cache(maxsize=4096)
+def _aliases(formula: str) -> dict[str, str]:
+    """Each signal by a stand-in, since Python's parser refuses `lambda` and respells `µ`."""
+    return {f"_{place}": name for place, name in enumerate(names_in(formula))}
+
+
+@lru_cache(maxsize=4096)
 def _parsed(formula: str) -> ast.expr:
     if len(formula) > MAX_FORMULA_LENGTH:
         raise InputError(f"a formula may have {MAX_FORMULA_LENGTH} characters; split this one in two")
+    aliases = {name: alias for alias, name in _aliases(formula).items()}
     try:
-        return ast.parse(formula, mode="eval").body
+        return ast.parse(_NAME.sub(lambda match: aliases[match[0]], formula), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise _unreadable(formula) from None
 

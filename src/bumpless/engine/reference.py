@@ -59,13 +59,18 @@ def _cvodes(problem: dict[str, ca.SX], length: float, *, stiff: bool) -> Callabl
     integrator = ca.integrator("plant", "cvodes", problem, 0, length, options)
     x, p = ca.MX.sym("x", problem["x"].numel()), ca.MX.sym("p", problem["p"].numel())
     step = ca.Function("step", [x, p], [integrator(x0=x, p=p)["xf"]])
+    for_stiff: Callable[[Vector, Vector], Vector] | None = None
 
     def solve(states: Vector, held: Vector) -> Vector:
+        nonlocal for_stiff
         try:
             with contextlib.redirect_stderr(io.StringIO()):  # CasADi prints every argument on failure
                 return np.asarray(step(states, held).nonzeros())
         except RuntimeError:
-            return np.full_like(states, np.nan)
+            if stiff:
+                return np.full_like(states, np.nan)
+        for_stiff = for_stiff or _cvodes(problem, length, stiff=True)  # the plant is stiffer than it says
+        return for_stiff(states, held)
 
     return solve
 

@@ -9,7 +9,7 @@ from typing import Literal, TypeVar
 
 import casadi as ca
 
-from bumpless.model.errors import InputError, at_place, choose
+from bumpless.model.errors import InputError, at_place, choose, unknown
 from bumpless.model.files import PathLike
 from bumpless.model.plant import Defaults, Plant, SomeSignal, fold_name, symbols
 from bumpless.model.signals import (
@@ -50,7 +50,7 @@ class PlantBuilder:
 
     def state(self, tag: str, nominal: float, unit: str, *, name: str = "") -> ca.SX:
         """A state, with its value at the operating point. Give it a `derivative` later."""
-        return self._declare(State, tag, name, unit, nominal=float(nominal))
+        return self._declare(State, tag, name, unit, nominal=_finite(nominal, f'the value of "{tag}"'))
 
     def derivative(self, state: ca.SX, rate: ca.SX) -> None:
         """d(state)/dt = rate, per `time_unit`."""
@@ -91,7 +91,8 @@ class PlantBuilder:
 
     def parameter(self, tag: str, nominal: float, unit: str, *, source: str = "") -> ca.SX:
         """A constant that scenarios and studies can change. It costs no time unless one does."""
-        return self._declare(Parameter, tag, "", unit, nominal=float(nominal), source=source)
+        nominal = _finite(nominal, f'the value of "{tag}"')
+        return self._declare(Parameter, tag, "", unit, nominal=nominal, source=source)
 
     def output(
         self,
@@ -106,6 +107,11 @@ class PlantBuilder:
     ) -> ca.SX:
         """A sensor of `value`, with noise of this standard deviation. The symbol returned is its reading."""
         period = None if analyser_period is None else self._time(analyser_period)
+        if period == 0:
+            raise InputError(f'the analyser_period of "{tag}" is zero; leave it out for a continuous sensor')
+        noise = _finite(noise, f'the noise of "{tag}"')
+        if noise < 0:
+            raise InputError(f'the noise of "{tag}" is a standard deviation, which cannot be negative')
         value = _scalar(value, f'the output "{tag}"')
         return self._declare(Output, tag, name, unit, scale, value=value, noise=noise, analyser_period=period)
 
@@ -132,6 +138,8 @@ class PlantBuilder:
             raise InputError(
                 f'a limit on the derived "{output.tag}" is not possible; declare it with output()'
             )
+        if not low < high:
+            raise InputError(f'the limit on "{output.tag}" needs low below high, but has {low} and {high}')
         self._parts.append(
             Limit(
                 signal=output.tag,
@@ -165,6 +173,10 @@ class PlantBuilder:
         symbol = ca.SX.sym(name)
         shortest, longest = map(self._time, lengths)
         start = self._time(first_knot)
+        if shape not in ("smooth", "sawtooth"):
+            raise unknown("shape", shape, ("smooth", "sawtooth"))
+        if not 0 < shortest <= longest:
+            raise InputError(f'the lengths of "{name}" are (shortest, longest), both above zero')
         self._parts.append(
             RandomSignal(
                 symbol=symbol,
@@ -193,11 +205,13 @@ class PlantBuilder:
         divisor = None if per is None else self._declared(per, Output).tag
         self._parts.append(Total(name=name, unit=unit, of=self._declared(of, Output).tag, per=divisor))
 
-    def mode(self, name: str, values: Mapping[str, float]) -> None:
+    def mode(self, name: str | int, values: Mapping[str, float]) -> None:
         """Another operating point: the states, inputs and disturbances that differ from nominal, by tag."""
         tags = [signal.tag for signal in self._all(Signal) if not isinstance(signal, Output)]
         with at_place(f'mode "{name}"'):
-            self._modes[name] = {choose("signal", tag, tags): float(value) for tag, value in values.items()}
+            self._modes[str(name)] = {
+                choose("signal", tag, tags): _finite(value, tag) for tag, value in values.items()
+            }
 
     def build(
         self,
@@ -217,7 +231,7 @@ class PlantBuilder:
         allowed = symbols([*causes, *self._all(Root), *self._all(RandomSignal), *self._all(DeadTime)])
         equations = ca.vertcat(derivatives, *(output.value for output in outputs if not output.derived))
         _check_uses(equations, allowed, "an equation", "states, inputs, disturbances and parameters")
-        tags = [output.tag for output in outputs]
+        tags, every_tag = [output.tag for output in outputs], [signal.tag for signal in self._all(Signal)]
         return Plant(
             name=self._name,
             title=self._title,
@@ -236,7 +250,7 @@ class PlantBuilder:
             sticking=dict(self._sticking),
             totals=self._all(Total),
             modes=dict(self._modes),
-            aliases=dict(aliases or {}),
+            aliases={alias: choose("signal", tag, every_tag) for alias, tag in (aliases or {}).items()},
             key_signals=tuple(choose("output", tag, tags) for tag in key_signals) or tuple(tags[:6]),
             library=None if library is None else Path(library),
         )
@@ -257,6 +271,8 @@ class PlantBuilder:
             raise InputError(
                 f'the name of "{tag}" is taken; names must differ in more than case or underscores'
             )
+        if scale is not None and _finite(scale, f'the scale of "{tag}"') <= 0:
+            raise InputError(f'the scale of "{tag}" must be above zero')
         self._taken |= spellings
         signal = kind(tag=tag, name=name or tag, unit=unit, symbol=ca.SX.sym(tag), scale=scale, **rest)
         self._parts.append(signal)
@@ -285,11 +301,21 @@ def _scalar(expression: ca.SX | float, what: str) -> ca.SX:
     return expression
 
 
+def _finite(value: float, what: str) -> float:
+    try:
+        if math.isfinite(value):
+            return float(value)
+    except (TypeError, RuntimeError):  # CasADi raises the second for a symbol
+        pass
+    raise InputError(f"{what} must be a finite number, but is {value!r:.60}")
+
+
 def _within(tag: str, nominal: float, limits: Iterable[float]) -> dict[str, float]:
+    nominal = _finite(nominal, f'the value of "{tag}"')
     low, high = map(float, limits)
     if not low <= nominal <= high:
         raise InputError(f'the nominal value {nominal} of "{tag}" is outside its limits {low}…{high}')
-    return {"nominal": float(nominal), "low": low, "high": high}
+    return {"nominal": nominal, "low": low, "high": high}
 
 
 def _check_uses(expressions: ca.SX, allowed: ca.SX, what: str, remedy: str) -> None:

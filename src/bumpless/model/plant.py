@@ -12,7 +12,7 @@ from typing import Literal, TypeVar
 import casadi as ca
 import numpy as np
 
-from bumpless.model.errors import InputError, choose, unknown
+from bumpless.model.errors import InputError, at_place, choose, unknown
 from bumpless.model.signals import (
     DeadTime,
     Disturbance,
@@ -26,10 +26,12 @@ from bumpless.model.signals import (
     State,
     Total,
 )
+from bumpless.model.units import parse_time
 
 SomeSignal = TypeVar("SomeSignal", bound=Signal)
 
 _NEWTON_STEPS = 6  # from the guess; the error squares with each
+_CHOICES = {"released_valves": ("nominal", "hold"), "stepper": ("euler", "rk4", "rosenbrock")}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +46,16 @@ class Defaults:
     stepper: Literal["euler", "rk4", "rosenbrock"] = "rk4"
     max_step: float | str | None = None
     """The longest integration step, by default `period`. A longer control period is divided."""
+
+    def __post_init__(self) -> None:
+        for key, choices in _CHOICES.items():
+            with at_place(key):
+                object.__setattr__(self, key, choose("choice", getattr(self, key), choices))
+        for key in ("period", "record_every", "max_step", "diagnosis_delay", "switch_ramp"):
+            time, may_be_zero = getattr(self, key), key in ("diagnosis_delay", "switch_ramp")
+            with at_place(key):
+                if time is not None and parse_time(time, "s") == 0 and not may_be_zero:
+                    raise InputError('it must be above zero, such as "1 s"')
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)

@@ -80,7 +80,9 @@ class ClosedLoop:
 
         stretches = steppers.stretches(program, self.plant, layout.period)
         self.references = [
-            Reference(layout.integrator, program, self.plant, s) for s in stretches if not native
+            Reference(layout.integrator, program, self.plant, s)
+            for s in stretches
+            if not native and self.plant.states
         ]
         """The integrators that Python calls after each step, where the kernel has none."""
         for stretch in stretches if native else ():
