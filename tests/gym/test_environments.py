@@ -73,3 +73,18 @@ def test_the_vector_environment_equals_single_ones_through_faults_trips_and_rest
 def test_wrong_settings_are_refused(on_lags, settings, message):
     with pytest.raises(bl.InputError, match=message):
         gymnasium.make("bumpless/Plant-v0", scenario=on_lags(), **settings)
+
+
+def test_a_random_fault_is_diagnosed_and_switched_for_like_any_other(on_lags):
+    scenario = on_lags(
+        others={"spare": [bl.Loop(cv="y1", mv="u2", kc=2, ti=2)]},
+        reconfigure=[bl.Reconfigure(when="u1", to="spare")],
+        duration=3000,
+    )
+    faults = [{"kind": "stuck", "target": "u1", "value": 70}]
+    env = gymnasium.make(
+        "bumpless/Plant-v0", scenario=scenario, actions=["u3"], interval=5, random_faults=faults
+    )
+    inner = [observation[0] for observation, *_ in play(env, [0.0])]
+    assert max(inner) > 60
+    assert inner[-1] == pytest.approx(50, abs=0.01)

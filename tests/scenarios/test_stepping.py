@@ -94,3 +94,23 @@ def test_a_trip_ends_the_stepping(on_lags, interval):
 def test_a_wrong_move_is_refused(eventful, moves, message):
     with pytest.raises(bl.InputError, match=message):
         bl.Stepper(eventful).step(moves)
+
+
+def test_another_seed_also_changes_the_luck_of_an_ideal_diagnoser(eventful):
+    faults = [*eventful.faults, bl.Fault(kind="sensor_loss", target="y3", at=30)]
+    scenario = eventful.replace(faults=faults, diagnosers=[{"kind": "ideal", "spread": 10, "wrong": 0.5}])
+    stepper = bl.Stepper(scenario)
+    for seed in range(2, 12):
+        stepper.reset(seed=seed)
+        run, batch = stepper.result(), bl.simulate(scenario.replace(seed=seed))
+        assert run.events == batch.events
+        assert_same(run, batch)
+
+
+def test_a_refused_step_moves_nothing_and_readings_take_any_spelling(on_lags):
+    stepper = bl.Stepper(on_lags([INNER]))
+    with pytest.raises(bl.InputError, match="give a finite number"):
+        stepper.step({"u3": 70, "u2": "open"})
+    assert "Inner" in stepper.readings
+    assert (stepper.readings.get("Y(3)"), stepper.readings.get("u3")) == (50, None)
+    assert set(stepper.result()["u3"]) == {50}

@@ -113,7 +113,7 @@ class Task:
             self._handles, self._ranges, action.tolist(), strict=True
         ):
             reach = high - middle if share > 0 else middle - low
-            moved.move(execution, middle + reach * min(max(share, -1.0), 1.0))
+            moved.move(execution, moved.limited(middle + reach * min(max(share, -1.0), 1.0)))
 
     def judged_columns(self, recorded: Sequence[str]) -> list[str]:
         """The columns that `reward` takes. A lost sensor must not earn anything by standing still."""

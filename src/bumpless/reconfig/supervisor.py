@@ -41,8 +41,9 @@ class Supervisor:
         faults: Sequence[PlannedFault],
         switches: Sequence[PlannedSwitch],
         diagnosis: Diagnosis,
+        stream: str,
     ) -> None:
-        """The first of `switches` is the starting structure."""
+        """The first of `switches` is the starting structure. `stream` decides an ideal diagnoser's luck."""
         self._agenda, self._board, self._switches = agenda, board, switches
         self._perfect = diagnosis.is_perfect
         self._watch = Watch(agenda.lane, board.configuration.plant, diagnosis.detectors)
@@ -56,7 +57,7 @@ class Supervisor:
         for fault in faults:
             agenda.add(fault.start, Turn.STARTING, partial(self._fail, fault))
             agenda.add(fault.end, Turn.ENDING, partial(self._repair, fault))
-        for verdict in diagnosis.verdicts:
+        for verdict in diagnosis.verdicts(faults, stream, agenda.timing.last_instant):
             agenda.add(verdict.instant, Turn.DIAGNOSIS, partial(self._announce, verdict))
         for switch in switches[1:]:
             agenda.add(None if switch.parts else switch.start, Turn.SWITCH, self._review)

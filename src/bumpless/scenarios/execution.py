@@ -40,7 +40,7 @@ class Finished:
     events: tuple[Event, ...]
     bounds: tuple[Bound, ...]
     scores: dict[str, float]
-    """As `read_scores` gives them, for the layout's scored signals; with diagnosers, `detection_scores` too."""
+    """Those of `read_scores`, NaN where undefined; with diagnosers, those of `detection_scores` too."""
     columns: dict[str, NDArray[np.float64]]
     """The layout's recorded signals and "time", or nothing."""
 
@@ -59,7 +59,10 @@ class Execution:
         self.agenda = Agenda(self.lane, plan.timing)
         self._set_start()
         self.board = Switchboard(self.agenda, loop.room, plan.policy, plan.switches[0].configuration)
-        self.supervisor = Supervisor(self.agenda, self.board, plan.faults, plan.switches, plan.diagnosis)
+        luck = f"{plan.scenario.seed} {plan.scenario.run}"
+        self.supervisor = Supervisor(
+            self.agenda, self.board, plan.faults, plan.switches, plan.diagnosis, luck
+        )
         Operator(self.agenda, self.board, plan.changes)
         self._alarms: set[Side] = set()
         self._rows = np.empty((len(loop.program.columns), 0))
@@ -134,8 +137,9 @@ class Execution:
             Bound(s.limit.signal, s.side, s.bound, s.limit.trips, s.limit.description, lane[s.nearest])
             for s in sides(plan.plant)
         )
-        scores = read_scores(lane, plan.plant, layout.scored, layout.period)
-        failure, trip = self._failure(end_time, bounds, columns, scores), None
+        read = read_scores(lane, plan.plant, layout.scored, layout.period)
+        failure, trip = self._failure(end_time, bounds, columns, read), None
+        scores = {name: math.nan if score is None else score for name, score in read.items()}
         if tripped and not failure:
             trip = Trip(
                 tripped.limit.signal, end_time, tripped.bound, tripped.side, tripped.limit.description
@@ -159,10 +163,10 @@ class Execution:
         time: float,
         bounds: tuple[Bound, ...],
         columns: dict[str, NDArray[np.float64]],
-        scores: dict[str, float],
+        scores: dict[str, float | None],
     ) -> str | None:
         lost = [bound.signal for bound in bounds if not math.isfinite(bound.nearest)]
-        lost += [name for name, score in scores.items() if not math.isfinite(score)]
+        lost += [name for name, score in scores.items() if score is not None and not math.isfinite(score)]
         what = "a state of the plant" if self.lane[BROKEN] else lost[0] if lost else None
         if not np.isfinite(self._rows[:, : self._recorded]).all():
             record, column = np.argwhere(~np.isfinite(self._rows[:, : self._recorded].T))[0]
@@ -170,10 +174,13 @@ class Execution:
                 time, what = columns[TIME][record], list(columns)[column]
         if what is None:
             return None
-        return (
+        message = (
             f"{what} stopped being a finite number by t = {time:.6g} {self.plan.timing.unit}; "
             'look for an unstable loop or an extreme value, or try a shorter period or integrator = "cvodes"'
         )
+        if self.plan.plant.defaults.stepper == "rk4" and self.plan.plant.library is None:
+            message += '. If the plant is stiff, build it with Defaults(stepper="rosenbrock")'
+        return message
 
 
 @lru_cache(maxsize=64)

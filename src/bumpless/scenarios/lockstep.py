@@ -31,15 +31,20 @@ class Handle:
     low: float
     high: float
 
-    def move(self, execution: Execution, value: float) -> float:
-        """Take effect at the instant about to run. Returns the value as limited."""
-        if not math.isfinite(value):
-            raise InputError(f"{self.signal} cannot be moved to {value}; give a finite number")
-        value = min(max(value, self.low), self.high)
+    def limited(self, value: float) -> float:
+        """The nearest value that it can take."""
+        try:
+            if math.isfinite(value):
+                return min(max(float(value), self.low), self.high)
+        except TypeError:
+            pass
+        raise InputError(f"{self.signal} cannot be moved to {value!r:.60}; give a finite number")
+
+    def move(self, execution: Execution, value: float) -> None:
+        """Take a `limited` value at the instant about to run."""
         if self.is_setpoint:
             execution.board.operated.add(self.signal)
         ramp(execution.lane, self.signal + (TARGET if self.is_setpoint else ".command"), value, 0)
-        return value
 
 
 def handle(plan: Plan, name: str) -> Handle:

@@ -14,7 +14,6 @@ from bumpless.model import signals
 from bumpless.model.errors import InputError, at_place, choose
 from bumpless.model.plant import Plant
 from bumpless.model.units import first_instant, parse_time, whole_periods
-from bumpless.reconfig.diagnosis.ideal import Verdict, rightly
 from bumpless.reconfig.diagnosis.planning import plan_detector, plan_ideal
 from bumpless.reconfig.diagnosis.watch import Diagnosis
 from bumpless.reconfig.entries import Timing
@@ -234,28 +233,21 @@ class _Planner:
     def _diagnosis(self) -> Diagnosis:
         scenario, plant, timing = self.scenario, self.plant, self.timing
         delay = timing.periods(self._setting("diagnosis_delay"))
-        if not scenario.diagnosers:
-            return Diagnosis([rightly(fault, delay) for fault in self.faults], is_perfect=True)
-        verdicts: list[Verdict] = []
-        detectors = []
+        ideal, detectors = [], []
         for number, entry in enumerate(scenario.diagnosers, start=1):
             with at_place(f"diagnosers #{number}"):
                 if entry.kind == "ideal":
-                    ideal = plan_ideal(entry, number, plant, timing, delay)
-                    verdicts += ideal.verdicts(
-                        self.faults, f"{scenario.seed} {scenario.run}", timing.last_instant
-                    )
+                    ideal.append(plan_ideal(entry, number, plant, timing, delay))
                 else:
                     detectors.append(
                         plan_detector(entry, number, plant, self.mode, timing.period, noise=scenario.noise)
                     )
-        return Diagnosis(verdicts, detectors)
+        return Diagnosis(delay, ideal, detectors)
 
     def _layout(
         self, changes: list[PlannedChange], parameters: Mapping[str, float], diagnosis: Diagnosis
     ) -> Layout:
-        lost = {fault.target for fault in self.faults if fault.kind == "sensor_loss"}
-        lost |= diagnosis.may_lose
+        lost = diagnosis.may_lose(self.faults)
         manual = {change.signal for change in changes if change.kind == "manual"}
         configurations = [switch.configuration for switch in self.switches]
         pausable = frozenset().union(*(each.idle(lost, manual) for each in configurations))

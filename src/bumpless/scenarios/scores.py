@@ -47,15 +47,18 @@ def add_up_scores(
         integrate(f"integral {tag}", program.variable(f"{tag}.healthy"))
 
 
-def read_scores(lane: Lane, plant: Plant, scored: Collection[str], period: float) -> dict[str, float]:
-    """A finished run's `iae_<output>`, `emax_<output>`, `eu_<input>`, and the plant's totals by name."""
+def read_scores(lane: Lane, plant: Plant, scored: Collection[str], period: float) -> dict[str, float | None]:
+    """A finished run's `iae_<output>`, `emax_<output>`, `eu_<input>`, and the plant's totals by name.
+
+    A total whose divisor integrates to zero is None.
+    """
     if not scored:
         return {}
     outputs = [output.tag for output in plant.outputs if output.tag in scored]
-    scores = {f"iae_{tag}": lane[f"$score iae {tag}"] * period for tag in outputs}
+    scores: dict[str, float | None] = {f"iae_{tag}": lane[f"$score iae {tag}"] * period for tag in outputs}
     scores |= {f"emax_{tag}": lane[f"$score emax {tag}"] for tag in outputs}
     scores |= {f"eu_{u.tag}": lane[f"$score eu {u.tag}"] * period for u in plant.inputs if u.tag in scored}
     for total in plant.totals:
         divisor = lane[f"$score integral {total.per}"] if total.per else 1 / period
-        scores[total.name] = lane[f"$score integral {total.of}"] / divisor if divisor else 0.0
+        scores[total.name] = lane[f"$score integral {total.of}"] / divisor if divisor else None
     return scores

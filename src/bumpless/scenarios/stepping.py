@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from bumpless.engine.limits import sides
 from bumpless.model.errors import InputError, SimulationError
-from bumpless.model.plant import Plant
+from bumpless.model.plant import Plant, fold_name
 from bumpless.model.signals import Output
 from bumpless.model.units import parse_time, whole_periods
 from bumpless.results.run import Run
@@ -35,7 +35,10 @@ class Readings(Mapping[str, float]):
         return self._values[self._plant.find(name, Output).tag]
 
     def __contains__(self, name: object) -> bool:
-        return name in self._values
+        return isinstance(name, str) and self._plant.spellings.get(fold_name(name)) in self._values
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return super().get(name, default) if name in self else default
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._values)
@@ -96,9 +99,11 @@ class Stepper:
             raise InputError("the run is over; call result() for its record, or reset() to start again")
         for name in (moves or {}).keys() - self._handles.keys():
             self._handles[name] = handle(self._plan, name)
-        for name, value in (moves or {}).items():
-            made = self._handles[name].move(self._lockstep.running[0], float(value))
-            self._moves.append((self.readings.time, self._handles[name], made))
+        # All are checked first, so that a refused step has moved nothing.
+        checked = [(self._handles[name], self._handles[name].limited(x)) for name, x in (moves or {}).items()]
+        for moved, value in checked:
+            moved.move(self._lockstep.running[0], value)
+            self._moves.append((self.readings.time, moved, value))
         self._lockstep.advance(self._periods)
         return self._look()
 

@@ -14,8 +14,9 @@ from bumpless.engine.kernel import Lane
 from bumpless.model.plant import Plant
 from bumpless.reconfig.diagnosis.detector import Channel, Detector, Finding
 from bumpless.reconfig.diagnosis.functions import OwnFunction
-from bumpless.reconfig.diagnosis.ideal import Verdict
+from bumpless.reconfig.diagnosis.ideal import IdealDiagnoser, Verdict, rightly
 from bumpless.reconfig.diagnosis.trained import Sampler
+from bumpless.reconfig.faults import PlannedFault
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,17 +32,28 @@ class PlannedDetector:
 
 @dataclass(frozen=True, eq=False)
 class Diagnosis:
-    """All that will tell one run's supervisor of faults."""
+    """All that tells a supervisor of faults. It holds for any seed and any faults."""
 
-    verdicts: Sequence[Verdict]
-    detectors: Sequence[PlannedDetector] = ()
-    is_perfect: bool = False
+    delay: int
+    """In periods, for the perfect diagnosis of a run that has no diagnoser."""
+    ideal: Sequence[IdealDiagnoser]
+    detectors: Sequence[PlannedDetector]
 
     @property
-    def may_lose(self) -> set[str]:
-        """The sensors that may be declared lost."""
-        announced = {verdict.finding.part for verdict in self.verdicts if verdict.finding.lost}
-        return announced.union(*(planned.may_lose for planned in self.detectors))
+    def is_perfect(self) -> bool:
+        return not self.ideal and not self.detectors
+
+    def verdicts(self, faults: Sequence[PlannedFault], stream: str, last_instant: int) -> list[Verdict]:
+        """What is announced without looking at a signal. `stream` decides the chance in it."""
+        if self.is_perfect:
+            return [rightly(fault, self.delay) for fault in faults]
+        return [verdict for each in self.ideal for verdict in each.verdicts(faults, stream, last_instant)]
+
+    def may_lose(self, faults: Sequence[PlannedFault]) -> set[str]:
+        """The sensors that may be declared lost, rightly or not."""
+        lost = {fault.target for fault in faults if fault.kind == "sensor_loss"}
+        blamed = [each.confusable(sensor) for each in self.ideal if each.wrong for sensor in lost]
+        return lost.union(*blamed, *(planned.may_lose for planned in self.detectors))
 
 
 class Watch:

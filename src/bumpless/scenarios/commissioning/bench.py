@@ -95,9 +95,7 @@ class Bench:
         self, scenarios: Sequence[Scenario], runs: range, progress: Progress | None = None
     ) -> list[Trial]:
         """Each scenario on the same seeds."""
-        judged = self.run(
-            [each.model_copy(update={"run": run}) for each in scenarios for run in runs], progress
-        )
+        judged = self.run(on_seeds(scenarios, runs), progress)
         return [self._trial(judged[start : start + len(runs)]) for start in range(0, len(judged), len(runs))]
 
     def _without_trajectories(self, finished: Finished) -> Finished:
@@ -150,7 +148,9 @@ class Bench:
             if bound.trips and bound.margin < self._margins.get(bound.signal, 0.0):
                 yield f"{self._approach(bound)}, and the margin must be {self._margins[bound.signal]:g}"
         for key, ceiling in self._ceilings.items():
-            if finished.scores[key] > ceiling:
+            if math.isnan(finished.scores[key]):
+                yield f"{key} is undefined, since its divisor is zero throughout"
+            elif finished.scores[key] > ceiling:
                 yield f"{key.replace('iae_', 'the IAE of ')} is {finished.scores[key]:.4g}, above {ceiling:g}"
         for key, value in finished.scores.items():
             if key.startswith("saturation_") and value > (self._saturation or 0.0):
@@ -181,6 +181,10 @@ class Bench:
             totals={total.name: fmean(x[total.name] for x in whole) for total in self.plant.totals if whole},
             replay=_with_only_what_it_uses(planned),
         )
+
+
+def on_seeds(scenarios: Sequence[Scenario], runs: range) -> list[Scenario]:
+    return [each.model_copy(update={"run": run}) for each in scenarios for run in runs]
 
 
 def share(amount: float | str) -> float:
