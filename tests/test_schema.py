@@ -15,9 +15,16 @@ def keys(schema):
     return {name: list(each["properties"]) for name, each in [("", schema), *schema["$defs"].items()]}
 
 
+def block_keys(schema):
+    kinds = schema["$defs"]["Structure"]["properties"]["blocks"]["items"]["oneOf"]
+    return {each["properties"]["kind"]["const"]: list(each["properties"]) for each in kinds}
+
+
 def test_the_published_schema_has_every_key_that_the_command_knows(capsys):
     assert main(["schema"]) == 0
-    assert keys(json.loads(capsys.readouterr().out)) == keys(SCHEMA)
+    printed = json.loads(capsys.readouterr().out)
+    assert keys(printed) == keys(SCHEMA)
+    assert block_keys(printed) == block_keys(SCHEMA)
 
 
 def test_it_accepts_the_builtin_scenarios_and_structures():
@@ -31,7 +38,14 @@ def test_it_accepts_the_builtin_scenarios_and_structures():
 
 
 @pytest.mark.parametrize(
-    "slip", [{"durations": 1}, {"faults": [{"kind": "stuk", "target": "xmv6"}]}, {"noise": 2}]
+    "slip",
+    [
+        {"durations": 1},
+        {"faults": [{"kind": "stuk", "target": "xmv6"}]},
+        {"noise": 2},
+        {"structures": {"mine": {"blocks": [{"kind": "ratio", "output": "xmv1", "of": "xmv2"}]}}},
+        {"structures": {"mine": {"blocks": [{"output": "xmv1", "formula": "1"}]}}},
+    ],
 )
 def test_it_finds_slips(slip):
     with pytest.raises(jsonschema.ValidationError):

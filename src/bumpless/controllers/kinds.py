@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Annotated
+from typing import Annotated, Any
 
-from pydantic import PlainSerializer, PlainValidator
+from pydantic import GetJsonSchemaHandler, PlainSerializer, PlainValidator
 
 from bumpless.controllers.block import Block
 from bumpless.controllers.custom import Controller
@@ -30,4 +30,20 @@ def _block(value: object) -> Block:
     return _KINDS[kind](**{key: given for key, given in value.items() if key.lower() != "kind"})
 
 
-AnyBlock = Annotated[Block, PlainValidator(_block), PlainSerializer(lambda block: block.to_dict())]
+class _InJsonSchema:
+    """Describes an entry as one of the kinds. A `Controller` is Python code, which no file holds."""
+
+    @staticmethod
+    def __get_pydantic_json_schema__(_: object, handler: GetJsonSchemaHandler) -> dict[str, Any]:
+        kinds = []
+        for kind, block in _KINDS.items():
+            if block is not Controller:
+                schema = block.model_json_schema()
+                schema["properties"] = {"kind": {"const": kind}} | schema["properties"]
+                kinds.append(schema | {"required": ["kind", *schema["required"]]})
+        return {"oneOf": kinds}
+
+
+AnyBlock = Annotated[
+    Block, PlainValidator(_block), PlainSerializer(lambda block: block.to_dict()), _InJsonSchema
+]
