@@ -5,8 +5,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import bumpless as bl
 from bumpless.model.plant import symbols
-from bumpless.model.signals import Output
+from bumpless.model.signals import Output, Signal
+from bumpless.results.wording import spelt_out
 from bumpless.tesim import tennessee_eastman
 from bumpless.tesim.arithmetic import reciprocals
 
@@ -169,3 +171,16 @@ def test_names_and_scales():
 def test_reciprocals(count):
     values = np.random.default_rng(count).uniform(0.1, 100, count)
     np.testing.assert_allclose(reciprocals(*values), 1 / values, rtol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("typed", "shown"),
+    [
+        ("ac_ratio_step", "A/C ratio step"),
+        ("ac_feed", "A+C feed"),
+        ("gh_ratio", "product G/H ratio"),
+        ("xmeas30", "B in purge"),
+    ],
+)
+def test_descriptive_names_read_well(typed, shown):
+    assert spelt_out(bl.load_plant("te").find(typed, Signal).name) == shown

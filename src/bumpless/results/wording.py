@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -18,8 +19,9 @@ def quantity(value: float, unit: str, digits: int = 4) -> str:
 
 
 def spelt_out(name: str) -> str:
-    """A name in snake case as words: "B in purge" for `b_in_purge`."""
-    return " ".join(word.upper() if len(word) == 1 else word for word in name.split("_"))
+    """A name in snake case as words: "B in purge" for `b_in_purge`, "A+C feed" and "G/H ratio" likewise."""
+    words = " ".join(word.upper() if len(word) == 1 else word for word in name.split("_"))
+    return re.sub(r"\b([A-Z]) (?=[A-Z]\b)", r"\1+", re.sub(r"\b([A-Z]) (?=[A-Z] ratio)", r"\1/", words))
 
 
 def spreadsheet_text(text: str) -> str:

@@ -14,16 +14,16 @@ import casadi as ca
 from bumpless.model.builder import PlantBuilder
 
 _NAMES = {
-    1: "ac_ratio_step",
+    1: "a_c_ratio_step",
     2: "b_composition_step",
     3: "d_feed_temperature_step",
     4: "reactor_coolant_temperature_step",
     5: "condenser_coolant_temperature_step",
     6: "a_feed_loss",
-    7: "ac_header_pressure_loss",
-    8: "ac_composition_random",
+    7: "a_c_header_pressure_loss",
+    8: "a_c_composition_random",
     9: "d_feed_temperature_random",
-    10: "ac_feed_temperature_random",
+    10: "a_c_feed_temperature_random",
     11: "reactor_coolant_temperature_random",
     12: "condenser_coolant_temperature_random",
     13: "kinetics_drift",
@@ -39,7 +39,7 @@ _NAMES = {
     23: "a_feed_pressure_random",
     24: "d_feed_pressure_random",
     25: "e_feed_pressure_random",
-    26: "ac_feed_pressure_random",
+    26: "a_c_feed_pressure_random",
     27: "reactor_coolant_pressure_random",
     28: "condenser_coolant_pressure_random",
 }
@@ -95,7 +95,8 @@ def declare_conditions(plant: PlantBuilder, commands: Mapping[int, ca.SX]) -> Co
         of: str = "",
         shape: Literal["smooth", "sawtooth"] = "smooth",
     ) -> ca.SX:
-        name = f"{_NAMES[number]} {of}".strip()
+        # The name decides the random numbers, so another spelling would change every stored run.
+        name = f"{_NAMES[number]} {of}".strip().replace("a_c_", "ac_")
         return plant.random_signal(name, size * idv[number], lengths=hours, first_knot=0.1, shape=shape)
 
     def sawtooth(number: int, size: float, hours: tuple[float, float]) -> ca.SX:

@@ -61,7 +61,7 @@ def declare_measurements(
         ("a_feed", _kscmh(flows.a_feed), "kscmh", 0.0012, 0.025),
         ("d_feed", _KG_PER_LB * mass(flows.d_feed.components), "kg/h", 18, 350),
         ("e_feed", _KG_PER_LB * mass(flows.e_feed.components), "kg/h", 22, 450),
-        ("ac_feed", _kscmh(flows.ac_feed), "kscmh", 0.05, 1),
+        ("a_c_feed", _kscmh(flows.ac_feed), "kscmh", 0.05, 1),
         ("recycle_flow", _kscmh(flows.recycle), "kscmh", 0.2, 2.5),
         ("reactor_feed", _kscmh(flows.reactor_in), "kscmh", 0.21, 4),
         ("reactor_pressure", _kpa_gauge(reactor.vapour), "kPa gauge", 0.3, 100),
@@ -88,7 +88,7 @@ def declare_measurements(
     _analyser(plant, 23, "reactor_feed", mixer.amounts, _FEED_ANALYSER, period=0.1)
     purge = _analyser(plant, 29, "purge", separator.vapour.amounts, _PURGE_ANALYSER, period=0.1)
     product = _analyser(plant, 37, "product", stripper.amounts, _PRODUCT_ANALYSER, period=0.25)
-    plant.derived("gh_ratio", product["G"] / product["H"], "mol/mol", name="product_gh_ratio", scale=0.12)
+    plant.derived("gh_ratio", product["G"] / product["H"], "mol/mol", name="product_g_h_ratio", scale=0.12)
 
     # 44.79 kmol per kscm of purge, and 9.21 kmol per m³ of product.
     in_purge = dot((0.4479 * price for price in _PRICE.values()), (purge[c] for c in _PRICE))

@@ -21,7 +21,7 @@ _VALVE_LAG_SECONDS = {  # xmv1…12
     "d_feed_valve": 8,
     "e_feed_valve": 8,
     "a_feed_valve": 6,
-    "ac_feed_valve": 9,
+    "a_c_feed_valve": 9,
     "recycle_valve": 7,
     "purge_valve": 5,
     "separator_valve": 5,
