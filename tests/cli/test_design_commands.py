@@ -46,6 +46,22 @@ def test_each_fault_gets_a_structure_without_the_lost_part(bumpless):
     assert not any(each["fault"] in pair for each in faults for pair in each["candidates"][0]["pairs"])
 
 
+def test_any_of_a_plants_signals_can_be_required_or_excluded(bumpless):
+    arguments = "--loops 2 --require XMEAS(10),XMV(12) --exclude xmeas1,xmv10,xmeas8.sp --failed xmv7 --json"
+    status, out, _ = bumpless("design", arguments, "te")
+    used = [{name for pair in each["pairs"] for name in pair} for each in json.loads(out)["candidates"]]
+    assert status == 0
+    assert used
+    assert all({"xmeas10", "xmv12"} <= names for names in used)
+    assert "unknown signal" in bumpless("design", "--loops 2 --exclude xmv13", "te")[2]
+
+
+def test_a_disturbance_without_a_steady_effect_is_pointed_out(bumpless):
+    remarks = bumpless("analyze", "--pair xmeas7:xmv3 --disturbances idv1,idv8", "te")[2]
+    assert "idv8 moves none" in remarks
+    assert "idv1" not in remarks
+
+
 def test_a_plant_serves_as_well_as_a_file(bumpless):
     out = bumpless("analyze", "--pair gh_ratio:xmv1,xme(7):xmv3,xmeas17:XMV(4),xmeas30:xmv6 --json", "te")[1]
     assert json.loads(out)["mu"] == pytest.approx(0.638, abs=1e-3)

@@ -102,3 +102,9 @@ def test_a_decoupler_holds_a_plant_whose_signals_are_not_deviations(lags):
         decouple(lags, "y1:u1,y2:u2", d=0.1, ti=10)
     with pytest.raises(bl.InputError, match="d: give one positive number, or 2"):
         decouple(lags, "y2:u1,y3:u3", d=[1, 2, 3], ti=10)
+
+
+def test_a_report_says_that_the_chiang_luyben_flowsheet_is_assumed(tmp_path):
+    run = bl.simulate(bl.Scenario(plant="chiang-luyben", structure="multiloop", duration=1))
+    bl.write_report(run, tmp_path / "run.html")
+    assert "where each signal sits in it, is assumed" in (tmp_path / "run.html").read_text(encoding="utf-8")

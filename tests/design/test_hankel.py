@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 
@@ -29,6 +31,14 @@ def test_a_lags_weight_is_its_hankel_singular_value(crossed):
     assert hankel_pairing(crossed, 1, scales={"u1": 10}).pairs[0] == ("y2", "u1")
     energy = hankel_pairing(crossed, 1, samples=100, singular_values=1).stages[0].energy
     assert energy == pytest.approx(first**2 / (first**2 + second**2))
+
+
+@pytest.mark.parametrize("order", list(itertools.permutations(range(3))))
+def test_equal_weights_never_pair_signals_that_are_not_connected(order):
+    row = dict.fromkeys(("u0", "u1", "u2"), 0)
+    matrix = {f"y{i}": row | {f"u{j}": Transfer(gain=2, lags=3)} for i, j in enumerate(order)}
+    found = hankel_pairing(linearise(transfer_plant(matrix, time_unit="s")), 1)
+    assert sorted(found.pairs) == [(f"y{i}", f"u{j}") for i, j in enumerate(order)]
 
 
 def test_the_outer_system_has_the_papers_order_and_relative_gains():

@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from bumpless.cli.options import is_file, split_names
+from bumpless.cli.printing import note
 from bumpless.model.errors import InputError
 
 if TYPE_CHECKING:
     from bumpless.design.gains import Gains
+    from bumpless.model.plant import Plant
 
 Source = Annotated[
     str,
@@ -61,15 +63,15 @@ def gains_from(
     *,
     outputs: Sequence[str] | None = None,
     inputs: Sequence[str] | None = None,
-    pairs: Sequence[str] = (),
+    needed: Iterable[str] = (),
     save: object = None,
 ) -> Gains:
     """The scaled gains of a file, or else of the plant that `source` names.
 
-    A plant's gains include the signals in `pairs`, even if they are not among its usual candidates.
+    A plant's gains include the `needed` signals, even if they are not among its usual candidates.
     """
     overrides = named_values("--scale", scales)
-    if source.lower().endswith((".csv", ".tsv", ".txt")) or (is_file(source) and not source.endswith(".py")):
+    if _is_gains_file(source):
         from bumpless.design.gains import load_gains
 
         flags = {"--base": base, "--mode": mode, "--outputs": outputs, "--inputs": inputs, "--save": save}
@@ -78,29 +80,63 @@ def gains_from(
         return load_gains(source, split_names(disturbances)).scaled(overrides)
 
     from bumpless.design.exact_gains import plant_gains
-    from bumpless.design.gains import split_pairs
+    from bumpless.model.signals import Input, Output
     from bumpless.scenarios.catalogue import load_plant
 
+    plant = load_plant(source)
     loads = None if disturbances is None else split_names(disturbances)
-    of_plant = partial(
-        plant_gains, load_plant(source), base or "stabilising", mode=mode or "base", disturbances=loads
-    )
+    of_plant = partial(plant_gains, plant, base or "stabilising", mode=mode or "base", disturbances=loads)
     gains = of_plant(outputs=split_names(outputs) or None, inputs=split_names(inputs) or None)
-    loops = split_pairs(pairs) if pairs else []
-    more_outputs, more_inputs = (
-        [pair[side] for pair in loops if _lacks(gains, pair[side])] for side in (0, 1)
-    )
+    lacking = _other_signals(plant, gains, needed)
+    more_outputs = [tag for tag in lacking.values() if isinstance(plant.signals.get(tag), Output)]
+    more_inputs = [
+        tag for tag in lacking.values() if tag not in plant.signals or isinstance(plant.signals[tag], Input)
+    ]
     if more_outputs or more_inputs:
-        gains = of_plant(outputs=[*gains.outputs, *more_outputs], inputs=[*gains.inputs, *more_inputs])
+        gains = of_plant(
+            outputs=dict.fromkeys([*gains.outputs, *more_outputs]),
+            inputs=dict.fromkeys([*gains.inputs, *more_inputs]),
+        )
+    for name, column in zip(gains.disturbances, gains.D.T, strict=True):
+        if loads and not column.any():
+            note(f"note: {name} moves none of these outputs at steady state, so it adds nothing to the SSD")
     return gains.scaled(overrides)
 
 
-def _lacks(gains: Gains, name: str) -> bool:
-    try:
-        gains.name(name)
-    except InputError:
-        return True
-    return False
+def among_candidates(source: str, gains: Gains, names: Sequence[str]) -> list[str]:
+    """`names` without the plant's signals that are no candidates anyway. Misspelt ones stay."""
+    if _is_gains_file(source):
+        return list(names)
+
+    from bumpless.scenarios.catalogue import load_plant
+
+    outside = _other_signals(load_plant(source), gains, names)
+    return [name for name in names if name not in outside]
+
+
+def _is_gains_file(source: str) -> bool:
+    return source.lower().endswith((".csv", ".tsv", ".txt")) or (
+        is_file(source) and not source.endswith(".py")
+    )
+
+
+def _other_signals(plant: Plant, gains: Gains, spellings: Iterable[str]) -> dict[str, str]:
+    """By spelling, the names of those signals and set points that the plant has and the gains lack."""
+    from bumpless.controllers.names import SETPOINT
+    from bumpless.model.plant import fold_name
+
+    found = {}
+    for spelling in spellings:
+        suffix = SETPOINT if spelling.strip().lower().endswith(SETPOINT) else ""
+        tag = plant.spellings.get(fold_name(spelling.strip().lower().removesuffix(suffix)))
+        if tag and tag + suffix not in gains.signals:
+            found[spelling] = tag + suffix
+    return found
+
+
+def signals_in(pairs: Sequence[str] | None) -> list[str]:
+    """The outputs and inputs in an option such as "y3:u3,y7:u1"."""
+    return [name for pair in split_names(pairs) for name in pair.split(":")]
 
 
 def loops_text(pairs: Iterable[tuple[str, str]]) -> str:

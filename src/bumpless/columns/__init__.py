@@ -27,7 +27,7 @@ def wood_berry() -> Plant:
 def chiang_luyben() -> Plant:
     """The heat-integrated pair of columns of Chiang and Luyben (1988), Ind. Eng. Chem. Res. 27, 99.
 
-    x1…x4 are the four product compositions, and the load is the feed composition.
+    Chang and Yu (1991) list these transfer functions in Table I, but do not say what the signals are.
     """
     matrix = {
         "x1": {

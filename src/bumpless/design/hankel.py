@@ -15,6 +15,7 @@ from bumpless.model.steady import Array
 from bumpless.model.units import parse_time
 
 MAX_HANKEL_SIZE = 3000
+_TIE = 1e-6  # weights this close differ by rounding alone
 
 
 @dataclass(frozen=True)
@@ -25,10 +26,8 @@ class HankelStage:
     input_weights: dict[str, float]
     energy: float
     """The share of the sum of squared singular values that the retained ones hold."""
-
-    @property
-    def pair(self) -> tuple[str, str]:
-        return _heaviest(self.output_weights), _heaviest(self.input_weights)
+    pair: tuple[str, str]
+    """(output, input). Among signals that tie, the two with the strongest response between them."""
 
 
 @dataclass(frozen=True)
@@ -123,13 +122,17 @@ def _stage(blocks: Array, outputs: list[str], inputs: list[str], retained: int) 
     count = len(blocks)
     left, sizes, right = np.linalg.svd(blocks.reshape(count * len(outputs), -1), full_matrices=False)
 
-    def weights(vectors: Array, names: list[str]) -> dict[str, float]:
-        squares = (vectors[:, :retained] * sizes[:retained]).reshape(count, len(names), -1) ** 2
-        return dict(zip(names, np.sqrt(squares.sum(axis=(0, 2))).tolist(), strict=True))
+    def weights(vectors: Array) -> Array:
+        squares = (vectors[:, :retained] * sizes[:retained]) ** 2
+        return np.sqrt(squares.sum(axis=1).reshape(count, -1).sum(axis=0))
 
-    energy = float((sizes[:retained] ** 2).sum() / (sizes**2).sum())
-    return HankelStage(weights(left, outputs), weights(right.T, inputs), energy)
-
-
-def _heaviest(weights: Mapping[str, float]) -> str:
-    return max(weights, key=weights.__getitem__)
+    of_outputs, of_inputs = weights(left), weights(right.T)
+    heaviest = np.outer(*(each >= (1 - _TIE) * each.max() for each in (of_outputs, of_inputs)))
+    responses = np.where(heaviest, (blocks**2).sum(axis=(0, 2)), -1)
+    row, column = np.unravel_index(responses.argmax(), responses.shape)
+    return HankelStage(
+        output_weights=dict(zip(outputs, of_outputs.tolist(), strict=True)),
+        input_weights=dict(zip(inputs, of_inputs.tolist(), strict=True)),
+        energy=float((sizes[:retained] ** 2).sum() / (sizes**2).sum()),
+        pair=(outputs[row], inputs[column]),
+    )

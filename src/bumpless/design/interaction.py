@@ -176,12 +176,12 @@ def conditioning_problem(gain: Gains | ArrayLike) -> str | None:
     if condition > 1e15:
         return (
             f"the gain matrix is singular: the inputs cannot set {outputs} freely, "
-            f"and a move of {inputs} has no effect"
+            f"and some move of {inputs} has no effect"
         )
     return (
         f"the gain matrix is badly conditioned, close to singular (condition number {condition:.2g} "
         "after scaling): "
-        f"the inputs can hardly set {outputs} freely, and a move of {inputs} has almost no effect"
+        f"the inputs can hardly set {outputs} freely, and some move of {inputs} has almost no effect"
     )
 
 

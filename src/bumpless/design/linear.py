@@ -218,7 +218,10 @@ def linearise(
         causes = tuple(free) if inputs is None else _named(inputs, names)
         for name in causes:
             if name in moved:
-                raise InputError(f'{name} is moved by a loop ({moved[name].describe()}); add open=["{name}"]')
+                raise InputError(
+                    f"{name} is moved by a loop ({moved[name].describe()}); "
+                    f'start from a structure without that loop, or in Python add open=["{name}"]'
+                )
             if name not in free and not isinstance(plant.signals.get(name), Input):
                 raise InputError(f"{name} is no input of this structure; choose from {gains.listed(free)}")
     with at_place("outputs"):

@@ -48,7 +48,9 @@ def command(
     if tuning and not decoupling:
         raise InputError("--tuning is for a decoupler; add --decoupling output or --decoupling input")
     weakened = shared.named_values("--effectiveness", effectiveness)
-    gains = shared.gains_from(source, disturbances, base, mode, scale, pairs=split_names(pair), save=save)
+    gains = shared.gains_from(
+        source, disturbances, base, mode, scale, needed=shared.signals_in(pair), save=save
+    )
     if pair is None and len(gains.outputs) != len(gains.inputs):
         example = f"{gains.outputs[0]}:{gains.inputs[0]}"
         raise InputError(f"the gains of {source} are not square, so name the loops, as in --pair {example}")

@@ -113,9 +113,11 @@ def command(
         scale,
         outputs=outputs,
         inputs=inputs,
-        pairs=split_names(nominal),
+        needed=[*shared.signals_in(nominal), *options["require"]],
         save=save,
     )
+    for key in ("exclude", "failed"):
+        options[key] = shared.among_candidates(source, gains, options[key])
     if each_fault:
         rankings = design.reconfigured_structures(gains, **options)
         lost = {f"without-{part}": part for part, found in rankings.items() if found.candidates}

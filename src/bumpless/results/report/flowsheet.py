@@ -78,6 +78,7 @@ class Sensor(Spec):
 class Flowsheet(Spec):
     format_version: Literal[1] = 1
     size: Point
+    note: str = ""
     units: tuple[Unit, ...] = ()
     streams: tuple[Stream, ...] = ()
     valves: tuple[Valve, ...] = ()
