@@ -29,11 +29,10 @@ def test_cruising_has_a_closed_form_however_it_is_sampled():
         np.testing.assert_allclose(current, 60 + 0.0016 * (watts - 5345) * (1 - np.exp(-times / 20)))
 
 
-def own_cycle(folder, rows):
-    (folder / "speeds.csv").write_text(f"time,speed\n{rows}")
+def own_cycle(folder, rows, header="time,speed", through='through = "vehicle"'):
+    (folder / "speeds.csv").write_text(f"{header}\n{rows}")
     (folder / "mine.toml").write_text(
-        'plant = "bps"\nduration = 30\n[[disturbances]]\nname = "d2"\n'
-        'series = "speeds.csv"\nthrough = "vehicle"'
+        f'plant = "bps"\nduration = 30\n[[disturbances]]\nname = "d2"\nseries = "speeds.csv"\n{through}'
     )
     return plan(bl.load_scenario(folder / "mine.toml"))
 
@@ -55,3 +54,40 @@ def test_a_users_own_cycle_goes_through_the_vehicle(tmp_path):
 def test_impossible_cycles_are_refused(tmp_path, rows, message):
     with pytest.raises(bl.InputError, match=message):
         own_cycle(tmp_path, rows)
+
+
+@pytest.mark.parametrize(
+    ("header", "seconds", "metres_per_second"),
+    [
+        ("time (s),speed (km/h)", 1, 1 / 3.6),
+        ("Test Time secs,Target Speed MPH", 1, 0.44704),
+        ("t_min,speed_km_h", 60, 1 / 3.6),
+        ("minutes,kph", 60, 1 / 3.6),
+        ("time,speed\n[min],[mph]", 60, 0.44704),
+        ("time,speed [m/s]", 1, 1),
+        ("time,memphis", 1, 1),
+    ],
+)
+def test_the_units_in_a_cycles_header_are_heeded(tmp_path, header, seconds, metres_per_second):
+    own_cycle(tmp_path, "0,0\n10,36\n", header)
+    points = bl.load_scenario(tmp_path / "mine.toml").disturbances[0].series
+    np.testing.assert_allclose(points, [(0, 0), (10 * seconds, 36 * metres_per_second)])
+
+
+@pytest.mark.parametrize(
+    ("header", "through", "message"),
+    [
+        ("time,speed (knots)", 'through = "vehicle"', "no known unit of speed"),
+        ("time (weeks),speed", 'through = "vehicle"', "unknown time unit"),
+        ("time,speed (km/h)", "", "holds speeds.*through"),
+        ("time,load (kW)", "", "in kW, but the signal is in A"),
+    ],
+)
+def test_units_that_cannot_be_heeded_are_refused(tmp_path, header, through, message):
+    with pytest.raises(bl.InputError, match=message):
+        own_cycle(tmp_path, "0,10\n10,36\n", header, through)
+
+
+@pytest.mark.parametrize("header", ["time,current (A)", "time,current (measured)"])
+def test_a_current_profile_is_taken_as_it_is(tmp_path, header):
+    assert own_cycle(tmp_path, "0,60\n10,66\n", header, "").changes[0].series[1] == [60, 66]

@@ -54,7 +54,7 @@ def stack_current(times: ArrayLike, speeds: ArrayLike) -> tuple[Vector, Vector]:
         if not 0 <= speed <= MAX_SPEED:
             raise InputError(
                 f"the speed at {time:g} s is {speed:g}; give speeds in m/s, from 0 to {MAX_SPEED:g} "
-                "(divide km/h by 3.6, or mph by 2.237)"
+                '(a file may state another unit in its header, as in "speed (km/h)")'
             )
     if times[-1] > MAX_SECONDS:
         raise InputError(f"the drive cycle lasts {times[-1]:g} s, and the limit is {MAX_SECONDS:,} s")

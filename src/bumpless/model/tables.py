@@ -9,7 +9,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -54,7 +54,8 @@ def read_table(path: PathLike, *, row_labels: bool) -> Table:
     """The numbers in a CSV file, whatever its encoding, separator and decimal mark.
 
     Titles, comments and empty rows and columns are passed over. With `row_labels` the first column names
-    the rows and a header is required; without, a missing header gives "column 1", "column 2" and so on.
+    the rows and a header is required; without, a missing header gives "column 1", "column 2" and so on,
+    and a row of bracketed units below the header joins the names, as in "time (s)".
     """
     text = read_text(path).translate(_PLAIN_CHARACTERS)
     with at_place(path):
@@ -152,6 +153,9 @@ def _header_and_body(rows: list[_Row], row_labels: bool) -> tuple[tuple[str, ...
     # R, and tables aligned with spaces, leave out the corner cell.
     has_corner = row_labels and not (len(cells) == width - 1 and _in_one_series(*cells[:2]))
     names = tuple(map(_label, cells[has_corner:]))
+    units = [row.cells for row in rows[:start] if row.line > header.line and _holds_units(row, row_labels)]
+    if units and not row_labels:
+        names = tuple(f"{name} {unit}".strip() for name, unit in zip_longest(names, units[0], fillvalue=""))
     if "" in names:
         place = names.index("") + 1 + row_labels
         raise InputError(f"line {header.line}: column {place} has no name; name it, or delete the column")

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import pkgutil
-import re
-from collections.abc import Callable
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -12,13 +10,14 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from bumpless.model.errors import InputError, at_place, choose
-from bumpless.model.plant import Plant
+from bumpless.controllers.names import SETPOINT
+from bumpless.model.errors import at_place, choose
+from bumpless.model.plant import Plant, fold_name
 from bumpless.model.toml import read_toml
-from bumpless.model.units import parse_time
 from bumpless.reconfig.entries import Timing
 from bumpless.scenarios.catalogue import load_plant
 from bumpless.scenarios.changes import Disturbance, Points, SetPoint
+from bumpless.scenarios.series_file import read_points
 
 Entry = TypeVar("Entry", Disturbance, SetPoint)
 Vector = NDArray[np.float64]
@@ -32,22 +31,18 @@ def with_file_read(entry: Entry, plant: str | Plant, folder: Path) -> Entry:
     provided, path = _provided(plant, "series"), folder / entry.series
     if provided and not path.suffix and not path.exists():
         return entry.replace(series=choose("file or series", entry.series, provided))
-    points = _read_points(path, plant.time_unit)
+    points = read_points(path, plant.time_unit, _unit_of(entry, plant))
     with at_place(path):
         return entry.replace(series=points)
 
 
-def _read_points(path: Path, time_unit: str) -> list[tuple[float, float]]:
-    from bumpless.model.tables import read_table
-
-    table = read_table(path, row_labels=False)
-    if table.values.shape[1] != 2:
-        raise InputError(f"{path} has {table.values.shape[1]} columns; a series has two: time, then value")
-    stated = re.search(
-        r"[(\[/_ ]\s*(ms|s|secs?|seconds|mins?|minutes|h|hrs?|hours|d|days)\s*[)\]]?$", table.columns[0], re.I
-    )
-    factor = parse_time(f"1 {stated[1]}", time_unit) if stated else 1.0
-    return [(time * factor, value) for time, value in table.values.tolist()]
+def _unit_of(entry: Entry, plant: Plant) -> str:
+    """The unit that the entry's series must have. Empty if the plant does not know the signal."""
+    if entry.through is not None:
+        return str(_converter(plant, entry.through).get("unit", ""))
+    name = entry.name if isinstance(entry, Disturbance) else entry.signal
+    signal = plant.signals.get(plant.spellings.get(fold_name(name.removesuffix(SETPOINT)), ""))
+    return signal.unit if signal else ""
 
 
 @lru_cache(maxsize=16)
@@ -55,20 +50,24 @@ def sampled(
     plant: Plant, series: str | Points, through: str | None, timing: Timing
 ) -> tuple[list[int], list[float]]:
     """Periods from the start, and values, between which straight lines give the series at every instant."""
-    times, values = _function(plant, "series", series)() if isinstance(series, str) else np.array(series).T
+    times, values = _own_series(plant, series) if isinstance(series, str) else np.array(series).T
     if through is not None:
-        times, values = _function(plant, "converters", through)(times, values)
+        times, values = pkgutil.resolve_name(_converter(plant, through)["function"])(times, values)
     places = np.minimum(np.asarray(times) / timing.period, timing.last_instant + 1)
     instants = np.unique(np.concatenate([[0], np.floor(places + 1e-6), np.ceil(places - 1e-6)]))
     return instants.astype(int).tolist(), np.interp(instants * timing.period, times, values).tolist()
 
 
-def _function(plant: Plant, section: str, name: str) -> Callable[..., tuple[Vector, Vector]]:
-    provided = _provided(plant, section)
-    function: Callable[..., tuple[Vector, Vector]] = pkgutil.resolve_name(
-        provided[choose("series" if section == "series" else "conversion", name, provided)]
-    )
-    return function
+def _own_series(plant: Plant, name: str) -> tuple[Vector, Vector]:
+    provided = _provided(plant, "series")
+    times, values = pkgutil.resolve_name(provided[choose("series", name, provided)])()
+    return times, values
+
+
+def _converter(plant: Plant, name: str) -> dict[str, str]:
+    """Its `function`, and the `unit` that this takes."""
+    provided = _provided(plant, "converters")
+    return dict(provided[choose("conversion", name, provided)])
 
 
 @lru_cache(maxsize=32)
