@@ -2,11 +2,13 @@ import json
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 import bumpless as bl
 from bumpless.cli.app import main
+from bumpless.cli.printing import progress_bar
 
 
 @pytest.fixture
@@ -51,6 +53,8 @@ def test_a_scenario_is_shown_run_stored_repeated_and_compared(cli):
     [
         ("run S4-unreconfigurd", '"S4-unreconfigured"'),
         ("run S4 --signals xmeas7,reactor_presure", '"reactor_pressure"'),
+        ("run S4 --signals xmeas7.ture", '"xmeas7.true"'),
+        ("compare S4 S1 --signals xmv6.comand", "xmv6.command"),
         ("run S4 --plot picture.txt", ".png"),
         ("run S4 -o same --csv same", "also the file of -o"),
         ("run S4 -o nowhere/run.h5", "no folder"),
@@ -88,6 +92,23 @@ def test_list_and_show_describe_what_is_built_in(cli):
     assert cli("show te --json")["states"] == 50
     assert ("xmeas20", "xmv5") in [(x["cv"], x["mv"]) for x in cli("show cs4 --json")["loops"]]
     assert "compressor work → recycle valve" in cli("show CS4")
+
+
+def test_progress_in_a_log_tells_the_time_left(capsys, monkeypatch):
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr("bumpless.cli.printing.time", SimpleNamespace(monotonic=lambda: clock.now))
+    with progress_bar("study") as progress:
+        for clock.now, done in ((2.0, 0.0), (22.0, 0.2), (23.0, 0.21), (52.0, 0.5)):  # 2 s of compiling
+            progress(done)
+    lines = capsys.readouterr().err.splitlines()
+    assert lines == ["study: 20 %, about 0:01:20 left", "study: 50 %, about 0:00:50 left"]
+
+
+def test_a_run_imports_only_what_it_needs():
+    command = [sys.executable, "-X", "importtime", "-m", "bumpless", "run", "wood-berry-load"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert not imported & {"pandas", "scipy", "matplotlib", "h5py", "sklearn", "jinja2", "bumpless.design"}
 
 
 def test_help_imports_nothing_slow():

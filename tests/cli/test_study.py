@@ -52,6 +52,7 @@ def test_a_study_is_run_summarised_and_replayed(source, whole, tmp_path, capsys)
         assert case["interval"][0] < case["trip_probability"] == tripped / 40 < case["interval"][1]
     assert table.read_text().startswith("run,case,row,structure,faults.1.at,faults.1.value,outcome,end_time,")
     assert answer(capsys, "study", stored) == found
+    assert answer(capsys, "show", stored) == {"kind": "study results", **found}
     row = whole.end_time.idxmin()
     assert answer(capsys, "replay", stored, row)["trip"]["time"] == whole.end_time[row]
     assert main(["study", str(stored), "--plot", str(tmp_path / "study.svg")]) == 0

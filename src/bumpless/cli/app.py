@@ -6,6 +6,8 @@ quick, a module imports the library inside that function.
 
 from __future__ import annotations
 
+import atexit
+import gc
 import importlib
 import os
 import pkgutil
@@ -21,18 +23,21 @@ from bumpless.cli.printing import printable
 from bumpless.model.errors import BumplessError, InputError, at_place
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000
 _LISTED_FIRST = ("run", "compare", "list", "show")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Carry out a command line, by default that of this process, and return its exit status."""
+    if arguments is None:
+        _spare_the_collector()
     arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # a console's code page may lack "→"
     try:
         try:
-            build_app(arguments[0])(arguments, prog_name="bumpless")
+            _build_app(arguments)(arguments, prog_name="bumpless")
         finally:
             sys.stdout.flush()
     except SystemExit as ending:
@@ -51,8 +56,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def build_app(wanted: str = "") -> typer.Typer:
-    """The program with the command that is `wanted`; if there is no such command, with all of them."""
+def _build_app(arguments: Sequence[str]) -> typer.Typer:
+    """The program with the commands that `arguments` name; without any, with a mere listing of all."""
     app = typer.Typer(
         add_completion=False,
         pretty_exceptions_enable=False,
@@ -61,10 +66,17 @@ def build_app(wanted: str = "") -> typer.Typer:
     )
     app.callback()(_program)
     found = [module.name for module in pkgutil.iter_modules(commands.__path__) if module.name[0] != "_"]
-    for name in [wanted] if wanted in found else dict.fromkeys((*_LISTED_FIRST, *found)):
-        if name in found:
-            app.command(name)(importlib.import_module(f"{commands.__name__}.{name}").command)
+    wanted = [name for name in found if name in arguments]
+    for name in wanted or dict.fromkeys((*_LISTED_FIRST, *found)):
+        command = importlib.import_module(f"{commands.__name__}.{name}").command
+        app.command(name, help=command.__doc__)(command if wanted else lambda: None)
     return app
+
+
+def _spare_the_collector() -> None:
+    """Imports and compilation make many objects and little garbage, and the exit frees them all anyway."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
 
 
 def _print_version(asked: bool) -> None:

@@ -24,8 +24,6 @@ Includes = Annotated[
     Option("--include", metavar="FILE", help="A file of structures or rules, such as a plan."),
 ]
 Seeds = Annotated[int | None, Option("--seeds", metavar="N", help="Runs for each scenario.")]
-Workers = Annotated[int | None, Option("--workers", metavar="N", help="Cores to use; by default all.")]
-ReportFile = Annotated[Path | None, Option("--report", metavar="FILE", help="Write an HTML report.")]
 
 
 def campaign_from(file: Path | str | None, includes: Sequence[Path] | None, **options: Any) -> Campaign:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -17,10 +17,24 @@ CsvFile = Annotated[Path | None, typer.Option("--csv", metavar="FILE", help="Wri
 PlotFile = Annotated[
     Path | None, typer.Option("--plot", metavar="FILE", help="Draw a picture: .png, .svg or .pdf.")
 ]
+ReportFile = Annotated[Path | None, typer.Option("--report", metavar="FILE", help="Write an HTML report.")]
+RunFile = Annotated[
+    Path | None, typer.Option("-o", "--output", metavar="FILE", help="Store the run as HDF5.")
+]
+Runs = Annotated[int | None, typer.Option("--runs", metavar="N", help="Another number of runs in each case.")]
+Seed = Annotated[int | None, typer.Option("--seed", metavar="N", help="Another seed for noise and draws.")]
+Workers = Annotated[
+    int | None, typer.Option("--workers", metavar="N", help="The cores to use; by default all.")
+]
 Signals = Annotated[
     list[str] | None,
     typer.Option("--signals", metavar="A,B,…", help="The signals to show, in place of the plant's key ones."),
 ]
+
+
+def given(**options: Any) -> dict[str, Any]:
+    """The options that were on the command line."""
+    return {key: value for key, value in options.items() if value is not None}
 
 
 def split_names(values: Iterable[str] | None) -> list[str]:

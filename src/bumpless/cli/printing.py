@@ -10,6 +10,7 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from datetime import timedelta
 from typing import TYPE_CHECKING, Any
 
 from bumpless.results.wording import number
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _WIDTH_OF_A_PIPE = 200  # so that a row stays on one line for grep
 _QUIET_SECONDS = 1.0  # a job that ends sooner shows no progress
-_SECONDS_BETWEEN_LOG_LINES = 10.0
+_SECONDS_TO_FIRST_LOG_LINE, _SECONDS_BETWEEN_LOG_LINES = 3.0, 10.0
 
 
 def printable(text: str) -> str:
@@ -82,16 +83,20 @@ def print_table(
 @contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
     """Yields a function to call with the fraction done. A long job shows it on standard error."""
-    due = time.monotonic() + (_QUIET_SECONDS if sys.stderr.isatty() else _SECONDS_BETWEEN_LOG_LINES)
+    first: tuple[float, float] | None = None  # the pace counts from here, since compiling comes before
+    due = time.monotonic() + (_QUIET_SECONDS if sys.stderr.isatty() else _SECONDS_TO_FIRST_LOG_LINE)
     bar = None
 
     def report(fraction: float) -> None:
-        nonlocal due, bar
-        if time.monotonic() < due:
+        nonlocal first, due, bar
+        now = time.monotonic()
+        first = first or (now, fraction)
+        if now < due:
             return
         if not sys.stderr.isatty():
-            note(f"{label}: {100 * fraction:.0f} %")
-            due = time.monotonic() + _SECONDS_BETWEEN_LOG_LINES
+            left = _time_left(now - first[0], fraction - first[1], 1 - fraction)
+            note(f"{label}: {100 * fraction:.0f} %{left}")
+            due = now + _SECONDS_BETWEEN_LOG_LINES
             return
         if bar is None:
             bar = stack.enter_context(_bar(label))
@@ -99,6 +104,12 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
 
     with ExitStack() as stack:
         yield report
+
+
+def _time_left(seconds: float, share_done: float, share_left: float) -> str:
+    if share_done <= 0 or share_left <= 0:
+        return ""
+    return f", about {timedelta(seconds=math.ceil(seconds * share_left / share_done))} left"
 
 
 def _bar(label: str) -> Any:

@@ -1,19 +1,24 @@
-"""What the commands that deal in single runs share: getting a run, and reporting it."""
+"""What the commands that deal in runs and studies share: getting a run, and reporting results."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-from bumpless.cli.printing import print_table, progress_bar, say
+from bumpless.cli.printing import note_written, print_json, print_table, progress_bar, say
 from bumpless.model.errors import at_place, unknown
 from bumpless.model.plant import fold_name
-from bumpless.results import summary
-from bumpless.results.run import Run, load_run
+from bumpless.results import study_summary, summary
+from bumpless.results.figures import save_figure
+from bumpless.results.run import Run, column_of, load_run
 from bumpless.scenarios.plan import plan
 from bumpless.scenarios.scenario import Scenario
 from bumpless.scenarios.simulate import signal_infos, simulate
+
+if TYPE_CHECKING:
+    from bumpless.results.study import StudyResult
 
 
 def stored_scenario(path: str) -> Scenario:
@@ -28,11 +33,13 @@ def check_scenario(scenario: Scenario, source: str, signals: Sequence[str]) -> N
         planned = plan(scenario)
     infos = signal_infos(planned)
     for name in signals:
-        signal = name.partition(".")[0]
+        signal, dot, aspect = name.partition(".")
         tag = planned.plant.spellings.get(fold_name(signal), signal.casefold())
-        if tag not in infos:
-            with at_place("--signals"):
+        with at_place("--signals"):
+            if tag not in infos:
                 raise unknown("signal", signal, [*infos, *(info.name for info in infos.values())])
+            if dot:
+                column_of(tag, infos[tag].kind, aspect)
 
 
 def simulate_with_progress(scenario: Scenario) -> Run:
@@ -66,6 +73,34 @@ def run_as_json(run: Run) -> dict[str, Any]:
     }
 
 
+def hand_over(
+    run: Run,
+    signals: Sequence[str],
+    as_json: bool,
+    *,
+    output: Path | None,
+    csv: Path | None,
+    plot: Path | None,
+    report: Path | None,
+) -> None:
+    """Write the files that were asked for, and print the summary."""
+    if output:
+        run.save(output)
+    if csv:
+        run.to_csv(csv)
+    if plot:
+        save_figure(run.plot(signals), plot)
+    if report:
+        from bumpless.scenarios.report import write_report
+
+        write_report(run, report)
+    if as_json:
+        print_json(run_as_json(run))
+    else:
+        print_run(run, signals)
+        note_written(output, csv, plot, report)
+
+
 def print_verdict(run: Run, name: str) -> None:
     say(f"{name} {summary.verdict(run)}", "bold red" if run.trip else "bold green")
 
@@ -80,4 +115,12 @@ def print_run(run: Run, signals: Sequence[str] = ()) -> None:
     print_verdict(run, run.name)
     if run.scenario.get("description"):
         say(str(run.scenario["description"]).strip(), "dim")
+    print_tables(tables)
+
+
+def print_study(result: StudyResult, signals: Sequence[str] = ()) -> None:
+    tables = study_summary.tables(result, signals)
+    say(study_summary.headline(result), "bold")
+    if result.header.description:
+        say(result.header.description.strip(), "dim")
     print_tables(tables)

@@ -67,7 +67,7 @@ class Comparison:
         import pandas as pd
 
         rows = {
-            (metric, tag): row for metric, by_tag in self._metrics().items() for tag, row in by_tag.items()
+            (metric, tag): row for metric, by_tag in all_metrics(self).items() for tag, row in by_tag.items()
         }
         table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["metric", "signal"])
         table.attrs["flags"] = self.flags
@@ -89,17 +89,18 @@ class Comparison:
         pairs = zip(self.names, self.runs, strict=True)
         return {label: metric(run)(name, start=self.start, end=self.end) for label, run in pairs}
 
-    def _metrics(self) -> dict[str, dict[str, dict[str, float]]]:
-        """By metric, signal and run, all that is defined."""
-        base = self.runs[0]
-        subjects = dict.fromkeys(("iae", "ise", "emax", "eip"), base.tags("output"))
-        subjects |= {"eu": base.tags("input"), "total": list(base.totals)}
-        found: dict[str, dict[str, dict[str, float]]] = {metric: {} for metric in subjects}
-        for metric, names in subjects.items():
-            for name in names:
-                with suppress(InputError):
-                    found[metric][name] = getattr(self, metric)(name)
-        return found
+
+def all_metrics(comparison: Comparison) -> dict[str, dict[str, dict[str, float]]]:
+    """By metric, signal and run, all that is defined."""
+    base = comparison.runs[0]
+    subjects = dict.fromkeys(("iae", "ise", "emax", "eip"), base.tags("output"))
+    subjects |= {"eu": base.tags("input"), "total": list(base.totals)}
+    found: dict[str, dict[str, dict[str, float]]] = {metric: {} for metric in subjects}
+    for metric, names in subjects.items():
+        for name in names:
+            with suppress(InputError):
+                found[metric][name] = getattr(comparison, metric)(name)
+    return found
 
 
 def compare(base: Run, *others: Run, start: Moment = None, end: Moment = None) -> Comparison:

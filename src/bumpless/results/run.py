@@ -93,10 +93,7 @@ class Run:
         tag = signal if signal in self.signals else self._spellings.get(fold_name(signal))
         if tag is None:
             raise unknown("signal", signal, [*self.signals, *(info.name for info in self.signals.values())])
-        aspects = _ASPECTS.get(self.signals[tag].kind, ())
-        if dot and aspect.strip().casefold() not in aspects:
-            raise unknown("signal", name, [tag, *(f"{tag}.{each}" for each in aspects)])
-        return tag + dot + aspect.strip().casefold()
+        return column_of(tag, self.signals[tag].kind, aspect) if dot else tag
 
     def tags(self, kind: str) -> list[str]:
         """The recorded signals of one kind: "output", "input", "disturbance" or "internal"."""
@@ -215,6 +212,15 @@ class Run:
 def load_run(path: PathLike) -> Run:
     """The run that `Run.save`, or `bumpless run -o`, stored."""
     return Run(**run_file.read(path))
+
+
+def column_of(tag: str, kind: str, aspect: str) -> str:
+    """The one spelling of `tag.aspect`, which a signal of this kind must have."""
+    columns = [f"{tag}.{each}" for each in _ASPECTS.get(kind, ())]
+    column = f"{tag}.{aspect.strip().casefold()}"
+    if column not in columns:
+        raise unknown("signal", f"{tag}.{aspect}", [tag, *columns])
+    return column
 
 
 def _read_only(values: ArrayLike) -> NDArray[np.float64]:

@@ -1,4 +1,4 @@
-"""A study's answers as pictures. Each `draw_…` fills one pair of axes."""
+"""A study's answers as pictures. Each `_draw_…` fills one pair of axes."""
 
 from __future__ import annotations
 
@@ -27,27 +27,33 @@ _COLUMNS, _PANEL_INCHES = 3, 5.0
 
 def plot_study(result: StudyResult, signals: Sequence[str]) -> Figure:
     """Every panel that has something to show, for the first `MOST_CASES` cases."""
-    cases = _cases(result)
-    panels: list[Callable[[Axes, StudyResult], None]] = [draw_trips, draw_survival]
-    panels += [draw_limits] * any(result.trips(case).tripped for case in cases)
-    panels += [draw_drivers] * any(result.drivers(case) for case in cases)
-    for metric in shown_metrics(result, signals):
-        if any(np.isfinite(result.percentiles(metric, case)).all() for case in cases):
-            panels.append(partial(draw_percentiles, metric=metric))
-    for tag in signals:
-        if f"iae_{tag}" in result.stored and any(result.eip(tag, *pair).pairs for pair in _pairs(result)):
-            panels.append(partial(draw_eip, signal=tag))
-    kept = result.trajectories[min(result.trajectories)] if result.trajectories else {}
-    panels += [partial(draw_envelopes, signal=tag) for tag in signals if tag in kept]
+    cases, panels = _cases(result), study_panels(result, signals)
     columns = min(_COLUMNS, len(panels)) if len(panels) != 4 else 2
     rows = -(-len(panels) // columns)
     height = rows * max(2.8, 1.2 + 0.24 * len(cases)) + 0.5
-    with styled_figure(columns * _PANEL_INCHES, height, layout="constrained") as figure:
+    with styled_figure(max(columns, 1.5) * _PANEL_INCHES, height, layout="constrained") as figure:
         cut = f" (the first {MOST_CASES} cases)" if len(result.cases) > MOST_CASES else ""
         figure.suptitle(headline(result) + cut, x=0.01, ha="left", weight="bold")
         for place, panel in enumerate(panels, start=1):
-            panel(figure.add_subplot(rows, columns, place), result)
+            panel(figure.add_subplot(rows, columns, place))
     return figure
+
+
+def study_panels(result: StudyResult, signals: Sequence[str]) -> list[Callable[[Axes], None]]:
+    """The panels that have something to show."""
+    cases = _cases(result)
+    panels: list[Callable[..., None]] = [_draw_trips]
+    panels += [_draw_survival, _draw_limits] * any(result.trips(case).tripped for case in cases)
+    panels += [_draw_drivers] * any(result.drivers(case) for case in cases)
+    for metric in shown_metrics(result, signals):
+        if any(np.isfinite(result.percentiles(metric, case)).all() for case in cases):
+            panels.append(partial(_draw_percentiles, metric=metric))
+    for tag in signals:
+        if f"iae_{tag}" in result.stored and any(result.eip(tag, *pair).pairs for pair in _pairs(result)):
+            panels.append(partial(_draw_eip, signal=tag))
+    kept = result.trajectories[min(result.trajectories)] if result.trajectories else {}
+    panels += [partial(_draw_envelopes, signal=tag) for tag in signals if tag in kept]
+    return [partial(panel, result=result) for panel in panels]
 
 
 def _cases(result: StudyResult) -> range:
@@ -80,7 +86,7 @@ def _dot_and_range(axes: Axes, line: int, value: float, ends: Sequence[float], c
     axes.plot(value, line, "o", color=colour, markersize=5, clip_on=False)
 
 
-def draw_trips(axes: Axes, result: StudyResult) -> None:
+def _draw_trips(axes: Axes, result: StudyResult) -> None:
     for case in _cases(result):
         trips = result.trips(case)
         _dot_and_range(
@@ -91,7 +97,7 @@ def draw_trips(axes: Axes, result: StudyResult) -> None:
     axes.set_xlim(0, min(100, axes.get_xlim()[1]))
 
 
-def draw_survival(axes: Axes, result: StudyResult) -> None:
+def _draw_survival(axes: Axes, result: StudyResult) -> None:
     lines = []
     for case in _cases(result):
         (time, share), (colour, style) = result.survival(case), _look(result, case)
@@ -102,7 +108,7 @@ def draw_survival(axes: Axes, result: StudyResult) -> None:
         axes.legend(lines, result.cases[:MOST_CASES], fontsize="x-small", loc="best")
 
 
-def draw_limits(axes: Axes, result: StudyResult) -> None:
+def _draw_limits(axes: Axes, result: StudyResult) -> None:
     trips = [result.trips(case) for case in _cases(result)]
     names = list(dict.fromkeys(name for each in trips for name in each.limits))
     left, bars = np.zeros(len(trips)), []
@@ -118,7 +124,7 @@ def draw_limits(axes: Axes, result: StudyResult) -> None:
     axes.legend(bars, names, fontsize="x-small", loc="upper right")
 
 
-def draw_drivers(axes: Axes, result: StudyResult) -> None:
+def _draw_drivers(axes: Axes, result: StudyResult) -> None:
     found = [(case, driver) for case in _cases(result) for driver in result.drivers(case)]
     found.sort(key=lambda each: -each[1].share)
     names = list(dict.fromkeys(driver.name for _, driver in found))[:_MOST_DRAWS]
@@ -134,7 +140,7 @@ def draw_drivers(axes: Axes, result: StudyResult) -> None:
     axes.set(title="Draws that drive the trips", xlabel="variance explained [%]", xlim=(0, 100))
 
 
-def draw_percentiles(axes: Axes, result: StudyResult, metric: str) -> None:
+def _draw_percentiles(axes: Axes, result: StudyResult, metric: str) -> None:
     for case in _cases(result):
         low, median, high = result.percentiles(metric, case)
         _dot_and_range(axes, case, median, (low, high), _look(result, case)[0])
@@ -143,7 +149,7 @@ def draw_percentiles(axes: Axes, result: StudyResult, metric: str) -> None:
     axes.locator_params(axis="x", nbins=4)
 
 
-def draw_eip(axes: Axes, result: StudyResult, signal: str) -> None:
+def _draw_eip(axes: Axes, result: StudyResult, signal: str) -> None:
     for line, (case, base) in enumerate(_pairs(result)):
         eip = result.eip(signal, case, base)
         _dot_and_range(axes, line, eip.percent, eip.interval, _look(result, case)[0])
@@ -152,7 +158,7 @@ def draw_eip(axes: Axes, result: StudyResult, signal: str) -> None:
     axes.set(title=f"Paired EIP of {signal}, with 95 % interval", xlabel="% better than its base")
 
 
-def draw_envelopes(axes: Axes, result: StudyResult, signal: str) -> None:
+def _draw_envelopes(axes: Axes, result: StudyResult, signal: str) -> None:
     for case in sorted(
         {row // result.header.runs for row in result.trajectories}.intersection(_cases(result))
     ):

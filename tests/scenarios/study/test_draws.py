@@ -133,3 +133,14 @@ def test_a_builtin_study_can_run_and_survives_its_own_toml(name, tmp_path):
 def test_a_slip_is_named_before_anything_runs(on_lags, changes, message):
     with pytest.raises(bl.InputError, match=message):
         prepare(bl.Study(on_lags(), **{"runs": 1000} | changes))
+
+
+def test_varied_signals_are_labelled_by_their_tags():
+    faults = [{"kind": "stuck", "target": {"each": ["XMV(6)", "XMV10"]}, "at": 0.01}]
+    disturbances = [{"name": {"choice": ["IDV(1)", "idv1"]}, "at": 0.01}]
+    study = bl.Study(
+        plant="te", structure="NC5", duration=0.02, runs=4, faults=faults, disturbances=disturbances
+    )
+    result = bl.run_study(study)
+    assert result.cases == ("xmv6", "xmv10")
+    assert set(result["disturbances.1.name"]) == {"idv1"}

@@ -7,7 +7,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from bumpless.cli.options import AsJson
+from bumpless.cli.options import AsJson, Workers, given
 from bumpless.cli.printing import print_json, progress_bar, say
 
 
@@ -25,14 +25,14 @@ def command(
         int | None, Option(metavar="N", help="The runs at each value, each with its own noise.")
     ] = None,
     risk: Annotated[float, Option(metavar="SHARE", help="The share of those runs that may trip.")] = 0.0,
-    workers: Annotated[int | None, Option(metavar="N", help="The cores to use; by default all.")] = None,
+    workers: Workers = None,
     as_json: AsJson = False,
 ) -> None:
     """Find the longest delay, largest fault or other value that the plant survives."""
     from bumpless.scenarios.study.boundary import find_boundary
     from bumpless.scenarios.study.definition import read_study
 
-    study = read_study(source, {"runs": 1}, {} if runs is None else {"runs": runs})
+    study = read_study(source, {"runs": 1}, given(runs=runs))
     with progress_bar("searching") as progress:
         found = find_boundary(
             study, name, low, high, tolerance=tolerance, risk=risk, workers=workers, progress=progress

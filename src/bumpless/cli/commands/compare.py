@@ -89,8 +89,9 @@ def _runs_from(sources: list[str], signals: list[str]) -> list[Run]:
 
 def _as_json(comparison: Comparison) -> dict[str, Any]:
     from bumpless.cli.runs import outcome_as_json
+    from bumpless.results.comparison import all_metrics
 
-    metrics = comparison._metrics()
+    metrics = all_metrics(comparison)
     metrics["totals"] = metrics.pop("total")
     described = []
     for name, run in zip(comparison.names, comparison.runs, strict=True):

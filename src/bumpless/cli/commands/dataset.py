@@ -8,7 +8,7 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from bumpless.cli.options import AsJson, check_outputs, split_names
+from bumpless.cli.options import AsJson, Runs, Seed, Workers, check_outputs, given, split_names
 from bumpless.cli.printing import note, note_written, print_json, print_table, progress_bar, say
 
 _MOST_FAILURES_SHOWN = 5
@@ -27,8 +27,8 @@ def command(
         str | None,
         Option("--format", metavar="NAME", help="csv, parquet, hdf5 or braatz; by default after the suffix."),
     ] = None,
-    runs: Annotated[int | None, Option(metavar="N", help="Another number of runs in each case.")] = None,
-    seed: Annotated[int | None, Option(metavar="N", help="Another seed for noise and draws.")] = None,
+    runs: Runs = None,
+    seed: Seed = None,
     signals: Annotated[
         list[str] | None, Option(metavar="A,B,…", help="The columns, in place of every sensor and valve.")
     ] = None,
@@ -38,7 +38,7 @@ def command(
     pad: Annotated[
         bool, Option("--pad", help="Repeat a trip's sample, so that runs are of equal length.")
     ] = False,
-    workers: Annotated[int | None, Option(metavar="N", help="The cores to use; by default all.")] = None,
+    workers: Workers = None,
     as_json: AsJson = False,
 ) -> None:
     """Write a study's runs as labelled samples, for fault detection and machine learning."""
@@ -48,8 +48,7 @@ def command(
     from bumpless.scenarios.dataset import write_dataset
     from bumpless.scenarios.study.definition import load_study
 
-    changes = {"runs": runs, "seed": seed, "signals": split_names(signals) or None}
-    study = load_study(source, **{key: value for key, value in changes.items() if value is not None})
+    study = load_study(source, **given(runs=runs, seed=seed, signals=split_names(signals) or None))
     with progress_bar("Data set") as progress:
         summary = write_dataset(
             study,

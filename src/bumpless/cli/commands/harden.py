@@ -8,7 +8,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from bumpless.cli import campaigns
-from bumpless.cli.options import AsJson, check_outputs
+from bumpless.cli.options import AsJson, ReportFile, Workers, check_outputs
 from bumpless.cli.printing import note, note_written, print_json, print_table, progress_bar, say
 
 
@@ -21,10 +21,10 @@ def command(
         Path | None,
         Option("--output", "-o", metavar="FILE", help="Write the plan, for scenarios to include."),
     ] = None,
-    report: campaigns.ReportFile = None,
+    report: ReportFile = None,
     budget: Annotated[str, Option(metavar="TIME", help="How long to search.")] = "9 min",
     fresh_seeds: Annotated[int, Option(metavar="N", help="Runs that confirm a structure.")] = 100,
-    workers: campaigns.Workers = None,
+    workers: Workers = None,
     as_json: AsJson = False,
 ) -> None:
     """Find what to switch to for each fault, with the least new hardware."""

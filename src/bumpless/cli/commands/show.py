@@ -21,24 +21,24 @@ if TYPE_CHECKING:
 def command(
     name: Annotated[
         str,
-        Argument(metavar="NAME|FILE", help="A plant, structure, scenario, study, or a stored run."),
+        Argument(metavar="NAME|FILE", help="A plant, structure, scenario, study, or stored results."),
     ],
     plant: Annotated[str | None, Option(metavar="NAME", help="The plant whose structure is meant.")] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Describe a plant, a structure, a scenario, a study or a stored run.
+    """Describe a plant, a structure, a scenario, a study or stored results.
 
     A scenario or study is printed as TOML: save it, change it and run it.
     """
     from bumpless.controllers.library import builtin_structures
-    from bumpless.results.storage import is_stored
+    from bumpless.results.storage import is_stored, stored_kind
     from bumpless.scenarios.catalogue import builtin_scenarios, builtin_studies, load_plant, plant_names
 
     def among(choices: Iterable[str]) -> str | None:
         return next((choice for choice in choices if choice.casefold() == name.strip().casefold()), None)
 
     if is_stored(name):
-        return _show_run(name, as_json)
+        return (_show_stored_study if stored_kind(name) == "study" else _show_run)(name, as_json)
     files = [*builtin_scenarios(), *builtin_studies()]
     if is_file(name) or any(mark in name for mark in "./\\") or (among(files) and not plant):
         return _show_scenario(name, as_json)
@@ -66,6 +66,18 @@ def _show_run(path: str, as_json: bool) -> None:
         print_json({"kind": "run"} | runs.run_as_json(run))
     else:
         runs.print_run(run)
+
+
+def _show_stored_study(path: str, as_json: bool) -> None:
+    from bumpless.cli import runs
+    from bumpless.results.study_file import load_study_result
+    from bumpless.results.study_summary import as_data
+
+    result = load_study_result(path)
+    if as_json:
+        print_json({"kind": "study results"} | as_data(result))
+    else:
+        runs.print_study(result)
 
 
 def _show_scenario(source: str, as_json: bool) -> None:

@@ -7,9 +7,20 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from bumpless.cli.campaigns import ReportFile
-from bumpless.cli.options import AsJson, CsvFile, PlotFile, Signals, check_outputs, split_names
-from bumpless.cli.printing import note, note_written, print_json, print_table, progress_bar, say
+from bumpless.cli.options import (
+    AsJson,
+    CsvFile,
+    PlotFile,
+    ReportFile,
+    Runs,
+    Seed,
+    Signals,
+    Workers,
+    check_outputs,
+    given,
+    split_names,
+)
+from bumpless.cli.printing import note, note_written, print_json, progress_bar
 from bumpless.model.errors import InputError, at_place
 
 
@@ -29,9 +40,9 @@ def command(
     report: ReportFile = None,
     as_json: AsJson = False,
     signals: Signals = None,
-    runs: Annotated[int | None, Option(metavar="N", help="Another number of runs in each case.")] = None,
-    seed: Annotated[int | None, Option(metavar="N", help="Another seed for draws and noise.")] = None,
-    workers: Annotated[int | None, Option(metavar="N", help="The cores to use; by default all.")] = None,
+    runs: Runs = None,
+    seed: Seed = None,
+    workers: Workers = None,
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Run on the workers of this Dask scheduler.")
     ] = None,
@@ -39,6 +50,7 @@ def command(
     """Run a Monte Carlo study: how likely is a trip, and why?"""
     check_outputs({"-o": output, "--csv": csv, "--plot": plot, "--report": report}, inputs=[source])
 
+    from bumpless.cli.runs import print_study
     from bumpless.results import study_summary
     from bumpless.results.figures import save_figure
     from bumpless.results.storage import is_stored
@@ -48,7 +60,7 @@ def command(
     from bumpless.scenarios.study.running import run_prepared
 
     shown = split_names(signals)
-    changes = {key: value for key, value in {"runs": runs, "seed": seed}.items() if value is not None}
+    changes = given(runs=runs, seed=seed)
     if is_stored(source):
         if changes or output or workers or scheduler:
             raise InputError(f"{source} holds results, which are only summarised; to run, name the TOML file")
@@ -66,7 +78,8 @@ def command(
             kept = f"{output} keeps the finished runs, and the same command completes the rest"
             note(f"Interrupted; {kept if output else 'with -o FILE, a study can be continued'}.")
             raise
-    answers = study_summary.as_data(result, shown) if as_json else study_summary.tables(result, shown)
+    with at_place("--signals"):
+        study_summary.shown_signals(result, shown)
     if csv:
         result.to_csv(csv)
     if plot:
@@ -75,12 +88,8 @@ def command(
         from bumpless.scenarios.report import write_report
 
         write_report(result, report)
-    if isinstance(answers, dict):
-        print_json(answers)
-        return
-    say(study_summary.headline(result), "bold")
-    if result.header.description:
-        say(result.header.description.strip(), "dim")
-    for title, header, rows in answers:
-        print_table(header, rows, title=title)
-    note_written(output, csv, plot, report)
+    if as_json:
+        print_json(study_summary.as_data(result, shown))
+    else:
+        print_study(result, shown)
+        note_written(output, csv, plot, report)

@@ -8,7 +8,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from bumpless.cli import campaigns
-from bumpless.cli.options import AsJson, check_outputs, split_names
+from bumpless.cli.options import AsJson, Workers, check_outputs, split_names
 from bumpless.cli.printing import note_written, print_json, print_table, progress_bar
 from bumpless.model.files import write_text
 
@@ -28,7 +28,7 @@ def command(
         Path | None,
         Option("--output", "-o", metavar="FILE", help="Write the structure, for scenarios to include."),
     ] = None,
-    workers: campaigns.Workers = None,
+    workers: Workers = None,
     as_json: AsJson = False,
 ) -> None:
     """Tune a structure by simulation: survival margin first, IAE second."""

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Exit, Option
 
 from bumpless.cli import campaigns
-from bumpless.cli.options import AsJson, check_outputs, split_names
+from bumpless.cli.options import AsJson, ReportFile, Workers, check_outputs, split_names
 from bumpless.cli.printing import note, note_written, print_json, print_table, progress_bar, say
 from bumpless.model.errors import InputError, at_place
 from bumpless.model.files import check_writable, write_text
@@ -28,11 +28,11 @@ def command(
     seeds: campaigns.Seeds = None,
     pairs: Annotated[bool, Option("--pairs", help="Try every two faults together too.")] = False,
     output: Annotated[Path | None, Option("--output", "-o", metavar="FILE", help="Store it as JSON.")] = None,
-    report: campaigns.ReportFile = None,
+    report: ReportFile = None,
     replays: Annotated[
         Path | None, Option(metavar="FOLDER", help="Write a scenario file there for each failure.")
     ] = None,
-    workers: campaigns.Workers = None,
+    workers: Workers = None,
     as_json: AsJson = False,
 ) -> None:
     """Pass or fail candidate structures, with reasons. Exits with 1 if one fails."""

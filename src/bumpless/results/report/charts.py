@@ -11,8 +11,9 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from bumpless.results import plots, summary
+from bumpless.results import summary
 from bumpless.results.figures import COLOURS, DANGER, FAINT_INK, INK, styled_figure
+from bumpless.results.panels import Trace, draw_panel, marks_of
 from bumpless.results.report.page import Chart, Charts
 from bumpless.results.run import Run
 from bumpless.results.windows import window_of
@@ -68,11 +69,11 @@ def trends(runs: Sequence[Run], most: int) -> Charts:
     """The first `most` signals worth showing, overlaid, with limits and numbered events."""
     names, unit = summary.names_side_by_side(runs), runs[0].time_unit
     traces = [
-        plots._Trace(run, name, colour, window_of(run, None, None))
+        Trace(run, name, colour, window_of(run, None, None))
         for run, name, colour in zip(runs, names, itertools.cycle(COLOURS))
     ]
     shown = window_of(max(runs, key=lambda run: run.end_time), None, None)
-    marks = plots._marks(traces, shown)
+    marks = marks_of(traces, shown)
     moments: dict[float, list[str]] = {}
     for mark in marks:
         moments.setdefault(mark.event.time, []).append(mark.text)
@@ -84,7 +85,7 @@ def trends(runs: Sequence[Run], most: int) -> Charts:
     lines: set[str] = set()
 
     def panel(axes: Axes, column: str) -> None:
-        lines.update(plots._draw_panel(axes, column, traces, marks))
+        lines.update(draw_panel(axes, column, traces, marks))
         axes.set(xlim=(0, shown.end or 1.0))
         axes.set_xlabel(f"time, {unit}", labelpad=2)
         axes.tick_params(labelsize=8.5, length=0, pad=4)

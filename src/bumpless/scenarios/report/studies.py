@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
@@ -109,23 +107,9 @@ def _matrix(result: StudyResult, trips: list[Trips]) -> list[Part]:
 def _charts(result: StudyResult, trips: list[Trips]) -> list[Part]:
     signals, shown = study_summary.shown_signals(result), min(len(trips), study_plots.MOST_CASES)
     height = max(2.7, 1.0 + 0.26 * shown)
-    charts = [
-        chart(partial(panel, result=result), height) for panel in _panels(result, trips[:shown], signals)
-    ]
+    charts = [chart(panel, height) for panel in study_plots.study_panels(result, signals)]
     note = f"The charts show the first {shown} cases." if shown < len(trips) else ""
     return [Charts([*charts, *_pareto(result, trips, signals)], note=note)]
-
-
-def _panels(result: StudyResult, trips: list[Trips], signals: list[str]) -> list[Callable[..., None]]:
-    panels: list[Callable[..., None]] = [study_plots.draw_trips]
-    if any(each.tripped for each in trips):
-        panels += [study_plots.draw_survival, study_plots.draw_limits]
-        panels += [study_plots.draw_drivers] * any(map(result.drivers, range(len(trips))))
-    if any(each.runs > each.tripped + each.failed for each in trips):
-        metrics = study_summary.shown_metrics(result, signals)
-        panels += [partial(study_plots.draw_percentiles, metric=name) for name in metrics[:_TRENDS]]
-    kept = result.trajectories[min(result.trajectories)] if result.trajectories else {}
-    return panels + [partial(study_plots.draw_envelopes, signal=tag) for tag in signals if tag in kept]
 
 
 def _pareto(result: StudyResult, trips: list[Trips], signals: list[str]) -> list[Chart]:

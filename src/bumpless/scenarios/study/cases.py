@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from bumpless.model.errors import InputError, at_place
-from bumpless.model.plant import Plant
+from bumpless.model.plant import Plant, fold_name
 from bumpless.reconfig.diagnosis.pca import PCA
 from bumpless.results.study_records import Case
 from bumpless.scenarios.changes import Disturbance
@@ -20,6 +20,7 @@ from bumpless.scenarios.study.variations import CHOICE, EACH, Place, children, d
 
 MAX_CASES = 10_000
 ONLY_CASE = "all runs"
+_SIGNAL_KEYS = {("faults", "target"), ("disturbances", "name"), ("setpoints", "signal")}
 
 
 @dataclass(frozen=True)
@@ -34,11 +35,32 @@ class _Pick:
 def expand(values: dict[str, Any], plant: Plant, folder: Path) -> tuple[Case, ...]:
     """Every combination of the sweeps' values. The last sweep changes fastest."""
     cases = []
-    for picks, scenario in _variants(values, (), plant.time_unit):
+    for picks, scenario in _variants(_with_tags(values, (), plant), (), plant.time_unit):
         label = ", ".join(pick.label for pick in picks) or ONLY_CASE
         scenario = _with_files(_with_includes(scenario, folder), (), plant, folder)
         cases.append(Case(label, {pick.path: pick.value for pick in picks}, scenario))
     return tuple(cases)
+
+
+def _with_tags(node: Any, place: Place, plant: Plant, varied: bool = False) -> Any:
+    """`node` with each signal that is drawn or swept in its one spelling, which labels then show."""
+    if isinstance(node, str):
+        names_a_signal = varied and (place[0], place[-1].lower()) in _SIGNAL_KEYS
+        return plant.spellings.get(fold_name(node), node) if names_a_signal else node
+    found = variation(node, place)
+    if found and found[0] in (EACH, CHOICE):
+        kind, keys = found
+        inside = {key: _with_tags(value, place, plant, True) for key, value, _ in children(keys[kind], place)}
+        return keys | {kind: _refilled(keys[kind], inside)}
+    if found:
+        return node
+    return _refilled(
+        node, {key: _with_tags(x, inner, plant, varied) for key, x, inner in children(node, place)}
+    )
+
+
+def _refilled(node: Any, inside: dict[Any, Any]) -> Any:
+    return inside if isinstance(node, dict) else list(inside.values()) if isinstance(node, list) else node
 
 
 def _variants(node: Any, place: Place, time_unit: str) -> list[tuple[tuple[_Pick, ...], Any]]:
