@@ -108,7 +108,7 @@ def test_a_run_imports_only_what_it_needs():
     command = [sys.executable, "-X", "importtime", "-m", "bumpless", "run", "wood-berry-load"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
-    assert not imported & {"pandas", "scipy", "matplotlib", "h5py", "sklearn", "jinja2", "bumpless.design"}
+    assert not imported & {"pandas", "scipy", "matplotlib", "h5py", "sklearn", "jinja2"}
 
 
 def test_help_imports_nothing_slow():

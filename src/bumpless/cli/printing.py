@@ -94,9 +94,10 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
         if now < due:
             return
         if not sys.stderr.isatty():
-            left = _time_left(now - first[0], fraction - first[1], 1 - fraction)
-            note(f"{label}: {100 * fraction:.0f} %{left}")
-            due = now + _SECONDS_BETWEEN_LOG_LINES
+            if first[1] < fraction < 1:
+                left = timedelta(seconds=math.ceil((now - first[0]) * (1 - fraction) / (fraction - first[1])))
+                note(f"{label}: {100 * fraction:.0f} %, about {left} left")
+                due = now + _SECONDS_BETWEEN_LOG_LINES
             return
         if bar is None:
             bar = stack.enter_context(_bar(label))
@@ -104,12 +105,6 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
 
     with ExitStack() as stack:
         yield report
-
-
-def _time_left(seconds: float, share_done: float, share_left: float) -> str:
-    if share_done <= 0 or share_left <= 0:
-        return ""
-    return f", about {timedelta(seconds=math.ceil(seconds * share_left / share_done))} left"
 
 
 def _bar(label: str) -> Any:

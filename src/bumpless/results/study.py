@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import csv
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -110,9 +110,12 @@ class StudyResult:
         return values if case is None else values.reshape(len(self.cases), -1)[self.case_index(case)]
 
     def __getitem__(self, name: str) -> NDArray[Any]:
-        if name not in self._table(np.arange(0)):
+        if name not in self:
             name = self.column_name(name)
         return self._table(np.flatnonzero(self.finished), only=name)[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._table(np.arange(0)))
 
     def _table(self, rows: NDArray[np.int64], only: str | None = None) -> dict[str, NDArray[Any]]:
         """The columns as people read them. Texts are objects, and None where a row has none."""

@@ -31,7 +31,7 @@ def plot_study(result: StudyResult, signals: Sequence[str]) -> Figure:
     columns = min(_COLUMNS, len(panels)) if len(panels) != 4 else 2
     rows = -(-len(panels) // columns)
     height = rows * max(2.8, 1.2 + 0.24 * len(cases)) + 0.5
-    with styled_figure(max(columns, 1.5) * _PANEL_INCHES, height, layout="constrained") as figure:
+    with styled_figure(columns * _PANEL_INCHES, height, layout="constrained") as figure:
         cut = f" (the first {MOST_CASES} cases)" if len(result.cases) > MOST_CASES else ""
         figure.suptitle(headline(result) + cut, x=0.01, ha="left", weight="bold")
         for place, panel in enumerate(panels, start=1):
@@ -42,8 +42,8 @@ def plot_study(result: StudyResult, signals: Sequence[str]) -> Figure:
 def study_panels(result: StudyResult, signals: Sequence[str]) -> list[Callable[[Axes], None]]:
     """The panels that have something to show."""
     cases = _cases(result)
-    panels: list[Callable[..., None]] = [_draw_trips]
-    panels += [_draw_survival, _draw_limits] * any(result.trips(case).tripped for case in cases)
+    panels: list[Callable[..., None]] = [_draw_trips, _draw_survival]
+    panels += [_draw_limits] * any(result.trips(case).tripped for case in cases)
     panels += [_draw_drivers] * any(result.drivers(case) for case in cases)
     for metric in shown_metrics(result, signals):
         if any(np.isfinite(result.percentiles(metric, case)).all() for case in cases):

@@ -117,8 +117,8 @@ def percentiles(result: StudyResult, metric: str, case: int, levels: Sequence[fl
 
 
 def _check_levels(levels: Sequence[float]) -> None:
-    if not all(0 <= level <= 100 for level in levels):
-        raise InputError(f"percentiles are from 0 to 100, but got {levels}")
+    if np.ndim(levels) != 1 or not all(0 <= level <= 100 for level in levels):
+        raise InputError(f"levels is a list of percentiles from 0 to 100, but got {levels}")
 
 
 def paired_outcomes(result: StudyResult, case: int, base: int) -> tuple[NDArray[np.bool_], int, int]:

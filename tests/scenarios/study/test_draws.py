@@ -144,3 +144,20 @@ def test_varied_signals_are_labelled_by_their_tags():
     result = bl.run_study(study)
     assert result.cases == ("xmv6", "xmv10")
     assert set(result["disturbances.1.name"]) == {"idv1"}
+    assert "iae_xmeas7" in result and "iae_xmv6" not in result
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"faults.1.at": {"normal": [55, 20]}}, r"with the draws of run 0: .* can take within"),
+        ({"faults.1.at": {"uniform": [0, 90]}}, r"with the draws of run \d: .* longer duration$"),
+        ({"faults.1.at": {"uniform": [70, 90]}}, r"^faults #1: .* after the end"),
+        ({"signals": ["x1.ture"]}, '"x1.true"'),
+    ],
+)
+def test_a_refusal_blames_the_draws_only_if_they_are_the_cause(changes, message):
+    faults = [{"kind": "stuck", "target": "m1", "at": 1}]
+    study = bl.Study(plant="wood-berry", structure="multiloop", duration=60, runs=8, faults=faults, **changes)
+    with pytest.raises(bl.InputError, match=message):
+        bl.run_study(study)

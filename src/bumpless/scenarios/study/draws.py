@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import bisect
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -61,6 +62,8 @@ class Draws:
         self.dimensions: list[str] = []
         """The name of each quantile."""
         self.columns: dict[str, Column] = {}
+        self.unbounded = False
+        """Whether any draw is a normal one that nothing truncates."""
         self._plant, self._time_unit = plant, time_unit
         self._column_names: dict[tuple[str, str], str] = {}
         self._taken = {path for case in cases for path in case.values}
@@ -112,6 +115,7 @@ class Draws:
         with at_place(path):
             if kind != CHOICE:
                 distribution = variations.distribution(kind, keys, self._time_unit)
+                self.unbounded |= math.isinf(distribution.high)
                 return _Number(dimension, self._column(path, distribution.unit), distribution)
             offered = variations.options(keys[CHOICE], CHOICE, self._time_unit)
             edges = _edges(keys.get("weights", [1] * len(offered.values)), len(offered.values))

@@ -15,6 +15,7 @@ from bumpless.engine.limits import sides
 from bumpless.model import signals
 from bumpless.model.errors import InputError, at_place, choose
 from bumpless.model.plant import Plant
+from bumpless.results.run import column_of
 from bumpless.results.storage import MAX_ARRAY_BYTES
 from bumpless.results.study import StudyResult
 from bumpless.results.study_records import END_TIME, OUTCOME, OUTCOMES, TRIP, Column, Header, Limit, Row
@@ -124,13 +125,13 @@ def prepare(study: Study) -> Prepared:
     quantiles = sample(settings.sampling, settings.runs, draws.dimensions, settings.seed)
     witnesses: list[tuple[Job, Plan]] = []
     union, bases, records = None, set(), 0
-    for index, case in enumerate(study.cases):
+    for index in range(len(study.cases)):
         for run in draws.telling_runs(index, quantiles, _COMBINATIONS_CHECKED // len(study.cases)):
             job = (index * settings.runs + run, quantiles[run].tolist())
             try:
                 planned = plan(draws.scenario(index, run, job[1], {}))
             except InputError as error:
-                raise _in_run(error, case.label if case.values else "", run) from None
+                raise _explained(error, study, draws, index, run) from None
             bases.add(planned.layout.basis)
             records = max(records, planned.timing.last_instant // planned.record_periods + 2)
             if union is None or union | planned.layout != union:
@@ -154,12 +155,20 @@ def prepare(study: Study) -> Prepared:
     return Prepared(recipe, StudyResult(header, quantiles, settings.plant), row_bytes)
 
 
-def _in_run(error: InputError, case: str, run: int) -> InputError:
-    if run:  # the first run was fine, so the draws are the cause
-        error = InputError(
-            f"with the draws of run {run}: {error} (a normal draw can take within = [low, high])"
-        )
-    return InputError(f'case "{case}": {error}') if case else error
+def _explained(error: InputError, study: Study, draws: Draws, case: int, run: int) -> InputError:
+    """The error with its case; and with its run, if an earlier run or the middle of every draw is fine."""
+    if run or _is_fine_in_the_middle(draws, case):
+        remedy = " (a normal draw can take within = [low, high])" if draws.unbounded else ""
+        error = InputError(f"with the draws of run {run}: {error}{remedy}")
+    return InputError(f'case "{study.cases[case].label}": {error}') if study.cases[case].values else error
+
+
+def _is_fine_in_the_middle(draws: Draws, case: int) -> bool:
+    try:
+        plan(draws.scenario(case, 0, [0.5] * len(draws.dimensions), {}))
+    except InputError:
+        return False
+    return True
 
 
 def _header(study: Study, draws: Draws, plans: Sequence[Plan]) -> Header:
@@ -170,7 +179,11 @@ def _header(study: Study, draws: Draws, plans: Sequence[Plan]) -> Header:
     def recordable(name: str) -> str:
         if any(name.casefold() == tag.casefold() for tag in internal):
             return choose("signal", name, internal)
-        return plant.find(name.partition(".")[0], signals.Output, signals.Input, signals.Disturbance).tag
+        signal, dot, aspect = name.partition(".")
+        tag = plant.find(signal, signals.Output, signals.Input, signals.Disturbance).tag
+        if dot:
+            column_of(tag, infos[tag].kind, aspect)
+        return tag
 
     trajectories = settings.trajectories or ("none" if settings.signals is None else "all")
     with at_place("signals"):
