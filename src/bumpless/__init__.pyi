@@ -17,14 +17,14 @@ from .reconfig.diagnosis.entry import Diagnoser as Diagnoser
 from .reconfig.diagnosis.pca import PCA as PCA
 from .reconfig.faults import Fault as Fault
 from .reconfig.rules import Reconfigure as Reconfigure
-from .results.braatz import read_braatz as read_braatz
 from .results.comparison import Comparison as Comparison
 from .results.comparison import compare as compare
+from .results.dataset.braatz import read_braatz as read_braatz
 from .results.plots import plot_runs as plot_runs
 from .results.run import Run as Run
 from .results.run import load_run as load_run
-from .results.study import StudyResult as StudyResult
-from .results.study_file import load_study_result as load_study_result
+from .results.study.file import load_study_result as load_study_result
+from .results.study.result import StudyResult as StudyResult
 from .scenarios.catalogue import add_plant as add_plant
 from .scenarios.catalogue import load_plant as load_plant
 from .scenarios.changes import Disturbance as Disturbance

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import bumpless as bl
-from bumpless.results.braatz import COLUMNS
+from bumpless.results.dataset.braatz import COLUMNS
 
 
 def samples(count):

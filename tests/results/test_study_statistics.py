@@ -6,9 +6,9 @@ import pytest
 from scipy import stats
 
 import bumpless as bl
-from bumpless.results import study_summary
-from bumpless.results.study_records import COMPLETED, TRIPPED
-from bumpless.results.study_statistics import binomial_interval
+from bumpless.results.study import summary
+from bumpless.results.study.records import COMPLETED, TRIPPED
+from bumpless.results.study.statistics import binomial_interval
 from bumpless.scenarios.study.recipe import prepare
 
 STUCK = {"kind": "stuck", "target": "u3", "at": {"uniform": [0, 20]}, "value": {"uniform": [80, 100]}}
@@ -95,7 +95,7 @@ def test_a_cases_name_stays_text_and_the_csv_is_exact(result, tmp_path):
 
 def test_a_study_with_nothing_finished_can_be_summarised(on_lags):
     empty = prepare(bl.Study(on_lags(), runs=5, noise={"each": [True, False]})).empty
-    assert study_summary.as_data(empty)["cases"][0]["interval"] == (0, 1)
+    assert summary.as_data(empty)["cases"][0]["interval"] == (0, 1)
     assert "0 of 10 done" in empty._repr_html_()
     assert empty.to_pandas().empty
     assert len(empty.plot().axes) == 2

@@ -10,15 +10,16 @@ from typing import TYPE_CHECKING, Any
 from bumpless.cli.printing import note_written, print_json, print_table, progress_bar, say
 from bumpless.model.errors import at_place, unknown
 from bumpless.model.plant import fold_name
-from bumpless.results import study_summary, summary
+from bumpless.results import summary
 from bumpless.results.figures import save_figure
 from bumpless.results.run import Run, column_of, load_run
+from bumpless.results.study import summary as study_summary
 from bumpless.scenarios.plan import plan
 from bumpless.scenarios.scenario import Scenario
 from bumpless.scenarios.simulate import signal_infos, simulate
 
 if TYPE_CHECKING:
-    from bumpless.results.study import StudyResult
+    from bumpless.results.study.result import StudyResult
 
 
 def stored_scenario(path: str) -> Scenario:

@@ -17,8 +17,9 @@ from numpy.typing import NDArray
 from bumpless.model.errors import InputError, SimulationError, at_place
 from bumpless.model.files import PathLike
 from bumpless.model.signals import Disturbance, Input, Output
-from bumpless.results import braatz
-from bumpless.results.dataset import (
+from bumpless.results.dataset import braatz
+from bumpless.results.dataset.files import BRAATZ, format_for
+from bumpless.results.dataset.samples import (
     LABEL_COLUMNS,
     NORMAL,
     Contents,
@@ -27,7 +28,6 @@ from bumpless.results.dataset import (
     Stretch,
     as_frame,
 )
-from bumpless.results.dataset_files import BRAATZ, format_for
 from bumpless.scenarios.catalogue import load_plant
 from bumpless.scenarios.closed_loop import TIME
 from bumpless.scenarios.execution import Finished

@@ -35,7 +35,7 @@ def command(
     check_outputs({"-o": output, "--csv": csv, "--plot": plot, "--report": report}, inputs=[study])
 
     from bumpless.cli import runs
-    from bumpless.results.study_file import load_study_result
+    from bumpless.results.study.file import load_study_result
     from bumpless.scenarios.study.running import replay, scenario_of
 
     result, shown = load_study_result(study), split_names(signals)

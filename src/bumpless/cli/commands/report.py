@@ -40,7 +40,7 @@ def _result_of(source: str) -> Result:
     from bumpless.model.toml import read_toml
     from bumpless.results.run import load_run
     from bumpless.results.storage import is_stored, stored_kind
-    from bumpless.results.study_file import load_study_result
+    from bumpless.results.study.file import load_study_result
     from bumpless.scenarios.commissioning.records import load_plan, load_validation
     from bumpless.scenarios.files import EVIDENCE, load_scenario
 

@@ -70,8 +70,8 @@ def _show_run(path: str, as_json: bool) -> None:
 
 def _show_stored_study(path: str, as_json: bool) -> None:
     from bumpless.cli import runs
-    from bumpless.results.study_file import load_study_result
-    from bumpless.results.study_summary import as_data
+    from bumpless.results.study.file import load_study_result
+    from bumpless.results.study.summary import as_data
 
     result = load_study_result(path)
     if as_json:

@@ -51,10 +51,10 @@ def command(
     check_outputs({"-o": output, "--csv": csv, "--plot": plot, "--report": report}, inputs=[source])
 
     from bumpless.cli.runs import print_study
-    from bumpless.results import study_summary
     from bumpless.results.figures import save_figure
     from bumpless.results.storage import is_stored
-    from bumpless.results.study_file import load_study_result
+    from bumpless.results.study import summary
+    from bumpless.results.study.file import load_study_result
     from bumpless.scenarios.study.definition import load_study
     from bumpless.scenarios.study.recipe import prepare
     from bumpless.scenarios.study.running import run_prepared
@@ -70,7 +70,7 @@ def command(
         with at_place(source):
             prepared = prepare(study)
         with at_place("--signals"):
-            study_summary.shown_signals(prepared.empty, shown)
+            summary.shown_signals(prepared.empty, shown)
         try:
             with progress_bar(study.settings.name or "running") as progress:
                 result = run_prepared(prepared, output, workers, scheduler, progress)
@@ -79,7 +79,7 @@ def command(
             note(f"Interrupted; {kept if output else 'with -o FILE, a study can be continued'}.")
             raise
     with at_place("--signals"):
-        study_summary.shown_signals(result, shown)
+        summary.shown_signals(result, shown)
     if csv:
         result.to_csv(csv)
     if plot:
@@ -89,7 +89,7 @@ def command(
 
         write_report(result, report)
     if as_json:
-        print_json(study_summary.as_data(result, shown))
+        print_json(summary.as_data(result, shown))
     else:
         print_study(result, shown)
         note_written(output, csv, plot, report)

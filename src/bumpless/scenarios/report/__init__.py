@@ -6,7 +6,7 @@ from bumpless.model.errors import InputError
 from bumpless.model.files import PathLike, check_writable, write_text
 from bumpless.model.plant import Plant
 from bumpless.results.run import Run
-from bumpless.results.study import StudyResult
+from bumpless.results.study.result import StudyResult
 from bumpless.scenarios.commissioning.records import ReconfigurationPlan, Validation
 from bumpless.scenarios.report.plans import plan_page
 from bumpless.scenarios.report.runs import run_page

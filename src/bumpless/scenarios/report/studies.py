@@ -7,7 +7,6 @@ import math
 import numpy as np
 
 from bumpless.model.plant import Plant
-from bumpless.results import study_plots, study_summary
 from bumpless.results.report.charts import Option, chart, pareto, trends
 from bumpless.results.report.page import (
     Cell,
@@ -23,9 +22,10 @@ from bumpless.results.report.page import (
     Part,
     Tone,
 )
-from bumpless.results.study import StudyResult
-from bumpless.results.study_records import COMPLETED, END_TIME, OUTCOME, TRIPPED
-from bumpless.results.study_statistics import Trips, comparisons, percent
+from bumpless.results.study import plots, summary
+from bumpless.results.study.records import COMPLETED, END_TIME, OUTCOME, TRIPPED
+from bumpless.results.study.result import StudyResult
+from bumpless.results.study.statistics import Trips, comparisons, percent
 from bumpless.scenarios.report.exhibits import or_why_not, plant_title
 from bumpless.scenarios.report.runs import structures_of
 from bumpless.scenarios.scenario import FORMAT_VERSION
@@ -45,7 +45,7 @@ def study_page(result: StudyResult, plant: Plant | None) -> Page:
     headline += f"; {failed:,} could not be computed" * bool(failed)
     missing = result.planned_runs - result.finished_runs
     headline += f". The study is unfinished: {missing:,} runs are missing." if missing else "."
-    trip_table, *tables = study_summary.tables(result)
+    trip_table, *tables = summary.tables(result)
     few = len(trips) <= _MOST_FINDINGS
     return Page(
         kind="Study report",
@@ -105,9 +105,9 @@ def _matrix(result: StudyResult, trips: list[Trips]) -> list[Part]:
 
 
 def _charts(result: StudyResult, trips: list[Trips]) -> list[Part]:
-    signals, shown = study_summary.shown_signals(result), min(len(trips), study_plots.MOST_CASES)
+    signals, shown = summary.shown_signals(result), min(len(trips), plots.MOST_CASES)
     height = max(2.7, 1.0 + 0.26 * shown)
-    charts = [chart(panel, height) for panel in study_plots.study_panels(result, signals)]
+    charts = [chart(panel, height) for panel in plots.study_panels(result, signals)]
     note = f"The charts show the first {shown} cases." if shown < len(trips) else ""
     return [Charts([*charts, *_pareto(result, trips, signals)], note=note)]
 
@@ -122,7 +122,7 @@ def _pareto(result: StudyResult, trips: list[Trips], signals: list[str]) -> list
         for case, each in enumerate(trips)
         if math.isfinite(median := result.percentiles(metrics[0], case)[1])
     ]
-    across = f"median {study_summary.labelled(result, metrics[0])}"
+    across = f"median {summary.labelled(result, metrics[0])}"
     return [pareto("Trips against error", options, across, "trips, %", maximise=False)] if options else []
 
 

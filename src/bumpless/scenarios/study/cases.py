@@ -11,7 +11,7 @@ from typing import Any
 from bumpless.model.errors import InputError, at_place
 from bumpless.model.plant import Plant, fold_name
 from bumpless.reconfig.diagnosis.pca import PCA
-from bumpless.results.study_records import Case
+from bumpless.results.study.records import Case
 from bumpless.scenarios.changes import Disturbance
 from bumpless.scenarios.files import with_includes
 from bumpless.scenarios.scenario import Definitions
@@ -128,25 +128,28 @@ def _with_includes(scenario: dict[str, Any], folder: Path) -> dict[str, Any]:
     return scenario
 
 
-def _with_files(node: Any, place: Place, plant: Plant, folder: Path) -> Any:
-    """`node` with each series and each diagnoser's model in place of its file's name."""
+def _with_files(node: Any, place: Place, plant: Plant, folder: Path, table: Any = None) -> Any:
+    """`node`, a part of `table`, with each series and each diagnoser's model in place of its file's name."""
     in_series = bool(place) and place[-1].lower() == "series" and place[0] in ("disturbances", "setpoints")
     in_model = bool(place) and place[-1].lower() == "model" and place[0] == "diagnosers"
     found = variation(node, place)
     if found and found[0] == CHOICE:
         offered = options(found[1][CHOICE], CHOICE, plant.time_unit)
-        read = [_with_files(value, place, plant, folder) for value in offered.values]
+        read = [_with_files(value, place, plant, folder, table) for value in offered.values]
         if read == offered.values:
             return node
         distinct = len(set(offered.labels)) == len(read)
         return found[1] | {CHOICE: dict(zip(offered.labels, read, strict=True)) if distinct else read}
     if in_series and isinstance(node, str):
+        fixed = {str(key).lower(): value for key, value in table.items() if isinstance(value, str)}
         with at_place(dotted(place)):
-            return with_file_read(Disturbance(name="", series=node), plant, folder).to_dict()["series"]
+            name = fixed.get("name") or fixed.get("signal", "")
+            entry = Disturbance(name=name, series=node, through=fixed.get("through"))
+            return with_file_read(entry, plant, folder).to_dict()["series"]
     if in_model and isinstance(node, str):
         with at_place(dotted(place)):
             return PCA.load(folder / node).to_dict()
     if found or in_series or in_model or not isinstance(node, dict | list):
         return node
-    inside = [_with_files(value, inner, plant, folder) for _, value, inner in children(node, place)]
+    inside = [_with_files(value, inner, plant, folder, node) for _, value, inner in children(node, place)]
     return dict(zip(node, inside, strict=True)) if isinstance(node, dict) else inside

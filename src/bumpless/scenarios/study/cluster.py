@@ -17,7 +17,7 @@ import casadi as ca
 
 from bumpless.model.errors import BumplessError, InputError, import_extra
 from bumpless.model.plant import Plant
-from bumpless.results.study_records import Header, Row
+from bumpless.results.study.records import Header, Row
 from bumpless.scenarios.batch import ONE_AT_A_TIME
 from bumpless.scenarios.catalogue import load_plant
 from bumpless.scenarios.study.recipe import Job, Recipe, model_print

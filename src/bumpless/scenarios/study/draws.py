@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from bumpless.model.errors import InputError, at_place
 from bumpless.model.plant import Plant
 from bumpless.model.spec import as_number
-from bumpless.results.study_records import Case, Column
+from bumpless.results.study.records import Case, Column
 from bumpless.scenarios.scenario import Scenario
 from bumpless.scenarios.study import variations
 from bumpless.scenarios.study.variations import CHOICE, Place, children, dotted, variation, written_as

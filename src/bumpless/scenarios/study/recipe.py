@@ -17,8 +17,8 @@ from bumpless.model.errors import InputError, at_place, choose
 from bumpless.model.plant import Plant
 from bumpless.results.run import column_of
 from bumpless.results.storage import MAX_ARRAY_BYTES
-from bumpless.results.study import StudyResult
-from bumpless.results.study_records import END_TIME, OUTCOME, OUTCOMES, TRIP, Column, Header, Limit, Row
+from bumpless.results.study.records import END_TIME, OUTCOME, OUTCOMES, TRIP, Column, Header, Limit, Row
+from bumpless.results.study.result import StudyResult
 from bumpless.scenarios.batch import ONE_AT_A_TIME
 from bumpless.scenarios.catalogue import load_plant
 from bumpless.scenarios.execution import Finished

@@ -16,9 +16,9 @@ from bumpless.model.errors import BumplessError, InputError
 from bumpless.model.files import PathLike
 from bumpless.model.plant import Plant
 from bumpless.results.run import Run
-from bumpless.results.study import StudyResult
-from bumpless.results.study_file import StudyWriter, load_study_result
-from bumpless.results.study_records import END_TIME
+from bumpless.results.study.file import StudyWriter, load_study_result
+from bumpless.results.study.records import END_TIME
+from bumpless.results.study.result import StudyResult
 from bumpless.scenarios.parallel import threads_for
 from bumpless.scenarios.scenario import Scenario
 from bumpless.scenarios.simulate import simulate

@@ -21,9 +21,9 @@ import numpy as np
 from bumpless.model.errors import BumplessError, InputError
 from bumpless.model.files import PathLike, atomic_path, check_writable
 from bumpless.results import storage
-from bumpless.results.study import StudyResult
-from bumpless.results.study_journal import Extent, Journal
-from bumpless.results.study_records import Header, Row, Trajectory
+from bumpless.results.study.journal import Extent, Journal
+from bumpless.results.study.records import Header, Row, Trajectory
+from bumpless.results.study.result import StudyResult
 
 KIND, FORMAT_VERSION = "study", 1
 _SUPERBLOCK = struct.Struct("<28xQ")  # of version 2 or 3, up to its end-of-file address

@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bumpless.model.errors import InputError, unknown
-from bumpless.results.study_records import COMPLETED, END_TIME, FAILED, OUTCOME, TRIP, TRIPPED
+from bumpless.results.study.records import COMPLETED, END_TIME, FAILED, OUTCOME, TRIP, TRIPPED
 from bumpless.results.wording import number, quantity
 
 if TYPE_CHECKING:
-    from bumpless.results.study import StudyResult
+    from bumpless.results.study.result import StudyResult
 
 _TAIL = 0.025  # on each side of an interval
 _MOST_BINS, _FEWEST_IN_A_BIN = 5, 10

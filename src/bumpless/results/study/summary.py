@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bumpless.model.errors import InputError
-from bumpless.results.study_records import COMPLETED, END_TIME, FAILED, OUTCOME, TRIP, TRIPPED
-from bumpless.results.study_statistics import comparisons, paired_outcomes, percent
+from bumpless.results.study.records import COMPLETED, END_TIME, FAILED, OUTCOME, TRIP, TRIPPED
+from bumpless.results.study.statistics import comparisons, paired_outcomes, percent
 from bumpless.results.summary import Table
 from bumpless.results.wording import number, quantity
 
 if TYPE_CHECKING:
-    from bumpless.results.study import StudyResult
+    from bumpless.results.study.result import StudyResult
 
 SIGNIFICANT = 0.01
 _SIGNALS_SHOWN, _MOST_DRIVERS, _MOST_FAILURES = 3, 3, 3

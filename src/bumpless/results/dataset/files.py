@@ -17,8 +17,8 @@ import numpy as np
 from bumpless import __version__
 from bumpless.model.errors import BumplessError, InputError, choose, import_extra
 from bumpless.model.files import PathLike, atomic_path, check_writable
-from bumpless.results.braatz import as_braatz_text
-from bumpless.results.dataset import LABEL_COLUMNS, NORMAL, Contents, LabelledRun, label_columns
+from bumpless.results.dataset.braatz import as_braatz_text
+from bumpless.results.dataset.samples import LABEL_COLUMNS, NORMAL, Contents, LabelledRun, label_columns
 from bumpless.results.storage import set_text, write_json
 from bumpless.results.wording import spreadsheet_text
 

@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 from bumpless.model.errors import choose, unknown
 from bumpless.model.files import PathLike, atomic_path
 from bumpless.model.plant import Plant, fold_name
-from bumpless.results import study_plots, study_statistics, study_summary, summary
-from bumpless.results.study_records import OUTCOME, Column, Header, Row
+from bumpless.results.study import plots, statistics, summary
+from bumpless.results.study.records import OUTCOME, Column, Header, Row
+from bumpless.results.summary import as_html
 from bumpless.results.wording import spreadsheet_text
 
 if TYPE_CHECKING:
@@ -155,47 +156,45 @@ class StudyResult:
                 columns = self._table(rows[first : first + _ROWS_AT_ONCE]).values()
                 writer.writerows(zip(*(map(cell, values.tolist()) for values in columns), strict=True))
 
-    def trips(self, case: str | int = 0) -> study_statistics.Trips:
+    def trips(self, case: str | int = 0) -> statistics.Trips:
         """A case's trip probability with its interval, and the counts behind it."""
-        return study_statistics.trips(self, self.case_index(case))
+        return statistics.trips(self, self.case_index(case))
 
     def survival(self, case: str | int = 0) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """Times, and the share of the runs that is still up just after each (Kaplan–Meier)."""
-        return study_statistics.survival(self, self.case_index(case))
+        return statistics.survival(self, self.case_index(case))
 
     def percentiles(
         self, metric: str, case: str | int = 0, levels: Sequence[float] = (5, 50, 95)
     ) -> NDArray[np.float64]:
         """Of a column, such as "iae_xmeas7", over a case's completed runs; NaN if there are none."""
-        return study_statistics.percentiles(self, metric, self.case_index(case), levels)
+        return statistics.percentiles(self, metric, self.case_index(case), levels)
 
-    def eip(self, signal: str, case: str | int = 1, base: str | int = 0) -> study_statistics.Improvement:
+    def eip(self, signal: str, case: str | int = 1, base: str | int = 0) -> statistics.Improvement:
         """100·(1 − mean IAE of `case` / mean IAE of `base`), over the runs that complete in both."""
-        return study_statistics.improvement(
-            self, f"iae_{signal}", self.case_index(case), self.case_index(base)
-        )
+        return statistics.improvement(self, f"iae_{signal}", self.case_index(case), self.case_index(base))
 
-    def drivers(self, case: str | int = 0) -> list[study_statistics.Driver]:
+    def drivers(self, case: str | int = 0) -> list[statistics.Driver]:
         """How much each drawn value has to do with a case's trips, the strongest first."""
-        return study_statistics.drivers(self, self.case_index(case))
+        return statistics.drivers(self, self.case_index(case))
 
     def envelope(
         self, signal: str, case: str | int = 0, levels: Sequence[float] = (5, 50, 95)
     ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """Times, and a row for each percentile of the kept trajectories that are still running then."""
-        return study_statistics.envelope(self, self.tag(signal), self.case_index(case), levels)
+        return statistics.envelope(self, self.tag(signal), self.case_index(case), levels)
 
     def plot(self, signals: str | Sequence[str] | None = None) -> Figure:
         """Trip probabilities, survival, limits, drivers, metrics, EIP and any envelopes on one page."""
-        return study_plots.plot_study(self, study_summary.shown_signals(self, signals))
+        return plots.plot_study(self, summary.shown_signals(self, signals))
 
     def __str__(self) -> str:
-        lines = [study_summary.headline(self)]
+        lines = [summary.headline(self)]
         lines += [f"  {label}: {self.trips(index)}" for index, label in enumerate(self.cases)]
         return "\n".join(lines)
 
     def __repr__(self) -> str:
-        return f"<StudyResult {study_summary.headline(self)}>"
+        return f"<StudyResult {summary.headline(self)}>"
 
     def _repr_html_(self) -> str:
-        return summary.as_html([study_summary.headline(self)], study_summary.tables(self))
+        return as_html([summary.headline(self)], summary.tables(self))

@@ -13,7 +13,7 @@ from bumpless.model.errors import InputError, at_place
 from bumpless.model.files import PathLike
 from bumpless.model.plant import fold_name
 from bumpless.model.tables import Table, read_table
-from bumpless.results.dataset import NORMAL
+from bumpless.results.dataset.samples import NORMAL
 
 if TYPE_CHECKING:
     import pandas as pd

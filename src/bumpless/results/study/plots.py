@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bumpless.results.figures import COLOURS, DANGER, FAINT_INK, INK, styled_figure
-from bumpless.results.study_statistics import comparisons
-from bumpless.results.study_summary import headline, labelled, shown_metrics
+from bumpless.results.study.statistics import comparisons
+from bumpless.results.study.summary import headline, labelled, shown_metrics
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from bumpless.results.study import StudyResult
+    from bumpless.results.study.result import StudyResult
 
 MOST_CASES = 28
 _LINE_STYLES = ("-", "--", ":", "-.")

@@ -15,7 +15,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from bumpless.results.study_records import Row, Trajectory
+from bumpless.results.study.records import Row, Trajectory
 
 _START = struct.Struct("<QQQI")
 _NUMBER = np.dtype("<f8")

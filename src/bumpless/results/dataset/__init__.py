@@ -1,0 +1,1 @@
+"""Labelled samples, and the files that hold them."""

@@ -1,0 +1,1 @@
+"""A study's rows: their record, file, statistics, summary and plots."""
