@@ -62,6 +62,14 @@ def test_a_disturbance_without_a_steady_effect_is_pointed_out(bumpless):
     assert "idv1" not in remarks
 
 
+@pytest.mark.parametrize(
+    ("arguments", "remark"),
+    [("--base none", "under none the plant is unstable"), ("--require xmeas8", "already controls xmeas8")],
+)
+def test_an_unsuitable_base_is_pointed_out(bumpless, arguments, remark):
+    assert remark in bumpless("design", f"--loops 1 {arguments}", "te")[2]
+
+
 def test_a_plant_serves_as_well_as_a_file(bumpless):
     out = bumpless("analyze", "--pair gh_ratio:xmv1,xme(7):xmv3,xmeas17:XMV(4),xmeas30:xmv6 --json", "te")[1]
     assert json.loads(out)["mu"] == pytest.approx(0.638, abs=1e-3)

@@ -60,3 +60,28 @@ def test_a_row_of_totals_is_not_taken_for_an_output(tmp_path):
     (tmp_path / "g.csv").write_text("output,u1\ny1,1\ny2,2\nTotal,3\n")
     with pytest.raises(InputError, match="looks like a sum"):
         load_gains(tmp_path / "g.csv")
+
+
+def test_a_damaged_file_is_refused_or_keeps_its_other_rows(tmp_path):
+    chance, path = np.random.default_rng(5), tmp_path / "gains.csv"
+    lines = [b"output,u1,u2,d1", b"y1,0.5,-1.25,3", b"y2,2e-1,4,0.75", b"y3,-6,0.125,1", b"y4,7,8.5,-9"]
+    path.write_bytes(b"\n".join(lines))
+    clean, outcomes = load_gains(path), set()
+    for _ in range(600):
+        damaged, hit = list(lines), chance.integers(len(lines))
+        start, lost = chance.integers(len(lines[hit])), chance.integers(4)
+        junk = bytes(chance.choice(list(b',;\t "#.-e0x\n\x00\xff'), chance.integers(3)).tolist())
+        damaged[hit] = lines[hit][:start] + junk + lines[hit][start + lost :]
+        if damaged[hit].lstrip().startswith(b"#"):  # a comment, which is rightly passed over
+            continue
+        path.write_bytes(b"\n".join(damaged))
+        try:
+            read = load_gains(path)
+        except InputError as error:
+            outcomes.add("gains.csv" in str(error))
+            continue
+        outcomes.add("read")
+        assert read.G.shape == clean.G.shape, damaged
+        whole = [row for row in range(4) if row != hit - 1]
+        assert (read.G[whole] == clean.G[whole]).all(), damaged
+    assert outcomes == {"read", True}

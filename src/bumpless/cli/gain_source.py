@@ -80,12 +80,13 @@ def gains_from(
         return load_gains(source, split_names(disturbances)).scaled(overrides)
 
     from bumpless.design.exact_gains import plant_gains
+    from bumpless.design.linear import linearise
     from bumpless.model.signals import Input, Output
     from bumpless.scenarios.catalogue import load_plant
 
-    plant = load_plant(source)
+    plant, base, mode = load_plant(source), base or "stabilising", mode or "base"
     loads = None if disturbances is None else split_names(disturbances)
-    of_plant = partial(plant_gains, plant, base or "stabilising", mode=mode or "base", disturbances=loads)
+    of_plant = partial(plant_gains, plant, base, mode=mode, disturbances=loads)
     gains = of_plant(outputs=split_names(outputs) or None, inputs=split_names(inputs) or None)
     lacking = _other_signals(plant, gains, needed)
     more_outputs = [tag for tag in lacking.values() if isinstance(plant.signals.get(tag), Output)]
@@ -97,6 +98,11 @@ def gains_from(
             outputs=dict.fromkeys([*gains.outputs, *more_outputs]),
             inputs=dict.fromkeys([*gains.inputs, *more_inputs]),
         )
+    closed = linearise(plant, base, mode=mode)
+    if not closed.stable:
+        note(f"note: under {base} the plant is unstable, but the screens and verdicts assume a stable one")
+    for name in filter(closed.controlled.__contains__, more_outputs):
+        note(f"note: a loop of {base} already controls {name}; --base chooses other loops")
     for name, column in zip(gains.disturbances, gains.D.T, strict=True):
         if loads and not column.any():
             note(f"note: {name} moves none of these outputs at steady state, so it adds nothing to the SSD")

@@ -17,6 +17,7 @@ _METRES_PER_SECOND = {
 }
 _SPEED_UNIT = re.compile(rf"(?<![a-z])({'|'.join(_METRES_PER_SECOND).replace('/', '[/_]')})(?![a-z])", re.I)
 _TIME_UNIT = re.compile(r"(?:^|[(\[/_ ])(ms|s|(?:sec|second|min|minute|hr|hour|day)s?|h|d)\s*[)\]]?$", re.I)
+_NAMES_TIME = re.compile(r"time(?![a-z])", re.I)
 _IN_BRACKETS = re.compile(r"[(\[]\s*(.+?)\s*[)\]]$")
 # Brackets may hold any remark, so only these are taken for units.
 _OTHER_UNITS = re.compile(r"[mk]?[awv]|[mk]?pa|m?bar|psi|k|°[cf]|%|(k?g|t|lb|k?mol|m³|l)/(s|min|h)")
@@ -27,10 +28,14 @@ def read_points(path: Path, time_unit: str, value_unit: str) -> list[tuple[float
     table = read_table(path, row_labels=False)
     if table.values.shape[1] != 2:
         raise InputError(f"{path} has {table.values.shape[1]} columns; a series has two: time, then value")
+    first, second = (bool(_NAMES_TIME.match(heading)) for heading in table.columns)
+    times, values = (1, 0) if second and not first else (0, 1)
     with at_place(path):
-        time_factor = _time_factor(table.columns[0], time_unit)
-        value_factor = _value_factor(table.columns[1], value_unit)
-    return [(time * time_factor, value * value_factor) for time, value in table.values.tolist()]
+        factors = (
+            _time_factor(table.columns[times], time_unit),
+            _value_factor(table.columns[values], value_unit),
+        )
+    return [(time, value) for time, value in (table.values[:, [times, values]] * factors).tolist()]
 
 
 def _time_factor(heading: str, wanted: str) -> float:

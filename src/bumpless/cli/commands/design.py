@@ -113,7 +113,7 @@ def command(
         scale,
         outputs=outputs,
         inputs=inputs,
-        needed=[*shared.signals_in(nominal), *options["require"]],
+        needed=[*shared.signals_in(nominal), *options["require"], *options["limits"]],
         save=save,
     )
     for key in ("exclude", "failed"):
