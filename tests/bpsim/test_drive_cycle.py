@@ -91,3 +91,17 @@ def test_units_that_cannot_be_heeded_are_refused(tmp_path, header, through, mess
 @pytest.mark.parametrize("header", ["time,current (A)", "time,current (measured)"])
 def test_a_current_profile_is_taken_as_it_is(tmp_path, header):
     assert own_cycle(tmp_path, "0,60\n10,66\n", header, "").changes[0].series[1] == [60, 66]
+
+
+def test_the_times_may_stand_in_the_second_column(tmp_path):
+    assert own_cycle(tmp_path, "60,0\n66,10\n", "current,Time (s)", "").changes[0].series == (
+        [0, 100],
+        [60, 66],
+    )
+
+
+def test_a_study_heeds_a_cycles_units_too(tmp_path):
+    own_cycle(tmp_path, "0,0\n10,36\n", "time,speed (km/h)")
+    (tmp_path / "study.toml").write_text("runs = 2\n" + (tmp_path / "mine.toml").read_text())
+    (case,) = bl.load_study(tmp_path / "study.toml").cases
+    np.testing.assert_allclose(case.scenario["disturbances"][0]["series"], [(0, 0), (10, 10)])
