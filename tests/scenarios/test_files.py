@@ -78,6 +78,7 @@ def test_names_keys_and_times_in_other_spellings_plan_alike(saved):
     [
         ('"100 h"', "100 h", "line 4.*in quotes"),
         ("0.9", "0,9", "decimal point"),
+        ('plant = "te"', '```toml\nplant = "te"', "remove the lines of backticks"),
         ('"NC5"', "“NC5”", "straight quotes"),
         ("[[faults]]", "[faults]", "double brackets"),
         ("[[faults]]", "[[fault]]", 'unknown key "fault"; did you mean "faults"'),
@@ -147,3 +148,8 @@ def test_a_plant_of_ones_own_is_added_explicitly(saved):
         bl.add_plant(f"{saved('def plant():' + chr(10) + '    1 / 0', 'broken.py')}:plant")
     with pytest.raises(bl.InputError, match="unknown plant"):
         bl.simulate(scenario.replace(plant=f"{example}:quadruple_tank"))
+
+
+def test_a_parameter_cannot_have_two_values_under_two_spellings(on_lags):
+    with pytest.raises(bl.InputError, match="parameters: side_lag is given twice"):
+        plan(on_lags(parameters={"side_lag": 3, "Side lag": 4}))

@@ -97,7 +97,7 @@ class Task:
         faults = list(base.faults)
         scenario = base.scenario.model_copy(update={"seed": int(chance.integers(2**62))})
         if self._pool and chance.random() < self._fault_probability:
-            fault = self._pool[chance.integers(len(self._pool))]
+            fault = self._pool[int(chance.integers(len(self._pool)))]
             start = int(chance.integers(base.timing.last_instant))
             end = None if fault.end is None else fault.end - fault.start + start
             faults.append(replace(fault, start=start, end=end))

@@ -10,6 +10,7 @@ from bumpless.model.errors import InputError
 from bumpless.model.files import PathLike, read_text
 
 _SLIPS = (
+    (r"^```", "remove the lines of backticks that came with the copied text"),
     (r"[“”„‘’]", "use straight quotes (\"), not a word processor's"),
     (r"=\s*[-+]?\d+,\d", "write numbers with a decimal point"),
     (r"=\s*\N{MINUS SIGN}", "write a minus as a plain hyphen (-)"),

@@ -96,9 +96,7 @@ class _Planner:
         changes += _each("setpoints", scenario.setpoints, self._setpoint)
         changes += _each("manual", scenario.manual, self._manual)
         with at_place("parameters"):
-            parameters = {
-                plant.find(name, signals.Parameter).tag: x for name, x in scenario.parameters.items()
-            }
+            parameters = self._parameters()
         returns = (scenario.released_valves or plant.defaults.released_valves) == "nominal"
         diagnosis = self._diagnosis()
         return Plan(
@@ -114,6 +112,14 @@ class _Planner:
             changes=changes,
             switches=self.switches,
         )
+
+    def _parameters(self) -> dict[str, float]:
+        values: dict[str, float] = {}
+        for name, value in self.scenario.parameters.items():
+            tag = self.plant.find(name, signals.Parameter).tag
+            if values.setdefault(tag, value) != value:
+                raise InputError(f"{tag} is given twice, in different spellings; keep one")
+        return values
 
     def _setting(self, key: str) -> float:
         """A time that the scenario or else the plant states, in the plant's unit."""
