@@ -115,7 +115,7 @@ def test_harden_finds_the_spare_valve_and_the_spare_sensor_and_admits_the_rest(h
         (True, "good"),
     ]
     assert not hardened.faults[4].covered and hardened.faults[4].note and hardened.evidence.complete
-    assert hardened.faults[0].reconfigured[0].runs == 20
+    assert hardened.faults[0].reconfigured[0].runs == 3 * 20
 
 
 def test_a_saved_plan_loads_whole_and_rescues_a_scenario_that_includes_it(hardened, tmp_path):

@@ -55,12 +55,13 @@ class Alternatives:
         }
 
     def by_cost(self) -> list[list[Alternative]]:
-        """In tiers of equal cost. In each, small repairs come first, then the design module's order."""
+        """In tiers of equal cost. In each, small repairs come first, then designs that keep some loop."""
         gains = None
         with suppress(BumplessError):
             gains = plant_gains(self._plant, mode=self._programme.campaign.mode)
         tiers: dict[int, dict[frozenset[Pair], Alternative]] = {}
-        for pairs in (*self._repairs(gains), *self._designs(gains)):
+        designs = sorted(self._designs(gains), key=lambda pairs: self._alive.keys().isdisjoint(pairs))
+        for pairs in (*self._repairs(gains), *designs):
             names = [name for pair in pairs for name in pair]
             if pairs and self._unusable.isdisjoint(names):
                 new = tuple(name for name in names if name not in self._installed)

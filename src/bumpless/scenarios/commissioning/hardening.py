@@ -25,13 +25,14 @@ from bumpless.scenarios.commissioning.records import (
     ReconfigurationPlan,
     Trial,
 )
-from bumpless.scenarios.commissioning.tuning import FRESH_RUNS, Search, free_name, one_structure
+from bumpless.scenarios.commissioning.tuning import FRESH_RUNS, Score, free_name, one_structure
 from bumpless.scenarios.commissioning.validation import fault_result, with_rules
 from bumpless.scenarios.plan import plan
 from bumpless.scenarios.scenario import Scenario
 
 LEAST_SHARE = 0.99
 """Of the fresh runs that must pass, in each scenario, for a fault to count as covered."""
+_SCENARIOS_WORTH = 3
 _FIRST_LOOK = 8  # runs; if all keep well clear of the limits, more would tell nothing
 
 
@@ -46,7 +47,7 @@ def harden(
 ) -> ReconfigurationPlan:
     """Find which of the campaign's faults need a reconfiguration, and a structure for each that does.
 
-    Structures are tried in order of their new hardware, tuned by simulation, and confirmed on
+    Structures are tried in order of their new hardware, tuned by simulation, and confirmed on at least
     `fresh_seeds` runs of each scenario that the search never saw. Faults on the same parts share one rule.
 
     Parameters
@@ -124,9 +125,7 @@ class _Hardener:
         groups: dict[frozenset[str], list[FaultTrials]] = {}
         for case in sorted(self.programme.faults, key=lambda case: len(case.parts)):
             groups.setdefault(frozenset(case.parts), []).append(case)
-        cases = self.programme.faults
-        for case, trials in zip(cases, self._assess([case.scenarios for case in cases]), strict=True):
-            self.results[case.name] = fault_result(case, trials, (), LEAST_SHARE)
+        self._assess()
         waiting = list(groups.values())
         while waiting:
             group = waiting.pop(0)
@@ -147,25 +146,24 @@ class _Hardener:
     def _covered(self, group: list[FaultTrials]) -> bool:
         return all(self.results[case.name].covered for case in group)
 
-    def _assess(self, cases: Sequence[Sequence[Scenario]]) -> list[list[Trial]]:
-        """A first look at each case, and all the fresh seeds for one that passes it only narrowly."""
+    def _look(self, cases: Sequence[Sequence[Scenario]], runs: int) -> list[list[Trial]]:
+        """On seeds that have never been used before."""
+        first = FRESH_RUNS + _SCENARIOS_WORTH * MAX_SEEDS * next(self.confirmations)
+        scenarios = [scenario for case in cases for scenario in case]
+        trials = iter(self.bench.trials(scenarios, range(first, first + runs), self._tell))
+        return [[next(trials) for _ in case] for case in cases]
 
-        def look(wanted: Sequence[Sequence[Scenario]], runs: int) -> list[list[Trial]]:
-            first = FRESH_RUNS + MAX_SEEDS * next(self.confirmations)
-            scenarios = [scenario for case in wanted for scenario in case]
-            trials = iter(self.bench.trials(scenarios, range(first, first + runs), self._tell))
-            return [[next(trials) for _ in case] for case in wanted]
-
-        found = look(cases, min(_FIRST_LOOK, self.fresh_seeds))
+    def _assess(self) -> None:
+        """Each fault as it is: a first look, and all the fresh seeds where it passes only narrowly."""
+        cases = self.programme.faults
+        found = self._look([case.scenarios for case in cases], min(_FIRST_LOOK, self.fresh_seeds))
         for case, trials in zip(cases, found, strict=True):
-            if self.fresh_seeds > _FIRST_LOOK and not any(trial.problem for trial in trials):
-                ruled = bool(case[0].reconfigure)
-                narrow = [at for at, t in enumerate(trials) if ruled or (t.margin or math.inf) < THIN_MARGIN]
-                if narrow and (ruled or self._time_left() > 0):
-                    [longer] = look([[case[at] for at in narrow]], self.fresh_seeds)
-                    for at, trial in zip(narrow, longer, strict=True):
-                        trials[at] = trial
-        return found
+            narrow = [at for at, trial in enumerate(trials) if (trial.margin or math.inf) < THIN_MARGIN]
+            if narrow and self.fresh_seeds > _FIRST_LOOK and not any(trial.problem for trial in trials):
+                [longer] = self._look([[case.scenarios[at] for at in narrow]], self.fresh_seeds)
+                for at, trial in zip(narrow, longer, strict=True):
+                    trials[at] = trial
+            self.results[case.name] = fault_result(case, trials, (), LEAST_SHARE)
 
     def _with_plan(
         self, group: list[FaultTrials], structures: dict[str, Structure], rules: list[Reconfigure]
@@ -175,9 +173,13 @@ class _Hardener:
         ruled = [with_rules(case, rules) for case in cases]
         if not all(ruled):
             return {}
+        found = self._look(ruled, min(_FIRST_LOOK, self.fresh_seeds))
+        if self.fresh_seeds > _FIRST_LOOK and not any(trial.problem for case in found for trial in case):
+            # Passing 100 runs makes a risk of 1 % likely enough; a fault with few scenarios can afford more.
+            found = self._look(ruled, self.fresh_seeds * max(1, _SCENARIOS_WORTH // max(map(len, ruled))))
         return {
             case.name: fault_result(case, self.results[case.name].unreconfigured, trials, LEAST_SHARE)
-            for case, trials in zip(group, self._assess(ruled), strict=True)
+            for case, trials in zip(group, found, strict=True)
         }
 
     def _apply_rules(self, group: list[FaultTrials]) -> None:
@@ -193,26 +195,31 @@ class _Hardener:
 
         for earlier, structure in list(self.structures.items()):  # their hardware is there already
             usable = time.monotonic() < deadline and alternatives.allows(structure)
-            adopted = usable and self._adopt(group, earlier, structure)
+            adopted = usable and self._adopt(group, earlier, structure, [])
             if adopted and self._has_room(group):
                 return True
         for tier in alternatives.by_cost():
             if time.monotonic() > deadline:
                 break
-            field = race.heats(tier)
+            entrants, had_one = race.heats(tier), self._flawless(group)
+            winner, best, refused = None, Score(math.inf), set()
             description = f"For {', '.join(case.name for case in group)}."
-            winner = None
-            for alternative, search in race.finalists(field):
-                if self._adopt(group, name, search.best.replace(description=description)):
+            for alternative, search in race.finalists(entrants):
+                if self._adopt(group, name, search.best.replace(description=description), race.setbacks):
                     self.attempts = [
                         x.replace(structure="") if x.structure == name else x for x in self.attempts
                     ]
-                    winner = alternative
-                    break
+                    winner, best = alternative, search.score
+                    if self._flawless(group):
+                        break
+                refused.add(alternative)
             self.attempts += [
-                _attempt(parts, *entrant, name if entrant[0] is winner else "") for entrant in field
+                _attempt(parts, each, best, structure=name)
+                if each is winner
+                else _attempt(parts, each, search.score, refused=each in refused)
+                for each, search in entrants
             ]
-            if winner and self._has_room(group):
+            if had_one or (winner and self._has_room(group)):  # a thin margin is worth one more part at most
                 return True
         if self._covered(group) or time.monotonic() > deadline:
             return self._covered(group)
@@ -238,12 +245,21 @@ class _Hardener:
         scenarios = [scenario for case in group for scenario in case.scenarios]
         return Race(self.bench, alternatives, placing, scenarios, hardest, self.rounds, deadline, self._tell)
 
-    def _adopt(self, group: list[FaultTrials], name: str, structure: Structure) -> bool:
-        """Make it the group's rule if fresh seeds confirm it, and it has more margin than any rule so far."""
+    def _adopt(
+        self, group: list[FaultTrials], name: str, structure: Structure, setbacks: list[Scenario]
+    ) -> bool:
+        """Make it the group's rule if fresh seeds confirm it, and it has more margin than any rule so far.
+
+        The worst run of each scenario that it fails joins `setbacks`.
+        """
         parts = group[0].parts
         rules = [*(rule for rule in self.rules if rule.when != parts), Reconfigure(when=parts, to=name)]
         structures = self.structures | {name: structure}
         results = self._with_plan(group, structures, rules)
+        for case in group:
+            for scenario, trial in zip(case.scenarios, results[case.name].trials, strict=True):
+                if trial.problem:
+                    setbacks.append(scenario.replace(run=trial.replay.run))
         if not all(result.covered for result in results.values()):
             return False
         if self._covered(group) and _margin(results.values()) <= _margin(self.results[x] for x in results):
@@ -251,21 +267,19 @@ class _Hardener:
         self.structures, self.rules, self.results = structures, rules, self.results | results
         return True
 
+    def _flawless(self, group: list[FaultTrials]) -> bool:
+        return not any(trial.problem for case in group for trial in self.results[case.name].trials)
+
     def _has_room(self, group: list[FaultTrials]) -> bool:
-        return _margin(self.results[case.name] for case in group) >= THIN_MARGIN
+        return self._flawless(group) and _margin(self.results[case.name] for case in group) >= THIN_MARGIN
 
 
 def _margin(results: Iterable[FaultResult]) -> float:
     return min((result.margin for result in results if result.margin is not None), default=math.inf)
 
 
-def _attempt(parts: tuple[str, ...], alternative: Alternative, search: Search, structure: str) -> Attempt:
+def _attempt(parts: tuple[str, ...], alternative: Alternative, score: Score, **fate: str | bool) -> Attempt:
+    hardware = {"new_hardware": alternative.new_hardware, "cost": alternative.cost}
     return Attempt(
-        parts=parts,
-        pairs=alternative.pairs,
-        new_hardware=alternative.new_hardware,
-        cost=alternative.cost,
-        margin=search.score.margin,
-        error=search.score.error,
-        structure=structure,
+        parts=parts, pairs=alternative.pairs, margin=score.margin, error=score.error, **hardware, **fate
     )

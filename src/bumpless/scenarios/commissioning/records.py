@@ -144,6 +144,8 @@ class Attempt(Spec):
     """The mean absolute error of the key signals in their scales; None if it did not pass."""
     structure: str = ""
     """Its name in the plan, if it was chosen."""
+    refused: bool = False
+    """Whether it reached the fresh seeds, and there failed or had less margin than an earlier choice."""
 
 
 class Evidence(Spec):

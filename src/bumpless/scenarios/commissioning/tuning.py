@@ -17,7 +17,7 @@ from bumpless.controllers.structure import Structure, internal_signals
 from bumpless.design.tuning import tune
 from bumpless.model.errors import BumplessError, InputError, at_place
 from bumpless.model.units import parse_time
-from bumpless.scenarios.commissioning.bench import Bench, Judged, Progress, share, stability
+from bumpless.scenarios.commissioning.bench import Bench, Judged, Progress, on_seeds, share, stability
 from bumpless.scenarios.commissioning.campaign import Campaign
 from bumpless.scenarios.commissioning.programme import Programme, completed
 from bumpless.scenarios.commissioning.records import Trial
@@ -130,23 +130,15 @@ class Search:
 
 
 def judging(
-    bench: Bench,
-    scenarios: Sequence[Scenario],
-    placing: Placing,
-    runs: range,
-    ample: float,
-    tell: Callable[[], None],
+    bench: Bench, scenarios: Sequence[Scenario], placing: Placing, ample: float, tell: Callable[[], None]
 ) -> Callable[[list[Structure]], list[Score]]:
-    """Scores structures in one batch, all on the same scenarios and seeds. `tell` is called after each."""
+    """Scores structures in one batch, all on the same runs. `tell` is called after each batch."""
 
     def judge(structures: list[Structure]) -> list[Score]:
-        batch = [
-            placing(scenario, structure).model_copy(update={"run": run})
-            for structure in structures
-            for scenario in scenarios
-            for run in runs
-        ]
-        judged, size = bench.run(batch), len(scenarios) * len(runs)
+        judged = bench.run(
+            [placing(scenario, structure) for structure in structures for scenario in scenarios]
+        )
+        size = len(scenarios)
         scores = [score(judged[start : start + size], ample) for start in range(0, len(judged), size)]
         # A slow instability can outlast the scenarios. Only the leader matters enough to be linearised.
         for place in sorted(range(len(scores)), key=lambda place: scores[place].value):
@@ -221,7 +213,7 @@ def tune_by_simulation(
         if progress:
             progress(next(rounds, generations + 1) / (generations + 2))
 
-    judge = judging(bench, scenarios, placing, range(campaign.seeds if campaign.noise else 1), ample, tell)
+    judge = judging(bench, on_seeds(scenarios, range(campaign.seeds)), placing, ample, tell)
     search = Search(starts, programme.plant.time_unit, campaign.seed)
     search.evolve(judge, generations, math.inf)
     fresh = range(FRESH_RUNS, FRESH_RUNS + campaign.seeds)

@@ -159,7 +159,13 @@ def _paretos(plan: ReconfigurationPlan, fault: FaultResult) -> Charts:
         ("Error", "mean scaled error", [each.error for each in attempts]),
     ):
         options = [
-            Option(each.cost, value, each.structure, each.error is not None, bool(each.structure))
+            Option(
+                each.cost,
+                value,
+                each.structure,
+                each.error is not None and not each.refused,
+                bool(each.structure),
+            )
             for each, value in zip(attempts, values, strict=True)
             if value is not None
         ]
@@ -168,6 +174,6 @@ def _paretos(plan: ReconfigurationPlan, fault: FaultResult) -> Charts:
             charts.append(pareto(title, options, "cost of new hardware", label, maximise=what == "Margin"))
     note = (
         f"The {len(attempts)} structures tried, each at its best tuning, on the search's own seeds. Blue "
-        "marks the Pareto front, a ring the choice, and a cross one that fails."
+        "marks the Pareto front, a ring the choice, and a cross one that fails there or on fresh seeds."
     )
     return Charts(charts, note=note)
