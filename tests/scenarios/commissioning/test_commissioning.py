@@ -60,10 +60,16 @@ def test_verdicts_come_with_reasons_and_replays(campaign):
         ({"requirements": {"margin": {"y1": 19}}}, "the margin must be 19"),
         ({"requirements": {"iae": {"y2": 100}}}, "the IAE of y2 is 1"),  # ∫e dt = 30·ti/kc = 150, and noise
         ({"requirements": {"totals": {"Throughput": 1e4}}}, "throughput is 1.01"),
-        ({"requirements": {"saturation": "10 %"}, "scenarios": [LOAD | {"disturbances": [{"name": "d", "value": 55}]}]}, "u1 is saturated"),
+        (
+            {
+                "requirements": {"saturation": "10 %"},
+                "scenarios": [LOAD | {"disturbances": [{"name": "d", "value": 55}]}],
+            },
+            "u1 is saturated",
+        ),
         ({"coverage": "100 %"}, "does not cover u1 stuck, y1 lost"),
     ],
-)  # fmt: skip
+)
 def test_each_requirement_can_fail_a_candidate(campaign, changes, reason):
     [verdict] = bl.validate(campaign.replace(**changes)).candidates
     assert verdict.verdict == "fail" and reason in verdict.reasons[0]

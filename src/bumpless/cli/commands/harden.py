@@ -39,8 +39,14 @@ def command(
 
     campaign = campaigns.campaign_from(file, include, plant=plant, structure=structure)
     with progress_bar("Hardening") as progress:
-        settings = {"workers": workers, "progress": progress, "on_update": keep}
-        plan = harden(campaign, budget=budget, fresh_seeds=fresh_seeds, **settings)  # type: ignore[arg-type]
+        plan = harden(
+            campaign,
+            budget=budget,
+            fresh_seeds=fresh_seeds,
+            workers=workers,
+            progress=progress,
+            on_update=keep,
+        )
     evidence = plan.evidence
     if (
         any(fault.unreconfigured for fault in plan.faults) or evidence.complete

@@ -83,12 +83,14 @@ class Alternatives:
         structure = Structure(base=programme.name, drop=drop, loops=kept)
         try:
             if new:
-                settings = {
-                    "mode": campaign.mode,
-                    "period": programme.period,
-                    "structures": campaign.structures,
-                }
-                tuned = tune(self._plant, new, structure, **settings)
+                tuned = tune(
+                    self._plant,
+                    new,
+                    structure,
+                    mode=campaign.mode,
+                    period=programme.period,
+                    structures=campaign.structures,
+                )
                 structure = structure.replace(loops=[*kept, *tuned.loops[-len(new) :]])
             self._resolved(structure)
         except BumplessError:

@@ -52,6 +52,7 @@ class Bench:
     def __init__(self, plant: Plant, requirements: Requirements, workers: int | None) -> None:
         threads_for(1, workers)
         self.plant, self._workers, self._alarms_count = plant, workers, requirements.no_alarm
+        self._last_layout: Layout | None = None
         with at_place("requirements"):
             self._margins = {plant.find(name, Output).tag: x for name, x in requirements.margin.items()}
             for tag in self._margins:
@@ -76,9 +77,8 @@ class Bench:
 
         def runner(plans: Sequence[Plan], layout: Layout) -> Iterator[tuple[int, Finished]]:
             nonlocal done
-            with closing(
-                run_in_threads(enumerate(plans), layout, threads_for(len(plans), self._workers))
-            ) as ends:
+            threads = threads_for(len(plans), self._workers)
+            with closing(run_in_threads(enumerate(plans), self._serving(layout), threads)) as ends:
                 for place, finished in ends:
                     done += 1
                     if progress:
@@ -97,6 +97,13 @@ class Bench:
         """Each scenario on the same seeds."""
         judged = self.run(on_seeds(scenarios, runs), progress)
         return [self._trial(judged[start : start + len(runs)]) for start in range(0, len(judged), len(runs))]
+
+    def _serving(self, layout: Layout) -> Layout:
+        """The last layout again if it serves this one too: in a search, compiling costs more than it saves."""
+        last = self._last_layout
+        if last is None or last.basis != layout.basis or last | layout != last:
+            self._last_layout = last = layout
+        return last
 
     def _without_trajectories(self, finished: Finished) -> Finished:
         scores = dict(finished.scores)

@@ -123,18 +123,25 @@ class _Hardener:
     def work(self) -> Iterator[None]:
         """Yields whenever the plan has changed."""
         groups: dict[frozenset[str], list[FaultTrials]] = {}
-        for case in sorted(self.programme.faults, key=lambda case: len(case.parts)):
+        for case in self.programme.faults:
             groups.setdefault(frozenset(case.parts), []).append(case)
         self._assess()
-        waiting = list(groups.values())
+        waiting = sorted(groups.values(), key=lambda group: (len(group[0].parts), -self._promise(group)))
         while waiting:
             group = waiting.pop(0)
             self._apply_rules(group)  # those for some of its parts will fire too
-            share = 1 / (1 + sum(not self._covered(other) for other in waiting))
+            later = sum(self._promise(other) for other in waiting if not self._covered(other))
+            share = self._promise(group) / (self._promise(group) + later)
             if self._covered(group) or self._search(group, time.monotonic() + share * self._time_left()):
                 self.unsettled -= {case.name for case in group}
             self.done = 1 - len(waiting) / len(groups)
             yield
+
+    def _promise(self, group: list[FaultTrials]) -> float:
+        """Its claim on the budget. A stabilising loop can seldom be replaced, and has few alternatives."""
+        parts = group[0].parts
+        out = self.programme.configuration.idle(parts, parts)
+        return 1.0 if out.isdisjoint(self.programme.stabilising) else 0.25
 
     def _time_left(self) -> float:
         return self.started + self.seconds - time.monotonic()

@@ -175,7 +175,7 @@ class Programme:
             kind = "sensor_loss" if isinstance(self.plant.signals[tag], Output) else "stuck"
             stated.append(("", (Fault(kind=kind, target=tag, at=at),), tuple(scenarios)))
 
-        cases = []
+        cases: list[tuple[str, tuple[Fault, ...], tuple[str, ...]]] = []
         for name, faults, names in stated:
             for scenario in names:
                 with at_place(f"the fault {name or faults[0].target} in {scenario}"):
