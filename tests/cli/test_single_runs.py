@@ -55,6 +55,7 @@ def test_a_scenario_is_shown_run_stored_repeated_and_compared(cli):
         ("run S4 --signals xmeas7,reactor_presure", '"reactor_pressure"'),
         ("run S4 --signals xmeas7.ture", '"xmeas7.true"'),
         ("compare S4 S1 --signals xmv6.comand", "xmv6.command"),
+        ("run S4 --signals xmeas20.sp,xmeas1.sp", "no loop controls xmeas1,"),
         ("run S4 --plot picture.txt", ".png"),
         ("run S4 -o same --csv same", "also the file of -o"),
         ("run S4 -o nowhere/run.h5", "no folder"),

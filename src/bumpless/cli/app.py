@@ -23,14 +23,15 @@ from bumpless.cli.printing import printable
 from bumpless.model.errors import BumplessError, InputError, at_place
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
-_OBJECTS_BETWEEN_COLLECTIONS = 20_000
+_FEW_RUNS = ("run", "compare", "replay", "list", "show")
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 _LISTED_FIRST = ("run", "compare", "list", "show")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Carry out a command line, by default that of this process, and return its exit status."""
     if arguments is None:
-        _spare_the_collector()
+        _spare_the_collector(sys.argv[1:2])
     arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
@@ -73,9 +74,13 @@ def _build_app(arguments: Sequence[str]) -> typer.Typer:
     return app
 
 
-def _spare_the_collector() -> None:
-    """Imports and compilation make many objects and little garbage, and the exit frees them all anyway."""
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+def _spare_the_collector(command: Sequence[str]) -> None:
+    """Imports and compilation make many objects and little garbage, and the exit frees them all anyway.
+
+    Commands that make many runs collect as usual, since their garbage may hold trajectories.
+    """
+    if set(command) <= set(_FEW_RUNS):
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
 
 

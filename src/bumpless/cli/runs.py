@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bumpless.cli.printing import note_written, print_json, print_table, progress_bar, say
-from bumpless.model.errors import at_place, unknown
+from bumpless.model.errors import InputError, at_place, unknown
 from bumpless.model.plant import fold_name
 from bumpless.results import summary
 from bumpless.results.figures import save_figure
@@ -33,14 +33,16 @@ def check_scenario(scenario: Scenario, source: str, signals: Sequence[str]) -> N
     with at_place(source):
         planned = plan(scenario)
     infos = signal_infos(planned)
+    controlled = {name for switch in planned.switches for name in switch.configuration.signals}
     for name in signals:
         signal, dot, aspect = name.partition(".")
         tag = planned.plant.spellings.get(fold_name(signal), signal.casefold())
         with at_place("--signals"):
             if tag not in infos:
                 raise unknown("signal", signal, [*infos, *(info.name for info in infos.values())])
-            if dot:
-                column_of(tag, infos[tag].kind, aspect)
+            column = column_of(tag, infos[tag].kind, aspect) if dot else tag
+            if column.endswith(".sp") and column not in controlled:
+                raise InputError(f'no loop controls {tag}, so it has no set point; see "{tag}.target"')
 
 
 def simulate_with_progress(scenario: Scenario) -> Run:

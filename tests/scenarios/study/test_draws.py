@@ -1,4 +1,6 @@
+import copy
 import math
+import random
 
 import numpy as np
 import pytest
@@ -161,3 +163,31 @@ def test_a_refusal_blames_the_draws_only_if_they_are_the_cause(changes, message)
     study = bl.Study(plant="wood-berry", structure="multiloop", duration=60, runs=8, faults=faults, **changes)
     with pytest.raises(bl.InputError, match=message):
         bl.run_study(study)
+
+
+def test_a_study_with_any_value_spoilt_is_accepted_or_refused_in_words():
+    fault = {
+        "kind": {"choice": ["bias", "gain"], "weights": [1, 2]},
+        "target": {"each": {"top": "x1", "bottom": "x2"}},
+        "at": {"normal": [5, 1], "within": [0, 9]},
+        "value": {"log_uniform": [0.1, 1]},
+    }
+    good = {"plant": "wood-berry", "structure": "multiloop", "runs": 2, "signals": ["x1"], "faults": [fault]}
+    good["duration"] = {"uniform": [40, "1 h"]}
+    junk = [0, -1, 1e308, math.nan, "", "x", True, [], {}, [[]], [1, 2, 3], {"each": []}, {"each": [{}, 1]}]
+    junk += [{"uniform": 1}, {"uniform": [-1e308, 1e308]}, {"choice": [1, "x"]}, {"normal": ["1 h", "5 %"]}]
+    prepare(bl.Study(good))
+    chance, messages = random.Random(1), []
+    for _ in range(200):
+        holder = spoilt = copy.deepcopy(good)
+        key = chance.choice([*holder, *["faults"] * 5])
+        while isinstance(holder[key], dict | list) and chance.random() < 0.85:
+            holder = holder[key]
+            key = chance.choice(list(holder) if isinstance(holder, dict) else range(len(holder)))
+        holder[key] = chance.choice(junk)
+        try:
+            prepare(bl.Study(spoilt))
+        except bl.InputError as error:
+            messages.append(str(error))
+    assert len(messages) > 150
+    assert not [message for message in messages if "\n" in message or len(message) > 400]

@@ -97,7 +97,9 @@ class Header:
 
     @classmethod
     def from_dict(cls, content: Mapping[str, Any]) -> Header:
-        typed = {key: tuple(value) if isinstance(value, list) else value for key, value in content.items()}
+        typed: dict[str, Any] = {
+            key: tuple(value) if isinstance(value, list) else value for key, value in content.items()
+        }
         typed["cases"] = tuple(Case(**case) for case in content["cases"])
         typed["limits"] = tuple(Limit(**limit) for limit in content["limits"])
         typed["signals"] = {tag: SignalInfo(**info) for tag, info in content["signals"].items()}

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeAlias
 
 from bumpless.model.errors import BumplessError
 from bumpless.model.plant import Plant
@@ -26,7 +27,7 @@ class Trends:
     signals: int = 4
 
 
-Draft = Part | Trends
+Draft: TypeAlias = Part | Trends
 
 
 def with_trends(plant: str | Plant, sections: Mapping[str, Sequence[Draft]]) -> dict[str, Sequence[Part]]:
