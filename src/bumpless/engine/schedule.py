@@ -14,7 +14,9 @@ _ISSUED_PER_CYCLE = 2
 _PLACES_PER_CYCLE_OF_URGENCY = 3  # measured best on Tennessee Eastman; more spills registers
 _USUAL_CYCLES = 4
 _CYCLES = {
-    **{"reciprocal": 18, "sqrt": 24, "integer_mul": 15},
+    "reciprocal": 18,
+    "sqrt": 24,
+    "integer_mul": 15,
     **dict.fromkeys(("select", "and", "or", "not", "integer_add", "shift_left", "shift_right"), 1),
     **dict.fromkeys(("bit_and", "bit_or", "bit_xor"), 1),
     **dict.fromkeys(("constant", "integer", "mask", "load", "neg", "bits", "from_bits"), 0),

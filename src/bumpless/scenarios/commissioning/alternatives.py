@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -22,6 +24,7 @@ from bumpless.scenarios.commissioning.programme import Programme
 Pair = tuple[str, str]
 COST_OF_A_PART = 10.0  # as in the paper on redundancy selection, which counts a set point too
 _FROM_EACH_SEARCH = 100
+_MOST_LOOPS_ON_ANY_SENSOR = 3  # more would take the exact search too long
 
 
 @dataclass(frozen=True)
@@ -55,18 +58,42 @@ class Alternatives:
         }
 
     def by_cost(self) -> list[list[Alternative]]:
-        """In tiers of equal cost. In each, small repairs come first, then designs that keep some loop."""
-        gains = None
-        with suppress(BumplessError):
-            gains = plant_gains(self._plant, mode=self._programme.campaign.mode)
-        tiers: dict[int, dict[frozenset[Pair], Alternative]] = {}
-        designs = sorted(self._designs(gains), key=lambda pairs: self._alive.keys().isdisjoint(pairs))
-        for pairs in (*self._repairs(gains), *designs):
-            names = [name for pair in pairs for name in pair]
-            if pairs and self._unusable.isdisjoint(names):
+        """In tiers of equal cost. In each, the three sources of ideas take turns."""
+        usual, alive = self._gains(None), len(self._alive)
+        held = {
+            block.cv
+            for block in self._blocks
+            if isinstance(block, Loop) and block.mv in self._programme.stabilising
+        }
+        every_sensor = self._gains([output.tag for output in self._plant.outputs if output.tag not in held])
+        sources = (
+            self._repairs(usual),
+            self._designs(
+                every_sensor, range(max(1, alive - 1), min(alive, _MOST_LOOPS_ON_ANY_SENSOR) + 1), "ssd"
+            ),
+            sorted(
+                self._designs(usual, range(max(1, alive - 1), len(self._programme.loops) + 2), "cost"),
+                key=self._alive.keys().isdisjoint,
+            ),
+        )
+        turns: dict[Alternative, int] = {}
+        for source in sources:
+            offered: Counter[float] = Counter()
+            for pairs in source:
+                names = [name for pair in sorted(pairs) for name in pair]
                 new = tuple(name for name in names if name not in self._installed)
-                tiers.setdefault(len(new), {}).setdefault(frozenset(pairs), Alternative(tuple(pairs), new))
-        return [list(tiers[size].values()) for size in sorted(tiers)]
+                alternative = Alternative(tuple(sorted(pairs)), new)
+                if pairs and self._unusable.isdisjoint(names) and alternative not in turns:
+                    turns[alternative] = offered[alternative.cost]
+                    offered[alternative.cost] += 1
+        ordered = sorted(turns, key=lambda each: (each.cost, turns[each]))
+        return [list(tier) for _, tier in itertools.groupby(ordered, key=lambda each: each.cost)]
+
+    def _gains(self, outputs: Sequence[str] | None) -> Gains | None:
+        try:
+            return plant_gains(self._plant, outputs=outputs, mode=self._programme.campaign.mode)
+        except BumplessError:
+            return None
 
     def allows(self, structure: Structure) -> bool:
         """Whether it does without the stuck valves and the failed sensors."""
@@ -119,14 +146,14 @@ class Alternatives:
                     if busy.intersection(pair) <= takeable:
                         yield [*(other for other in alive if not set(other) & set(pair)), pair]
 
-    def _designs(self, gains: Gains | None) -> Iterator[Sequence[Pair]]:
+    def _designs(self, gains: Gains | None, sizes: range, rank: str) -> Iterator[Sequence[Pair]]:
         """Whole structures from the steady-state gains, which hold only while the stabilising loops do."""
         if gains is None or any(block.output in self._programme.stabilising for block in self._dead):
             return
         names = {*gains.outputs, *gains.inputs}
         nominal = [(loop.cv, loop.mv) for loop in self._programme.loops if names >= {loop.cv, loop.mv}]
         guarded = {limit.signal for limit in self._plant.limits if limit.trips}
-        for size in range(max(1, len(self._alive) - 1), len(nominal) + 2):
+        for size in sizes:
             with suppress(BumplessError):
                 ranking = search_structures(
                     gains,
@@ -137,7 +164,8 @@ class Alternatives:
                         tag: share for tag, share in self._weakened.items() if tag in names - self._unusable
                     },
                     nominal=nominal or None,
-                    rank="cost",
+                    screen="eigenvalues",
+                    rank=rank,
                     trade_off="none",
                     top=_FROM_EACH_SEARCH,
                 )

@@ -99,7 +99,7 @@ class Bench:
         return [self._trial(judged[start : start + len(runs)]) for start in range(0, len(judged), len(runs))]
 
     def _serving(self, layout: Layout) -> Layout:
-        """The last layout again if it serves this one too: in a search, compiling costs more than it saves."""
+        """The last layout, if it serves this one too: in a search, compiling costs more than it saves."""
         last = self._last_layout
         if last is None or last.basis != layout.basis or last | layout != last:
             self._last_layout = last = layout

@@ -244,11 +244,12 @@ class _Hardener:
             structures = scenario.structures | {rule.to: structure}
             return scenario.model_copy(update={"structures": structures, "reconfigure": (rule,)})
 
-        hardest = []
-        for case in group:
-            if not self.results[case.name].covered:
-                passed = {trial.name: trial.passed / trial.runs for trial in self.results[case.name].trials}
-                hardest.append(min(case.scenarios, key=lambda x: (passed[x.name], -len(x.disturbances))))
+        hardest = [
+            scenario
+            for case in group
+            for scenario, trial in zip(case.scenarios, self.results[case.name].trials, strict=True)
+            if trial.problem
+        ]
         scenarios = [scenario for case in group for scenario in case.scenarios]
         return Race(self.bench, alternatives, placing, scenarios, hardest, self.rounds, deadline, self._tell)
 

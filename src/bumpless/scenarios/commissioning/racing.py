@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -18,11 +19,12 @@ _ENTRANTS, _FIRST_GUESSES = 16, 4
 _HEATS = ((4, 2), (2, 2))  # how many structures go on, and for how many generations
 _FINALISTS, _FINAL_GENERATIONS, _CHANCES = 2, 3, 3
 _SETBACKS_KEPT = 2
+_GAIN = 0.02  # in score: two per cent more of the time survived
 
 
 @dataclass
 class Race:
-    """The heats are on the `hardest` scenarios alone, and the final on all. Each round has a new seed.
+    """The heats are on the `hardest` scenarios, which fail today, and the final on all; each on a new seed.
 
     A tuning can sit at the edge of a cliff that one seed does not show. So the runs on which a finalist
     then fails, its `setbacks`, join every later round.
@@ -61,6 +63,15 @@ class Race:
                 if time.monotonic() < self.deadline:
                     search.evolve(judge, generations, self.deadline)
             entrants[:going_on] = sorted(entrants[:going_on], key=_standing)
+        for _, search in entrants[:1]:  # a leader that does not pass yet goes on for as long as it gains
+            before = math.inf
+            while (
+                not search.score.passes
+                and search.score.value < before - _GAIN
+                and time.monotonic() < self.deadline
+            ):
+                before = search.score.value
+                search.evolve(judge, _FINAL_GENERATIONS, self.deadline)
         return entrants
 
     def finalists(self, entrants: Sequence[Entrant]) -> Iterator[Entrant]:

@@ -34,7 +34,7 @@ FRESH_RUNS = 1_000_000
 """Runs from this number on are never used in a search."""
 POPULATION = 16
 # Natural logarithms of the factors on kc and on ti. A very long ti is as good as none.
-_GAIN_RANGE, _TIME_RANGE = (-math.log(20), math.log(10)), (-math.log(20), math.log(1000))
+_GAIN_RANGE, _TIME_RANGE = (-math.log(20), math.log(20)), (-math.log(20), math.log(1000))
 
 
 @dataclass(frozen=True)
