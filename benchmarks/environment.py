@@ -31,9 +31,10 @@ def main():
     rows["Bumpless, one environment"] = steps_per_second(one, np.zeros(one.action_space.shape), 20)
     many = gymnasium.make_vec("bumpless/TennesseeEastman-v0", num_envs=64)
     rows["Bumpless, 64 in SIMD lanes"] = steps_per_second(many, np.zeros(many.action_space.shape), 1)
-    print(f"{'':30}steps a second   times tep-studio's fastest")
+    fastest = rows["tep-studio, Euler"]
+    print(f"{'':30}steps a second   times tep-studio's default   and its fastest")
     for name, rate in rows.items():
-        print(f"{name:30}{rate:14.0f}{rate / rows['tep-studio, Euler']:10.1f}")
+        print(f"{name:30}{rate:14.0f}{rate / rows['tep-studio, RK4']:20.1f}{rate / fastest:22.1f}")
 
 
 if __name__ == "__main__":

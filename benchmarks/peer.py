@@ -23,16 +23,18 @@ def least_cpu_seconds(job, repeats=5):
     return min(times)
 
 
-def closed_loop_seconds_per_hour(hours=2.0):
-    """Its closed loop at its fastest setting: Euler, and next to no recording."""
+def closed_loop_seconds_per_hour(hours=1.0, control_interval=STEP_H):
+    """Its closed loop at its fastest setting: Euler, no optional outputs, and next to no recording."""
 
     def run():
-        plant = tep_studio.TennesseeEastmanProcess(solver_method="Euler", fixed_step=STEP_H)
-        loop = tep_studio.ClosedLoopSimulation(simulator=plant, control_interval=STEP_H, horizon=hours)
+        plant = tep_studio.TennesseeEastmanProcess(solver_method="Euler", fixed_step=STEP_H, ms_flag=0)
+        loop = tep_studio.ClosedLoopSimulation(
+            simulator=plant, control_interval=control_interval, horizon=hours
+        )
         if loop.run(record_every=10**6).terminated:
             raise RuntimeError("tep-studio's closed loop shut down")
 
-    return least_cpu_seconds(run) / hours
+    return least_cpu_seconds(run, repeats=10) / hours
 
 
 def bare_plant_seconds_per_hour(hours=0.5):

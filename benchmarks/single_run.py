@@ -5,15 +5,15 @@ import subprocess
 import sys
 import time
 
-import peer
-
-import bumpless as bl
-
 HOURS = 100
 
 
 def seconds_per_hour(structure):
     """With noise and the default recording. Also the time that the first run spends compiling."""
+    import peer
+
+    import bumpless as bl
+
     scenario = bl.Scenario(plant="te", structure=structure, duration=HOURS)
     first = peer.least_cpu_seconds(lambda: bl.simulate(scenario), repeats=1)
     warm = peer.least_cpu_seconds(lambda: bl.simulate(scenario))
@@ -37,10 +37,14 @@ def main():
         seconds, megabytes = whole_command(*arguments)
         print(f"bumpless {' '.join(arguments):32} {seconds:5.2f} s {megabytes:5.0f} MB")
 
+    import peer
+
     closed_loop, bare = peer.closed_loop_seconds_per_hour(), peer.bare_plant_seconds_per_hour()
     print(f"\n{'':44}ms per simulated hour   times tep-studio's closed loop")
     print(f"{'tep-studio, Ricker closed loop':44}{closed_loop * 1e3:10.2f}{1:24.0f}")
     print(f"{'tep-studio, bare C plant, open loop':44}{bare * 1e3:10.2f}{closed_loop / bare:24.0f}")
+    seldom = peer.closed_loop_seconds_per_hour(control_interval=4 * peer.STEP_H)
+    print(f"{'tep-studio, controlling only every 7.2 s':44}{seldom * 1e3:10.2f}{closed_loop / seldom:24.1f}")
     for structure in ("NC5", "ricker"):
         ours, set_up = seconds_per_hour(structure)
         label = f"Bumpless, {structure} (set-up {set_up:.2f} s aside)"

@@ -9,6 +9,7 @@ import threading
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import llvmlite.binding as llvm
 import numpy as np
@@ -91,6 +92,11 @@ class Machine:
     def tick(self, tick: int) -> None:
         self._counters[0] = tick
 
+    @property
+    def rows(self) -> int:
+        """How many rows the last `advance` recorded, for any lanes."""
+        return int(self._counters.item(1))
+
     def reset(self, lane: int) -> None:
         """Give a lane the program's initial values."""
         self.memory[:, lane] = self._initial
@@ -109,8 +115,12 @@ class Machine:
 
     def recorded(self, lane: int) -> NDArray[np.float64]:
         """A copy of the rows that the last `advance` recorded for a lane."""
-        rows = self._records[: self._counters[1], :, lane]
+        rows = self._records[: self.rows, :, lane]
         return rows[rows[:, 0] != 0, 1:]
+
+    def first_row(self) -> NDArray[np.float64]:
+        """A copy of the first row that the last `advance` recorded, as [lane][column]."""
+        return self._records[0, 1:].T.copy()
 
 
 class Lane:
@@ -118,23 +128,25 @@ class Lane:
 
     def __init__(self, values: NDArray[np.float64], program: Program) -> None:
         self.values = values
+        self._numbers: Any = values.data  # for single numbers, several times as quick as the array
         self.slots = program.slots
         self.rings = program.rings
 
     def __getitem__(self, name: str) -> float:
-        return float(self.values.item(self.slots[name]))
+        return self._numbers[self.slots[name]]
 
     def __setitem__(self, name: str, value: float) -> None:
-        self.values[self.slots[name]] = value
+        self._numbers[self.slots[name]] = value
 
     def __contains__(self, name: str) -> bool:
         return name in self.slots
 
     def update(self, values: dict[str, float]) -> None:
         """Set those of these variables that the program has."""
+        numbers, slots = self._numbers, self.slots
         for name, value in values.items():
-            if name in self.slots:
-                self.values[self.slots[name]] = value
+            if name in slots:
+                numbers[slots[name]] = value
 
 
 def _aligned(*shape: int) -> NDArray[np.float64]:

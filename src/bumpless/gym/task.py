@@ -104,16 +104,17 @@ class Task:
         return replace(base, scenario=scenario, faults=faults)
 
     def act(self, execution: Execution, action: NDArray[Any]) -> None:
-        if np.shape(action) != (len(self._handles),):
+        if action.shape != (len(self._handles),):
             names = ", ".join(each.signal for each in self._handles)
             raise InputError(
-                f"an action has one number for each of {names}; this one has shape {np.shape(action)}"
+                f"an action has one number for each of {names}; this one has shape {action.shape}"
             )
         for moved, (low, middle, high), share in zip(
             self._handles, self._ranges, action.tolist(), strict=True
         ):
-            reach = high - middle if share > 0 else middle - low
-            moved.move(execution, moved.limited(middle + reach * min(max(share, -1.0), 1.0)))
+            if not -1 <= share <= 1:
+                share = math.copysign(1.0, share) if math.isfinite(share) else moved.limited(share)
+            moved.move(execution, middle + share * (high - middle if share > 0 else middle - low))
 
     def judged_columns(self, recorded: Sequence[str]) -> list[str]:
         """The columns that `reward` takes. A lost sensor must not earn anything by standing still."""
@@ -151,5 +152,5 @@ class Task:
                 raise InputError(
                     f"the range {low:g}…{high:g} of {name} must hold its starting value, {middle:g}"
                 )
-            ranges.append((low, middle, high))
+            ranges.append((max(low, moved.low), middle, min(high, moved.high)))
         return handles, ranges

@@ -87,7 +87,7 @@ class Execution:
     def collect(self) -> Finished | None:
         """Take in what the last steps did."""
         lane, last = self.lane, self.agenda.now - 1
-        if self._loop.program.columns:
+        if self._machine.rows:
             self._keep(self._machine.recorded(self._index))
         if lane["$halt"]:
             tripped = self._watch(last)

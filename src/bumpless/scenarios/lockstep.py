@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from bumpless.controllers.names import SETPOINT, TARGET, Names
 from bumpless.controllers.structure import internal_signals
-from bumpless.engine.clock import ramp
 from bumpless.engine.kernel import Machine
 from bumpless.engine.limits import sides
 from bumpless.model.errors import InputError
@@ -44,7 +43,8 @@ class Handle:
         """Take a `limited` value at the instant about to run."""
         if self.is_setpoint:
             execution.board.operated.add(self.signal)
-        ramp(execution.lane, self.signal + (TARGET if self.is_setpoint else ".command"), value, 0)
+        # Nothing else moves it, so there is no ramp to stop.
+        execution.lane[self.signal + (TARGET if self.is_setpoint else ".command")] = value
 
 
 def handle(plan: Plan, name: str) -> Handle:
@@ -99,7 +99,8 @@ class Lockstep:
             machine.memory[self.loop.program.slots["$record due"]] = 0
             machine.advance(1)
             self._collect([lane for lane, execution in self.running.items() if _is_over(execution)])
-            rows = {lane: machine.recorded(lane)[0] for lane in self.running}
+            seen = machine.first_row()
+            rows = {lane: seen[lane] for lane in self.running}
             machine.memory[:], machine.tick = memory, tick
         for lane, finished in self.finished.items():
             rows[lane] = np.array([finished.columns[name][-1] for name in self.columns])
