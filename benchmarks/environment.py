@@ -22,15 +22,17 @@ def steps_per_second(env, action, episodes):
 
 def main():
     base_case = [valve.nominal for valve in bumpless.load_plant("te").inputs]
-    rows = {}
+    jobs = {}
     for method in ("RK4", "Euler"):
         plant = peer.tep_studio.TennesseeEastmanProcess(solver_method=method)
-        theirs = peer.tep_studio.GymTEPEnv(simulator=plant)
-        rows[f"tep-studio, {method}"] = steps_per_second(theirs, np.array(base_case), 1)
+        jobs[f"tep-studio, {method}"] = peer.tep_studio.GymTEPEnv(simulator=plant), np.array(base_case), 1
     one = gymnasium.make("bumpless/TennesseeEastman-v0")
-    rows["Bumpless, one environment"] = steps_per_second(one, np.zeros(one.action_space.shape), 20)
+    jobs["Bumpless, one environment"] = one, np.zeros(one.action_space.shape), 10
     many = gymnasium.make_vec("bumpless/TennesseeEastman-v0", num_envs=64)
-    rows["Bumpless, 64 in SIMD lanes"] = steps_per_second(many, np.zeros(many.action_space.shape), 1)
+    jobs["Bumpless, 64 in SIMD lanes"] = many, np.zeros(many.action_space.shape), 1
+    # In turns, so that a slow spell of the machine meets them all.
+    rounds = [{name: steps_per_second(*job) for name, job in jobs.items()} for _ in range(6)]
+    rows = {name: max(each[name] for each in rounds) for name in jobs}
     fastest = rows["tep-studio, Euler"]
     print(f"{'':30}steps a second   times tep-studio's default   and its fastest")
     for name, rate in rows.items():

@@ -17,9 +17,9 @@ def least_cpu_seconds(job, repeats=5):
     """The quickest of a few repeats, which is the one that other processes disturbed least."""
     times = []
     for _ in range(repeats):
-        start = time.process_time()
+        start = time.thread_time()
         job()
-        times.append(time.process_time() - start)
+        times.append(time.thread_time() - start)
     return min(times)
 
 

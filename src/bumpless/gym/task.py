@@ -83,7 +83,7 @@ class Task:
         self.observed = self.observed or [output.tag for output in plant.outputs]
         self._judged = [output.tag for output in plant.outputs] if reward else list(plant.key_signals)
         self.layout = replace(widest.layout, recorded=frozenset({*self.observed, *self._judged}))
-        self._nominal = np.array([self._point[tag] for tag in self._judged])
+        self._scaled_nominal = [self._point[tag] / self._scale(tag) for tag in self._judged]
         self._scales = np.array([self._scale(tag) for tag in self._judged])
         with at_place("actions"):
             self._handles, self._ranges = self._actions(actions)
@@ -123,8 +123,8 @@ class Task:
     def reward(self, healthy: Vector, *, tripped: bool) -> float:
         if self._reward is not None:
             return float(self._reward(dict(zip(self._judged, healthy.tolist(), strict=True))))
-        error = (healthy - self._nominal) / self._scales
-        return 0.0 if tripped else math.exp(-float(error @ error) / len(error))
+        distance = math.dist((healthy / self._scales).tolist(), self._scaled_nominal)
+        return 0.0 if tripped else math.exp(-(distance**2) / len(healthy))
 
     def _scale(self, tag: str) -> float:
         signal = self._plan.plant.signals.get(tag)

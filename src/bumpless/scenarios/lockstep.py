@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,8 +44,11 @@ class Handle:
         """Take a `limited` value at the instant about to run."""
         if self.is_setpoint:
             execution.board.operated.add(self.signal)
-        # Nothing else moves it, so there is no ramp to stop.
-        execution.lane[self.signal + (TARGET if self.is_setpoint else ".command")] = value
+        execution.lane[self._variable] = value  # nothing else moves it, so there is no ramp to stop
+
+    @cached_property
+    def _variable(self) -> str:
+        return self.signal + (TARGET if self.is_setpoint else ".command")
 
 
 def handle(plan: Plan, name: str) -> Handle:
@@ -75,16 +79,18 @@ class Lockstep:
         self.columns = self.loop.program.columns
         self.running: dict[int, Execution] = {}
         self.finished: dict[int, Finished] = {}
+        self._ready = 0
+        """The steps that can be taken without Python, if `look` has just found that out."""
 
     def start(self, lane: int, plan: Plan) -> None:
         self.finished.pop(lane, None)
+        self._ready = 0
         self.running[lane] = Execution(plan, self.loop, self.machine, lane)
 
     def advance(self, periods: int) -> None:
         while periods > 0 and self.running:
-            periods -= self.machine.advance(
-                min(periods, self._prepare(), 1 if self.loop.references else periods)
-            )
+            steps, self._ready = self._ready or self._prepare(), 0
+            periods -= self.machine.advance(1 if self.loop.references else min(periods, steps))
             self._collect(list(self.running))
 
     def look(self) -> dict[int, NDArray[np.float64]]:
@@ -94,7 +100,7 @@ class Lockstep:
         """
         rows = {}
         if self.running:
-            self._prepare()
+            steps = self._prepare()
             machine, memory, tick = self.machine, self.machine.memory.copy(), self.machine.tick
             machine.memory[self.loop.program.slots["$record due"]] = 0
             machine.advance(1)
@@ -102,6 +108,7 @@ class Lockstep:
             seen = machine.first_row()
             rows = {lane: seen[lane] for lane in self.running}
             machine.memory[:], machine.tick = memory, tick
+            self._ready = steps if len(self.running) == len(machine.lanes) else 0  # shadows must follow moves
         for lane, finished in self.finished.items():
             rows[lane] = np.array([finished.columns[name][-1] for name in self.columns])
         return rows
