@@ -131,7 +131,7 @@ def test_other_files_are_never_overwritten(study, on_lags, tmp_path):
     "ignore:the replay differs"
 )  # as it may, in the last digits, on another processor
 def test_a_file_of_format_version_1_opens_and_replays():
-    result = bl.load_study_result(Path(__file__).parents[1] / "data" / "study-v1.h5")
+    result = bl.load_study_result(Path(__file__).parents[1] / "data" / "study_format_1.h5")
     assert result.cases == ("NC5", "stabilising")
     assert (result.finished_runs, result.trips().limits) == (8, {"xmeas7 high": 2})
     row = min(result.trajectories)
