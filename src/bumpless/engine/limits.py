@@ -25,8 +25,10 @@ class Side:
     passed: str
     """For an alarm, holds whether it is on."""
 
-    def is_passed_by(self, value: float) -> bool:
-        return value > self.bound if self.side == "high" else value < self.bound
+    def ends_the_run(self, nearest: float) -> bool:
+        """Whether it is a trip limit that this extreme value has passed, or left undefined."""
+        within = nearest <= self.bound if self.side == "high" else nearest >= self.bound
+        return self.limit.trips and not within
 
 
 @lru_cache(maxsize=32)

@@ -112,8 +112,7 @@ class Execution:
         tripped = None
         for side in sides(self.plan.plant):
             if side.limit.trips:
-                nearest = self.lane[side.nearest]
-                if tripped is None and (side.is_passed_by(nearest) or math.isnan(nearest)):
+                if tripped is None and side.ends_the_run(self.lane[side.nearest]):
                     tripped = side
             elif not self.lane[side.passed]:
                 self._alarms.discard(side)

@@ -136,7 +136,4 @@ def _is_over(execution: Execution) -> bool:
         return True
     if not lane["$halt"]:
         return False
-    extremes = [(side, lane[side.nearest]) for side in sides(plan.plant) if side.limit.trips]
-    return bool(lane[BROKEN]) or any(
-        side.is_passed_by(value) or math.isnan(value) for side, value in extremes
-    )
+    return bool(lane[BROKEN]) or any(side.ends_the_run(lane[side.nearest]) for side in sides(plan.plant))
