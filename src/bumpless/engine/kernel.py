@@ -59,8 +59,14 @@ class Kernel:
             llvm.initialize_native_target()
             llvm.initialize_native_asmprinter()
             module = llvm.parse_assembly(emit(program, lanes, fused_multiply_add=target.fused_multiply_add))
+            # The JIT may place code and constants over 2 GB apart, which the small code model cannot span.
             machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-                cpu=target.name, features=target.features, opt=2, codemodel="small", reloc="pic", jit=True
+                cpu=target.name,
+                features=target.features,
+                opt=2,
+                codemodel="jitdefault",
+                reloc="default",
+                jit=True,
             )
             self._engine = llvm.create_mcjit_compiler(module, machine)  # owns the code
             self._engine.finalize_object()

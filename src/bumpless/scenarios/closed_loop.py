@@ -9,7 +9,6 @@ from functools import lru_cache
 
 import casadi as ca
 
-from bumpless.controllers.names import TARGET
 from bumpless.controllers.wiring import Wiring
 from bumpless.engine import steppers
 from bumpless.engine.clock import advance_ramps, instant
@@ -23,11 +22,9 @@ from bumpless.model.plant import symbols
 from bumpless.reconfig.control_room import ControlRoom
 from bumpless.reconfig.hardware import move_valves, read_sensors
 from bumpless.scenarios.layout import Layout
-from bumpless.scenarios.scores import add_up_scores
+from bumpless.scenarios.recording import RECORD_DUE, record
 
-RECORD_PERIODS, LAST_INSTANT, BROKEN = "$record periods", "$last instant", "$broken"
-TIME = "time"
-"""The recorded column of instants."""
+BROKEN = "$broken"
 
 
 def compiled(layout: Layout, lanes: int) -> tuple[ClosedLoop, Kernel]:
@@ -121,37 +118,11 @@ class ClosedLoop:
                 self.program.variable(output.tag, keep=True)
 
     def _record(self, tripped: ca.SX, alarmed: ca.SX) -> None:
-        program, now = self.program, instant(self.program)
-        due, broken = program.variable("$record due"), program.variable(BROKEN, keep=True)
+        program = self.program
+        broken = program.variable(BROKEN, keep=True)
         program.assign(program.halt, alarmed)
-        with program.when(ca.logic_or(tripped, now >= due)):
-            last = program.variable(LAST_INSTANT)
-            program.assign(due, ca.fmin(now + program.variable(RECORD_PERIODS), last))
+        with program.when(ca.logic_or(tripped, instant(program) >= program.variable(RECORD_DUE))):
             everything = ca.sum1(symbols((*self.plant.states, *self.plant.inputs)))
             program.assign(broken, ca.logic_not(ca.fabs(everything) < 1e300))
             program.assign(program.halt, program.halt + tripped + broken)
-            setpoints = self.room.setpoint_columns()
-            targets = {name.removesuffix(TARGET): x for name, x in setpoints.items() if name.endswith(TARGET)}
-            add_up_scores(program, self.plant, self.layout.scored, targets)
-            columns = self._columns() | setpoints
-            if self.layout.recorded is not None:
-                columns = {
-                    name: x for name, x in columns.items() if name.partition(".")[0] in self.layout.recorded
-                }
-            if columns:
-                program.record({TIME: now} | columns)
-
-    def _columns(self) -> dict[str, ca.SX]:
-        plant, faulty = self.plant, {target for _, target in self.layout.faults}
-        names = [part.tag for part in (*plant.outputs, *plant.inputs)]
-        names += [f"{valve.tag}.command" for valve in plant.inputs]
-        names += [f"{output.tag}.true" for output in plant.outputs]
-        names += [f"{tag}.healthy" for tag, behind in plant.sensors_behind.items() if behind & faulty]
-        columns = {
-            name: self.program.variable(name) for name in (*names, *self._disturbed, *self.room.internal)
-        }
-        return columns | {
-            f"{valve.tag}.position": plant.signals[valve.position].symbol
-            for valve in plant.inputs
-            if valve.position
-        }
+        record(program, self.layout, self.room, self._disturbed, ends=tripped)

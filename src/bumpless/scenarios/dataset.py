@@ -29,11 +29,11 @@ from bumpless.results.dataset.samples import (
     as_frame,
 )
 from bumpless.scenarios.catalogue import load_plant
-from bumpless.scenarios.closed_loop import TIME
 from bumpless.scenarios.execution import Finished
 from bumpless.scenarios.layout import Layout
 from bumpless.scenarios.parallel import run_in_threads, threads_for
 from bumpless.scenarios.plan import Plan
+from bumpless.scenarios.recording import TIME
 from bumpless.scenarios.study.definition import Study
 from bumpless.scenarios.study.recipe import prepare
 

@@ -22,9 +22,10 @@ from bumpless.reconfig.supervisor import Supervisor
 from bumpless.reconfig.switch import Switchboard
 from bumpless.results.detection import detection_scores
 from bumpless.results.records import Bound, Event, Trip
-from bumpless.scenarios.closed_loop import BROKEN, LAST_INSTANT, RECORD_PERIODS, TIME, ClosedLoop
+from bumpless.scenarios.closed_loop import BROKEN, ClosedLoop
 from bumpless.scenarios.operator import Operator
 from bumpless.scenarios.plan import Plan
+from bumpless.scenarios.recording import LAST_INSTANT, RECORD_PERIODS, TIME
 from bumpless.scenarios.scores import nominal_of, read_scores
 
 

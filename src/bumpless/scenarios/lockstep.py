@@ -20,6 +20,7 @@ from bumpless.scenarios.closed_loop import BROKEN, compiled
 from bumpless.scenarios.execution import Execution, Finished
 from bumpless.scenarios.layout import Layout
 from bumpless.scenarios.plan import Plan
+from bumpless.scenarios.recording import RECORD_DUE
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,7 @@ class Lockstep:
         if self.running:
             steps = self._prepare()
             machine, memory, tick = self.machine, self.machine.memory.copy(), self.machine.tick
-            machine.memory[self.loop.program.slots["$record due"]] = 0
+            machine.memory[self.loop.program.slots[RECORD_DUE]] = 0
             machine.advance(1)
             self._collect([lane for lane, execution in self.running.items() if _is_over(execution)])
             seen = machine.first_row()

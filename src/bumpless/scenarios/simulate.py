@@ -10,9 +10,9 @@ from bumpless.model.errors import InputError, SimulationError
 from bumpless.results.records import SignalInfo
 from bumpless.results.run import Run
 from bumpless.scenarios.batch import run_in_lanes
-from bumpless.scenarios.closed_loop import TIME
 from bumpless.scenarios.execution import Finished
 from bumpless.scenarios.plan import Plan, plan
+from bumpless.scenarios.recording import TIME
 from bumpless.scenarios.scenario import Scenario
 
 
