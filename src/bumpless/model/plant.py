@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
-from typing import Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
 import casadi as ca
 import numpy as np
@@ -26,6 +26,7 @@ from bumpless.model.signals import (
     State,
     Total,
 )
+from bumpless.model.transport import pack, unpack
 from bumpless.model.units import parse_time
 
 SomeSignal = TypeVar("SomeSignal", bound=Signal)
@@ -94,6 +95,13 @@ class Plant:
 
     def __deepcopy__(self, memo: object) -> Plant:
         return self  # it never changes, and its symbols must stay the same objects
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return unpack, (Plant, *self._packed)
+
+    @cached_property
+    def _packed(self) -> tuple[bytes, str]:
+        return pack({each.name: getattr(self, each.name) for each in fields(self) if each.init})
 
     @cached_property
     def signals(self) -> dict[str, Signal]:
