@@ -73,7 +73,7 @@ class Header:
     description: str
     plant: str
     model: str
-    """Changes with the plant's equations and the version of Bumpless."""
+    """The version of Bumpless, and a fingerprint of the plant and of what the study uses of its library."""
     runs: int
     """In each case."""
     sampling: str

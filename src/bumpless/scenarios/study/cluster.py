@@ -3,30 +3,34 @@
 from __future__ import annotations
 
 import itertools
-import json
 import pickle
 import time
+import zlib
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple
 
 import casadi as ca
 
+from bumpless import __version__
 from bumpless.model.errors import BumplessError, InputError, import_extra
-from bumpless.model.plant import Plant
-from bumpless.results.study.records import Header, Row
+from bumpless.results.study.records import Row
 from bumpless.scenarios.batch import ONE_AT_A_TIME
 from bumpless.scenarios.catalogue import load_plant
-from bumpless.scenarios.study.recipe import Job, Recipe, model_print
+from bumpless.scenarios.study.recipe import Job, Recipe
 
 CONNECT_SECONDS = 10
 SECONDS_WITHOUT_WORKERS = 120
 _FEWEST_ROWS, _MOST_ROWS = 16, 256  # in a task: its lanes drain at its end, and it is lost with its worker
 _MOST_TASK_BYTES = 64 * 2**20
 _TASKS_PER_THREAD = 3
+_READ_BY_RUNS = ("structures*.toml", "series.toml", "diagnosis.toml")
+_VERSIONS = f"Bumpless {__version__} and CasADi {ca.__version__}"
 _AGAIN = "the same command with an output file completes the rest"
 
 
@@ -57,7 +61,8 @@ def rows_from_cluster(
 ) -> Generator[Row]:
     """The rows of `count` jobs, as they arrive. Dask gives a lost worker's tasks to the others."""
     distributed = import_extra("distributed", "dask")
-    study, plant = json.dumps([recipe.header.to_dict(), recipe.witnesses]), _packed(recipe.plant)
+    with ONE_AT_A_TIME:
+        parcel = _packed(recipe)
     tasks: set[Any] = set()
     staffed_at = time.monotonic()
     try:
@@ -75,7 +80,7 @@ def rows_from_cluster(
                 size = min(
                     max(count // window, _FEWEST_ROWS), _MOST_ROWS, 1 + _MOST_TASK_BYTES // (row_bytes + 1)
                 )
-                task = _Task(study, plant, list(itertools.islice(jobs, size)))
+                task = _Task(parcel, list(itertools.islice(jobs, size)))
                 count -= len(task.jobs)
                 tasks.add(client.submit(study_rows, task, pure=False))
             with suppress(TimeoutError), client.as_current():
@@ -92,9 +97,9 @@ def rows_from_cluster(
             f"a worker cannot run the study ({error}); controllers and detectors that a script defines run "
             "only on the script's own machine, without a scheduler"
         ) from None
-    except ImportError as error:
+    except (ImportError, AttributeError) as error:
         raise BumplessError(
-            f"a worker cannot run the study ({error}); install Bumpless on every one"
+            f"a worker cannot run the study ({error}); install {_VERSIONS} on every one"
         ) from None
     except (OSError, CancelledError, distributed.client.ClosedClientError):
         raise BumplessError(f"the connection to the scheduler was lost; once it is back, {_AGAIN}") from None
@@ -103,34 +108,51 @@ def rows_from_cluster(
             unwanted.release()
 
 
+class _Parcel(NamedTuple):
+    """A study for a worker, which has none of the user's files."""
+
+    versions: str
+    recipe: bytes
+    """Pickled here, since Dask would unpickle it beside a running task, and CasADi is not thread-safe."""
+    library: tuple[tuple[str, bytes], ...]
+    """The files of the plant's library that a run reads, by name."""
+
+
 @dataclass(frozen=True, eq=False)
 class _Task:
     """One object, since Dask searches a plain list for other tasks, element by element."""
 
-    study: str
-    plant: bytes
+    parcel: _Parcel
     jobs: Sequence[Job]
 
 
-def _packed(plant: str | Plant) -> bytes:
-    """A user's own plant travels whole. One with a folder of files must be installed on the workers."""
-    loaded = load_plant(plant)
-    with ca.global_pickle_context():
-        return pickle.dumps(plant if loaded.library else loaded)
+def _packed(recipe: Recipe) -> _Parcel:
+    plant = load_plant(recipe.plant)
+    paths = [path for names in _READ_BY_RUNS for path in plant.library.glob(names)] if plant.library else []
+    pickled = pickle.dumps((recipe.header, replace(plant, library=None), recipe.witnesses))
+    return _Parcel(_VERSIONS, zlib.compress(pickled), tuple((path.name, path.read_bytes()) for path in paths))
 
 
 def study_rows(task: _Task) -> list[Row]:
     """What a worker does."""
     with ONE_AT_A_TIME:
-        recipe = _recipe(task.study, task.plant)
+        recipe, _library = _unpacked(task.parcel)
     return list(recipe.rows(task.jobs, threads=1))
 
 
 @lru_cache(maxsize=4)
-def _recipe(study: str, packed: bytes) -> Recipe:
-    content, witnesses = json.loads(study)
-    with ca.global_unpickle_context():
-        plant = pickle.loads(packed)
-    if model_print(load_plant(plant)) != content["model"]:
-        raise BumplessError("a worker has another version of Bumpless, CasADi or the plant; install the same")
-    return Recipe(Header.from_dict(content), plant, witnesses)
+def _unpacked(parcel: _Parcel) -> tuple[Recipe, TemporaryDirectory[str]]:
+    """The recipe, and its plant's library, which lasts as long as it is held."""
+    if parcel.versions != _VERSIONS:
+        raise BumplessError(f"a worker has {_VERSIONS}; install {parcel.versions} on every one")
+    header, plant, witnesses = pickle.loads(zlib.decompress(parcel.recipe))
+    folder = TemporaryDirectory(prefix="bumpless-")
+    for name, content in parcel.library:
+        Path(folder.name, name).write_bytes(content)
+    recipe = Recipe(header, replace(plant, library=Path(folder.name) if parcel.library else None), witnesses)
+    if recipe.model_here() != header.model:
+        raise BumplessError(
+            "a worker has other code for a series or a detector of the study, or the plant's library changed "
+            "after this process read it; install the same code on every worker, and start again"
+        )
+    return recipe, folder

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing
@@ -10,7 +9,6 @@ from dataclasses import replace
 from functools import cached_property, reduce
 from typing import NamedTuple
 
-from bumpless import __version__
 from bumpless.engine.limits import sides
 from bumpless.model import signals
 from bumpless.model.errors import InputError, at_place, choose
@@ -28,6 +26,7 @@ from bumpless.scenarios.plan import Plan, plan
 from bumpless.scenarios.simulate import signal_infos
 from bumpless.scenarios.study.definition import Study
 from bumpless.scenarios.study.draws import Draws
+from bumpless.scenarios.study.fingerprint import Reference, model_print, references
 from bumpless.scenarios.study.sampling import sample
 
 MAX_KERNELS = 12
@@ -42,7 +41,7 @@ class Recipe:
     def __init__(self, header: Header, plant: str | Plant, witnesses: Sequence[Job]) -> None:
         self.header, self.plant = header, plant
         self.witnesses = witnesses
-        """Rows whose layouts add up to that of the whole study."""
+        """Rows whose layouts and references add up to those of the whole study."""
         self._draws = Draws(header.cases, plant, header.time_unit)
 
     def plan(self, job: Job, drawn: dict[str, float]) -> Plan:
@@ -56,6 +55,10 @@ class Recipe:
         return replace(
             union, recorded=None if kept is None else frozenset(kept), scored=frozenset(self.header.scored)
         )
+
+    def model_here(self) -> str:
+        """What `header.model` would be if the study had been prepared in this process."""
+        return model_print(load_plant(self.plant), [self.plan(job, {}) for job in self.witnesses])
 
     def rows(self, jobs: Iterable[Job], threads: int) -> Generator[Row]:
         """The rows of these jobs, as they end. Closing the generator stops the work."""
@@ -125,6 +128,7 @@ def prepare(study: Study) -> Prepared:
     quantiles = sample(settings.sampling, settings.runs, draws.dimensions, settings.seed)
     witnesses: list[tuple[Job, Plan]] = []
     union, bases, records = None, set(), 0
+    named: set[Reference] = set()
     for index in range(len(study.cases)):
         for run in draws.telling_runs(index, quantiles, _COMBINATIONS_CHECKED // len(study.cases)):
             job = (index * settings.runs + run, quantiles[run].tolist())
@@ -134,7 +138,8 @@ def prepare(study: Study) -> Prepared:
                 raise _explained(error, study, draws, index, run) from None
             bases.add(planned.layout.basis)
             records = max(records, planned.timing.last_instant // planned.record_periods + 2)
-            if union is None or union | planned.layout != union:
+            if union is None or union | planned.layout != union or not named.issuperset(references(planned)):
+                named.update(references(planned))
                 union = planned.layout if union is None else union | planned.layout
                 witnesses.append((job, planned))
     if len(bases) > MAX_KERNELS:
@@ -203,7 +208,7 @@ def _header(study: Study, draws: Draws, plans: Sequence[Plan]) -> Header:
         name=settings.name,
         description=settings.description,
         plant=plant.name if isinstance(settings.plant, Plant) else settings.plant.strip().casefold(),
-        model=model_print(plant),
+        model=model_print(plant, plans),
         runs=settings.runs,
         sampling=settings.sampling,
         cases=study.cases,
@@ -228,14 +233,3 @@ def _limits(plant: Plant) -> tuple[Limit, ...]:
         column += f"_{len(limits)}" if column in limits else ""
         limits[column] = Limit(column, signal, side.side, side.bound, trips, side.limit.description)
     return tuple(limits.values())
-
-
-def model_print(plant: Plant) -> str:
-    """A text that changes with the plant's equations, its nominal values or the version of Bumpless."""
-    noise = [output.noise for output in plant.outputs]
-    nominal = [
-        plant.operating_point()[part.tag] for part in (*plant.states, *plant.inputs, *plant.parameters)
-    ]
-    modes = {name: dict(point) for name, point in plant.modes.items()}
-    facts = f"{plant.equations.serialize()} {nominal} {modes} {noise} {plant.defaults}"
-    return f"{__version__} {hashlib.sha256(facts.encode()).hexdigest()[:16]}"
