@@ -106,7 +106,9 @@ def test_expressions_with_one_digest_have_one_value():
 )
 def test_a_builtin_plant_has_one_fingerprint_on_every_platform(name, expected):
     """A deliberate change of a plant, other than of its defaults, needs a new value here."""
-    assert plant_print(replace(bl.load_plant(name), defaults=None)) == expected
+    plant = bl.load_plant(name)
+    blank = {key: None for key, value in vars(plant).items() if isinstance(value, bl.Defaults)}
+    assert plant_print(replace(plant, **blank)) == expected
 
 
 def knots():
