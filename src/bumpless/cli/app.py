@@ -1,77 +1,60 @@
-"""The `bumpless` program: finds its commands, and turns errors into messages and exit statuses.
-
-Each module of `commands` has one function, `command`, and gives it its name. So that `--help` is
-quick, a module imports the library inside that function.
-"""
+"""The `bumpless` program: turns errors, warnings and Ctrl-C into messages and exit statuses."""
 
 from __future__ import annotations
 
 import atexit
+import errno
 import gc
-import importlib
-import os
-import pkgutil
 import sys
 from collections.abc import Sequence
-from typing import Annotated
 
-import typer
-
-from bumpless import __version__
-from bumpless.cli import commands
-from bumpless.cli.printing import printable
-from bumpless.model.errors import BumplessError, InputError, at_place
+from bumpless.model.interrupts import insisting_on_ctrl_c, stop_if_ctrl_c
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 _FEW_RUNS = ("run", "compare", "replay", "list", "show")
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
-_LISTED_FIRST = ("run", "compare", "list", "show")
+_READER_GONE = (errno.EPIPE, errno.EINVAL)  # as after `| head`; the second is Windows' word for it
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Carry out a command line, by default that of this process, and return its exit status."""
     if arguments is None:
         _spare_the_collector(sys.argv[1:2])
-    arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")  # a console's code page may lack "→"
     try:
-        try:
-            _build_app(arguments)(arguments, prog_name="bumpless")
-        finally:
-            sys.stdout.flush()
-    except SystemExit as ending:
-        return int(ending.code or 0)
-    except BumplessError as error:
-        print(f"error: {printable(str(error))}", file=sys.stderr)
-        return BAD_INPUT if isinstance(error, InputError) else FAILED
-    except MemoryError:
-        print("error: out of memory; ask for fewer records or runs", file=sys.stderr)
-        return FAILED
+        with insisting_on_ctrl_c():
+            return _carry_out(list(sys.argv[1:] if arguments is None else arguments) or ["--help"])
     except KeyboardInterrupt:
         return INTERRUPTED
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes again on exit
-        return FAILED
-    return 0
 
 
-def _build_app(arguments: Sequence[str]) -> typer.Typer:
-    """The program with the commands that `arguments` name; without any, with a mere listing of all."""
-    app = typer.Typer(
-        add_completion=False,
-        pretty_exceptions_enable=False,
-        rich_markup_mode=None,
-        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
-    )
-    app.callback()(_program)
-    found = [module.name for module in pkgutil.iter_modules(commands.__path__) if module.name[0] != "_"]
-    wanted = [name for name in found if name in arguments]
-    for name in wanted or dict.fromkeys((*_LISTED_FIRST, *found)):
-        command = importlib.import_module(f"{commands.__name__}.{name}").command
-        app.command(name, help=command.__doc__)(command if wanted else lambda: None)
-    return app
+def _carry_out(arguments: list[str]) -> int:
+    # Imported here, where Ctrl-C is already watched for.
+    from bumpless.cli.printing import note
+    from bumpless.cli.program import build_app
+    from bumpless.cli.streams import guarded_streams
+    from bumpless.model.claims import one_command
+    from bumpless.model.errors import BumplessError, InputError
+
+    status, problem = FAILED, ""
+    with guarded_streams() as output, one_command():
+        try:
+            build_app(arguments)(arguments, prog_name="bumpless")
+        except SystemExit as ending:
+            status = int(ending.code or 0)
+        except BumplessError as error:
+            status, problem = BAD_INPUT if isinstance(error, InputError) else FAILED, str(error)
+        except MemoryError:
+            problem = "out of memory; ask for fewer records or runs"
+        except OSError as error:
+            problem = ": ".join(str(part) for part in (error.filename, error.strerror or error) if part)
+        finally:
+            output.flush()
+        stop_if_ctrl_c()  # any problem is then only its echo
+        if problem:
+            note(f"error: {problem}")
+        if output.failure and output.failure.errno not in _READER_GONE:
+            note(f"error: could not write to standard output: {output.failure.strerror}; send it elsewhere")
+    return status or (FAILED if output.failure else 0)
 
 
 def _spare_the_collector(command: Sequence[str]) -> None:
@@ -82,29 +65,3 @@ def _spare_the_collector(command: Sequence[str]) -> None:
     if set(command) <= set(_FEW_RUNS):
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
-
-
-def _print_version(asked: bool) -> None:
-    if asked:
-        print(f"bumpless {__version__}")
-        raise typer.Exit
-
-
-def _program(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
-    ] = False,
-    add_plant: Annotated[
-        list[str] | None,
-        typer.Option(metavar="FILE.py:FUNCTION", help="Make your own plant known, by running this function."),
-    ] = None,
-) -> None:
-    """When a valve or a sensor fails, does the plant stay up, and what should its control switch to?
-
-    Try: bumpless compare S4-unreconfigured S4 --plot purge.png
-    """
-    for source in add_plant or ():
-        from bumpless.scenarios import catalogue
-
-        with at_place("--add-plant"):
-            catalogue.add_plant(source)

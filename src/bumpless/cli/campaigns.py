@@ -10,6 +10,7 @@ from typer import Option
 
 from bumpless.cli.printing import print_table
 from bumpless.model.errors import InputError
+from bumpless.model.files import user_path
 
 if TYPE_CHECKING:
     from bumpless.scenarios.commissioning.campaign import Campaign
@@ -35,7 +36,7 @@ def campaign_from(file: Path | str | None, includes: Sequence[Path] | None, **op
     if file is not None:
         if "plant" in given:
             raise InputError(f"{file} names its own plant; leave out --plant")
-        return load_campaign(file).replace(**given)
+        return load_campaign(user_path(file)).replace(**given)
     if "plant" not in given:
         raise InputError("name a campaign file, or a plant with --plant")
     return Campaign(**given)

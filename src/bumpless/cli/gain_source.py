@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from bumpless.cli.options import is_file, split_names
+from bumpless.cli.options import split_names
 from bumpless.cli.printing import note
 from bumpless.model.errors import InputError
+from bumpless.model.files import is_file
 
 if TYPE_CHECKING:
     from bumpless.design.gains import Gains

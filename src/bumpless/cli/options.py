@@ -1,16 +1,12 @@
-"""Options that several commands share, and the checks on them that come before any computing."""
+"""Options that several commands share."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-
-from bumpless.model.errors import InputError, at_place
-from bumpless.model.files import PathLike, check_writable
-from bumpless.results.figures import picture_format
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else.")]
 CsvFile = Annotated[Path | None, typer.Option("--csv", metavar="FILE", help="Write the results as CSV.")]
@@ -40,34 +36,3 @@ def given(**options: Any) -> dict[str, Any]:
 def split_names(values: Iterable[str] | None) -> list[str]:
     """The names in an option that may be repeated, and may hold several with commas between them."""
     return [name.strip() for value in values or () for name in value.split(",") if name.strip()]
-
-
-def check_outputs(outputs: Mapping[str, PathLike | None], inputs: Iterable[PathLike | None] = ()) -> None:
-    """Refuse output paths, given by flag, that cannot be written or that would overwrite what is needed.
-
-    The path of "--plot" must also end in a picture format. Any path may be None, for one not asked for.
-    """
-    taken = {Path(path): "the input" for path in inputs if path is not None and is_file(path)}
-    for flag, path in outputs.items():
-        if path is None:
-            continue
-        with at_place(flag):
-            check_writable(path)
-            for other, use in taken.items():
-                if _same_file(Path(path), other):
-                    raise InputError(f"{path} is also {use}, which would be lost; choose another path")
-            if flag == "--plot":
-                picture_format(path)
-        taken[Path(path)] = f"the file of {flag}"
-
-
-def is_file(path: PathLike) -> bool:
-    """False also for a name that no file could have."""
-    try:
-        return Path(path).is_file()
-    except OSError:
-        return False
-
-
-def _same_file(one: Path, other: Path) -> bool:
-    return one.samefile(other) if one.exists() and other.exists() else one.resolve() == other.resolve()

@@ -39,13 +39,6 @@ def note(text: str) -> None:
     print(printable(text), file=sys.stderr)
 
 
-def note_written(*paths: object) -> None:
-    """Tell which files were written. A path may be None, for one not asked for."""
-    if any(paths):
-        sys.stdout.flush()
-        note("\nWrote " + ", ".join(str(path) for path in paths if path))
-
-
 def print_json(content: Mapping[str, Any]) -> None:
     """One JSON object on standard output. Arrays become lists, and what is not finite becomes null."""
     print(json.dumps(_plain(content), indent=2, allow_nan=False))

@@ -7,7 +7,8 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bumpless.cli.printing import note_written, print_json, print_table, progress_bar, say
+from bumpless.cli.printing import print_json, print_table, progress_bar, say
+from bumpless.cli.writing import report_of, writing
 from bumpless.model.errors import InputError, at_place, unknown
 from bumpless.model.plant import fold_name
 from bumpless.results import summary
@@ -87,21 +88,17 @@ def hand_over(
     report: Path | None,
 ) -> None:
     """Write the files that were asked for, and print the summary."""
-    if output:
-        run.save(output)
-    if csv:
-        run.to_csv(csv)
-    if plot:
-        save_figure(run.plot(signals), plot)
-    if report:
-        from bumpless.scenarios.report import write_report
-
-        write_report(run, report)
-    if as_json:
-        print_json(run_as_json(run))
-    else:
-        print_run(run, signals)
-        note_written(output, csv, plot, report)
+    writers = {
+        output: run.save,
+        csv: run.to_csv,
+        plot: lambda path: save_figure(run.plot(signals), path),
+        report: report_of(run),
+    }
+    with writing(writers, quiet=as_json):
+        if as_json:
+            print_json(run_as_json(run))
+        else:
+            print_run(run, signals)
 
 
 def print_verdict(run: Run, name: str) -> None:

@@ -10,8 +10,9 @@ from typer import Option
 
 from bumpless.cli.gain_source import loops_text
 from bumpless.cli.printing import note, progress_bar
+from bumpless.model import file_kinds
 from bumpless.model.errors import BumplessError, InputError
-from bumpless.model.files import write_text
+from bumpless.model.outputs import write_text
 
 MAX_SAVED = 500
 Save = Annotated[
@@ -61,7 +62,11 @@ def save_tuned(
         if name in structures and part in plant.signals  # a set point cannot fail
     )
     description = f"Structures for {plant.name} in mode {mode or 'base'}"
-    write_text(path, Definitions(description=description, structures=structures, reconfigure=rules).to_toml())
+    write_text(
+        path,
+        file_kinds.STRUCTURES,
+        Definitions(description=description, structures=structures, reconfigure=rules).to_toml(),
+    )
     return list(structures)
 
 

@@ -13,8 +13,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from bumpless.model import file_kinds
+from bumpless.model.claims import claim_input
 from bumpless.model.errors import InputError, at_place, unknown
-from bumpless.model.files import PathLike, write_text
+from bumpless.model.files import PathLike, user_path
+from bumpless.model.outputs import write_text
 from bumpless.model.plant import fold_name
 from bumpless.model.spec import as_number
 from bumpless.model.tables import as_cell, read_table
@@ -194,7 +197,7 @@ class Gains:
         writer.writerow(["output", *map(as_cell, self.inputs + self.disturbances)])
         for name, row in zip(self.outputs, np.hstack([self.G, self.D]).tolist(), strict=True):
             writer.writerow([as_cell(name), *row])
-        write_text(path, text.getvalue())
+        write_text(path, file_kinds.GAINS, text.getvalue())
 
 
 def load_gains(path: PathLike, disturbances: Names = ()) -> Gains:
@@ -203,6 +206,7 @@ def load_gains(path: PathLike, disturbances: Names = ()) -> Gains:
     The columns named in `disturbances` become D, and all others G. The file is taken as already scaled.
     """
     table = read_table(path, row_labels=True)
+    claim_input(user_path(path), file_kinds.GAINS)
     with at_place(path):
         if fold_name(table.rows[-1]) in ("total", "totals", "sum", "grandtotal"):
             raise InputError(f'the last row, "{table.rows[-1]}", looks like a sum; delete it, or rename it')

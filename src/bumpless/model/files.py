@@ -1,15 +1,14 @@
-"""Reading text as people save it, and writing files so that a failure loses nothing."""
+"""Paths as people type them, and text as people save it."""
 
 from __future__ import annotations
 
 import codecs
+import errno
 import os
-import secrets
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
-from bumpless.model.errors import BumplessError, InputError
+from bumpless.model.claims import claim_input
+from bumpless.model.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
@@ -20,15 +19,56 @@ _MARKED_ENCODINGS = (  # UTF-32 first: its mark starts with that of UTF-16
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_TOO_MANY_OPEN = "close some files, or raise the limit on open ones"
+_REMEDIES = {
+    errno.EACCES: "check its permissions, and close any program that has it open",
+    errno.EMFILE: _TOO_MANY_OPEN,
+    errno.ENFILE: _TOO_MANY_OPEN,
+    errno.EIO: "check the disk or the network, and try again",
+}
+
+
+def user_path(path: PathLike, folder: Path = Path()) -> Path:
+    """The path that a user means: `~` is the home folder, and a relative path starts from `folder`."""
+    found = Path(path) if _starts_at_home(Path(path)) else folder / path
+    return Path(os.path.expanduser(found)) if _starts_at_home(found) else found  # noqa: PTH111
+
+
+def _starts_at_home(path: Path) -> bool:
+    """True of "~" and "~anna/plan.toml", but not of a file named "~plan.toml"."""
+    return str(path) == "~" or (len(path.parts) > 1 and path.parts[0].startswith("~"))
+
+
+def is_file(path: PathLike) -> bool:
+    """False also for a name that no file could have."""
+    try:
+        return user_path(path).is_file()
+    except OSError:
+        return False
+
+
+def cannot_read(path: PathLike, error: OSError) -> InputError:
+    """The error for a file that the operating system would not hand over."""
+    return InputError(
+        f"cannot read {path}: {error.strerror}; {_REMEDIES.get(error.errno or 0, 'check the path')}"
+    )
 
 
 def read_text(path: PathLike) -> str:
     """A text file in UTF-8, UTF-16, UTF-32 or Windows-1252, with any line ends."""
     try:
-        with Path(path).open("rb") as file:
+        with user_path(path).open("rb") as file:
             data = file.read(MAX_TEXT_BYTES + 1)
     except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
+        raise cannot_read(path, error) from None
+    except ValueError:
+        raise InputError(f"cannot read {str(path)!r}: no file can have that name; check the path") from None
+    claim_input(user_path(path))
+    return decode_text(data, path)
+
+
+def decode_text(data: bytes, path: PathLike) -> str:
+    """The text in the bytes of a file."""
     if len(data) > MAX_TEXT_BYTES:
         raise InputError(f"{path} is larger than the limit of {MAX_TEXT_BYTES // 2**20} MiB for a text file")
     for encoding in _likely_encodings(data):
@@ -51,49 +91,3 @@ def _likely_encodings(data: bytes) -> tuple[str, ...]:
     if data[0::2].count(0) > len(data) / 4:
         return ("utf-16-be",)
     return ("utf-8", "cp1252")
-
-
-def check_writable(path: PathLike) -> None:
-    """Refuse, before any computing, an output path that could not be written."""
-    target = Path(path)
-    try:
-        if target.is_dir():
-            raise InputError(f"cannot write {path}: it is a folder; name a file in it")
-        if not target.parent.is_dir():
-            raise InputError(f"cannot write {path}: there is no folder {target.parent}; create it first")
-        if target.exists() and not target.is_file():
-            raise InputError(f"cannot write {path}: it is not a regular file; choose another path")
-        if target.exists() and not os.access(target, os.W_OK):
-            raise InputError(f"cannot write {path}: it is read-only; choose another path")
-        probe = _draft_of(target)
-        probe.touch(exist_ok=False)
-        probe.unlink()
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}; choose another path") from None
-
-
-@contextmanager
-def atomic_path(path: PathLike) -> Iterator[Path]:
-    """A draft path with the same suffix, which replaces `path` only if the block succeeds."""
-    check_writable(path)
-    draft = _draft_of(Path(path))
-    try:
-        yield draft
-        with draft.open("r+b") as file:
-            os.fsync(file.fileno())
-        draft.replace(Path(path).resolve())
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno else error
-        raise BumplessError(f"could not write {path}: {cause}; an earlier file there is untouched") from None
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def write_text(path: PathLike, text: str) -> None:
-    """Write UTF-8 text atomically."""
-    with atomic_path(path) as draft:
-        draft.write_text(text, encoding="utf-8", newline="")
-
-
-def _draft_of(path: Path) -> Path:
-    return path.resolve().with_name(f".draft-{secrets.token_hex(6)}{path.suffix}")

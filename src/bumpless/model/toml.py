@@ -26,7 +26,11 @@ _SLIPS = (
 
 def read_toml(path: PathLike) -> dict[str, Any]:
     """The content of a TOML file in any usual encoding."""
-    text = read_text(path)
+    return parse_toml(read_text(path), path)
+
+
+def parse_toml(text: str, path: PathLike) -> dict[str, Any]:
+    """The content of the text of a TOML file."""
     try:
         return _parse(text)
     except tomllib.TOMLDecodeError as error:

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bumpless.model.files import PathLike, atomic_path
+from bumpless.model import file_kinds
+from bumpless.model.files import PathLike
+from bumpless.model.outputs import replacing
 from bumpless.results.wording import spreadsheet_text
 
 if TYPE_CHECKING:
@@ -40,7 +42,7 @@ def to_pandas(run: Run) -> pd.DataFrame:
 def to_csv(run: Run, path: PathLike) -> None:
     names = ["time", *run]
     columns = [run[name] for name in names]
-    with atomic_path(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+    with replacing(path, file_kinds.TABLE) as draft, draft.open("w", encoding="utf-8", newline="") as file:
         csv.writer(file, lineterminator="\n").writerow(map(spreadsheet_text, names))
         for first in range(0, len(run.time), _ROWS_AT_ONCE):
             rows = np.column_stack([values[first : first + _ROWS_AT_ONCE] for values in columns])

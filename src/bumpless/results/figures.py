@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import io
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from bumpless.model import file_kinds
 from bumpless.model.errors import InputError
-from bumpless.model.files import PathLike, atomic_path
+from bumpless.model.files import PathLike
+from bumpless.model.outputs import replacing
+from bumpless.results.glyphs import add_fallback_fonts, without_glyph_warnings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,7 +51,7 @@ def styled_figure(width_inches: float, height_inches: float, **options: Any) -> 
     """A figure to fill inside the block, where texts stay plain text. It needs no screen and no pyplot."""
     import matplotlib
 
-    with matplotlib.rc_context(_STYLE):
+    with matplotlib.rc_context(_STYLE), without_glyph_warnings():
         yield _figure_class()(figsize=(width_inches, height_inches), dpi=_DOTS_PER_INCH, **options)
 
 
@@ -73,18 +77,41 @@ def picture_format(path: PathLike) -> str:
 def save_figure(figure: Figure, path: PathLike) -> None:
     """Write a picture atomically, in the format of the path's suffix."""
     chosen = picture_format(path)
-    with atomic_path(path) as draft:
+    with replacing(path, file_kinds.PICTURE) as draft:
         figure.savefig(draft, format=chosen)
 
 
 @cache
 def _figure_class() -> type[Figure]:
+    from matplotlib import rcParams
+    from matplotlib.artist import allow_rasterization
     from matplotlib.figure import Figure
 
     class NotebookFigure(Figure):
-        """Notebooks show a plain Figure only once pyplot is in use."""
+        """A figure that a notebook shows, and that finds fonts for its texts."""
+
+        _lacking = ""
+
+        @allow_rasterization
+        def draw(self, renderer: Any) -> None:
+            browser_draws_text = rcParams["svg.fonttype"] == "none"
+            lacking = "" if browser_draws_text else add_fallback_fonts(self)
+            if lacking and lacking != self._lacking:
+                self._lacking = lacking
+                warnings.warn(
+                    f'no installed font has the characters "{lacking[:20]}", so the picture shows boxes '
+                    "for them; install a font that has them, or make a report, which the browser draws",
+                    stacklevel=2,
+                )
+            with without_glyph_warnings():
+                super().draw(renderer)
+
+        def get_tightbbox(self, *arguments: Any, **options: Any) -> Any:
+            with without_glyph_warnings():
+                return super().get_tightbbox(*arguments, **options)
 
         def _repr_png_(self) -> bytes:
+            """Notebooks show a plain Figure only once pyplot is in use."""
             picture = io.BytesIO()
             self.savefig(picture, format="png")
             return picture.getvalue()

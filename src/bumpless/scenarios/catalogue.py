@@ -8,7 +8,10 @@ import traceback
 from functools import cache
 from pathlib import Path
 
+from bumpless.model import file_kinds
+from bumpless.model.claims import claiming_opened_files
 from bumpless.model.errors import InputError, choose
+from bumpless.model.files import user_path
 from bumpless.model.plant import Plant
 from bumpless.model.toml import read_toml
 
@@ -41,7 +44,11 @@ def add_plant(source: str | Plant) -> Plant:
     `source` is a `Plant`, or the function that returns one: `"tank.py:quadruple_tank"` or
     `"package.module:quadruple_tank"`. This runs that code, which is why no scenario file can ask for it.
     """
-    plant = source if isinstance(source, Plant) else _built_by(source)
+    if isinstance(source, Plant):
+        plant = source
+    else:
+        with claiming_opened_files(file_kinds.PLANT_SOURCE):
+            plant = _built_by(source)
     if plant.name.casefold() in _builtin_plants():
         raise InputError(f'the plant name "{plant.name}" is built in; give yours another')
     _ADDED[plant.name.casefold()] = plant, source
@@ -76,6 +83,7 @@ def _built_by(reference: str) -> Plant:
     place, _, function = reference.rpartition(":")
     if not place or not function.isidentifier():
         raise InputError(f'"{reference}" names no function; write FILE.py:FUNCTION or MODULE:FUNCTION')
+    place = str(user_path(place))
     try:
         names = runpy.run_path(place) if place.endswith(".py") else vars(importlib.import_module(place))
         plant = names[choose("function", function, [name for name in names if callable(names[name])])]()

@@ -8,14 +8,13 @@ from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from itertools import groupby, pairwise
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bumpless.model.errors import InputError, SimulationError, at_place
-from bumpless.model.files import PathLike
+from bumpless.model.files import PathLike, user_path
 from bumpless.model.signals import Disturbance, Input, Output
 from bumpless.results.dataset import braatz
 from bumpless.results.dataset.files import BRAATZ, format_for
@@ -99,14 +98,14 @@ def write_dataset(
     source = _Source(study, braatz.COLUMNS if chosen.name == BRAATZ else None, normal, pad, workers, progress)
     size, free = (
         chosen.bytes_per_value * source.most_values,
-        shutil.disk_usage(Path(path).resolve().parent).free,
+        shutil.disk_usage(user_path(path).resolve().parent).free,
     )
     if size > free:
         raise InputError(
             f"{path} would take {size / 2**30:.1f} GiB, and {free / 2**30:.1f} are free; {_FEWER}"
         )
     with closing(source.batches()) as batches:
-        chosen.write(Path(path), source.contents, batches)
+        chosen.write(user_path(path), source.contents, batches)
     return source.summary
 
 

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import json
+import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
 from bumpless.model.errors import InputError, at_place, unknown
-from bumpless.model.files import PathLike
+from bumpless.model.files import PathLike, user_path
 from bumpless.model.toml import read_toml
 from bumpless.reconfig.diagnosis.entry import with_models_read
 from bumpless.scenarios.catalogue import builtin_scenarios
@@ -31,7 +34,7 @@ def load_scenario(source: PathLike) -> Scenario:
 
 def find_scenario(source: PathLike) -> Path:
     """The file at this path, or else that of the built-in scenario of this name."""
-    path = Path(source)
+    path = user_path(source)
     builtin = {name.casefold(): file for name, file in builtin_scenarios().items()}
     try:
         if path.is_file():
@@ -65,6 +68,21 @@ def self_contained(scenario: Scenario, folder: Path = Path(), within: tuple[Path
     return scenario
 
 
+def stored_evidence(content: dict[str, Any]) -> dict[str, Any]:
+    """The evidence in the content of a plan file, as plain data. It is empty for any other file."""
+    with suppress(LookupError, TypeError, ValueError, RecursionError):
+        return dict(json.loads(content[EVIDENCE]["json"]))
+    return {}
+
+
+def warn_of_partial_plan(name: str) -> None:
+    warnings.warn(
+        f"{name} is a partial plan: harden was interrupted or ran out of time, so some faults may lack a "
+        "rule; run it again with a longer budget, or see the plan's report for what it covers",
+        stacklevel=3,
+    )
+
+
 def with_includes(own: WithDefinitions, folder: Path, within: tuple[Path, ...] = ()) -> WithDefinitions:
     """Its own structures and rules, and those of the files that it includes. Its own win."""
     if not own.include:
@@ -83,6 +101,8 @@ def with_includes(own: WithDefinitions, folder: Path, within: tuple[Path, ...] =
             return
         seen.add(path.resolve())
         content = read_toml(path)
+        if not stored_evidence(content).get("complete", True):
+            warn_of_partial_plan(str(path))
         content.pop(EVIDENCE, None)
         with at_place(path):
             included = Definitions(**content)
@@ -96,9 +116,9 @@ def with_includes(own: WithDefinitions, folder: Path, within: tuple[Path, ...] =
                 )
         rules.extend(included.reconfigure)
         for name in included.include:
-            take(path.parent / name, (*chain, path.resolve()))
+            take(user_path(name, path.parent), (*chain, path.resolve()))
 
     with at_place("include"):
         for name in own.include:
-            take(folder / name, within)
+            take(user_path(name, folder), within)
     return own.replace(include=(), structures=structures, reconfigure=rules)

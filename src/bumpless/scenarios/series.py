@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from bumpless.controllers.names import SETPOINT
 from bumpless.model.errors import at_place, choose
+from bumpless.model.files import user_path
 from bumpless.model.plant import Plant, fold_name
 from bumpless.model.toml import read_toml
 from bumpless.reconfig.entries import Timing
@@ -28,7 +29,7 @@ def with_file_read(entry: Entry, plant: str | Plant, folder: Path) -> Entry:
     if not isinstance(entry.series, str):
         return entry
     plant = load_plant(plant)
-    provided, path = _provided(plant, "series"), folder / entry.series
+    provided, path = _provided(plant, "series"), user_path(entry.series, folder)
     if provided and not path.suffix and not path.exists():
         return entry.replace(series=choose("file or series", entry.series, provided))
     points = read_points(path, plant.time_unit, _unit_of(entry, plant))

@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 from pathlib import Path
 
+from bumpless.model import file_kinds
+from bumpless.model.claims import claim_input
 from bumpless.model.errors import InputError, at_place
 from bumpless.model.tables import read_table
 from bumpless.model.units import parse_time
@@ -28,6 +30,7 @@ def read_points(path: Path, time_unit: str, value_unit: str) -> list[tuple[float
     table = read_table(path, row_labels=False)
     if table.values.shape[1] != 2:
         raise InputError(f"{path} has {table.values.shape[1]} columns; a series has two: time, then value")
+    claim_input(path, file_kinds.SERIES)
     first, second = (bool(_NAMES_TIME.match(heading)) for heading in table.columns)
     times, values = (1, 0) if second and not first else (0, 1)
     with at_place(path):

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from bumpless.cli import gain_source as shared
-from bumpless.cli.options import AsJson, check_outputs, split_names
+from bumpless.cli.options import AsJson, split_names
 from bumpless.cli.printing import note, print_json, print_table, say
 from bumpless.cli.tuned_file import Save, note_saved, save_tuned
+from bumpless.cli.writing import check_outputs, writing
 from bumpless.model.errors import InputError
 
 if TYPE_CHECKING:
@@ -60,15 +61,18 @@ def command(
         if decoupling
         else {}
     )
-    saved = save_tuned(save, source, {"tuned": analysis.pairs}, base=base, mode=mode) if save else []
-    if as_json:
-        print_json(analysis.to_dict() | failures | ({"saved": saved} if save else {}))
-    else:
-        _print_analysis(analysis)
-        if failures:
-            _print_failure_tests(failures)
-    for caution in analysis.notes:
-        note(f"note: {caution}")
+    saved: list[str] = []
+    pairings = {"tuned": analysis.pairs}
+    writers = {save: lambda path: saved.extend(save_tuned(path, source, pairings, base=base, mode=mode))}
+    with writing(writers, quiet=True):
+        if as_json:
+            print_json(analysis.to_dict() | failures | ({"saved": saved} if save else {}))
+        else:
+            _print_analysis(analysis)
+            if failures:
+                _print_failure_tests(failures)
+        for caution in analysis.notes:
+            note(f"note: {caution}")
     note_saved(save, saved)
 
 

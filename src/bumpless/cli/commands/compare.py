@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from bumpless.cli.options import AsJson, PlotFile, Signals, check_outputs, split_names
-from bumpless.cli.printing import note_written, print_json, say
+from bumpless.cli.options import AsJson, PlotFile, Signals, split_names
+from bumpless.cli.printing import print_json, say
+from bumpless.cli.writing import check_outputs, writing
 from bumpless.model.errors import InputError, at_place
 from bumpless.model.units import parse_time
 
@@ -42,20 +44,28 @@ def command(
         with at_place(flag):
             parse_time(0.0 if time is None else time, "s")
 
-    from bumpless.cli import runs
     from bumpless.results.comparison import compare_runs
     from bumpless.results.figures import preparing_to_draw, save_figure
     from bumpless.results.plots import plot_runs
-    from bumpless.results.summary import comparison_tables
 
     shown = split_names(signals)
     with preparing_to_draw(plot is not None):
         comparison = compare_runs(_runs_from(sources, shown), start, end, warn=False)
-    if plot:
-        save_figure(plot_runs(comparison.runs, shown, start=start, end=end), plot)
-    if as_json:
-        print_json(_as_json(comparison))
-        return
+
+    def draw(path: Path) -> None:
+        save_figure(plot_runs(comparison.runs, shown, start=start, end=end), path)
+
+    with writing({plot: draw}, quiet=as_json):
+        if as_json:
+            print_json(_as_json(comparison))
+        else:
+            _print(comparison, shown)
+
+
+def _print(comparison: Comparison, shown: list[str]) -> None:
+    from bumpless.cli import runs
+    from bumpless.results.summary import comparison_tables
+
     events, limits, *metrics = comparison_tables(comparison, shown)
     for name, run in zip(comparison.names, comparison.runs, strict=True):
         runs.print_verdict(run, name)
@@ -63,7 +73,6 @@ def command(
     if comparison.flags:
         say("\n" + " ".join(comparison.flags), "yellow")
     runs.print_tables(metrics)
-    note_written(plot)
 
 
 def _runs_from(sources: list[str], signals: list[str]) -> list[Run]:

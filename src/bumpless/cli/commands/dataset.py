@@ -8,8 +8,11 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from bumpless.cli.options import AsJson, Runs, Seed, Workers, check_outputs, given, split_names
-from bumpless.cli.printing import note, note_written, print_json, print_table, progress_bar, say
+from bumpless.cli.options import AsJson, Runs, Seed, Workers, given, split_names
+from bumpless.cli.printing import note, print_json, print_table, progress_bar, say
+from bumpless.cli.writing import check_outputs
+from bumpless.model import file_kinds
+from bumpless.model.files import user_path
 
 _MOST_FAILURES_SHOWN = 5
 
@@ -42,8 +45,8 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """Write a study's runs as labelled samples, for fault detection and machine learning."""
-    if not output.is_dir():
-        check_outputs({"-o": output}, inputs=[source])
+    if not user_path(output).is_dir():
+        check_outputs({"-o": output}, [source], kind=file_kinds.DATA_SET)
 
     from bumpless.scenarios.dataset import write_dataset
     from bumpless.scenarios.study.definition import load_study
@@ -64,7 +67,7 @@ def command(
     else:
         say(f"Runs: {summary.runs:,}, of which {summary.tripped:,} tripped. Samples: {summary.samples:,}.")
         print_table(["label", "samples"], summary.labels.items())
-        note_written(output)
+        note(f"\nWrote {output}")
     if summary.failed:
         note(f"Runs that failed and are left out: {len(summary.failed):,}")
         for failure in summary.failed[:_MOST_FAILURES_SHOWN]:

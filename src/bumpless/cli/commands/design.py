@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 from bumpless.cli import gain_source as shared
-from bumpless.cli.options import AsJson, PlotFile, check_outputs, split_names
-from bumpless.cli.printing import note, note_written, print_json, print_table, say
+from bumpless.cli.options import AsJson, PlotFile, split_names
+from bumpless.cli.printing import note, print_json, print_table, say
 from bumpless.cli.tuned_file import Save, note_saved, save_tuned
+from bumpless.cli.writing import check_outputs, writing
 from bumpless.model.errors import InputError
 
 if TYPE_CHECKING:
@@ -118,27 +120,30 @@ def command(
     )
     for key in ("exclude", "failed"):
         options[key] = shared.among_candidates(source, gains, options[key])
+    saved: list[str] = []
+    lost: dict[str, str] = {}
+
+    def save_pairings(path: Path) -> None:
+        saved.extend(save_tuned(path, source, pairings, base=base, mode=mode, after_loss_of=lost))
+
     if each_fault:
         rankings = design.reconfigured_structures(gains, **options)
         lost = {f"without-{part}": part for part, found in rankings.items() if found.candidates}
         pairings = {"nominal": gains.pairs(options["nominal"])}
         pairings |= {name: rankings[part].candidates[0].pairs for name, part in lost.items()}
-        saved = save_tuned(save, source, pairings, base=base, mode=mode, after_loss_of=lost) if save else []
-        _report_faults(rankings, as_json, saved)
+        with writing({save: save_pairings}, quiet=True):
+            _report_faults(rankings, as_json, saved)
         note_saved(save, saved)
         return
     ranking = design.search_structures(gains, **options)
-    if plot:
-        ranking.plot(plot)
     pairings = {f"design{place}": each.pairs for place, each in enumerate(ranking.candidates, start=1)}
-    saved = save_tuned(save, source, pairings, base=base, mode=mode) if save and pairings else []
-    if as_json:
-        print_json(ranking.to_dict() | ({"saved": saved} if save else {}))
-    else:
-        _print_ranking(ranking)
-        note_written(plot)
-    for caution in ranking.notes:
-        note(f"note: {caution}")
+    with writing({plot: ranking.plot, save if pairings else None: save_pairings}, quiet=as_json or not plot):
+        if as_json:
+            print_json(ranking.to_dict() | ({"saved": saved} if save else {}))
+        else:
+            _print_ranking(ranking)
+        for caution in ranking.notes:
+            note(f"note: {caution}")
     note_saved(save, saved)
 
 

@@ -2,14 +2,22 @@
 
 from __future__ import annotations
 
+import warnings
+from contextlib import suppress
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option
 
 from bumpless.cli import campaigns
-from bumpless.cli.options import AsJson, ReportFile, Workers, check_outputs
-from bumpless.cli.printing import note, note_written, print_json, print_table, progress_bar, say
+from bumpless.cli.options import AsJson, ReportFile, Workers
+from bumpless.cli.printing import note, print_json, print_table, progress_bar, say
+from bumpless.cli.writing import attempt, check_outputs, report_of, writing
+from bumpless.model import file_kinds
+from bumpless.model.files import user_path
+
+if TYPE_CHECKING:
+    from bumpless.scenarios.commissioning.records import Attempt, ReconfigurationPlan
 
 
 def command(
@@ -28,14 +36,25 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """Find what to switch to for each fault, with the least new hardware."""
-    check_outputs({"-o": output, "--report": report}, inputs=[file, *(include or ())])
+    check_outputs({"-o": output, "--report": report}, [file, *(include or ())], kind=file_kinds.PLAN)
 
     from bumpless.scenarios.commissioning.hardening import harden
-    from bumpless.scenarios.commissioning.records import ReconfigurationPlan
+    from bumpless.scenarios.commissioning.records import kept_beside, place_for
 
-    def keep(plan: ReconfigurationPlan) -> None:
-        if output:
-            plan.save(output)
+    latest: Path | None = None
+
+    def keep(plan: ReconfigurationPlan, place: Path) -> None:
+        """Save it, and remove the checkpoint that it supersedes."""
+        nonlocal latest
+        plan.save(place)
+        if output and latest and latest not in (place, user_path(output)):
+            with suppress(OSError):
+                latest.unlink()
+        latest = place
+
+    def checkpoint(plan: ReconfigurationPlan) -> None:
+        if output and (failure := attempt(lambda place: keep(plan, place), place_for(plan, output))):
+            warnings.warn(f"the search goes on without a checkpoint: {failure}", stacklevel=1)
 
     campaign = campaigns.campaign_from(file, include, plant=plant, structure=structure)
     with progress_bar("Hardening") as progress:
@@ -45,42 +64,42 @@ def command(
             fresh_seeds=fresh_seeds,
             workers=workers,
             progress=progress,
-            on_update=keep,
+            on_update=checkpoint,
         )
     evidence = plan.evidence
-    if (
-        any(fault.unreconfigured for fault in plan.faults) or evidence.complete
-    ):  # else an older plan is worth more
-        keep(plan)
-    if report:
-        from bumpless.scenarios.report import write_report
-
-        write_report(plan, report)
-    chosen = {attempt.structure: attempt for attempt in evidence.attempts if attempt.structure}
-    if as_json:
-        faults = [
-            campaigns.fault_as_json(fault)
-            | {"cost": chosen[fault.structure].cost if fault.structure in chosen else 0.0}
-            for fault in plan.faults
-        ]
-        print_json(
-            {
-                "complete": evidence.complete,
-                "faults": faults,
-                "plan": plan.model_dump(mode="json", exclude={"evidence"}, exclude_defaults=True),
-            }
-        )
-    else:
-        uncovered = [fault.fault for fault in plan.faults if not fault.covered]
-        covered = f"{len(plan.faults) - len(uncovered)} of {len(plan.faults)} faults are covered"
-        say(covered + (f"; not covered: {', '.join(uncovered)}" if uncovered else ""), "bold")
-        campaigns.print_faults(plan.faults)
-        for name, attempt in chosen.items():
-            hardware = ", ".join(attempt.new_hardware) or "none"
-            title = f"{name} (new hardware: {hardware})"
-            print_table([""], [[loop.describe()] for loop in plan.structures[name].loops], title=title)
-        note_written(output, report)
+    found_anything = evidence.complete or any(fault.unreconfigured for fault in plan.faults)
+    place = place_for(plan, output) if output and found_anything else None
+    with writing({place: lambda path: keep(plan, path), report: report_of(plan)}, quiet=as_json):
+        if as_json:
+            print_json(_as_json(plan))
+        else:
+            _print(plan)
     if not evidence.complete:
         note("The search did not settle every fault; a longer --budget may cover more.")
+    if output and place and place != user_path(output):
+        note(f"warning: {kept_beside(output, place)}")
     if evidence.interrupted:
         raise Exit(1)
+
+
+def _chosen(plan: ReconfigurationPlan) -> dict[str, Attempt]:
+    return {each.structure: each for each in plan.evidence.attempts if each.structure}
+
+
+def _as_json(plan: ReconfigurationPlan) -> dict[str, Any]:
+    costs = {name: each.cost for name, each in _chosen(plan).items()}
+    return {
+        "complete": plan.evidence.complete,
+        "faults": [campaigns.fault_as_json(x) | {"cost": costs.get(x.structure, 0.0)} for x in plan.faults],
+        "plan": plan.model_dump(mode="json", exclude={"evidence"}, exclude_defaults=True),
+    }
+
+
+def _print(plan: ReconfigurationPlan) -> None:
+    uncovered = [fault.fault for fault in plan.faults if not fault.covered]
+    covered = f"{len(plan.faults) - len(uncovered)} of {len(plan.faults)} faults are covered"
+    say(covered + (f"; not covered: {', '.join(uncovered)}" if uncovered else ""), "bold")
+    campaigns.print_faults(plan.faults)
+    for name, chosen in _chosen(plan).items():
+        title = f"{name} (new hardware: {', '.join(chosen.new_hardware) or 'none'})"
+        print_table([""], [[loop.describe()] for loop in plan.structures[name].loops], title=title)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -15,10 +14,10 @@ from bumpless.cli.options import (
     ReportFile,
     RunFile,
     Signals,
-    check_outputs,
     split_names,
 )
-from bumpless.cli.printing import note
+from bumpless.cli.writing import check_outputs
+from bumpless.model import file_kinds
 
 
 def command(
@@ -32,7 +31,9 @@ def command(
     signals: Signals = None,
 ) -> None:
     """Run one row of a stored study again, with its full trajectory."""
-    check_outputs({"-o": output, "--csv": csv, "--plot": plot, "--report": report}, inputs=[study])
+    check_outputs(
+        {"-o": output, "--csv": csv, "--plot": plot, "--report": report}, [study], kind=file_kinds.RUN
+    )
 
     from bumpless.cli import runs
     from bumpless.results.study.file import load_study_result
@@ -40,9 +41,5 @@ def command(
 
     result, shown = load_study_result(study), split_names(signals)
     runs.check_scenario(scenario_of(result, row), str(study), shown)
-    with warnings.catch_warnings(record=True) as doubts:
-        warnings.simplefilter("always", UserWarning)
-        run = replay(result, row)
-    for doubt in doubts:
-        note(f"warning: {doubt.message}")
+    run = replay(result, row)
     runs.hand_over(run, shown, as_json, output=output, csv=csv, plot=plot, report=report)

@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from bumpless.cli.options import check_outputs, is_file
 from bumpless.cli.printing import note
+from bumpless.cli.writing import check_outputs
+from bumpless.model import file_kinds
 from bumpless.model.errors import InputError
+from bumpless.model.files import is_file
 
 if TYPE_CHECKING:
     from bumpless.scenarios.report import Result
@@ -26,7 +28,7 @@ def command(
     output: Annotated[Path, Option("-o", "--output", metavar="FILE", help="The HTML file to write.")],
 ) -> None:
     """Write one self-contained HTML report, for a review."""
-    check_outputs({"-o": output}, inputs=[source])
+    check_outputs({"-o": output}, [source], kind=file_kinds.REPORT)
 
     from bumpless.scenarios.report import write_report
 

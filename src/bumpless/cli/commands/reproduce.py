@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from bumpless.cli.options import AsJson, check_outputs
-from bumpless.cli.printing import note_written, print_json, print_table, progress_bar, say
+from bumpless.cli.options import AsJson
+from bumpless.cli.printing import print_json, print_table, progress_bar, say
+from bumpless.cli.writing import check_outputs, writing
 
 if TYPE_CHECKING:
-    from bumpless.results.papers.records import Item, Value
+    from bumpless.results.papers.records import Item, Reproduction, Value
 
 _STYLES = {"good": "green", "thin": "yellow", "bad": "red", "plain": "dim"}
 _WIDEST_PROSE, _WIDEST_SIDE_BY_SIDE = 110, 24
@@ -39,17 +40,21 @@ def command(
     """
     check_outputs({"--report": report})
 
-    from bumpless.results.papers import tables
-    from bumpless.results.papers.records import headline
     from bumpless.scenarios.papers import reproduce
 
     with progress_bar("Reproducing") as progress:
         found = reproduce(paper, progress=progress)
-    if report:
-        found.report(report)
-    if as_json:
-        print_json(found.to_dict())
-        return
+    with writing({report: found.report}, quiet=as_json):
+        if as_json:
+            print_json(found.to_dict())
+        else:
+            _print(found)
+
+
+def _print(found: Reproduction) -> None:
+    from bumpless.results.papers import tables
+    from bumpless.results.papers.records import headline
+
     for each in found.papers:
         say(f"{each.name}: {each.title}", "bold underline")
         _prose(each.citation, each.note)
@@ -60,7 +65,6 @@ def command(
     for title, header, rows in map(tables.overview, found.papers):
         print_table(header, [[_styled(cell) for cell in row] for row in rows], title=title)
     say("\n" + headline(found.items), "bold")
-    note_written(report)
 
 
 def _print_item(item: Item) -> None:

@@ -14,10 +14,11 @@ from bumpless.cli.options import (
     RunFile,
     Seed,
     Signals,
-    check_outputs,
     given,
     split_names,
 )
+from bumpless.cli.writing import check_outputs
+from bumpless.model import file_kinds
 
 
 def command(
@@ -39,7 +40,9 @@ def command(
     integrator: Annotated[str | None, Option(metavar="NAME", help="native, cvodes or scipy.")] = None,
 ) -> None:
     """Run one scenario, and summarise what happened."""
-    check_outputs({"-o": output, "--csv": csv, "--plot": plot, "--report": report}, inputs=[source])
+    check_outputs(
+        {"-o": output, "--csv": csv, "--plot": plot, "--report": report}, [source], kind=file_kinds.RUN
+    )
 
     from bumpless.cli import runs
     from bumpless.results.figures import preparing_to_draw

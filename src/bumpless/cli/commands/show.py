@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from bumpless.cli.options import AsJson, is_file
+from bumpless.cli.options import AsJson
 from bumpless.cli.printing import print_json, print_table, say
 from bumpless.model.errors import InputError, unknown
+from bumpless.model.files import is_file
 from bumpless.results.wording import spelt_out
 
 if TYPE_CHECKING:

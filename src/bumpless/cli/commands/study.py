@@ -16,12 +16,14 @@ from bumpless.cli.options import (
     Seed,
     Signals,
     Workers,
-    check_outputs,
     given,
     split_names,
 )
-from bumpless.cli.printing import note, note_written, print_json, progress_bar
+from bumpless.cli.printing import note, print_json, progress_bar
+from bumpless.cli.writing import check_outputs, report_of, writing
+from bumpless.model import file_kinds
 from bumpless.model.errors import InputError, at_place
+from bumpless.model.files import is_file, user_path
 
 
 def command(
@@ -48,7 +50,9 @@ def command(
     ] = None,
 ) -> None:
     """Run a Monte Carlo study: how likely is a trip, and why?"""
-    check_outputs({"-o": output, "--csv": csv, "--plot": plot, "--report": report}, inputs=[source])
+    check_outputs(
+        {"-o": output, "--csv": csv, "--plot": plot, "--report": report}, [source], kind=file_kinds.STUDY
+    )
 
     from bumpless.cli.runs import print_study
     from bumpless.results.figures import save_figure
@@ -61,6 +65,7 @@ def command(
 
     shown = split_names(signals)
     changes = given(runs=runs, seed=seed)
+    changed = False
     if is_stored(source):
         if changes or output or workers or scheduler:
             raise InputError(f"{source} holds results, which are only summarised; to run, name the TOML file")
@@ -71,6 +76,7 @@ def command(
             prepared = prepare(study)
         with at_place("--signals"):
             summary.shown_signals(prepared.empty, shown)
+        before = _last_change(output)
         try:
             with progress_bar(study.settings.name or "running") as progress:
                 result = run_prepared(prepared, output, workers, scheduler, progress)
@@ -78,18 +84,20 @@ def command(
             kept = f"{output} keeps the finished runs, and the same command completes the rest"
             note(f"Interrupted; {kept if output else 'with -o FILE, a study can be continued'}.")
             raise
+        changed = _last_change(output) != before
     with at_place("--signals"):
         summary.shown_signals(result, shown)
-    if csv:
-        result.to_csv(csv)
-    if plot:
-        save_figure(result.plot(shown), plot)
-    if report:
-        from bumpless.scenarios.report import write_report
+    writers = {
+        csv: result.to_csv,
+        plot: lambda path: save_figure(result.plot(shown), path),
+        report: report_of(result),
+    }
+    with writing(writers, quiet=as_json, written=[output] if changed else []):
+        if as_json:
+            print_json(summary.as_data(result, shown))
+        else:
+            print_study(result, shown)
 
-        write_report(result, report)
-    if as_json:
-        print_json(summary.as_data(result, shown))
-    else:
-        print_study(result, shown)
-        note_written(output, csv, plot, report)
+
+def _last_change(path: Path | None) -> int | None:
+    return user_path(path).stat().st_mtime_ns if path and is_file(path) else None

@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from bumpless.cli import campaigns
-from bumpless.cli.options import AsJson, Workers, check_outputs, split_names
-from bumpless.cli.printing import note_written, print_json, print_table, progress_bar
-from bumpless.model.files import write_text
+from bumpless.cli.options import AsJson, Workers, split_names
+from bumpless.cli.printing import print_json, print_table, progress_bar
+from bumpless.cli.writing import check_outputs, writing
+from bumpless.model import file_kinds
+from bumpless.model.outputs import write_text
+
+if TYPE_CHECKING:
+    from bumpless.scenarios.commissioning.tuning import Tuning
 
 
 def command(
@@ -32,7 +37,7 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """Tune a structure by simulation: survival margin first, IAE second."""
-    check_outputs({"-o": output}, inputs=[file, *(include or ())])
+    check_outputs({"-o": output}, [file, *(include or ())], kind=file_kinds.STRUCTURES)
 
     from bumpless.scenarios.commissioning.campaign import with_files_read
     from bumpless.scenarios.commissioning.tuning import tune_by_simulation
@@ -50,17 +55,19 @@ def command(
             workers=workers,
             progress=progress,
         )
-    if output:
-        write_text(
-            output, Definitions(structures=campaign.structures | {tuning.name: tuning.structure}).to_toml()
-        )
-    if as_json:
-        trials = {
-            key: [campaigns.trial_as_json(each) for each in getattr(tuning, key)]
-            for key in ("before", "after")
-        }
-        print_json({"name": tuning.name, "structure": tuning.structure.to_dict()} | trials)
-        return
+    tuned = Definitions(structures=campaign.structures | {tuning.name: tuning.structure}).to_toml()
+    with writing({output: lambda path: write_text(path, file_kinds.STRUCTURES, tuned)}, quiet=as_json):
+        if as_json:
+            trials = {
+                key: [campaigns.trial_as_json(each) for each in getattr(tuning, key)]
+                for key in ("before", "after")
+            }
+            print_json({"name": tuning.name, "structure": tuning.structure.to_dict()} | trials)
+        else:
+            _print(tuning)
+
+
+def _print(tuning: Tuning) -> None:
     print_table([""], [[loop.describe()] for loop in tuning.structure.loops], title=tuning.name)
     rows = [
         (
@@ -77,4 +84,3 @@ def command(
     signals = next((list(trial.iae) for trial in tuning.before if trial.iae), [])
     header = ["on fresh seeds", "before", "after", *(f"EIP {tag}" for tag in signals)]
     print_table(header, [(*row, *[None] * (len(header) - len(row))) for row in rows], digits=2)
-    note_written(output)

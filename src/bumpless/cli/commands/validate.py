@@ -9,10 +9,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Exit, Option
 
 from bumpless.cli import campaigns
-from bumpless.cli.options import AsJson, ReportFile, Workers, check_outputs, split_names
-from bumpless.cli.printing import note, note_written, print_json, print_table, progress_bar, say
+from bumpless.cli.options import AsJson, ReportFile, Workers, split_names
+from bumpless.cli.printing import note, print_json, print_table, progress_bar, say
+from bumpless.cli.writing import check_outputs, report_of, writing
+from bumpless.model import file_kinds
+from bumpless.model.claims import claim_output
 from bumpless.model.errors import InputError, at_place
-from bumpless.model.files import check_writable, write_text
+from bumpless.model.files import user_path
+from bumpless.model.outputs import check_output, write_text
 
 if TYPE_CHECKING:
     from bumpless.scenarios.commissioning.records import Validation, Verdict
@@ -37,12 +41,14 @@ def command(
 ) -> None:
     """Pass or fail candidate structures, with reasons. Exits with 1 if one fails."""
     file, candidates = (None, names) if plant else (names[0], names[1:])
-    if file and not Path(file).suffix and not Path(file).exists():
+    if file and not Path(file).suffix and not user_path(file).exists():
         raise InputError(f'there is no file {file}; if it is a structure, say whose: --plant NAME "{file}"')
-    check_outputs({"-o": output, "--report": report}, inputs=[file, *(include or ())])
+    check_outputs({"-o": output, "--report": report}, [file, *(include or ())], kind=file_kinds.VALIDATION)
     if replays:
         with at_place("--replays"):
-            check_writable(replays / "replay.toml" if replays.exists() else replays)
+            replays = user_path(replays)
+            claim_output(replays, "--replays", file_kinds.SCENARIO)
+            check_output(replays / "any replay" if replays.exists() else replays, file_kinds.SCENARIO)
 
     from bumpless.scenarios.commissioning.validation import validate
 
@@ -55,21 +61,18 @@ def command(
     campaign = campaigns.campaign_from(file, include, **options)
     with progress_bar("Validating") as progress:
         validation = validate(campaign, workers=workers, progress=progress)
-    if output:
-        validation.save(output)
-    if replays:
-        _write_replays(validation, replays)
-    if report:
-        from bumpless.scenarios.report import write_report
-
-        write_report(validation, report)
-    if as_json:
-        print_json({"candidates": [_as_json(candidate) for candidate in validation.candidates]})
-    else:
-        _print(validation)
-        note_written(output, report, replays)
-        if not replays and any(candidate.failures for candidate in validation.candidates):
-            note("\nFor scenario files that replay the failures, add --replays FOLDER.")
+    writers = {
+        output: validation.save,
+        replays: lambda folder: _write_replays(validation, folder),
+        report: report_of(validation),
+    }
+    with writing(writers, quiet=as_json):
+        if as_json:
+            print_json({"candidates": [_as_json(candidate) for candidate in validation.candidates]})
+        else:
+            _print(validation)
+    if not as_json and not replays and any(candidate.failures for candidate in validation.candidates):
+        note("\nFor scenario files that replay the failures, add --replays FOLDER.")
     if not validation.passed:
         raise Exit(1)
 
@@ -86,7 +89,7 @@ def _write_replays(validation: Validation, folder: Path) -> None:
             described = trial.replay.replace(
                 name=stem, description=f"{candidate.name} in {name}: {trial.problem}"
             )
-            write_text(folder / f"{stem}.toml", described.to_toml())
+            write_text(folder / f"{stem}.toml", file_kinds.SCENARIO, described.to_toml())
 
 
 def _print(validation: Validation) -> None:

@@ -9,8 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
+from bumpless.model import file_kinds
 from bumpless.model.errors import InputError, at_place, choose, import_extra
-from bumpless.model.files import PathLike, write_text
+from bumpless.model.files import PathLike
+from bumpless.model.outputs import write_text
 from bumpless.model.spec import Spec, Time, as_number
 from bumpless.model.toml import read_toml
 from bumpless.reconfig.diagnosis.samples import Data, Samples, samples_of
@@ -166,7 +168,9 @@ class PCA(Spec):
         """Write a TOML file, which a scenario can name as a diagnoser's `model`."""
         import tomli_w
 
-        write_text(path, tomli_w.dumps({"format_version": FORMAT_VERSION} | self.to_dict()))
+        write_text(
+            path, file_kinds.PCA_MODEL, tomli_w.dumps({"format_version": FORMAT_VERSION} | self.to_dict())
+        )
 
     @classmethod
     def load(cls, path: PathLike) -> PCA:

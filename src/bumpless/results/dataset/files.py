@@ -6,8 +6,6 @@ import csv
 import io
 import json
 import re
-import secrets
-import shutil
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,11 +13,13 @@ from pathlib import Path
 import numpy as np
 
 from bumpless import __version__
-from bumpless.model.errors import BumplessError, InputError, choose, import_extra
-from bumpless.model.files import PathLike, atomic_path, check_writable
+from bumpless.model.errors import InputError, choose, import_extra
+from bumpless.model.file_kinds import DATA_SET
+from bumpless.model.files import PathLike, user_path
+from bumpless.model.outputs import check_output, filling_folder, is_empty, replacing
 from bumpless.results.dataset.braatz import as_braatz_text
 from bumpless.results.dataset.samples import LABEL_COLUMNS, NORMAL, Contents, LabelledRun, label_columns
-from bumpless.results.storage import set_text, write_json
+from bumpless.results.storage import Draft, set_text, stamp, write_json
 from bumpless.results.wording import spreadsheet_text
 
 FORMAT_VERSION = 1
@@ -37,7 +37,7 @@ def _csv_line(*cells: object) -> str:
 
 
 def _write_csv(path: Path, contents: Contents, batches: Batches) -> None:
-    with atomic_path(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+    with replacing(path, DATA_SET) as draft, draft.open("w", encoding="utf-8", newline="") as file:
         file.write(_csv_line(*LABEL_COLUMNS, *contents.units))
         for run in (run for batch in batches for run in batch):
             rows = np.column_stack([np.arange(1, len(run.time) + 1), run.time, run.values])
@@ -67,7 +67,7 @@ def _write_parquet(path: Path, contents: Contents, batches: Batches) -> None:
     fields = list(zip((*LABEL_COLUMNS, *contents.units), types, strict=True))
     schema, codes = arrow.schema(fields, {"bumpless": json.dumps(about)}), {NORMAL: 0}
     with (
-        atomic_path(path) as draft,
+        replacing(path, DATA_SET) as draft,
         draft.open("wb") as file,
         parquet.ParquetWriter(file, schema, use_dictionary=list(LABEL_COLUMNS)) as writer,
     ):
@@ -83,24 +83,25 @@ def _write_hdf5(path: Path, contents: Contents, batches: Batches) -> None:
     import h5py
 
     codes = {NORMAL: 0}
-    with atomic_path(path) as draft, h5py.File(draft, "w", libver=("v110", "v110"), locking=False) as file:
-        set_text(file, "bumpless_kind", "data set")
-        set_text(file, "bumpless_version", __version__)
-        set_text(file, "time_unit", contents.time_unit)
-        file.attrs["format_version"] = FORMAT_VERSION
-        write_json(file, "study", contents.study)
+    with replacing(path, DATA_SET) as draft, Draft(draft, "w") as new:
+        with new.changing() as file:
+            stamp(file, DATA_SET, FORMAT_VERSION)
+            set_text(file, "time_unit", contents.time_unit)
+            write_json(file, "study", contents.study)
         for batch in batches:
             arrays = label_columns(batch, codes) | {"values": np.vstack([run.values for run in batch])}
-            for name, array in arrays.items():
-                if name not in file:
-                    row = array.shape[1:]
-                    sizes = {"shape": (0, *row), "maxshape": (None, *row), "chunks": (_CHUNK_ROWS, *row)}
-                    file.create_dataset(name, dtype=array.dtype, fletcher32=True, **sizes)
-                file[name].resize(len(file[name]) + len(array), axis=0)
-                file[name][-len(array) :] = array
+            with new.changing() as file:
+                for name, array in arrays.items():
+                    if name not in file:
+                        row = array.shape[1:]
+                        sizes = {"shape": (0, *row), "maxshape": (None, *row), "chunks": (_CHUNK_ROWS, *row)}
+                        file.create_dataset(name, dtype=array.dtype, fletcher32=True, **sizes)
+                    file[name].resize(len(file[name]) + len(array), axis=0)
+                    file[name][-len(array) :] = array
         names = {"cases": contents.cases, "labels": codes, "signals": contents.units}
-        for name, texts in (names | {"units": list(contents.units.values())}).items():
-            file.create_dataset(name, data=list(texts), dtype=h5py.string_dtype())
+        with new.changing() as file:
+            for name, texts in (names | {"units": list(contents.units.values())}).items():
+                file.create_dataset(name, data=list(texts), dtype=h5py.string_dtype())
 
 
 def _write_braatz(folder: Path, contents: Contents, batches: Batches) -> None:
@@ -108,9 +109,7 @@ def _write_braatz(folder: Path, contents: Contents, batches: Batches) -> None:
     if not all(stems) or len({stem.lower() for stem in stems}) < len(stems):
         stems = [f"case{number}_{stem}".rstrip("_") for number, stem in enumerate(stems, start=1)]
     index = [_csv_line("file", "case", "run", "first_row", "last_row", *LABEL_COLUMNS[4:])]
-    draft = folder.resolve().with_name(f".draft-{secrets.token_hex(6)}")
-    try:
-        draft.mkdir()
+    with filling_folder(folder) as draft:
         for run in (run for batch in batches for run in batch):
             name = stems[run.case] + (f"_run{run.run}" if contents.runs > 1 else "") + ".dat"
             (draft / name).write_text(as_braatz_text(run.values), encoding="ascii", newline="")
@@ -120,15 +119,6 @@ def _write_braatz(folder: Path, contents: Contents, batches: Batches) -> None:
                     _csv_line(name, contents.cases[run.case], run.run, each.start + 1, each.stop, *marks)
                 )
         (draft / "labels.csv").write_text("".join(index), encoding="utf-8", newline="")
-        if folder.is_dir():  # it stays the same folder, since a shell may be in it
-            for file in list(draft.iterdir()):
-                file.rename(folder / file.name)
-        else:
-            draft.rename(folder)
-    except OSError as error:
-        raise BumplessError(f"could not write {folder}: {error.strerror}") from None
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
 
 
 @dataclass(frozen=True)
@@ -152,7 +142,7 @@ FORMATS = {
 
 def format_for(path: PathLike, name: str | None) -> Format:
     """The named format, or that of the suffix, once it is known that `path` can be written in it."""
-    target = Path(path)
+    target = user_path(path)
     implied = next((each for each in FORMATS.values() if target.suffix.lower() in each.suffixes), None)
     chosen = implied if name is None else FORMATS[choose("format", name, FORMATS)]
     if chosen is None:
@@ -165,8 +155,8 @@ def format_for(path: PathLike, name: str | None) -> Format:
     if chosen.name == "parquet":
         import_extra("pyarrow", "parquet")
     if chosen.name == BRAATZ and target.exists():
-        if not target.is_dir() or any(target.iterdir()):
+        if not target.is_dir() or not is_empty(target):
             raise InputError(f"{path} is in use; name a new or empty folder for the .dat files")
         target = target / "labels.csv"
-    check_writable(target)
+    check_output(target, DATA_SET)
     return chosen

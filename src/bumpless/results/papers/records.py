@@ -9,8 +9,10 @@ from typing import Any, Literal, NamedTuple
 
 from numpy.typing import ArrayLike
 
+from bumpless.model import file_kinds
 from bumpless.model.errors import choose
-from bumpless.model.files import PathLike, check_writable, write_text
+from bumpless.model.files import PathLike
+from bumpless.model.outputs import check_output, write_text
 
 Verdict = Literal["reproduces", "partly", "differs", "not computed"]
 VERDICTS: tuple[Verdict, ...] = ("reproduces", "partly", "differs", "not computed")
@@ -141,8 +143,8 @@ class Reproduction:
         """Write one self-contained HTML page, with every table and our drawings of the figures."""
         from bumpless.results.papers.page import papers_page
 
-        check_writable(path)
-        write_text(path, papers_page(self).to_html())
+        check_output(path, file_kinds.REPORT)
+        write_text(path, file_kinds.REPORT, papers_page(self).to_html())
 
     def __repr__(self) -> str:
         return f"<Reproduction of {', '.join(x.name for x in self.papers)}. {headline(self.items)}>"

@@ -10,8 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bumpless.model import file_kinds
 from bumpless.model.errors import choose, unknown
-from bumpless.model.files import PathLike, atomic_path
+from bumpless.model.files import PathLike
+from bumpless.model.outputs import replacing
 from bumpless.model.plant import Plant, fold_name
 from bumpless.results.study import plots, statistics, summary
 from bumpless.results.study.records import OUTCOME, Column, Header, Row
@@ -149,7 +151,10 @@ class StudyResult:
             return spreadsheet_text(value) if isinstance(value, str) else None if value != value else value
 
         rows = np.flatnonzero(self.finished)
-        with atomic_path(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+        with (
+            replacing(path, file_kinds.TABLE) as draft,
+            draft.open("w", encoding="utf-8", newline="") as file,
+        ):
             writer = csv.writer(file, lineterminator="\n")
             writer.writerow(map(cell, self._table(rows[:0])))
             for first in range(0, len(rows), _ROWS_AT_ONCE):

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 from bumpless.controllers.structure import Structure
 from bumpless.model.errors import InputError, at_place
+from bumpless.model.interrupts import accept_ctrl_c, stop_if_ctrl_c
 from bumpless.model.units import parse_time
 from bumpless.reconfig.rules import Reconfigure
 from bumpless.scenarios.commissioning.alternatives import Alternative, Alternatives
@@ -73,6 +74,7 @@ def harden(
             if on_update:
                 on_update(hardener.plan())
     except KeyboardInterrupt:
+        accept_ctrl_c()
         so_far = hardener.plan()
         return so_far.replace(evidence=so_far.evidence.replace(interrupted=True))
     return hardener.plan()
@@ -133,6 +135,7 @@ class _Hardener:
             later = sum(self._promise(other) for other in waiting if not self._covered(other))
             share = self._promise(group) / (self._promise(group) + later)
             if self._covered(group) or self._search(group, time.monotonic() + share * self._time_left()):
+                stop_if_ctrl_c()
                 self.unsettled -= {case.name for case in group}
             self.done = 1 - len(waiting) / len(groups)
             yield

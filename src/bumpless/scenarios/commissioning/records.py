@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import itertools
 import json
+import warnings
+from pathlib import Path
 from typing import Any
 
 from pydantic import Field
 
+from bumpless.model import file_kinds
 from bumpless.model.errors import InputError, at_place
-from bumpless.model.files import PathLike, read_text, write_text
+from bumpless.model.files import PathLike, decode_text, is_file, read_text, user_path
+from bumpless.model.outputs import write_text
 from bumpless.model.spec import Spec
-from bumpless.model.toml import read_toml
+from bumpless.model.toml import parse_toml, read_toml
 from bumpless.scenarios.commissioning.campaign import Campaign
-from bumpless.scenarios.files import EVIDENCE
+from bumpless.scenarios.files import EVIDENCE, stored_evidence, warn_of_partial_plan
 from bumpless.scenarios.scenario import Definitions, Scenario
 
 VALIDATION_VERSION = 1
@@ -128,7 +133,7 @@ class Validation(Spec):
     def save(self, path: PathLike) -> None:
         """Write it as JSON, for `load_validation` and the report command."""
         content = {"kind": "validation", "format_version": VALIDATION_VERSION} | self.to_dict()
-        write_text(path, json.dumps(content, indent=1) + "\n")
+        write_text(path, file_kinds.VALIDATION, json.dumps(content, indent=1) + "\n")
 
 
 class Attempt(Spec):
@@ -170,19 +175,60 @@ class ReconfigurationPlan(Definitions):
 
     def apply_to(self, scenario: Scenario) -> Scenario:
         """The scenario with this plan's structures and rules, as if it included the saved plan."""
+        if not self.evidence.complete:
+            warn_of_partial_plan("this")
         structures = self.structures | scenario.structures
         return scenario.replace(structures=structures, reconfigure=[*scenario.reconfigure, *self.reconfigure])
 
     def save(self, path: PathLike) -> None:
-        """Write it as TOML: first the rules and structures, then the evidence."""
+        """Write it as TOML: first the rules and structures, then the evidence.
+
+        A partial plan never replaces a finished one, or one that covers more faults. It goes beside it,
+        as NAME.partial.toml, with a warning.
+        """
         import tomli_w
 
+        place = place_for(self, path)
         plan = Definitions(
             **{key: getattr(self, key) for key in ("description", "reconfigure", "structures")}
         )
         note = "\n# The rest is the evidence, for the report command. Scenarios ignore it.\n"
         evidence = json.dumps(self.evidence.to_dict(), separators=(",", ":"))
-        write_text(path, plan.to_toml() + note + tomli_w.dumps({EVIDENCE: {"json": evidence}}))
+        text = plan.to_toml() + note + tomli_w.dumps({EVIDENCE: {"json": evidence}})
+        write_text(place, file_kinds.PLAN, text)
+        if place != user_path(path):
+            warnings.warn(kept_beside(path, place), stacklevel=2)
+
+
+def place_for(plan: ReconfigurationPlan, path: PathLike) -> Path:
+    """`path`, or a name beside it if the plan is partial and `path` holds one that is worth more."""
+    place = wanted = user_path(path)
+    marks = itertools.chain(["partial"], (f"partial-{number}" for number in itertools.count(2)))
+    while not plan.evidence.complete and _holds_better_plan(place, plan):
+        place = wanted.with_name(f"{wanted.stem}.{next(marks)}{wanted.suffix}")
+    return place
+
+
+def kept_beside(path: PathLike, place: Path) -> str:
+    """Says why a plan is not where it was asked for."""
+    return (
+        f"this plan is partial, so it is in {place}; {path} keeps its earlier plan, "
+        "which is finished or covers more faults"
+    )
+
+
+def _holds_better_plan(path: Path, partial: ReconfigurationPlan) -> bool:
+    try:
+        if not is_file(path) or file_kinds.kind_at(path) != file_kinds.PLAN:
+            return False
+        # Not read_toml, which would make the file an input of the command.
+        evidence = stored_evidence(parse_toml(decode_text(path.read_bytes(), path), path))
+    except OSError:  # the guard refuses a file that it cannot read
+        return False
+    return bool(evidence.get("complete", True)) or (
+        sum(bool(fault.get("covered")) for fault in evidence.get("faults", ()))
+        > sum(fault.covered for fault in partial.faults)
+    )
 
 
 def load_plan(path: PathLike) -> ReconfigurationPlan:

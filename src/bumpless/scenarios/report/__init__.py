@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from bumpless.model import file_kinds
 from bumpless.model.errors import InputError
-from bumpless.model.files import PathLike, check_writable, write_text
+from bumpless.model.files import PathLike
+from bumpless.model.outputs import check_output, write_text
 from bumpless.model.plant import Plant
 from bumpless.results.run import Run
 from bumpless.results.study.result import StudyResult
@@ -31,7 +33,7 @@ def write_report(result: Result, path: PathLike, *, plant: Plant | None = None) 
     """
     if not isinstance(result, Result):
         raise InputError(f"expected a run, study, validation or plan, but got {result!r:.60}")
-    check_writable(path)
+    check_output(path, file_kinds.REPORT)
     if isinstance(result, Validation):
         page = validation_page(result, plant)
     elif isinstance(result, ReconfigurationPlan):
@@ -40,4 +42,4 @@ def write_report(result: Result, path: PathLike, *, plant: Plant | None = None) 
         page = study_page(result, plant)
     else:
         page = run_page(result, plant)
-    write_text(path, page.to_html())
+    write_text(path, file_kinds.REPORT, page.to_html())

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import numbers
-import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
@@ -13,7 +12,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from bumpless.model.errors import InputError, at_place, choose, unknown
-from bumpless.model.files import PathLike
+from bumpless.model.files import PathLike, is_file
 from bumpless.model.plant import Plant
 from bumpless.model.spec import Names, Spec, Whole, one_of
 from bumpless.model.toml import read_toml
@@ -156,7 +155,7 @@ def load_study(source: PathLike, **changes: Any) -> Study:
 
 def read_study(source: PathLike, defaults: Mapping[str, Any], changes: Mapping[str, Any]) -> Study:
     """`load_study`, with `defaults` for the keys that the file lacks."""
-    path = builtin_studies().get(str(source).strip().casefold()) if not os.path.isfile(source) else None  # noqa: PTH113
+    path = builtin_studies().get(str(source).strip().casefold()) if not is_file(source) else None
     if path is None and is_stored(source):
         raise InputError(f"{source} holds results; name the study's TOML file, or call load_study_result")
     try:

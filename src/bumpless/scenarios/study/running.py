@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from bumpless.model.errors import BumplessError, InputError
-from bumpless.model.files import PathLike
+from bumpless.model.files import PathLike, user_path
 from bumpless.model.plant import Plant
 from bumpless.results.run import Run
 from bumpless.results.study.file import StudyWriter, load_study_result
@@ -45,6 +45,7 @@ def run_study(
     ----------
     path
         An HDF5 file that gets each run as it ends. If it holds part of this study, the rest is run.
+        If it holds all of it, that is returned, with a warning if another release computed it.
     workers
         The number of this machine's cores to use; by default all.
     scheduler
@@ -76,6 +77,7 @@ def run_prepared(
     if scheduler is not None and workers is not None:
         raise InputError("a scheduler uses all of its own workers; give either workers or a scheduler")
     threads_for(1, workers)
+    path = None if path is None else user_path(path)
     _check_size(recipe, row_bytes, path)
     with ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(connect(scheduler))
@@ -111,7 +113,7 @@ def _jobs(result: StudyResult) -> Iterator[Job]:
             yield case * result.header.runs + run, result.quantiles[run].tolist()
 
 
-def _check_size(recipe: Recipe, row_bytes: int, path: PathLike | None) -> None:
+def _check_size(recipe: Recipe, row_bytes: int, path: Path | None) -> None:
     header = recipe.header
     rows = header.runs * len(header.cases)
     if header.trajectories != "all":
@@ -119,8 +121,8 @@ def _check_size(recipe: Recipe, row_bytes: int, path: PathLike | None) -> None:
     size = f"its trajectories would take up to {rows * row_bytes / 2**30:.1f} GiB"
     if path is None and rows * row_bytes > MAX_BYTES_IN_MEMORY:
         raise InputError(f"{size}, and the limit in memory is 2; store them in a file, {_FEWER}")
-    if path is not None and Path(path).parent.is_dir() and not Path(path).exists():
-        free = shutil.disk_usage(Path(path).parent).free
+    if path is not None and path.parent.is_dir() and not path.exists():
+        free = shutil.disk_usage(path.parent).free
         if 2 * rows * row_bytes > free:
             raise InputError(f"{size}, and twice that at the end, but {free / 2**30:.1f} are free; {_FEWER}")
 
