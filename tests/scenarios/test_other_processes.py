@@ -118,6 +118,7 @@ def test_a_schedulers_workers_get_the_plant_with_its_library(client, tmp_path, m
 
 
 def test_a_worker_needs_no_file_and_refuses_what_would_give_other_numbers(tmp_path):
+    pytest.importorskip("distributed")
     recipe = prepare(study_on(plant=own_plant(tmp_path / "library"))).recipe
     parcel, jobs = cluster._packed(recipe), [(0, [0.1])]
     shutil.rmtree(tmp_path / "library")

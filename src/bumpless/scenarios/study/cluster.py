@@ -146,7 +146,7 @@ def _unpacked(parcel: _Parcel) -> tuple[Recipe, TemporaryDirectory[str]]:
     if parcel.versions != _VERSIONS:
         raise BumplessError(f"a worker has {_VERSIONS}; install {parcel.versions} on every one")
     header, plant, witnesses = pickle.loads(zlib.decompress(parcel.recipe))
-    folder = TemporaryDirectory(prefix="bumpless-")
+    folder = TemporaryDirectory(prefix="bumpless-", dir=_workers_folder())
     for name, content in parcel.library:
         Path(folder.name, name).write_bytes(content)
     recipe = Recipe(header, replace(plant, library=Path(folder.name) if parcel.library else None), witnesses)
@@ -156,3 +156,10 @@ def _unpacked(parcel: _Parcel) -> tuple[Recipe, TemporaryDirectory[str]]:
             "after this process read it; install the same code on every worker, and start again"
         )
     return recipe, folder
+
+
+def _workers_folder() -> str | None:
+    """Dask clears it even after a worker has been killed."""
+    with suppress(ValueError):  # raised outside a worker
+        return str(import_extra("distributed", "dask").get_worker().local_directory)
+    return None
