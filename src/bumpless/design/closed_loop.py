@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 
@@ -16,15 +17,18 @@ from bumpless.controllers.relations import Formula, Selector
 from bumpless.controllers.structure import Structure, default_period
 from bumpless.controllers.wiring import memory_of
 from bumpless.design.parts import APPLIED, Part, block_parts, process_parts, sensor_parts
-from bumpless.design.systems import Delay, StateSpace, connect, sampled
-from bumpless.model.errors import InputError, SimulationError, choose
+from bumpless.design.systems import Delay, StateSpace
+from bumpless.model.errors import InputError, SimulationError, at_place, choose
 from bumpless.model.plant import Plant
+from bumpless.model.signals import Parameter
+from bumpless.model.spec import Number, Spec
 from bumpless.model.steady import Array, solve_steady
 from bumpless.model.units import parse_time
 
 AnyStructure = str | Structure | tuple[Block, ...]
 PADE_ORDER = 5
 _GIVEN = "given"
+_SHARES_ON_THE_WAY = (0.25, 0.5, 0.75)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,25 +40,23 @@ class SteadyState:
     """With the operator's, and with each selector reduced to its normal signal."""
     parts: Mapping[str, Sequence[Part | Delay]]
     """By each block's output."""
+    process: Sequence[Part | Delay]
+    """With the parameters' values."""
     point: Mapping[str, float]
     _linear: dict[Part, StateSpace] = field(default_factory=dict)
 
     def linear(self, parts: Iterable[Part | Delay]) -> list[StateSpace | Delay]:
         """The linear models of these parts here."""
-        return [part if isinstance(part, Delay) else self._model_of(part) for part in parts]
+        return [part if isinstance(part, Delay) else self.model_of(part) for part in parts]
 
-    def _model_of(self, part: Part) -> StateSpace:
+    def model_of(self, part: Part) -> StateSpace:
         if part not in self._linear:
             self._linear[part] = part.linear(self.point)
         return self._linear[part]
 
-    @cached_property
-    def sampled_process(self) -> StateSpace:
-        """From the valves' commands to `sensor.true`, as the controllers see it from instant to instant."""
-        parts = self.linear(process_parts(self.plant))
-        valves = [valve.tag for valve in self.plant.inputs]
-        wires = [Delay(valve, valve + APPLIED, 0.0) for valve in valves]
-        return sampled(connect([*parts, *wires], valves, parts[0].outputs, PADE_ORDER), self.period)
+
+class _Settings(Spec):
+    parameters: dict[str, Number]
 
 
 def steady_state(
@@ -63,6 +65,7 @@ def steady_state(
     mode: str | int = "base",
     period: float | str | None = None,
     structures: Mapping[str, Structure] | None = None,
+    parameters: Mapping[str, float] | None = None,
 ) -> SteadyState:
     """Where the plant comes to rest with every loop of the structure closed."""
     if not isinstance(plant, Plant):
@@ -82,7 +85,17 @@ def steady_state(
     )
     if not interval:
         raise InputError(f'period must be above zero, such as "1 {plant.time_unit}"')
-    return _steady_state(plant, blocks, choose("mode", mode, plant.modes), interval)
+    changed = _by_tag(plant, {} if parameters is None else parameters)
+    return _steady_state(plant, blocks, choose("mode", mode, plant.modes), interval, changed)
+
+
+def _by_tag(plant: Plant, parameters: Mapping[str, float]) -> frozenset[tuple[str, float]]:
+    given = _Settings(parameters=parameters).parameters
+    with at_place("parameters"):
+        values = {(plant.find(name, Parameter).tag, value) for name, value in given.items()}
+        if len(dict(values)) < len(values):
+            raise InputError("one is given twice, in different spellings; keep one")
+    return frozenset(values)
 
 
 def in_service(plant: Plant, blocks: Sequence[Block], opened: Collection[str] = ()) -> list[Block]:
@@ -98,7 +111,13 @@ def in_service(plant: Plant, blocks: Sequence[Block], opened: Collection[str] = 
 
 
 @lru_cache(maxsize=256)
-def _steady_state(plant: Plant, structure: tuple[Block, ...], mode: str, period: float) -> SteadyState:
+def _steady_state(
+    plant: Plant,
+    structure: tuple[Block, ...],
+    mode: str,
+    period: float,
+    changed: frozenset[tuple[str, float]],
+) -> SteadyState:
     normal = tuple(
         Formula(output=block.output, formula=block.of[0], limits=block.limits)
         if isinstance(block, Selector)
@@ -112,18 +131,30 @@ def _steady_state(plant: Plant, structure: tuple[Block, ...], mode: str, period:
         guess |= memory
     serving = in_service(plant, start.blocks)
     equations: list[Part | Delay] = [Delay(valve.tag, valve.tag + APPLIED, 0.0) for valve in plant.inputs]
-    equations += [*process_parts(plant), *sensor_parts(plant)]
-    equations += [part for block in serving for part in parts[block.output]]
+    equations += [*sensor_parts(plant), *(part for block in serving for part in parts[block.output])]
+    usual = {parameter.tag: start.signals[parameter.tag] for parameter in plant.parameters}
+    process = process_parts(plant, usual | dict(changed))
 
-    wires = [part for part in equations if isinstance(part, Delay)]
+    wires = [part for part in (*process, *equations) if isinstance(part, Delay)]
     for wire in wires + wires[::-1]:  # what is known spreads along chains of wires, either way
         for known, other in ((wire.source, wire.target), (wire.target, wire.source)):
             if known in guess:
                 guess.setdefault(other, guess[known])
-    point = _solve(equations, guess)
+    # The parameters move by stages, so that of several steady states the operating point's own is followed.
+    nearer = guess
+    for share in _SHARES_ON_THE_WAY if changed else ():
+        between = usual | {tag: usual[tag] + share * (value - usual[tag]) for tag, value in changed}
+        with suppress(SimulationError):
+            nearer = _solve([*process_parts(plant, between), *equations], nearer)
+    try:
+        point = _solve([*process, *equations], nearer)
+    except SimulationError:
+        if nearer is guess:
+            raise
+        point = _solve([*process, *equations], guess)
     for block in serving:
         _check_limits(block, point[block.output], start.start)
-    return SteadyState(plant, period, structure, start.blocks, parts, point)
+    return SteadyState(plant, period, structure, start.blocks, parts, process, point | dict(changed))
 
 
 def _solve(parts: Sequence[Part | Delay], guess: Mapping[str, float]) -> dict[str, float]:

@@ -27,6 +27,7 @@ def plant_gains(
     mode: str | int = "base",
     scales: Mapping[str, float] | None = None,
     structures: Mapping[str, Structure] | None = None,
+    parameters: Mapping[str, float] | None = None,
 ) -> Gains:
     """The exact steady-state gains of a plant with a structure's loops closed, in engineering units.
 
@@ -40,7 +41,14 @@ def plant_gains(
 
     def model(inputs: Names | None = None, outputs: Names | None = None) -> LinearModel:
         return linearise(
-            plant, structure, inputs=inputs, outputs=outputs, open=open, mode=mode, structures=structures
+            plant,
+            structure,
+            inputs=inputs,
+            outputs=outputs,
+            open=open,
+            mode=mode,
+            structures=structures,
+            parameters=parameters,
         )
 
     whole, usual = model(), design_defaults(plant)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,24 +18,15 @@ from bumpless.controllers.structure import STABILISING, Structure, internal_sign
 from bumpless.design import gains
 from bumpless.design.closed_loop import PADE_ORDER, AnyStructure, SteadyState, in_service, steady_state
 from bumpless.design.integrators import steady_gains
-from bumpless.design.parts import APPLIED, process_parts, sensor_parts
-from bumpless.design.systems import (
-    Complex,
-    Delay,
-    StateSpace,
-    bilinear,
-    connect,
-    frequency_response,
-    leading_to,
-)
+from bumpless.design.parts import APPLIED, Part, sensor_parts
+from bumpless.design.sampled_loop import SampledLoop, sampled_loop
+from bumpless.design.systems import Complex, Delay, StateSpace, connect, frequency_response, leading_to
 from bumpless.model.errors import InputError, at_place, import_extra
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Input
 from bumpless.model.steady import Array
 
 MAX_PADE_ORDER = 12
-NEUTRAL = 1e-11  # change in a control period, a thousand times what rounding leaves
-_DEAD = 1e-12  # what a mode that counts as gone leaves after a control period
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -113,45 +105,48 @@ class LinearModel:
         )
         return control.ss(system.A, system.B, system.C, system.D, inputs=inputs, outputs=outputs)
 
-    @cached_property
+    @property
     def eigenvalues(self) -> Complex:
         """The closed-loop eigenvalues, the rightmost first. Exactly neutral ones are given as 0.
 
-        They are ln(z)/period for the poles z of the sampled loop, with Padé terms for dead times, analysers
-        and loops slower than the control period. Modes that die within one period are left out.
+        They are ln(z)/T for the poles z of the sampled loop, where T is the common period of the
+        controllers and analysers. Modes that die within one control period are left out.
         """
-        steady, period = self._steady, self._steady.period
-        if self._driven:
-            process = steady.sampled_process
-            controls = connect(
-                leading_to(self._controls, self._driven), process.outputs, self._driven, PADE_ORDER
-            )
-            changes = np.linalg.eigvals(connect([process, bilinear(controls, -period)], (), ()).A) * period
-            values = np.log(1 + changes[np.abs(1 + changes) > _DEAD].astype(complex)) / period
-        else:
-            values = np.linalg.eigvals(connect(steady.linear(process_parts(self.plant)), (), ()).A) + 0j
-        values[np.abs(values) * period < NEUTRAL] = 0
-        return values[np.argsort(-values.real, kind="stable")]
+        return self._loop.eigenvalues
 
     @property
     def growth_rate(self) -> float:
         """The largest real part of an eigenvalue, leaving aside the neutral ones; −∞ if there is no other."""
-        return float(self.eigenvalues[self.eigenvalues != 0].real.max(initial=-np.inf))
+        return self._loop.growth_rate
 
     @property
     def stable(self) -> bool:
-        """Whether every mode decays, apart from neutral ones such as the level of a tank without a loop."""
-        return self.growth_rate * self._steady.period < -1e-3 * NEUTRAL
+        """Whether every mode decays, apart from neutral ones such as the level of a tank without a loop.
+
+        It warns in the rare case that an approximation could have decided the answer.
+        """
+        if self._loop.doubt:
+            warnings.warn(f"stable is uncertain: {self._loop.doubt}; check it by simulation", stacklevel=2)
+        return self._loop.stable
+
+    @cached_property
+    def _loop(self) -> SampledLoop:
+        return self._closed_by(())
+
+    def _closed_by(self, laws: Sequence[StateSpace]) -> SampledLoop:
+        """The loop with further discrete controllers, from the model's outputs to its inputs."""
+        valves = [name for law in laws for name in law.outputs if name in self.plant.signals]
+        return sampled_loop(self._steady, [*self._controls, *laws], [*self._driven, *valves])
 
     @cached_property
     def _driven(self) -> list[str]:
         return [block.output for block in self._blocks if block.output in self.plant.signals]
 
     @cached_property
-    def _controls(self) -> list[StateSpace | Delay]:
+    def _controls(self) -> list[Part | Delay]:
         """From `sensor.true` to the valves' commands."""
         parts = (part for block in self._blocks for part in self._steady.parts[block.output])
-        return self._steady.linear((*sensor_parts(self.plant), *parts))
+        return [*sensor_parts(self.plant), *parts]
 
     @cached_property
     def _parts(self) -> list[StateSpace | Delay]:
@@ -166,7 +161,7 @@ class LinearModel:
             for name in targets
             if name not in self.inputs
         ]
-        return [*self._steady.linear(process_parts(self.plant)), *self._controls, *holds, *operator]
+        return [*self._steady.linear((*self._steady.process, *self._controls)), *holds, *operator]
 
 
 def linearise(
@@ -179,6 +174,7 @@ def linearise(
     mode: str | int = "base",
     period: float | str | None = None,
     structures: Mapping[str, Structure] | None = None,
+    parameters: Mapping[str, float] | None = None,
 ) -> LinearModel:
     """Find the steady state of a plant under a structure, and linearise both there by exact derivatives.
 
@@ -194,10 +190,11 @@ def linearise(
     open
         Loops to put in manual once the steady state is found, each named by what it moves. A master that
         then moves no valve goes to manual too.
-    mode, period, structures
-        The operating mode, the control period and further named structures, as in a scenario.
+    mode, period, structures, parameters
+        The operating mode, the control period, further named structures and other values of the plant's
+        parameters, as in a scenario. The set points stay those of the mode.
     """
-    steady = steady_state(plant, structure, mode, period, structures)
+    steady = steady_state(plant, structure, mode, period, structures, parameters)
     names = Names(plant, internal_signals(plant, steady.blocks))
     written = [block.output for block in steady.blocks if not isinstance(block, OperatorSetPoint)]
     with at_place("open"):

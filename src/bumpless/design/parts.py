@@ -17,7 +17,7 @@ import numpy as np
 from bumpless.controllers.block import Block
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.wiring import Wiring, memory_of, variable_of
-from bumpless.design.systems import Delay, StateSpace, bilinear
+from bumpless.design.systems import Delay, Hold, StateSpace, bilinear
 from bumpless.engine.program import Assign, Branch, Program, Statement
 from bumpless.model.errors import InputError
 from bumpless.model.plant import Plant, symbols
@@ -40,6 +40,7 @@ class Part:
     outputs: tuple[str, ...]
     constants: Mapping[str, float] = field(default_factory=dict)
     period: float = 0.0
+    phase: float = 0.0
 
     def evaluate(self, point: Mapping[str, float]) -> tuple[Array, Array]:
         """Its results, and their slopes by its states and inputs."""
@@ -49,13 +50,16 @@ class Part:
             table[: len(self.states)] /= self.period
         return table[:, 0], table[:, 1:]
 
-    def linear(self, point: Mapping[str, float]) -> StateSpace:
-        """Its continuous linear model at a point."""
+    def slopes(self, point: Mapping[str, float]) -> StateSpace:
+        """The linear model of its rates and outputs at a point."""
         n, slopes = len(self.states), self.evaluate(point)[1]
-        system = StateSpace(
+        return StateSpace(
             slopes[:n, :n], slopes[:n, n:], slopes[n:, :n], slopes[n:, n:], self.inputs, self.outputs
         )
-        return bilinear(system, self.period) if self.period else system
+
+    def linear(self, point: Mapping[str, float]) -> StateSpace:
+        """Its continuous linear model at a point."""
+        return bilinear(self.slopes(point), self.period) if self.period else self.slopes(point)
 
 
 def _with_slopes(results: ca.SX, variables: ca.SX, constants: ca.SX | None = None) -> ca.Function:
@@ -63,9 +67,14 @@ def _with_slopes(results: ca.SX, variables: ca.SX, constants: ca.SX | None = Non
     return ca.Function("part", [given], [ca.horzcat(results, ca.jacobian(results, variables))])
 
 
-@lru_cache(maxsize=32)
-def process_parts(plant: Plant) -> tuple[Part | Delay, ...]:
+def process_parts(plant: Plant, parameters: Mapping[str, float]) -> tuple[Part | Delay, ...]:
     """The process, and then its dead times: from `valve.applied` and the disturbances to `sensor.true`."""
+    process, delays = _nominal_process(plant)
+    return (replace(process, constants={**process.constants, **parameters}), *delays)
+
+
+@lru_cache(maxsize=32)
+def _nominal_process(plant: Plant) -> tuple[Part, list[Delay]]:
     sensors = [output for output in plant.outputs if not output.derived]
     results = plant.solve_roots(ca.vertcat(plant.derivatives, *(sensor.value for sensor in sensors)))
     fixed = {signal.symbol.name(): 0.0 for signal in plant.random_signals}
@@ -81,7 +90,7 @@ def process_parts(plant: Plant) -> tuple[Part | Delay, ...]:
         tuple(sensor.tag + TRUE for sensor in sensors),
         fixed | {parameter.tag: parameter.nominal for parameter in plant.parameters},
     )
-    return (process, *delays)
+    return process, delays
 
 
 @lru_cache(maxsize=32)
@@ -93,8 +102,10 @@ def sensor_parts(plant: Plant) -> tuple[Part | Delay, ...]:
             used = ca.symvar(output.value)
             function = _with_slopes(output.value, ca.vertcat(ca.SX(0, 1), *used))
             parts.append(Part(function, (), tuple(symbol.name() for symbol in used), (output.tag,)))
+        elif every := output.analyser_period:
+            parts.append(Hold(output.tag + TRUE, output.tag, 1.5 * every, every, phase=0.0, late=every))
         else:
-            parts.append(Delay(output.tag + TRUE, output.tag, 1.5 * (output.analyser_period or 0.0)))
+            parts.append(Delay(output.tag + TRUE, output.tag, 0.0))
     return tuple(parts)
 
 
@@ -103,7 +114,7 @@ def block_parts(
 ) -> tuple[list[Part | Delay], dict[str, float]]:
     """A block without its limits, and the values at which its memory starts.
 
-    One that runs less often than every control period is followed by a dead time for its hold. `start` has
+    One that runs less often than every control period is followed by a hold. `start` has
     the signals, and the variables of every block, at t = 0.
     """
     every, late = start.get(memory_of(block, "every"), 1), 0.0
@@ -123,9 +134,12 @@ def block_parts(
         whole = _part(step, step.memory, values)
 
     states = _states_among(step.memory, whole.evaluate(values)[1])
-    part = replace(_part(step, states, values), period=every * period)
+    phase = start.get(memory_of(block, "phase"), 0.0) * period
+    part = replace(_part(step, states, values), period=every * period, phase=phase)
     holds = [
-        Delay(name + SENT, name, ((every - 1) / 2 + late) * period) for name in part.outputs if every > 1
+        Hold(name + SENT, name, ((every - 1) / 2 + late) * period, part.period, phase, late * period)
+        for name in part.outputs
+        if every > 1
     ]
     if holds:
         part = replace(part, outputs=tuple(hold.source for hold in holds))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,6 +44,26 @@ class Delay:
         return (self.target,)
 
 
+@dataclass(frozen=True)
+class Hold(Delay):
+    """Samples at phase + n·every, and passes each sample on `late`. On average that is a delay of `time`."""
+
+    every: float
+    phase: float
+    late: float
+
+
+class _Wired(Protocol):
+    @property
+    def inputs(self) -> tuple[str, ...]: ...
+
+    @property
+    def outputs(self) -> tuple[str, ...]: ...
+
+
+Wired = TypeVar("Wired", bound=_Wired)
+
+
 def pade(delay: Delay, order: int) -> StateSpace:
     """Padé's approximation of a dead time. With order 0 it passes the signal on at once."""
     if not (order and delay.time):
@@ -57,10 +78,10 @@ def pade(delay: Delay, order: int) -> StateSpace:
     )
 
 
-def leading_to(parts: Iterable[StateSpace | Delay], outputs: Iterable[str]) -> list[StateSpace | Delay]:
+def leading_to(parts: Iterable[Wired], outputs: Iterable[str]) -> list[Wired]:
     """The parts on which these outputs depend."""
     writers = {name: part for part in parts for name in part.outputs}
-    needed: dict[StateSpace | Delay, None] = {}
+    needed: dict[Wired, None] = {}
     waiting = list(outputs)
     while waiting:
         part = writers.get(waiting.pop())
@@ -127,21 +148,39 @@ def bilinear(system: StateSpace, period: float) -> StateSpace:
     return replace(system, A=m @ system.A, B=b, C=system.C @ m, D=system.D - period / 2 * system.C @ b)
 
 
-def sampled(system: StateSpace, period: float) -> StateSpace:
+def stepwise(system: StateSpace, period: float) -> StateSpace:
+    """A sampled system whose rates are (next − present)/period, in the form x⁺ = A x + B u."""
+    return replace(system, A=np.eye(len(system.A)) + period * system.A, B=period * system.B)
+
+
+def sampled(system: StateSpace, period: float, lateness: Array | None = None) -> StateSpace:
     """The system between a hold and a sampler, with rates that are (next − present)/period.
 
-    Outputs are read just before the inputs change, so a direct effect shows one period later.
+    Outputs are read just before the inputs change, so a direct effect shows one period later. `lateness`
+    is, for each input, the share of the period that passes before its new value arrives.
     """
-    from scipy.linalg import block_diag, expm, matrix_balance
+    from scipy.linalg import expm, matrix_balance
 
     a, (scale, _) = matrix_balance(system.A, permute=False, separate=True) if len(system.A) else _NO_STATES
-    order, direct = len(a), np.flatnonzero(system.D.any(axis=0))
-    mean = expm(np.block([[a * period, np.eye(order)], [np.zeros((order, 2 * order))]]))[:order, order:]
+    order, b = len(a), system.B / scale[:, None]
+    lateness = np.zeros(len(system.inputs)) if lateness is None else lateness
+
+    def effect(share: float) -> Array:
+        """Of a constant rate that acts for this last share of the period."""
+        block = np.block([[a * period, np.eye(order)], [np.zeros((order, 2 * order))]])
+        return expm(share * block)[:order, order:]
+
+    mean = effect(1.0)
+    whole, new = mean @ b, mean @ b
+    for late in np.unique(lateness[lateness > 0]):
+        new[:, lateness == late] = effect(1 - late) @ b[:, lateness == late]
+    kept = np.flatnonzero(system.D.any(axis=0) | (lateness > 0))  # the inputs whose last value matters
+    forgetting = [np.zeros((len(kept), order)), -np.eye(len(kept)) / period]
     return replace(
         system,
-        A=block_diag(mean @ a, -np.eye(len(direct)) / period),
-        B=np.vstack([mean @ (system.B / scale[:, None]), np.eye(len(system.inputs))[direct] / period]),
-        C=np.hstack([system.C * scale, system.D[:, direct]]),
+        A=np.block([[mean @ a, (whole - new)[:, kept]], forgetting]),
+        B=np.vstack([new, np.eye(len(system.inputs))[kept] / period]),
+        C=np.hstack([system.C * scale, system.D[:, kept]]),
         D=np.zeros_like(system.D),
     )
 
@@ -162,13 +201,13 @@ def frequency_response(
         [*(delay.source for delay in delays), *outputs],
     )
     s, count = 1j * frequencies, len(delays)
-    whole = _rational_response(rational, s)
+    whole = rational_response(rational, s)
     whole[:, :, :count] *= np.exp(-s[:, None, None] * np.array([delay.time for delay in delays]))
     sources = np.linalg.solve(np.eye(count) - whole[:, :count, :count], whole[:, :count, count:])
     return whole[:, count:, count:] + whole[:, count:, :count] @ sources
 
 
-def _rational_response(system: StateSpace, s: Complex) -> Complex:
+def rational_response(system: StateSpace, s: Complex) -> Complex:
     """C (sI − A)⁻¹ B + D. One Schur form serves every frequency, which then costs a back-substitution."""
     from scipy.linalg import matrix_balance, rsf2csf, schur
 

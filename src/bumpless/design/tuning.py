@@ -12,9 +12,10 @@ from bumpless.controllers.names import Names
 from bumpless.controllers.structure import NOTHING, STABILISING, Structure, internal_signals
 from bumpless.design import gains, simc
 from bumpless.design.closed_loop import AnyStructure, steady_state
-from bumpless.design.linear import NEUTRAL, LinearModel, linearise
+from bumpless.design.linear import LinearModel, linearise
 from bumpless.design.parts import SENT
 from bumpless.design.plant_defaults import design_defaults
+from bumpless.design.sampled_loop import NEUTRAL
 from bumpless.design.simc import Setting
 from bumpless.design.systems import Complex, Delay, StateSpace, connect
 from bumpless.model.errors import InputError, SimulationError, at_place
@@ -40,6 +41,7 @@ def tune(
     mode: str | int = "base",
     period: float | str | None = None,
     structures: Mapping[str, Structure] | None = None,
+    parameters: Mapping[str, float] | None = None,
 ) -> Structure:
     """The structure `base` with a PI loop on each pair, tuned by the SIMC rule and linearly stable.
 
@@ -58,13 +60,13 @@ def tune(
         By output, a closed-loop time constant to use instead.
     detuning
         A factor on the other time constants: 2 is about half as fast.
-    mode, period, structures
+    mode, period, structures, parameters
         As in `linearise`.
     """
     if not 0 < detuning < math.inf:
         raise InputError(f"detuning must be a positive factor, such as 2 for half as fast, not {detuning!r}")
     kept = _as_structure(plant, base, gains.split_names(drop))
-    steady = steady_state(plant, kept, mode, period, structures)
+    steady = steady_state(plant, kept, mode, period, structures, parameters)
     names = Names(plant, internal_signals(plant, steady.blocks))
     loops = [(names.controllable(cv), names.writable(mv)) for cv, mv in gains.split_pairs(pairs)]
     outputs, inputs = zip(*loops, strict=True)
@@ -88,6 +90,7 @@ def tune(
         mode=mode,
         period=period,
         structures=structures,
+        parameters=parameters,
     )
     stated = {}
     for name, time in (closed_loop_times or {}).items():
@@ -170,7 +173,7 @@ class _Tuner:
                 if loop not in settings or simc.direction(process) * settings[loop].kc > 0:
                     agrees = simc.direction(alone[loop]) == simc.direction(process)
                     settings[loop] = self._setting(loop, [process] + [alone[loop]] * agrees, slowing)
-            if self._is_stable(settings):
+            if self._is_stable(settings) and self._is_stable_as_sampled(settings):
                 return settings
         remedy = "lengthen closed_loop_times" if self.stated else "choose another pairing: see its RGA and NI"
         raise SimulationError(f"no stable PI tuning was found for {self._describe(free)}; {remedy}")
@@ -233,6 +236,16 @@ class _Tuner:
         poles, neutral = self._modes(settings)
         # One more neutral mode than before would be an integral that winds for ever.
         return bool((poles.real < 0).all()) and neutral <= self.neutral
+
+    def _is_stable_as_sampled(self, settings: Mapping[int, Setting]) -> bool:
+        """`_is_stable` is quick, but takes holds and dead times as Padé terms; this has the last word."""
+        laws = []
+        for loop, law in settings.items():
+            kc, ti = _rounded(law.kc), _rounded(law.ti)
+            ki = kc * self.period / ti
+            a, b, c, d = np.reshape([1, -ki, 1, -kc - ki], (4, 1, 1))
+            laws.append(StateSpace(a, b, c, d, (self.model.outputs[loop],), (self.model.inputs[loop],)))
+        return self.model._closed_by(laws).stable
 
     def _modes(self, settings: Mapping[int, Setting]) -> tuple[Complex, int]:
         """The eigenvalues with these loops closed, less the neutral ones, and the number of those."""
