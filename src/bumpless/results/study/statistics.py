@@ -37,11 +37,18 @@ class Trips:
     """Clopper–Pearson. Failed runs count as survivors for its lower end, and as trips for its upper."""
     limits: dict[str, int]
     """The trips at each limit, such as "xmeas7 high", the commonest first."""
+    cause: str = ""
+    """Why the first of the failed runs failed."""
+
+    @property
+    def computed(self) -> int:
+        """The runs that either completed or tripped."""
+        return self.runs - self.failed
 
     def __str__(self) -> str:
         low, high = (percent(end) for end in self.interval)
-        failed = f", {self.failed:,} failed" if self.failed else ""
-        counts = f"{self.tripped:,} of {self.runs:,} tripped"
+        failed = f"; {self.failed:,} more failed: {self.cause}" if self.failed else ""
+        counts = f"{self.tripped:,} of {self.computed:,} tripped"
         return f"{counts}, {percent(self.probability)} ({low} to {high}){failed}"
 
 
@@ -94,7 +101,8 @@ def trips(result: StudyResult, case: int) -> Trips:
     limits = Counter(labels[int(index)] for index in result.numbers(TRIP, case)[outcomes == TRIPPED])
     probability = tripped / (completed + tripped) if completed + tripped else math.nan
     interval = binomial_interval(tripped, runs, failed)
-    return Trips(runs, tripped, failed, probability, interval, dict(limits.most_common()))
+    cause = result.failures.get(case * result.header.runs + int((outcomes == FAILED).argmax()), "")
+    return Trips(runs, tripped, failed, probability, interval, dict(limits.most_common()), cause)
 
 
 def survival(result: StudyResult, case: int) -> tuple[Vector, Vector]:

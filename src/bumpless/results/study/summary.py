@@ -164,6 +164,7 @@ def as_data(result: StudyResult, asked: Sequence[str] | None = None) -> dict[str
                 "runs": trips.runs,
                 "tripped": trips.tripped,
                 "failed": trips.failed,
+                "failure": trips.cause or None,
                 "trip_probability": trips.probability,
                 "interval": trips.interval,
                 "limits": trips.limits,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -32,6 +32,8 @@ from bumpless.scenarios.scenario import Scenario
 
 Progress = Callable[[float], None]
 MAX_RUNS = 200_000
+UNCOMPUTED = "could not be computed"
+"""How a problem starts if it is one of the numerics, and so says nothing about the plant."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Judged:
     finished: Finished
     problem: str
     lasted: float
-    """The share of its duration that it ran."""
+    """The share of its duration that it ran; 0 if it could not be computed."""
     margin: float | None
     nearest: str
     error: float
@@ -53,6 +55,8 @@ class Bench:
         threads_for(1, workers)
         self.plant, self._workers, self._alarms_count = plant, workers, requirements.no_alarm
         self._last_layout: Layout | None = None
+        self.has_warned = False
+        """Whether a search on it has told of runs that could not be computed."""
         with at_place("requirements"):
             self._margins = {plant.find(name, Output).tag: x for name, x in requirements.margin.items()}
             for tag in self._margins:
@@ -117,9 +121,7 @@ class Bench:
         timing, point = finished.plan.timing, self.plant.operating_point(finished.plan.mode)
         lasted = finished.end_time / timing.time(timing.last_instant)
         if finished.failure:
-            return Judged(
-                finished, f"diverges: {finished.failure.partition(';')[0]}", lasted, None, "", math.inf
-            )
+            return Judged(finished, f"{UNCOMPUTED}: {finished.failure}", 0.0, None, "", math.inf)
 
         def left(bound: Bound) -> float:
             return bound.margin / (abs(bound.limit - point[bound.signal]) or 1.0)
@@ -164,11 +166,13 @@ class Bench:
                 yield f"{key.removeprefix('saturation_')} is saturated for {value:.0%} of the time"
 
     def _trial(self, runs: list[Judged]) -> Trial:
-        worst = min(
-            runs,
-            key=lambda run: (not run.problem, run.lasted, math.inf if run.margin is None else run.margin),
-        )
+        worst = min(runs, key=_rank)
         planned, problem = worst.finished.plan, worst.problem
+        computed = [run for run in runs if not run.finished.failure]
+        if 0 < len(computed) < len(runs):
+            problem = f"{UNCOMPUTED} in {len(runs) - len(computed)} of its runs: {worst.finished.failure}"
+            if other := min(computed, key=_rank).problem:
+                problem += f". In another run: {other}"
         passed = sum(not run.problem for run in runs)
         switched = [event.target for event in worst.finished.events if event.kind == "switch"]
         last = next(each for each in planned.switches if not switched or each.name == switched[-1])
@@ -188,6 +192,21 @@ class Bench:
             totals={total.name: fmean(x[total.name] for x in whole) for total in self.plant.totals if whole},
             replay=_with_only_what_it_uses(planned),
         )
+
+
+def _rank(run: Judged) -> tuple[bool, bool, float, float]:
+    """The worst first. One that could not be computed leads, so that no trip hides its cause."""
+    return (
+        not run.finished.failure,
+        not run.problem,
+        run.lasted,
+        math.inf if run.margin is None else run.margin,
+    )
+
+
+def uncomputed(trials: Iterable[Trial]) -> list[Trial]:
+    """Those with a run whose numerics failed."""
+    return [trial for trial in trials if trial.problem.startswith(UNCOMPUTED)]
 
 
 def on_seeds(scenarios: Sequence[Scenario], runs: range) -> list[Scenario]:
@@ -210,26 +229,42 @@ def stability(planned: Plan, configuration: Configuration) -> Stability | None:
     """Of the linearised loop, with the loops out that the stuck valves and lost sensors take out."""
     lost = {fault.target for fault in planned.faults if fault.kind == "sensor_loss" and fault.end is None}
     stuck = {fault.target for fault in planned.faults if fault.kind == "stuck" and fault.end is None}
-    return linear_stability(
-        configuration, planned.mode, planned.timing.period, frozenset(configuration.idle(lost, stuck))
-    )
+    out = frozenset(configuration.idle(lost, stuck))
+    return linear_stability(planned, configuration, out)[0]
+
+
+def linear_stability(
+    planned: Plan, configuration: Configuration, out: frozenset[str]
+) -> tuple[Stability | None, str]:
+    """In the plan's mode, with its period and parameters; and why the answer is in doubt, if it is.
+
+    It is None if there is no steady state to linearise at.
+    """
+    parameters = frozenset(planned.parameters.items())
+    return _linear_stability(configuration, planned.mode, planned.timing.period, parameters, out)
 
 
 @lru_cache(maxsize=1024)
-def linear_stability(
-    configuration: Configuration, mode: str, period: float, out: frozenset[str]
-) -> Stability | None:
-    """None if there is no steady state to linearise at."""
+def _linear_stability(
+    configuration: Configuration,
+    mode: str,
+    period: float,
+    parameters: frozenset[tuple[str, float]],
+    out: frozenset[str],
+) -> tuple[Stability | None, str]:
     blocks = tuple(block for block in configuration.blocks if not isinstance(block, OperatorSetPoint))
     opened = [block.output for block in blocks if block.output in out]
     try:
-        model = linearise(configuration.plant, blocks, open=opened, mode=mode, period=period)
+        model = linearise(
+            configuration.plant, blocks, open=opened, mode=mode, period=period, parameters=dict(parameters)
+        )
         rate = model.growth_rate
     except BumplessError:
-        return None
-    return Stability(
+        return None, ""
+    found = Stability(
         loop_out=", ".join(opened), stable=model.stable, growth_rate=rate if math.isfinite(rate) else None
     )
+    return found, model._loop.doubt
 
 
 def _with_only_what_it_uses(planned: Plan) -> Scenario:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass
+from functools import partial
 
 from bumpless.controllers.configuration import Configuration
 from bumpless.controllers.library import resolve_structure
@@ -11,7 +12,7 @@ from bumpless.controllers.loop import Loop
 from bumpless.controllers.names import TARGET
 from bumpless.controllers.structure import STABILISING
 from bumpless.design.linear import linearise
-from bumpless.model.errors import InputError, at_place, choose
+from bumpless.model.errors import InputError, SimulationError, at_place, choose
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Output
 from bumpless.model.toml import read_toml
@@ -56,7 +57,8 @@ class Programme:
         self.requirements = campaign.requirements or Requirements()
         self.fault_requirements = campaign.fault_requirements or Requirements()
         self._settings = {key: getattr(campaign, key) for key in _SETTINGS} | {"structure": structure}
-        probe = plan(Scenario(duration=self._any_duration(), **self._settings))
+        self.at_rest = probe = plan(Scenario(duration=self._any_duration(), **self._settings))
+        """A run in which nothing happens, with the campaign's mode, period and parameters."""
         self.name, self.period = probe.switches[0].name, probe.timing.period
         self.configuration: Configuration = probe.switches[0].configuration
         self._settings["structure"] = self.name
@@ -131,7 +133,13 @@ class Programme:
 
     def _settling_time(self) -> float:
         """Of the plant under its stabilising loops, so that every candidate gets the same scenarios."""
-        rates = abs(linearise(self.plant, STABILISING, mode=self.campaign.mode).eigenvalues.real)
+        model = partial(
+            linearise, self.plant, STABILISING, mode=self.campaign.mode, period=self.campaign.period
+        )
+        try:
+            rates = abs(model(parameters=self.campaign.parameters).eigenvalues.real)
+        except SimulationError:  # with these parameters it may need a candidate's loops to come to rest
+            rates = abs(model().eigenvalues.real)
         slowest = 1 / rates[rates > 0].min(initial=0.01 / self.period)
         return float(f"{min(_SETTLING_TIMES * slowest, 1e6 * self.period):.2g}")
 

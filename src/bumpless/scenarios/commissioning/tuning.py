@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from statistics import fmean
@@ -17,7 +18,15 @@ from bumpless.controllers.structure import Structure, internal_signals
 from bumpless.design.tuning import tune
 from bumpless.model.errors import BumplessError, InputError, at_place
 from bumpless.model.units import parse_time
-from bumpless.scenarios.commissioning.bench import Bench, Judged, Progress, on_seeds, share, stability
+from bumpless.scenarios.commissioning.bench import (
+    UNCOMPUTED,
+    Bench,
+    Judged,
+    Progress,
+    on_seeds,
+    share,
+    stability,
+)
 from bumpless.scenarios.commissioning.campaign import Campaign
 from bumpless.scenarios.commissioning.programme import Programme, completed
 from bumpless.scenarios.commissioning.records import Trial
@@ -138,6 +147,7 @@ def judging(
         judged = bench.run(
             [placing(scenario, structure) for structure in structures for scenario in scenarios]
         )
+        _warn_of_failures(bench, judged)
         size = len(scenarios)
         scores = [score(judged[start : start + size], ample) for start in range(0, len(judged), size)]
         # A slow instability can outlast the scenarios. Only the leader matters enough to be linearised.
@@ -149,6 +159,18 @@ def judging(
         return scores
 
     return judge
+
+
+def _warn_of_failures(bench: Bench, judged: Sequence[Judged]) -> None:
+    """Once in a search. A tuning that overflows because it is unstable is no cause for concern."""
+    failed = next((run.finished for run in judged if run.finished.failure), None)
+    if failed and not bench.has_warned and _is_stable(failed.plan):
+        bench.has_warned = True
+        warnings.warn(
+            f"the search passes over tunings whose runs {UNCOMPUTED}, and may miss a good one: "
+            f"{failed.failure}",
+            stacklevel=2,
+        )
 
 
 def _is_stable(planned: Plan) -> bool:
@@ -253,7 +275,15 @@ def _designed(programme: Programme, own: Structure) -> list[Structure]:
     pairs, campaign = [(loop.cv, loop.mv) for loop in own.loops], programme.campaign
     try:
         return [
-            tune(programme.plant, pairs, programme.name, mode=campaign.mode, structures=campaign.structures)
+            tune(
+                programme.plant,
+                pairs,
+                programme.name,
+                mode=campaign.mode,
+                period=programme.period,
+                structures=campaign.structures,
+                parameters=campaign.parameters,
+            )
         ]
     except BumplessError:
         return []

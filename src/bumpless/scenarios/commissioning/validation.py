@@ -3,14 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 from bumpless.controllers.loop import Loop
+from bumpless.controllers.structure import STABILISING, Structure
 from bumpless.design.analysis import analyze
 from bumpless.design.exact_gains import plant_gains
 from bumpless.model.errors import BumplessError, InputError, at_place
 from bumpless.model.signals import Input, Output
 from bumpless.reconfig.rules import Reconfigure
-from bumpless.scenarios.commissioning.bench import Bench, Progress, instability, linear_stability, share
+from bumpless.scenarios.commissioning.bench import (
+    Bench,
+    Progress,
+    instability,
+    linear_stability,
+    share,
+    uncomputed,
+)
 from bumpless.scenarios.commissioning.campaign import Campaign
 from bumpless.scenarios.commissioning.programme import FaultTrials, Programme, completed
 from bumpless.scenarios.commissioning.records import (
@@ -87,22 +96,27 @@ def fault_result(
     reconfigured: Sequence[Trial],
     least_share: float = 1.0,
 ) -> FaultResult:
-    """A fault is covered if at least this share of the runs passes in each of its scenarios."""
+    """A fault is covered if at least this share of the runs passes in each of its scenarios.
+
+    If a run could not be computed then it is not, and the note says why.
+    """
     deciding = reconfigured or unreconfigured
+    unknown = uncomputed(deciding)
     return FaultResult(
         fault=case.name,
         parts=case.parts,
-        covered=all(trial.passed >= least_share * trial.runs - 1e-9 for trial in deciding),
+        covered=not unknown and all(trial.passed >= least_share * trial.runs - 1e-9 for trial in deciding),
         structure=max(deciding, key=lambda trial: trial.passed).structure,
         unreconfigured=unreconfigured,
         reconfigured=reconfigured,
+        note=next((f"{trial.name} {trial.problem}" for trial in unknown), ""),
     )
 
 
 def _verdict(
     programme: Programme, trials: list[Trial], faults: list[FaultResult], coverage: float
 ) -> Verdict:
-    screens, stability = _screens(programme), _stability(programme)
+    screens, (stability, doubts) = _screens(programme), _stability(programme)
     failures = [
         f"{trial.name}: {trial.problem} ({trial.runs - trial.passed} of {trial.runs} runs)"
         for trial in trials
@@ -126,6 +140,13 @@ def _verdict(
         warnings.append("no steady state was found, so its stability rests on the scenarios alone")
     elif stability[0].stable and (fragile := [each.loop_out for each in stability if not each.stable]):
         warnings.append(f"unstable with the loop on {' or '.join(fragile)} in manual")
+    warnings += [f"its linear stability is uncertain: {doubt}" for doubt in doubts]
+    if unknown := {
+        x.fault: found for x in faults if (found := uncomputed((*x.reconfigured, *x.unreconfigured)))
+    }:
+        (first, (trial, *_)), *others = unknown.items()
+        likewise = f". Likewise with {', '.join(name for name, _ in others)}" if others else ""
+        warnings.append(f"with {first}, {trial.name} {trial.problem}{likewise}")
     if programme.skipped:
         warnings.append(f"skipped {', '.join(programme.skipped)}, for want of the set point")
     return Verdict(
@@ -146,10 +167,21 @@ def _screens(programme: Programme) -> Screens | None:
     if not pairs:
         return None
     outputs, inputs = zip(*pairs, strict=True)
+    campaign = programme.campaign
+    gains_under = partial(
+        plant_gains,
+        programme.plant,
+        outputs=outputs,
+        inputs=inputs,
+        disturbances=(),
+        mode=campaign.mode,
+        parameters=campaign.parameters,
+    )
     try:
-        gains = plant_gains(
-            programme.plant, outputs=outputs, inputs=inputs, disturbances=(), mode=programme.campaign.mode
-        )
+        try:  # where the candidate's loops bring the plant to rest
+            gains = gains_under(Structure(base=STABILISING, loops=programme.loops), open=inputs)
+        except BumplessError:
+            gains = gains_under(STABILISING)
         found = analyze(gains, pairs)
     except BumplessError:
         return None
@@ -159,10 +191,12 @@ def _screens(programme: Programme) -> Screens | None:
     )
 
 
-def _stability(programme: Programme) -> list[Stability]:
-    """Whole, and then with each loop out."""
+def _stability(programme: Programme) -> tuple[list[Stability], list[str]]:
+    """Whole, and then with each loop out; and the doubts about these answers."""
     configuration = programme.configuration
     loops = [block.output for block in configuration.blocks if isinstance(block, Loop)]
     outs = [frozenset(), *(frozenset({loop}) for loop in loops)]
-    found = [linear_stability(configuration, programme.campaign.mode, programme.period, out) for out in outs]
-    return [each for each in found if each] if found[0] else []
+    found, doubts = zip(
+        *(linear_stability(programme.at_rest, configuration, out) for out in outs), strict=True
+    )
+    return [each for each in found if each and found[0]], [doubt for doubt in dict.fromkeys(doubts) if doubt]

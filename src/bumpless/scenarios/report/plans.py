@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from bumpless.model.plant import Plant
 from bumpless.results.report.charts import Option, pareto
 from bumpless.results.report.page import Charts, Commands, Finding, Heading, Listing, Matrix, Page, Part
+from bumpless.scenarios.commissioning.bench import uncomputed
 from bumpless.scenarios.commissioning.records import THIN_MARGIN, Attempt, FaultResult, ReconfigurationPlan
 from bumpless.scenarios.commissioning.tuning import one_structure
 from bumpless.scenarios.report import exhibits
@@ -16,6 +17,7 @@ from bumpless.scenarios.report.trials import (
     MOST_SWITCHES,
     Replays,
     campaign_file,
+    conditions,
     named,
     switch_trends,
     worst,
@@ -74,6 +76,7 @@ def plan_page(plan: ReconfigurationPlan, plant: Plant | None) -> Page:
                 dict.fromkeys(part for x in evidence.attempts if x.structure for part in x.new_hardware)
             )
             or "none",
+            **conditions(evidence.campaign),
         },
         sections=with_trends(used, sections),
     )
@@ -94,6 +97,8 @@ def _finding(fault: FaultResult, attempts: Sequence[Attempt]) -> Finding:
             f"{x.name}: {x.problem} ({x.runs - x.passed} of {x.runs} runs)" for x in fault.trials if x.problem
         ]
         summary = f"{fault.note[:1].upper()}{fault.note[1:]}." if fault.note else ""
+        if uncomputed(fault.trials):
+            return Finding(named(fault), "unknown", "thin", "Some of its runs have no result.", reasons)
         return Finding(named(fault), "not covered", "bad", summary, reasons)
     hardware = ", ".join(part for x in attempts if x.structure == fault.structure for part in x.new_hardware)
     passed, runs = sum(x.passed for x in fault.trials), sum(x.runs for x in fault.trials)

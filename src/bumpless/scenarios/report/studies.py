@@ -39,10 +39,10 @@ def study_page(result: StudyResult, plant: Plant | None) -> Page:
     header, cases = result.header, range(len(result.cases))
     trips = [result.trips(case) for case in cases]
     tripped, failed = sum(each.tripped for each in trips), len(result.failures)
-    headline = f"{tripped:,} of {result.finished_runs:,} runs trip"
+    headline = f"{tripped:,} of {result.finished_runs - failed:,} runs trip"
     if tripped and len(trips) > 1:
         headline += f", in {sum(bool(each.tripped) for each in trips)} of {len(trips)} cases"
-    headline += f"; {failed:,} could not be computed" * bool(failed)
+    headline += f"; {failed:,} more could not be computed" * bool(failed)
     missing = result.planned_runs - result.finished_runs
     headline += f". The study is unfinished: {missing:,} runs are missing." if missing else "."
     trip_table, *tables = summary.tables(result)
@@ -75,16 +75,18 @@ def _tone(trips: Trips) -> Tone:
 
 def _finding(result: StudyResult, case: int, trips: Trips) -> Finding:
     name = result.cases[case]
-    if trips.runs == trips.failed:
-        return Finding(name, "no result", "thin", "No run of it has been computed.")
+    failures = [f"{trips.failed:,} could not be computed: {trips.cause}"] * bool(trips.failed)
+    if not trips.computed:
+        return Finding(name, "no result", "thin", "No run of it has been computed.", (), failures)
     low, high = map(percent, trips.interval)
     return Finding(
         name,
         f"{percent(trips.probability)} trip" if trips.tripped else "no trip",
         _tone(trips),
-        f"{trips.tripped:,} of {trips.runs:,} runs trip. With 95 % confidence the chance is {low} to {high}.",
+        f"{trips.tripped:,} of {trips.computed:,} runs trip. "
+        f"With 95 % confidence the chance is {low} to {high}.",
         [f"{count:,} at {limit}" for limit, count in trips.limits.items()],
-        [f"{trips.failed:,} could not be computed"] * bool(trips.failed),
+        failures,
     )
 
 
@@ -96,8 +98,8 @@ def _matrix(result: StudyResult, trips: list[Trips]) -> list[Part]:
     rows: dict[str, dict[str, Cell]] = {}
     for case, each in zip(result.header.cases, trips, strict=True):
         *down, across = map(str, case.values.values())
-        if each.runs > each.failed:
-            cell = Cell(percent(each.probability), _tone(each), f"{each.tripped:,} of {each.runs:,}")
+        if each.computed:
+            cell = Cell(percent(each.probability), _tone(each), f"{each.tripped:,} of {each.computed:,}")
             rows.setdefault(", ".join(down), {})[across] = cell
     columns = list(dict.fromkeys(name for row in rows.values() for name in row))
     cells = [(name, [row.get(column) for column in columns]) for name, row in rows.items()]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from bumpless.results.report.page import Cell, Listing, Listings, Part
+from bumpless.scenarios.commissioning.bench import uncomputed
 from bumpless.scenarios.commissioning.campaign import Campaign
 from bumpless.scenarios.commissioning.records import THIN_MARGIN, FaultResult, Trial
 from bumpless.scenarios.report.trends import Trends
@@ -52,6 +53,8 @@ class Replays:
         anchors = {trial.name: self._keep(subject, trial) for trial in trials if trial.problem}
         passed, runs = sum(trial.passed for trial in trials), sum(trial.runs for trial in trials)
         margin, anchor = least_margin(trials), anchors.get(worst(trials).name, "")
+        if unknown := uncomputed(trials):
+            return Cell("? not computed", "thin", then, anchors[unknown[0].name])
         if passed < runs and not accepted:
             return Cell(f"✕ {runs - passed} of {runs} fail", "bad", then, anchor)
         if passed < runs:
@@ -91,6 +94,12 @@ def switch_trends(fault: FaultResult) -> Trends:
     scenario = switched.replay.replace(run=hardest.replay.run)
     without = scenario.replace(reconfigure=(), name=f"{scenario.structure} alone")
     return Trends([scenario.replace(name=f"{scenario.structure} with the rule"), without])
+
+
+def conditions(campaign: Campaign) -> dict[str, str]:
+    """The facts that say for which plant the results hold."""
+    parameters = ", ".join(f"{name} = {value:g}" for name, value in campaign.parameters.items())
+    return {"mode": campaign.mode} | ({"parameters": parameters} if parameters else {})
 
 
 def campaign_file(campaign: Campaign) -> Listing:

@@ -18,6 +18,7 @@ from bumpless.scenarios.report.trials import (
     MOST_SWITCHES,
     Replays,
     campaign_file,
+    conditions,
     least_margin,
     named,
     switch_trends,
@@ -64,7 +65,7 @@ def validation_page(validation: Validation, plant: Plant | None) -> Page:
             "scenarios": str(len({x.name for each in candidates for x in each.scenarios})),
             "faults": str(len({x.fault for each in candidates for x in each.faults})),
             "runs": f"{sum(trial.runs for trial in trials):,}",
-            "mode": campaign.mode,
+            **conditions(campaign),
         },
         sections=with_trends(used, sections),
     )
