@@ -123,6 +123,7 @@ def test_commands_can_be_repeated_onto_their_own_outputs(cli):
     ("line", "broken"),
     [
         ("study study.toml --csv a.csv --plot b.svg", "results.study.result.StudyResult.to_csv"),
+        ("study study.toml -o a.h5 --csv b.csv", "results.study.file._key"),
         ("run mine.toml -o a.h5 --csv b.csv", "results.run.Run.save"),
         ("run mine.toml --report a.html --csv b.csv", "scenarios.report.write_report"),
         ("compare mine.toml mine.toml --plot a.svg", "results.figures.save_figure"),

@@ -129,7 +129,7 @@ def test_nothing_is_stored_after_a_swallowed_ctrl_c(press, tmp_path):
 
 def test_ctrl_c_waits_for_an_import_to_end(press, tmp_path, monkeypatch):
     (tmp_path / "slow_module.py").write_text("import signal\nsignal.raise_signal(signal.SIGINT)\nwhole = 1")
-    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "path", [str(tmp_path), *sys.path])
     with pytest.raises(KeyboardInterrupt), insisting_on_ctrl_c():
         __import__("slow_module")
     assert sys.modules.pop("slow_module").whole

@@ -43,10 +43,12 @@ def command(
 
     latest: Path | None = None
 
-    def keep(plan: ReconfigurationPlan, place: Path) -> None:
+    def keep(plan: ReconfigurationPlan, place: Path, last: bool = False) -> None:
         """Save it, and remove the checkpoint that it supersedes."""
         nonlocal latest
         plan.save(place)
+        if output and last and place != user_path(output):
+            note(f"warning: {kept_beside(output, place)}")
         if output and latest and latest not in (place, user_path(output)):
             with suppress(OSError):
                 latest.unlink()
@@ -69,15 +71,13 @@ def command(
     evidence = plan.evidence
     found_anything = evidence.complete or any(fault.unreconfigured for fault in plan.faults)
     place = place_for(plan, output) if output and found_anything else None
-    with writing({place: lambda path: keep(plan, path), report: report_of(plan)}, quiet=as_json):
+    with writing({place: lambda path: keep(plan, path, last=True), report: report_of(plan)}, quiet=as_json):
         if as_json:
             print_json(_as_json(plan))
         else:
             _print(plan)
     if not evidence.complete:
         note("The search did not settle every fault; a longer --budget may cover more.")
-    if output and place and place != user_path(output):
-        note(f"warning: {kept_beside(output, place)}")
     if evidence.interrupted:
         raise Exit(1)
 

@@ -58,14 +58,14 @@ def command(
     from bumpless.results.figures import save_figure
     from bumpless.results.storage import is_stored
     from bumpless.results.study import summary
-    from bumpless.results.study.file import load_study_result
+    from bumpless.results.study.file import LastStepError, load_study_result
     from bumpless.scenarios.study.definition import load_study
     from bumpless.scenarios.study.recipe import prepare
     from bumpless.scenarios.study.running import run_prepared
 
     shown = split_names(signals)
     changes = given(runs=runs, seed=seed)
-    changed = False
+    changed, failure = False, None
     if is_stored(source):
         if changes or output or workers or scheduler:
             raise InputError(f"{source} holds results, which are only summarised; to run, name the TOML file")
@@ -80,6 +80,9 @@ def command(
         try:
             with progress_bar(study.settings.name or "running") as progress:
                 result = run_prepared(prepared, output, workers, scheduler, progress)
+        except LastStepError as error:
+            assert error.result
+            result, failure = error.result, error
         except KeyboardInterrupt:
             kept = f"{output} keeps the finished runs, and the same command completes the rest"
             note(f"Interrupted; {kept if output else 'with -o FILE, a study can be continued'}.")
@@ -97,6 +100,8 @@ def command(
             print_json(summary.as_data(result, shown))
         else:
             print_study(result, shown)
+    if failure:
+        raise failure
 
 
 def _last_change(path: Path | None) -> int | None:

@@ -121,6 +121,14 @@ class _StoredTrajectories(Mapping[int, Trajectory]):
         return len(self.places)
 
 
+class LastStepError(BumplessError):
+    """Every run is stored, but the file could not be rewritten as plain HDF5."""
+
+    def __init__(self, message: str, result: StudyResult | None = None) -> None:
+        super().__init__(message)
+        self.result = result
+
+
 class StudyWriter:
     """The one writer of a study's file. Inside its block, `result` has what the file holds."""
 
@@ -174,7 +182,7 @@ class StudyWriter:
             return
         same_release = stored.release == __version__
         origin = (
-            "with other equations, parameters or numerics than the plant has here"
+            "with other equations or settings in the plant, its library or a detector function"
             if same_release
             else f"by Bumpless {stored.release}, whose numbers may differ from those of {__version__}"
         )
@@ -215,8 +223,17 @@ class StudyWriter:
 
     def finish(self) -> None:
         """Turn the journal into plain HDF5."""
-        if not self._journal:
-            return
+        try:
+            if self._journal:
+                self._rewrite()
+        except BumplessError as error:
+            raise LastStepError(
+                f"{error}. It keeps all {self.result.finished_runs:,} runs and opens; "
+                "repeat the command to turn it into plain HDF5",
+                self.result,
+            ) from None
+
+    def _rewrite(self) -> None:
         result, kept = self.result, self.result.trajectories
         self._file.close()
         signals = {row: tuple(kept.places[row].signals) for row in kept}
