@@ -38,11 +38,11 @@ def test_files_that_cannot_be_read_are_told_apart(stored, tmp_path):
     (tmp_path / "text.h5").write_text("time,y1\n0,1\n")
     (tmp_path / "none.h5").touch()
     h5py.File(tmp_path / "foreign.h5", "w").close()
-    for name, kind, version in [("later", "run", 2), ("other", "study", 1)]:
+    for name, kind, version in [("later", "run", 3), ("other", "study", 1)]:
         with creating(tmp_path / f"{name}.h5", kind, version):
             pass
     causes = {"cut": "is truncated", "text": "not an HDF5", "none": "is empty", "foreign": "another program"}
-    causes |= {"later": "newer format version 2", "other": "holds a study", "absent": "cannot read"}
+    causes |= {"later": "newer format version 3", "other": "holds a study", "absent": "cannot read"}
     for name, cause in causes.items():
         with pytest.raises(bl.InputError, match=cause):
             load_run(tmp_path / f"{name}.h5")

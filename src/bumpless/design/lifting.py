@@ -93,7 +93,7 @@ def lift(parts: Sequence[StateSpace | Clocked]) -> Lifted:
             return part
         return part.sampling if due[part.clock][instant] else part.waiting
 
-    steps = [connect([at(instant, part) for part in parts], (), ()).A for instant in examples]
+    steps = [connect([at(instant, part) for part in parts], (), ()).A for instant in examples.tolist()]
     matrix, log_factor = _product(steps, patterns)
     multipliers = np.linalg.eigvals(matrix).astype(complex)
     return Lifted(np.log(multipliers[multipliers != 0]) + log_factor, periods, periods == common)

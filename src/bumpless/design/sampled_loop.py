@@ -210,4 +210,4 @@ def _unfolded(lifted: Lifted, averaged: Complex) -> Complex:
         turns = 2j * np.pi * np.round(gaps.imag / (2 * np.pi))
         nearest = np.abs(gaps - turns).argmin(axis=1)
         exact = exact + turns[np.arange(len(exact)), nearest]
-    return np.concatenate([exact, averaged[averaged.real <= floor]]) / lifted.periods
+    return np.concatenate([exact / lifted.periods, averaged[averaged.real <= floor] / lifted.periods])

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +18,8 @@ from bumpless.results import export, plots, run_file, summary
 from bumpless.results.comparison import compare_runs
 from bumpless.results.detection import detection_scores
 from bumpless.results.records import Bound, Event, Outcome, SignalInfo, Trip
-from bumpless.results.windows import Moment, window_of
+from bumpless.results.tally import TOLERANCE, Metric, Tally, Values, differ, needs_every_record, no_tally
+from bumpless.results.windows import ROUNDING, Moment, Window, window_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,8 +41,9 @@ class Run:
     controllers read, and has the aspects `"xmeas7.true"`, `.healthy` (read by a sensor without faults),
     `.sp` and `.target`. An input is what reaches the valve, and has `.command` and `.position`.
 
-    Metrics use the trapezoid rule over the records. They cover the whole run, or the window from `start`
-    to `end`: texts such as "10 h", or numbers in `time_unit`.
+    Metrics cover the whole run, or the window from `start` to `end`: texts such as "10 h", or numbers in
+    `time_unit`. Those of the whole run do not depend on `record_every`. One of a window warns if the records
+    are too coarse for it.
     """
 
     name: str
@@ -60,6 +63,8 @@ class Run:
     trip: Trip | None
     scenario: Mapping[str, Any]
     """The whole scenario as plain data; `simulate` repeats the run from it."""
+    tally: Tally = field(default_factory=no_tally)
+    """What the metrics need beyond the records."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "time", _read_only(self.time))
@@ -126,22 +131,33 @@ class Run:
 
     def iae(self, name: str, *, start: Moment = None, end: Moment = None) -> float:
         """∫|r − y| dt. r is the output's target, or its nominal value; y is a healthy sensor's reading."""
-        return window_of(self, start, end).integral(self._error_size(name))
+        window, subject = window_of(self, start, end), self.tag(name).removesuffix(".healthy")
+        if subject not in self.tally.iae:
+            return self._of_error("iae", name, window, Window.error_integral)
+        iae, is_certain = self.tally.iae_in(window, subject)
+        if not is_certain:
+            warnings.warn(
+                f'the IAE of {subject} in "{self.name}" is an estimate, since an edge of its window lies '
+                "between two records; move the edge to a record, or shorten record_every",
+                stacklevel=2,
+            )
+        return iae
 
     def ise(self, name: str, *, start: Moment = None, end: Moment = None) -> float:
         """∫(r − y)² dt, with r and y as in `iae`."""
-        return window_of(self, start, end).integral(self._error_size(name) ** 2)
+        return self._of_error("ise", name, window_of(self, start, end), Window.error_integral)
 
     def emax(self, name: str, *, start: Moment = None, end: Moment = None) -> float:
         """max|r − y|, with r and y as in `iae`."""
-        return window_of(self, start, end).peak(self._error_size(name))
+        return self._of_error("emax", name, window_of(self, start, end), Window.peak)
 
     def eu(self, name: str, *, start: Moment = None, end: Moment = None) -> float:
         """∫(u − u₀)² dt. u is what reaches the valve, and u₀ its value at the operating point."""
         info = self.signals[self.tag(name).partition(".")[0]]
         if info.kind != "input":
             raise InputError(f"Eu measures an input's effort, and {name} is not an input; try iae or ise")
-        return window_of(self, start, end).integral((self[name] - info.nominal) ** 2)
+        window, squares = window_of(self, start, end), (self[name] - info.nominal) ** 2
+        return self._metric("eu", self._column(name), window, Window.error_integral, squares)
 
     def eip(self, name: str, base: Run, *, start: Moment = None, end: Moment = None) -> float:
         """100·(1 − IAE / IAE of `base`): the percentage by which this run is better. See `compare`."""
@@ -150,7 +166,9 @@ class Run:
 
     def mean(self, name: str, *, start: Moment = None, end: Moment = None) -> float:
         """The time average of `run[name]`."""
-        return window_of(self, start, end).mean(self[name])
+        window = window_of(self, start, end)
+        length = window.end - window.start
+        return self._integral(self._column(name), window) / length if length else float(self[name][0])
 
     def total(self, name: str, *, start: Moment = None, end: Moment = None) -> float:
         """One of the plant's `totals`, or any signal's integral (of an output's healthy reading)."""
@@ -159,10 +177,10 @@ class Run:
         if fold_name(str(name)) not in named and name not in self:
             raise unknown("total or signal", name, [*self.totals, *self.columns])
         _, integrated, per = named.get(fold_name(name), ("", name, None))
-        divisor = 1.0 if per is None else window.integral(self._healthy(per))
+        divisor = 1.0 if per is None else self._integral(self._healthy(per), window)
         if divisor == 0:
             raise InputError(f"{name} is undefined, since it divides by the integral of {per}, which is zero")
-        return window.integral(self._healthy(integrated)) / divisor
+        return self._integral(self._healthy(integrated), window) / divisor
 
     def cost(self, *, start: Moment = None, end: Moment = None) -> float:
         """The integral of the plant's operating cost. `mean("cost")` is its rate."""
@@ -198,15 +216,61 @@ class Run:
         names |= {alias: tag for alias, tag in self.aliases.items() if tag in self.signals}
         return {fold_name(name): tag for name, tag in (names | {tag: tag for tag in self.signals}).items()}
 
-    def _healthy(self, name: str) -> NDArray[np.float64]:
-        column = self.tag(name)
-        return self.columns.get(f"{column}.healthy", self[column])
+    def _column(self, name: str) -> str:
+        """The column that holds a name's values, if one does."""
+        column = name if name == "time" else self.tag(name)
+        tag, _, aspect = column.partition(".")
+        return tag if aspect in _PLAIN_UNLESS_RECORDED and column not in self.columns else column
+
+    def _healthy(self, name: str) -> str:
+        column = self._column(name)
+        return f"{column}.healthy" if f"{column}.healthy" in self.columns else column
+
+    def _integral(self, column: str, window: Window) -> float:
+        return self._metric("integral", column, window, Window.integral, self[column])
+
+    def _of_error(self, metric: str, name: str, window: Window, compute: Metric) -> float:
+        errors, subject = self._error_size(name), self.tag(name).removesuffix(".healthy")
+        tag, missed = subject.partition(".")[0], False
+        if self.tally.sparse and subject in self.tally.iae:  # the exact IAE shows what the records miss here
+            rounding = ROUNDING * abs(self.signals[tag].nominal) * self.end_time / TOLERANCE
+            missed = differ(window.error_integral(errors), self.tally.iae_in(window, subject)[0], rounding)
+        return self._metric(
+            metric, subject, window, compute, errors**2 if metric == "ise" else errors, missed
+        )
+
+    def _metric(
+        self, metric: str, subject: str, window: Window, compute: Metric, values: Values, missed: bool = False
+    ) -> float:
+        """From the tally if it has it. Otherwise from the records, with a warning if they are too coarse."""
+        whole = self.tally.whole.get(f"{metric}_{subject}")
+        if whole is not None and window.is_whole:
+            return whole
+        if self.tally.sparse and not self._rests(subject):
+            all_of_it = window_of(self)
+            size = compute(all_of_it, np.abs(values))
+            missed |= whole is not None and differ(compute(all_of_it, values), whole, size)
+            if missed or needs_every_record(compute, window, values):
+                warnings.warn(
+                    f'the records of "{self.name}" are too coarse for the {metric} of {subject} '
+                    f"from {window.start:g} to {window.end:g} {self.time_unit}; shorten record_every",
+                    stacklevel=4,
+                )
+        return compute(window, values)
+
+    def _rests(self, column: str) -> bool:
+        """Whether a signal is known to have stayed at its nominal value, but for rounding."""
+        tag = column.partition(".")[0]
+        whole, nominal = self.tally.whole, self.signals[tag].nominal if tag in self.signals else 0.0
+        squares = whole.get(f"eu_{tag}", whole.get(f"ise_{tag}", np.inf))
+        rounding = ROUNDING * abs(nominal)
+        return bool(squares <= rounding**2 * self.end_time and np.ptp(self[column]) <= rounding)
 
     def _error_size(self, name: str) -> NDArray[np.float64]:
         tag = self.tag(name).partition(".")[0]
         if self.signals[tag].kind != "output" and f"{tag}.target" not in self.columns:
             raise InputError(f"{tag} is not an output and has no target, so it has no error; try eu or mean")
-        return np.abs(self[f"{tag}.target"] - self._healthy(name))
+        return np.abs(self[f"{tag}.target"] - self[self._healthy(name)])
 
 
 def load_run(path: PathLike) -> Run:

@@ -1,19 +1,25 @@
-"""The layout of a stored run: `/time`, `/columns/<name>`, and the JSON of `/scenario` and `/record`."""
+"""A stored run: `/time`, `/columns/<name>`, `/iae`, and the JSON of `/scenario` and `/record`."""
 
 from __future__ import annotations
 
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from bumpless.model.files import PathLike
 from bumpless.results.export import column_unit
 from bumpless.results.records import Bound, Event, SignalInfo, Trip
 from bumpless.results.storage import creating, read_array, read_json, reading, write_array, write_json
+from bumpless.results.tally import Tally, no_tally
 
 if TYPE_CHECKING:
+    import h5py
+
     from bumpless.results.run import Run
 
-KIND, FORMAT_VERSION = "run", 1
+KIND, FORMAT_VERSION = "run", 2
 
 
 def write(run: Run, path: PathLike) -> None:
@@ -28,6 +34,12 @@ def write(run: Run, path: PathLike) -> None:
         "events": [asdict(event) for event in run.events],
         "bounds": [asdict(bound) for bound in run.bounds],
         "trip": asdict(run.trip) if run.trip else None,
+        "tally": {
+            "period": run.tally.period,
+            "iae": list(run.tally.iae),
+            "sparse": run.tally.sparse,
+            "whole": dict(run.tally.whole),
+        },
     }
     with creating(path, KIND, FORMAT_VERSION) as file:
         write_json(file, "record", record)
@@ -36,6 +48,7 @@ def write(run: Run, path: PathLike) -> None:
         columns = file.create_group("columns")
         for name, values in run.columns.items():
             write_array(columns, name, values, column_unit(run, name))
+        write_array(file, "iae", np.column_stack([run.tally.time, *run.tally.iae.values()]))
 
 
 def read(path: PathLike) -> dict[str, Any]:
@@ -48,6 +61,11 @@ def read(path: PathLike) -> dict[str, Any]:
         for name, values in columns.items():
             if values.shape != time.shape or values.dtype.kind != "f":
                 raise ValueError(f"{name} does not have one number for each time")
+        scenario = dict(read_json(file, "scenario"))
+        if file.attrs["format_version"] == 1:
+            tally = no_tally(sparse=scenario.get("record_every") is not None)
+        else:
+            tally = _read_tally(file, record["tally"], time)
         return {
             "name": record["name"],
             "time": time,
@@ -62,5 +80,15 @@ def read(path: PathLike) -> dict[str, Any]:
             ),
             "bounds": tuple(Bound(**bound) for bound in record["bounds"]),
             "trip": Trip(**record["trip"]) if record["trip"] else None,
-            "scenario": dict(read_json(file, "scenario")),
+            "scenario": scenario,
+            "tally": tally,
         }
+
+
+def _read_tally(file: h5py.File, facts: dict[str, Any], records: NDArray[np.float64]) -> Tally:
+    time, *columns = read_array(file, "iae").astype(float).T
+    if columns and not (np.isin(records, time).all() and (time[1:] > time[:-1]).all()):
+        raise ValueError("the times of its IAE are not those of its records")
+    iae = dict(zip(facts["iae"], columns, strict=True))
+    whole = {name: float(value) for name, value in facts["whole"].items()}
+    return Tally(float(facts["period"]), time, iae, bool(facts["sparse"]), whole)

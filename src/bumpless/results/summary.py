@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import html
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from bumpless.model.errors import InputError
 from bumpless.results.records import Bound, Event
+from bumpless.results.tally import differ, no_tally
 from bumpless.results.wording import number, quantity, spelt_out
 
 if TYPE_CHECKING:
@@ -15,6 +17,7 @@ if TYPE_CHECKING:
     from bumpless.results.run import Run
 
 _MOST_EVENTS, _MOST_BOUNDS, _MOST_SWITCHES = 20, 4, 3
+_VISIBLE = 0.2  # of an ISE; sampling the noise less often changes it by less
 
 
 class Table(NamedTuple):
@@ -132,7 +135,22 @@ def run_tables(run: Run, signals: Sequence[str] | None = None) -> list[Table]:
         Table("Outputs", [*spreads, "IAE", "emax"], [[*spread(x), run.iae(x), run.emax(x)] for x in outputs]),
         Table("Inputs", [*spreads, "Eu"], [[*spread(x), if_defined(run.eu, x)] for x in others]),
         Table("Totals", ["", "", ""], totals),
+        Table(
+            "The records are too coarse to show these in trends, min and max; shorten record_every",
+            ["signal", "metric", "by the records", "in truth"],
+            [row for column in (*outputs, *others) for row in _misrepresented(run, column)],
+        ),
     ]
+
+
+def _misrepresented(run: Run, tag: str) -> list[list[object]]:
+    """The signal's ISE or Eu, if the records give a clearly different one."""
+    metric = "eu" if run.signals[tag.partition(".")[0]].kind == "input" else "ise"
+    if (true := run.tally.whole.get(f"{metric}_{tag}")) is None or run._rests(tag):
+        return []
+    recorded = getattr(replace(run, tally=no_tally()), metric)(tag)
+    row = [labelled(run, tag), "Eu" if metric == "eu" else "ISE", recorded, true]
+    return [row] if differ(recorded, true, tolerance=_VISIBLE) else []
 
 
 def comparison_tables(comparison: Comparison, signals: Sequence[str] | None = None) -> list[Table]:

@@ -3,17 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from bumpless.controllers.names import TARGET
 from bumpless.model import signals
 from bumpless.model.errors import InputError, SimulationError
+from bumpless.results.detection import detection_scores
 from bumpless.results.records import SignalInfo
 from bumpless.results.run import Run
+from bumpless.results.tally import Tally, running_iae
 from bumpless.scenarios.batch import run_in_lanes
 from bumpless.scenarios.execution import Finished
+from bumpless.scenarios.layout import Layout
 from bumpless.scenarios.plan import Plan, plan
-from bumpless.scenarios.recording import TIME
+from bumpless.scenarios.recording import ERROR_SUM, TIME
 from bumpless.scenarios.scenario import Scenario
+from bumpless.scenarios.scores import EVERYTHING, scoring_periods, summed_signals
+
+_STEPS = ("setpoint", "disturbance")
+"""The kinds of event that can make an error jump at their own instant."""
 
 
 def simulate(
@@ -36,8 +47,17 @@ def simulate(
         If a state stops being a finite number.
     """
     planned = plan(as_scenario(scenario))
-    [(_, finished)] = run_in_lanes([planned], planned.layout, lanes=1, progress=progress)
+    [(_, finished)] = run_in_lanes([planned], layout_for_run(planned), lanes=1, progress=progress)
     return as_run(finished)
+
+
+def layout_for_run(planned: Plan) -> Layout:
+    """If the records are too sparse to give a `Run` its metrics, the kernel adds them up."""
+    return replace(planned.layout, scored=EVERYTHING) if _is_sparse(planned) else planned.layout
+
+
+def _is_sparse(planned: Plan) -> bool:
+    return planned.record_periods > scoring_periods(planned.plant, planned.timing.period)
 
 
 def as_scenario(scenario: Scenario | Mapping[str, Any]) -> Scenario:
@@ -54,7 +74,8 @@ def as_run(finished: Finished) -> Run:
     """The record of a finished run whose trajectories were kept."""
     if finished.failure:
         raise SimulationError(finished.failure)
-    planned, columns = finished.plan, dict(finished.columns)
+    planned = finished.plan
+    columns = {name: x for name, x in finished.columns.items() if not name.endswith(ERROR_SUM)}
     plant, scenario = planned.plant, planned.scenario
     return Run(
         name=scenario.name or planned.switches[0].name,
@@ -69,7 +90,23 @@ def as_run(finished: Finished) -> Run:
         bounds=finished.bounds,
         trip=finished.trip,
         scenario=scenario.to_dict(),
+        tally=_tally(finished),
     )
+
+
+def _tally(finished: Finished) -> Tally:
+    planned, period, columns = finished.plan, finished.plan.timing.period, finished.columns
+    blocks = [block for switch in planned.switches for block in switch.configuration.blocks]
+    summed = [tag for tag in summed_signals(planned.plant, period, blocks) if tag + ERROR_SUM in columns]
+    stepping = np.isin(columns[TIME][:-1], [event.time for event in finished.events if event.kind in _STEPS])
+    iae, point = {}, planned.plant.operating_point(planned.mode)
+    for tag in summed:
+        target = columns[tag + TARGET] if tag + TARGET in columns else point[tag]
+        errors = np.abs(target - columns.get(f"{tag}.healthy", columns[tag]))
+        iae[tag] = running_iae(columns[tag + ERROR_SUM], errors, np.flatnonzero(stepping)) * period
+    detection = detection_scores(())
+    whole = {name: score for name, score in finished.scores.items() if name not in detection}
+    return Tally(period, columns[TIME], iae, _is_sparse(planned), whole)
 
 
 def signal_infos(planned: Plan) -> dict[str, SignalInfo]:

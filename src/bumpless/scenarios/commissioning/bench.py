@@ -27,8 +27,9 @@ from bumpless.scenarios.commissioning.records import Stability, Trial
 from bumpless.scenarios.execution import Finished
 from bumpless.scenarios.layout import Layout
 from bumpless.scenarios.parallel import run_in_threads, threads_for
-from bumpless.scenarios.plan import Plan, plan
+from bumpless.scenarios.plan import MAX_RECORDS, Plan, plan
 from bumpless.scenarios.scenario import Scenario
+from bumpless.scenarios.scores import scoring_periods
 
 Progress = Callable[[float], None]
 MAX_RUNS = 200_000
@@ -90,7 +91,7 @@ class Bench:
                     yield place, self._without_trajectories(finished)
 
         valves = [valve.tag for valve in self.plant.inputs] if self._saturation is not None else []
-        plans = [plan(scenario) for scenario in scenarios]
+        plans = [_finely_recorded(plan(each)) if valves else plan(each) for each in scenarios]
         return [
             self._judge(each) for each in run_plans(plans, recorded=valves, scored=self.judged, runner=runner)
         ]
@@ -192,6 +193,13 @@ class Bench:
             totals={total.name: fmean(x[total.name] for x in whole) for total in self.plant.totals if whole},
             replay=_with_only_what_it_uses(planned),
         )
+
+
+def _finely_recorded(planned: Plan) -> Plan:
+    """Saturation is read from the records, which the plant's default may leave too far apart."""
+    enough = scoring_periods(planned.plant, planned.timing.period)
+    affordable = math.ceil(planned.timing.last_instant / MAX_RECORDS)
+    return replace(planned, record_periods=min(planned.record_periods, max(enough, affordable)))
 
 
 def _rank(run: Judged) -> tuple[bool, bool, float, float]:
