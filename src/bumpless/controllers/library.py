@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from functools import lru_cache
 
 from bumpless.controllers.block import Block
-from bumpless.controllers.structure import Structure, resolve
+from bumpless.controllers.structure import Resolver, Structure
 from bumpless.model.errors import at_place
 from bumpless.model.plant import Plant
 from bumpless.model.spec import Spec
@@ -33,9 +33,14 @@ def resolve_structure(
     plant: Plant, name: str, own: Mapping[str, Structure] | None = None
 ) -> tuple[Block, ...]:
     """Every block of a built-in structure, or of one of `own`, in the order in which they run."""
-    return _resolved(plant, name, tuple((own or {}).items()))
+    return resolver(plant, own or {}).blocks(name)
+
+
+def resolver(plant: Plant, own: Mapping[str, Structure]) -> Resolver:
+    """For the built-in structures and `own`. To resolve many, ask for it once."""
+    return _resolver(plant, tuple(own.items()))
 
 
 @lru_cache(maxsize=256)
-def _resolved(plant: Plant, name: str, own: tuple[tuple[str, Structure], ...]) -> tuple[Block, ...]:
-    return resolve(plant, name, builtin_structures(plant) | dict(own))
+def _resolver(plant: Plant, own: tuple[tuple[str, Structure], ...]) -> Resolver:
+    return Resolver(plant, builtin_structures(plant) | dict(own))

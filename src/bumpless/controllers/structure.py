@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import takewhile
 
 from bumpless.controllers.block import Block, OperatorSetPoint
 from bumpless.controllers.kinds import AnyBlock
@@ -45,24 +46,69 @@ class Structure(Spec):
         return tuple(part for block in (*self.loops, *self.blocks) for part in block._parts())
 
 
-def resolve(plant: Plant, name: str, known: Mapping[str, Structure]) -> tuple[Block, ...]:
-    """Every block of a structure, checked, in the order in which they run."""
-    name = choose("structure", name, [*known, STABILISING, NOTHING])
-    with at_place(f'structure "{name}"'):
-        blocks = _collect(plant, name, known, ())
-        if len(blocks) > MAX_BLOCKS:
-            raise InputError(f"it has {len(blocks)} blocks, and the limit is {MAX_BLOCKS}")
-        _check_connections(plant, blocks)
-        return _in_running_order(blocks)
+class Resolver:
+    """Turns named structures into blocks, and works out each base only once."""
+
+    def __init__(self, plant: Plant, known: Mapping[str, Structure]) -> None:
+        self._plant, self._lineage = plant, _Lineage(known)
+        self._collected: dict[str, list[Block]] = {}
+        self._resolved: dict[str, tuple[Block, ...]] = {}
+
+    def blocks(self, name: str) -> tuple[Block, ...]:
+        """Every block of a structure, checked, in the order in which they run."""
+        name = self._lineage.spelt(name)
+        if name not in self._resolved:
+            with at_place(f'structure "{name}"'):
+                blocks = self._collect(name)
+                _check_connections(self._plant, blocks)
+                self._resolved[name] = _in_running_order(blocks)
+        return self._resolved[name]
+
+    def _collect(self, name: str) -> list[Block]:
+        lineage, collected = self._lineage, self._collected
+        for each in reversed(list(takewhile(lambda x: x not in collected, lineage.of(name)))):
+            base = lineage.base_of(each)
+            blocks = _built_on(self._plant, lineage.known[each], base, collected.get(base, []))
+            if len(blocks) > MAX_BLOCKS:
+                which = "it" if each == name else f'its base "{each}"'
+                raise InputError(f"{which} has {len(blocks)} blocks, and the limit is {MAX_BLOCKS}")
+            collected[each] = blocks
+        return collected.get(name, [])
+
+
+class _Lineage:
+    """Which structure starts from which."""
+
+    def __init__(self, known: Mapping[str, Structure]) -> None:
+        self.known = known
+        self._names = [*known, STABILISING, NOTHING]
+        self._spellings = {name.casefold(): name for name in reversed(self._names)}
+
+    def spelt(self, name: str) -> str:
+        return self._spellings.get(str(name).strip().casefold()) or choose("structure", name, self._names)
+
+    def base_of(self, name: str) -> str:
+        with at_place("base"):
+            return self.spelt(self.known[name].base or (NOTHING if name == STABILISING else STABILISING))
+
+    def of(self, name: str) -> Iterator[str]:
+        """The structure, its base, the base of that, and so on."""
+        seen: dict[str, None] = {}
+        while name in self.known:
+            if name in seen:
+                chain = [*seen, name]
+                shown = chain if len(chain) <= 10 else [*chain[:3], "…", *chain[-3:]]
+                raise InputError(f"its bases form a cycle, {' → '.join(shown)}; start from another base")
+            yield name
+            seen[name] = None
+            name = self.base_of(name)
 
 
 def default_period(name: str, known: Mapping[str, Structure]) -> float | str | None:
     """The period that a structure which resolves, or else its nearest base, states."""
-    name = choose("structure", name, [*known, STABILISING, NOTHING])
-    if name not in known:
-        return None
-    period = known[name].period
-    return default_period(_base_of(name, known), known) if period is None else period
+    lineage = _Lineage(known)
+    periods = (known[each].period for each in lineage.of(lineage.spelt(name)))
+    return next((period for period in periods if period is not None), None)
 
 
 def with_operator(blocks: tuple[Block, ...]) -> tuple[Block, ...]:
@@ -79,21 +125,8 @@ def internal_signals(plant: Plant, blocks: Iterable[Block]) -> list[str]:
     return [name for name in outputs if name not in plant.signals and not name.endswith(SETPOINT)]
 
 
-def _base_of(name: str, known: Mapping[str, Structure]) -> str:
-    default = NOTHING if name == STABILISING else STABILISING
-    with at_place("base"):
-        return choose("structure", known[name].base or default, [*known, STABILISING, NOTHING])
-
-
-def _collect(plant: Plant, name: str, known: Mapping[str, Structure], users: tuple[str, ...]) -> list[Block]:
-    if name in users:
-        raise InputError(f"its bases form a cycle, {' → '.join((*users, name))}; start from another base")
-    if name not in known:
-        return []
-    structure = known[name]
-    base = _base_of(name, known)
-    blocks = {block.output: block for block in _collect(plant, base, known, (*users, name))}
-
+def _built_on(plant: Plant, structure: Structure, base: str, of_base: list[Block]) -> list[Block]:
+    blocks = {block.output: block for block in of_base}
     inherited = Names(plant, internal_signals(plant, blocks.values()))
     for dropped in structure.drop:
         with at_place("drop"):

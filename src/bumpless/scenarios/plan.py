@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from bumpless.controllers.configuration import Configuration, configure
-from bumpless.controllers.library import builtin_structures, resolve_structure
+from bumpless.controllers.library import builtin_structures, resolver
 from bumpless.controllers.names import SETPOINT, TARGET, Names
 from bumpless.controllers.structure import NOTHING, STABILISING, default_period, internal_signals
 from bumpless.model import signals
@@ -75,12 +75,13 @@ class _Planner:
         self.mode = choose("mode", scenario.mode, self.plant.modes)
         self.point = self.plant.operating_point(self.mode)
         self.structures = {**builtin_structures(self.plant), **scenario.structures}
+        self.resolver = resolver(self.plant, scenario.structures)
         for name in scenario.structures:
             if any(name.casefold() == taken.casefold() for taken in builtin_structures(self.plant)):
                 raise InputError(
                     f'the structure "{name}" is built in; give yours another name, with that as its base'
                 )
-            resolve_structure(self.plant, name, scenario.structures)  # even an unused one must be right
+            self.resolver.blocks(name)  # even an unused one must be right
         self.timing = self._timing()
         self.faults = _each(
             "faults", scenario.faults, lambda f: plan_fault(f, self.plant, self.point, self.timing)
@@ -163,7 +164,7 @@ class _Planner:
 
     def _configure(self, structure: str) -> tuple[str, Configuration]:
         name = choose("structure", structure, [*self.structures, STABILISING, NOTHING])
-        blocks = resolve_structure(self.plant, name, self.scenario.structures)
+        blocks = self.resolver.blocks(name)
         with at_place(f'structure "{name}"'):
             return name, configure(self.plant, self.mode, self.timing.period, blocks)
 
