@@ -66,7 +66,7 @@ def test_the_printed_cooling_loop_usually_trips(runs):
         *{
             "NC2 idv1": 2990,
             "NC5 idv1": 2990,
-            "S1": 2760,
+            "S1": 2776,
             "S2": 2965,
             "S3": 2950,
             "S4": 2940,
