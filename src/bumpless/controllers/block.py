@@ -57,7 +57,7 @@ class Block(Spec):
 
     @property
     def _overrides(self) -> tuple[str, ...]:
-        """The inputs that it may pass over, in which case it calls `Wiring.override`."""
+        """The inputs that it chooses among. It can do without those that are lost."""
         return ()
 
     @property
@@ -99,6 +99,10 @@ class Block(Spec):
     def _start(self, signals: Mapping[str, float]) -> tuple[float, dict[str, float]]:
         """Its output and its memory at t = 0, given the signals' values at the operating point."""
         return signals[self.output], {}
+
+    def _start_warning(self, signals: Mapping[str, float]) -> str | None:
+        """Why it leaves the operating point at once, if it does so whatever the loops start from."""
+        return None
 
     def _at_rest(self, signal: Callable[[str], Any]) -> tuple[Any, list[Any]]:
         """In a steady state: its output if its inputs decide it, and what should be zero."""

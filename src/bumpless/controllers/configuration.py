@@ -7,11 +7,13 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
-from bumpless.controllers.block import Block
+from bumpless.controllers.block import Block, OperatorSetPoint, bounds_of
 from bumpless.controllers.custom import Controller
 from bumpless.controllers.loop import Loop
+from bumpless.controllers.loss import Loss, loss_of
 from bumpless.controllers.names import SETPOINT, TARGET
-from bumpless.controllers.start import balanced_outputs
+from bumpless.controllers.relations import Relation, Selector
+from bumpless.controllers.start import balanced_start
 from bumpless.controllers.structure import with_operator
 from bumpless.controllers.wiring import memory_of, variable_of
 from bumpless.model.errors import InputError
@@ -35,30 +37,42 @@ class Configuration:
     """By controlled signal, the operator's target unless the scenario changes it."""
     main_loops: dict[str, Loop]
     """By controlled signal, the loop whose set point is reported as that signal's."""
+    warnings: dict[str, str]
+    """By signal, why a run that starts with this structure leaves the operating point at once."""
 
     def idle(self, lost: Collection[str], manual: Collection[str]) -> set[str]:
         """The outputs of the blocks that cannot run with these sensors lost and these loops in manual."""
         if not lost and not manual:
             return set()
-        blind = {tag for tag, behind in self.plant.sensors_behind.items() if not behind.isdisjoint(lost)}
-        idle = set()
-        for block in self.blocks:
-            if not blind.isdisjoint(block.inputs):
+        idle = {block.output for block in self.loss(lost).blinded}
+        idle |= {block.output for block in self.blocks if block.output in manual}
+        for block in reversed(self.blocks):  # a master whose slaves are all in manual has nothing to move
+            readers = self.readers[block.output]
+            moves_valve = block.output in self.plant.signals
+            if block.output in self.steered and readers and not moves_valve and idle.issuperset(readers):
                 idle.add(block.output)
-                if not block._holds_when_blind:
-                    blind.add(block.output)
-            elif block.output in manual:
-                idle.add(block.output)
+        return idle
+
+    def loss(self, lost: Collection[str]) -> Loss:
+        """What the loss of these sensors does to the structure."""
+        return loss_of(self.plant, self.blocks, lost)
+
+    @cached_property
+    def steered(self) -> set[str]:
+        """The signals that a loop or a controller writes, and those computed from them."""
         steered: set[str] = set()
         for block in self.blocks:
             if isinstance(block, Loop | Controller) or not steered.isdisjoint(block.inputs):
                 steered.add(block.output)
-        for block in reversed(self.blocks):  # a master whose slaves are all in manual has nothing to move
-            readers = self.readers[block.output]
-            moves_valve = block.output in self.plant.signals
-            if block.output in steered and readers and not moves_valve and idle.issuperset(readers):
-                idle.add(block.output)
-        return idle
+        return steered
+
+    def as_selected(self) -> tuple[Block, ...]:
+        """The structure for small signals: each selector is a formula for what it passes on at the start."""
+        return tuple(
+            block._as_selected(self.signals, self.steered) if isinstance(block, Selector) else block
+            for block in self.blocks
+            if not isinstance(block, OperatorSetPoint)
+        )
 
     @cached_property
     def readers(self) -> dict[str, list[str]]:
@@ -73,9 +87,10 @@ class Configuration:
 @lru_cache(maxsize=256)
 def configure(plant: Plant, mode: str, period: float, structure: tuple[Block, ...]) -> Configuration:
     blocks, point = with_operator(structure), plant.operating_point(mode)
-    signals, targets, memory = _starting(blocks, point)
-    if balanced := balanced_outputs(plant, blocks, point, signals):
-        signals, targets, memory = _starting(blocks, {**point, **balanced})
+    signals, targets, memory = _starting(plant, blocks, point)
+    balanced = balanced_start(plant, blocks, point, signals)
+    if balanced.outputs:
+        signals, targets, memory = _starting(plant, blocks, {**point, **balanced.outputs})
     settings = tuple(_variables(block, block._settings(plant, period)) for block in blocks)
     start = {variable_of(plant, name): value for name, value in signals.items() if name not in plant.signals}
     for block, tunings, remembered in zip(blocks, settings, memory, strict=True):
@@ -87,7 +102,8 @@ def configure(plant: Plant, mode: str, period: float, structure: tuple[Block, ..
     by_preference = sorted(loops, key=lambda loop: isinstance(loop.setpoint, str))
     main_loops = {loop.cv: loop for loop in reversed(by_preference)}
     shape = tuple(block._shape() for block in blocks)
-    return Configuration(plant, blocks, shape, settings, signals, start, targets, main_loops)
+    warnings = balanced.warnings | {b.output: text for b in blocks if (text := b._start_warning(signals))}
+    return Configuration(plant, blocks, shape, settings, signals, start, targets, main_loops, warnings)
 
 
 def _variables(block: Block, values: Mapping[str, float]) -> dict[str, float]:
@@ -95,7 +111,7 @@ def _variables(block: Block, values: Mapping[str, float]) -> dict[str, float]:
 
 
 def _starting(
-    blocks: tuple[Block, ...], point: Mapping[str, float]
+    plant: Plant, blocks: tuple[Block, ...], point: Mapping[str, float]
 ) -> tuple[dict[str, float], dict[str, float], list[dict[str, float]]]:
     """The signals, the operator's targets and each block's memory at t = 0."""
     loops = [block for block in blocks if isinstance(block, Loop)]
@@ -115,6 +131,9 @@ def _starting(
     memory = []
     for block in blocks:
         signals[block.output], remembered = block._start(signals)
+        if isinstance(block, Relation):
+            low, high = bounds_of(plant, block.output, block.limits).values()
+            signals[block.output] = remembered["output"] = min(max(signals[block.output], low), high)
         memory.append(remembered)
         aim(block.output)
     return signals, targets, memory

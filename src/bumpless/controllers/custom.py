@@ -220,7 +220,8 @@ class Controller(Block):
         wiring.program.assign([targets[name] for name in results], list(results.values()))
 
     def _report_saturation(self, wiring: Wiring) -> None:
-        wiring.never_saturates(self)
+        for name in self.reads:  # nothing is known of it, so its masters go on integrating
+            wiring.report(name, (ca.SX(1), ca.SX(1)))
 
 
 class _Tap(Relation):

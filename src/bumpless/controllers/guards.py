@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
 import casadi as ca
 from pydantic import model_validator
 
 from bumpless.controllers.names import Names
+from bumpless.controllers.piecewise import clip
 from bumpless.controllers.relations import Reader, Relation
-from bumpless.controllers.wiring import INCOMING, UNSENT, Wiring
+from bumpless.controllers.wiring import UNSENT, WAS_RUNNING, Wiring
 from bumpless.model.errors import InputError
 from bumpless.model.plant import Plant
 from bumpless.model.spec import Number, Time
@@ -70,13 +72,13 @@ class RateLimit(Relation):
         if wiring.switches:
             with wiring.taking_over(self) as incoming:
                 wiring.program.assign(output, ca.if_else(incoming, signal, output))
-        wanted = ca.fmin(ca.fmax(self._value(wiring), low), high)
-        allowed = ca.fmin(ca.fmax(wanted, output - step), output + step)
+        wanted = clip(self._value(wiring), low, high)
+        allowed = clip(wanted, output - step, output + step)
         wiring.program.assign([output, signal], [allowed, allowed])
 
     def _report_saturation(self, wiring: Wiring) -> None:
         output, wanted = wiring.memory(self, "output"), self._value(wiring)
-        wiring.pass_upstream(self, wanted, at_low=output > wanted, at_high=output < wanted)
+        wiring.pass_upstream(self, wanted, wiring.room(self, at_low=output > wanted, at_high=output < wanted))
 
 
 class Override(Relation):
@@ -129,13 +131,22 @@ class Override(Relation):
     def _law(self, signal: Reader, tuning: Reader) -> Any:
         return signal(self.of)
 
+    def _start_warning(self, signals: Mapping[str, float]) -> str | None:
+        if (signals[self.watch] - self.release) / (self.engage - self.release) < 1:
+            return None
+        return (
+            f"{self.output} starts latched at {self.value:g}, since {self.watch} is "
+            f"{signals[self.watch]:.7g} at the operating point, and engage is {self.engage:g}; "
+            "move engage, or swap it with release"
+        )
+
     def _value(self, wiring: Wiring) -> ca.SX:
         latched, forced = wiring.memory(self, "latched"), wiring.memory(self, "forced")
         return ca.if_else(latched, forced, wiring.signal(self.of))
 
     def _preview(self, wiring: Wiring) -> None:
         latched = wiring.memory(self, "latched")
-        wiring.program.assign(latched, ca.if_else(wiring.entering(self) == INCOMING, 0, latched))
+        wiring.program.assign(latched, ca.if_else(wiring.memory(self, WAS_RUNNING), latched, 0))
         super()._preview(wiring)
 
     def _update(self, wiring: Wiring) -> None:
@@ -145,3 +156,11 @@ class Override(Relation):
         super()._update(wiring)
         unsent = wiring.program.variable(self.of + UNSENT)
         wiring.program.let(self.output + UNSENT, ca.if_else(latched, 0, unsent))
+
+    def _report_saturation(self, wiring: Wiring) -> None:
+        super()._report_saturation(wiring)
+        # A move of the watched signal towards the threshold that comes next works the latch.
+        engage, release, latched = (wiring.memory(self, name) for name in ("engage", "release", "latched"))
+        upwards = ca.if_else(latched, release > engage, engage > release)
+        matters = ca.logic_or(*wiring.room(self, at_low=ca.SX(0), at_high=ca.SX(0)))
+        wiring.report(self.watch, (matters * ca.logic_not(upwards), matters * upwards))

@@ -12,7 +12,8 @@ from bumpless.controllers import formulas
 from bumpless.controllers.block import Block, bounds_of, samples_every
 from bumpless.controllers.formulas import NumberOrFormula
 from bumpless.controllers.names import SETPOINT, Names
-from bumpless.controllers.wiring import INCOMING, UNSENT, Wiring
+from bumpless.controllers.piecewise import clip
+from bumpless.controllers.wiring import INCOMING, JUMPED, UNSENT, Wiring
 from bumpless.engine.clock import instant
 from bumpless.model.errors import InputError
 from bumpless.model.plant import Plant
@@ -20,6 +21,8 @@ from bumpless.model.spec import Number, Time, one_of
 from bumpless.model.units import parse_time
 
 ONE_SAMPLE = "sample"
+_WARM_ENOUGH = 0.9
+"""The share of its step response after which a restarted filter's term is scaled up and put to use."""
 Delay = Annotated[
     Time, WrapValidator(lambda x, as_time: ONE_SAMPLE if str(x).casefold() == ONE_SAMPLE else as_time(x))
 ]
@@ -95,7 +98,7 @@ class Loop(Block):
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        return (self.cv, *formulas.names_in(self._demand), *formulas.names_in(self.feedforward or ""))
+        return (self.cv, *self._aim_inputs, *formulas.names_in(self.feedforward or ""))
 
     def describe(self) -> str:
         parts = [f"{self.cv} → {self.mv}: kc {self.kc:g}", "P only" if self.ti is None else f"ti {self.ti}"]
@@ -127,6 +130,13 @@ class Loop(Block):
         """The formula for its set point, short of the switch's ramp."""
         return self.setpoint if isinstance(self.setpoint, str) else self.cv + SETPOINT
 
+    @property
+    def _aim_inputs(self) -> tuple[str, ...]:
+        return formulas.names_in(self._demand)
+
+    def _aim(self, signal: Callable[[str], Any]) -> Any:
+        return formulas.evaluate(self._demand, signal)
+
     def _bound(self, names: Names) -> Self:
         changes = {"cv": names.controllable(self.cv), "mv": names.writable(self.mv)}
         for field in ("setpoint", "feedforward"):
@@ -147,13 +157,18 @@ class Loop(Block):
         every = samples_every(plant, self.period, period)
         sample = every * period
         settings = bounds_of(plant, self.mv, self.limits) | {"kc": self.kc, "ki": 0.0, "reset rate": 0.0}
+        settings |= {"kc td": 0.0, "decay": 0.0}
         if self.ti is not None:
             ti = parse_time(self.ti, unit)
             settings |= {"ki": self.kc * sample / ti, "reset rate": min(period / ti, 1.0)}
         if self.td is not None:
             td = parse_time(self.td, unit)
             lag = td / 10 if self.filter is None else parse_time(self.filter, unit)
-            settings |= {"kd": self.kc * td / (lag + sample), "decay": lag / (lag + sample)}
+            settings |= {
+                "kc td": self.kc * td,
+                "kd": self.kc * td / (lag + sample),
+                "decay": lag / (lag + sample),
+            }
         late = every if self.delay == ONE_SAMPLE else samples_every(plant, self.delay, period)
         if late > every:
             raise InputError(
@@ -164,12 +179,12 @@ class Loop(Block):
         return settings | {"every": every, "late": late, "phase": phase}
 
     def _at_rest(self, signal: Callable[[str], Any]) -> tuple[Any, list[Any]]:
-        return None, [formulas.evaluate(self._demand, signal) - signal(self.cv)]
+        return None, [self._aim(signal) - signal(self.cv)]
 
     def _start(self, signals: Mapping[str, float]) -> tuple[float, dict[str, float]]:
         output = signals.get(self.mv, 0.0) if self.initial is None else self.initial
         feedforward = float(formulas.evaluate(self.feedforward or "0", signals.__getitem__))
-        setpoint = float(formulas.evaluate(self._demand, signals.__getitem__))
+        setpoint = float(self._aim(signals.__getitem__))
         memory = {"integral": output - feedforward, "setpoint": setpoint, "last reading": signals[self.cv]}
         return output, memory | {"output": output, "sent": output}
 
@@ -188,6 +203,8 @@ class Loop(Block):
         if wiring.switches:
             with wiring.taking_over(self) as incoming:
                 self._take_over(wiring, incoming)
+            for name in ("kc td", "decay"):  # nothing is compiled for these unless some structure has a td
+                wiring.let(self, f"last {name}", wiring.memory(self, name))
         wiring.let(self, "setpoint", demand + wiring.offset(self))
 
         output, sent = wiring.memory(self, "output"), wiring.memory(self, "sent")
@@ -202,46 +219,92 @@ class Loop(Block):
             program.let(self.mv + UNSENT, output - sent)
 
     def _take_over(self, wiring: Wiring, incoming: ca.SX) -> None:
-        names = ("kc", "ki", "setpoint", "output", "demand", "feedforward")
-        kc, ki, setpoint, output, demand, feedforward = (wiring.memory(self, name) for name in names)
-        reading = wiring.signal(self.cv)
-        # A loop that enters on standby behind a selector keeps its true error, which keeps it out of the way.
-        standby = wiring.overriding(self.mv)[0] if self.mv in wiring.overridable else ca.SX(0)
-        gap = wiring.let(self, "gap", ca.if_else(incoming, reading, setpoint) - demand)
-        offset = wiring.fade(self, ca.if_else(standby, 0, gap))
-        error = wiring.let(self, "gap", ca.if_else(standby, 0, demand + offset - reading))
-        wiring.program.assign(output, ca.if_else(incoming, wiring.signal(self.mv), output))
-        wiring.let(self, "integral", output - feedforward - (kc + ki) * error)
-        for name, value in (("sent", output), ("derivative", ca.SX(0)), ("last reading", reading)):
-            wiring.let(self, name, value)
+        names = ("kc", "ki", "low", "high", "integral", "setpoint", "output", "demand", "feedforward")
+        kc, ki, low, high, integral, setpoint, output, demand, added = (wiring.memory(self, x) for x in names)
+        program, reading, retuned = wiring.program, wiring.signal(self.cv), wiring.entering(self) != JUMPED
+        if self.td is not None:
+            added = added + self._carry_derivative_over(wiring, incoming)
+        if self.period is not None:  # the next sample may have been set by a longer period
+            due, every, phase = (wiring.memory(self, name) for name in ("due", "every", "phase"))
+            program.assign(due, ca.fmin(due, ca.ceil((instant(program) - phase - 0.5) / every) * every))
+        with program.when(ca.logic_not(retuned)):
+            # The integral stays, so that the output ramps to where the right reading would have had it.
+            wanted = integral + added + (kc + ki) * (demand + wiring.offset(self) - reading)
+            wiring.fade(self, ca.if_else(clip(wanted, low, high) == output, 0, output - wanted), "bridge")
+        with program.when(retuned):
+            # A loop that enters on standby behind a selector keeps its true error, which keeps it away.
+            standby = wiring.standby(self.mv)
+            gap = wiring.let(self, "gap", ca.if_else(incoming, reading, setpoint) - demand)
+            offset = wiring.fade(self, ca.if_else(standby, 0, gap))
+            error = wiring.let(self, "gap", ca.if_else(standby, 0, demand + offset - reading))
+            program.assign(output, ca.if_else(incoming, wiring.signal(self.mv), output))
+            program.assign(integral, output - added - (kc + ki) * error)
+            waiting = clip(output + (kc + ki) * (demand - reading), low, high)
+            program.assign([output, standby], [ca.if_else(standby, waiting, output), 0])
+            wiring.let(self, "sent", output)
+            wiring.fade(self, ca.SX(0), "bridge")
+
+    def _carry_derivative_over(self, wiring: Wiring, incoming: ca.SX) -> ca.SX:
+        """The derivative term to go on with. A filter that stays keeps its slope; any other starts again."""
+        names = ("kc td", "decay", "last kc td", "last decay", "derivative", "cold")
+        gain, decay, last_gain, last_decay, term, cold = (wiring.memory(self, name) for name in names)
+        stays = ca.logic_not(incoming) * (decay == last_decay) * (last_gain != 0)
+        wiring.program.assign(
+            [term, cold], [ca.if_else(stays, term * gain / last_gain, 0), ca.if_else(stays, cold, 1)]
+        )
+        wiring.let(self, "last reading is stale", ca.SX(1))
+        return ca.if_else(cold, 0, term)
+
+    def _derivative(self, wiring: Wiring) -> ca.SX:
+        """Advance the derivative's filter by a sample, and return the term."""
+        names = ("kd", "decay", "derivative", "last reading")
+        kd, decay, term, last = (wiring.memory(self, name) for name in names)
+        program, reading = wiring.program, wiring.signal(self.cv)
+        advanced = decay * term - kd * (reading - last)
+        if not wiring.switches:
+            program.assign([term, last], [advanced, reading])
+            return term
+        stale, cold, integral = (
+            wiring.memory(self, x) for x in ("last reading is stale", "cold", "integral")
+        )
+        program.assign([term, last], [ca.if_else(stale, term, advanced), reading])
+        # A filter that starts from zero while the measurement moves would add its whole term as a kick.
+        # So it warms up unheard, and the integral makes room for the term as it joins.
+        with program.when(cold):
+            program.assign(cold, ca.if_else(stale, cold, decay * cold))
+            with program.when(1 - cold >= _WARM_ENOUGH):
+                settled = term / (1 - cold)
+                program.assign([term, integral, cold], [settled, integral - settled, 0])
+        due, every, phase = (wiring.memory(self, name) for name in ("due", "every", "phase"))
+        next_is_early = False if self.period is None else due + phase - instant(program) < every
+        program.assign(stale, stale * next_is_early)  # a part of a period would give too small a slope
+        return ca.if_else(cold, 0, term)
 
     def _sample(self, wiring: Wiring) -> None:
         names = ("kc", "ki", "low", "high", "integral", "setpoint", "output", "feedforward")
         kc, ki, low, high, integral, setpoint, output, added = (wiring.memory(self, name) for name in names)
-        reading = wiring.signal(self.cv)
         if self.td is not None:
-            kd, decay, term, last = (
-                wiring.memory(self, name) for name in ("kd", "decay", "derivative", "last reading")
-            )
-            wiring.program.assign([term, last], [decay * term - kd * (reading - last), reading])
-            added = added + term
+            added = added + self._derivative(wiring)
+        if wiring.switches:
+            added = added + wiring.memory(self, "bridge")
 
-        error = setpoint - reading
+        error = setpoint - wiring.signal(self.cv)
         advanced = integral + ki * error
         wanted = advanced + kc * error + added
-        allowed = ca.fmin(ca.fmax(wanted, low), high)
+        allowed = clip(wanted, low, high)
         if self.anti_windup == "reset":
             new_integral = advanced + (allowed - wanted)
         else:
             push = ki * error
-            futile = ca.logic_or(push * (wanted - allowed) > 0, wiring.is_futile(self.mv, push))
-            new_integral = ca.if_else(futile, integral, advanced)
+            in_vain = ca.logic_or(wiring.gives_way(self.mv), wiring.is_futile(self.mv, push))
+            new_integral = ca.if_else(ca.logic_or(push * (wanted - allowed) > 0, in_vain), integral, advanced)
         wiring.program.assign([integral, output], [new_integral, allowed])
 
     def _report_saturation(self, wiring: Wiring) -> None:
         kc, low, high, output = (wiring.memory(self, name) for name in ("kc", "low", "high", "output"))
-        effect = kc * wiring.formula(self._demand) + wiring.formula(self.feedforward or "0")
-        wiring.pass_upstream(self, effect, at_low=output <= low, at_high=output >= high)
+        error = wiring.formula(self._demand) - wiring.signal(self.cv)
+        room = wiring.room(self, at_low=output <= low, at_high=output >= high)
+        wiring.pass_upstream(self, kc * error + wiring.formula(self.feedforward or "0"), room)
         if self.mv in wiring.overridable:
             self._follow_selected(wiring)
 
@@ -249,9 +312,9 @@ class Loop(Block):
         """External reset: while the loop is passed over, its integral lags towards the selected signal."""
         names = ("kc", "reset rate", "integral", "setpoint", "feedforward")
         kc, rate, integral, setpoint, feedforward = (wiring.memory(self, name) for name in names)
-        passed_over, selected = wiring.overriding(self.mv)
-        gap = selected - feedforward - integral
+        gap = wiring.selected_instead(self.mv) - feedforward - integral
         if self.anti_windup == "reset":  # this form has gone on integrating its error
             gap -= kc * (setpoint - wiring.signal(self.cv))
-        followed = ca.if_else(passed_over, integral + rate * gap, integral)
-        wiring.program.assign([integral, passed_over], [followed, 0])
+        wiring.program.assign(
+            integral, ca.if_else(wiring.gives_way(self.mv), integral + rate * gap, integral)
+        )

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import reduce
 from typing import Annotated, Any, ClassVar, Self
 
@@ -14,6 +15,7 @@ from bumpless.controllers import formulas
 from bumpless.controllers.block import Block, bounds_of
 from bumpless.controllers.formulas import FormulaText, NumberOrFormula
 from bumpless.controllers.names import SETPOINT, Names
+from bumpless.controllers.piecewise import Directions, clip
 from bumpless.controllers.wiring import INCOMING, Wiring
 from bumpless.model.errors import InputError
 from bumpless.model.plant import Plant
@@ -54,10 +56,7 @@ class Relation(Block):
         return self._law(signal, self._tunings().__getitem__), []
 
     def _start(self, signals: Mapping[str, float]) -> tuple[float, dict[str, float]]:
-        output = float(self._law(signals.__getitem__, self._tunings().__getitem__))
-        if self.limits is not None:
-            output = min(max(output, self.limits[0]), self.limits[1])
-        return output, {"output": output}
+        return float(self._law(signals.__getitem__, self._tunings().__getitem__)), {}
 
     def _value(self, wiring: Wiring) -> ca.SX:
         return ca.SX(self._law(wiring.signal, lambda name: wiring.memory(self, name)))
@@ -68,7 +67,10 @@ class Relation(Block):
         wiring.program.assign(signal, ca.if_else(wiring.is_unused(self.output), value, staying))
 
     def _track(self, wiring: Wiring) -> None:
-        wiring.steer(self, self._value(wiring), wiring.signal(self.output))
+        low, high = (wiring.memory(self, name) for name in ("low", "high"))
+        value, goal = self._value(wiring), wiring.signal(self.output)
+        # Any value beyond a limit keeps a shut valve shut, which leaves the other half of a split range free.
+        wiring.steer(self, value, ca.if_else(clip(value, low, high) == goal, value, goal))
 
     def _update(self, wiring: Wiring) -> None:
         low, high, output = (wiring.memory(self, name) for name in ("low", "high", "output"))
@@ -76,20 +78,19 @@ class Relation(Block):
         if wiring.switches:
             with wiring.taking_over(self) as incoming:
                 held = ca.if_else(incoming, signal, output)
-                wiring.fade(self, ca.if_else(held == _clip(value, low, high), 0, held - value))
-        allowed = _clip(value + wiring.offset(self), low, high)
+                wiring.fade(self, ca.if_else(held == clip(value, low, high), 0, held - value))
+        allowed = clip(value + wiring.offset(self), low, high)
         wiring.program.assign([output, signal], [allowed, allowed])
 
     def _report_saturation(self, wiring: Wiring) -> None:
+        wiring.pass_upstream(self, self._value(wiring), self._room(wiring))
+
+    def _room(self, wiring: Wiring) -> Directions:
         low, high, output = (wiring.memory(self, name) for name in ("low", "high", "output"))
-        wiring.pass_upstream(self, self._value(wiring), at_low=output <= low, at_high=output >= high)
+        return wiring.room(self, at_low=output <= low, at_high=output >= high)
 
     def _with_limits(self, text: str) -> str:
         return text if self.limits is None else f"{text}, limits {self.limits}"
-
-
-def _clip(value: ca.SX, low: ca.SX, high: ca.SX) -> ca.SX:
-    return ca.fmin(ca.fmax(value, low), high)
 
 
 class Formula(Relation):
@@ -170,22 +171,23 @@ class Ratio(Relation):
 
 
 class Selector(Relation):
-    """Passes on the lowest or the highest of several signals, for override control.
+    """Passes on the lowest, the highest or the median of several signals, for override control or voting.
 
     The integral of a loop that is not selected follows the selected signal with the loop's own `ti`
-    (external reset), so that the loop takes over as its error changes sign.
+    (external reset), so that the loop takes over as its error changes sign. A signal that is known to be
+    lost is left out until its sensor is repaired.
 
     Attributes
     ----------
     pick
-        "low" or "high".
+        "low", "high" or "median". The median of an even number is the mean of the middle two.
     of
-        The signals. The first is the one that is normally selected.
+        The signals. Among loops, the first is the one that is normally selected.
     """
 
     _kind: ClassVar[str] = "selector"
 
-    pick: Annotated[str, one_of("choice", "low", "high")]
+    pick: Annotated[str, one_of("choice", "low", "high", "median")]
     of: NameList
 
     @model_validator(mode="after")
@@ -203,25 +205,71 @@ class Selector(Relation):
         return self.of
 
     def describe(self) -> str:
-        return self._with_limits(f"{self.output} = the {self.pick}est of {', '.join(self.of)}")
+        which = self.pick if self.pick == "median" else f"{self.pick}est"
+        return self._with_limits(f"{self.output} = the {which} of {', '.join(self.of)}")
 
     def _bound(self, names: Names) -> Self:
         of = tuple(dict.fromkeys(map(names.readable, self.of)))
         return self.model_copy(update={"output": names.writable(self.output), "of": of})
 
+    def _without(self, lost: Collection[str]) -> Relation:
+        """The block that does the same while these inputs, not all of them, are lost."""
+        of = tuple(name for name in self.of if name not in lost)
+        if len(of) > 1:
+            return self.model_copy(update={"of": of})
+        return Formula(output=self.output, formula=of[0], limits=self.limits)
+
+    def _as_selected(self, signals: Mapping[str, float], steered: Collection[str]) -> Formula:
+        """The formula for what it passes on at these values. Among loops that is the normal one."""
+        if self.of[0] in steered:
+            return Formula(output=self.output, formula=self.of[0], limits=self.limits)
+        chosen = []
+        for value in map(float, self._chosen([signals[name] for name in self.of], [0] * len(self.of))):
+            equals = [name for name in self.of if math.isclose(signals[name], value, rel_tol=1e-7)]
+            chosen.append(min(equals, key=lambda name: name not in steered))
+        formula = chosen[0] if chosen[0] == chosen[1] else f"({chosen[0]} + {chosen[1]}) / 2"
+        return Formula(output=self.output, formula=formula, limits=self.limits)
+
+    def _chosen(self, values: Sequence[Any], left_out: Sequence[Any]) -> tuple[Any, Any]:
+        """The lower and the upper of the values that it passes on. They differ only in an even median."""
+        aside = -math.inf if self.pick == "high" else math.inf
+        ranked = [ca.if_else(out, aside, value) for value, out in zip(values, left_out, strict=True)]
+        if self.pick != "median":
+            return (reduce(ca.fmin if self.pick == "low" else ca.fmax, ranked),) * 2
+        for end in range(len(ranked) - 1, 0, -1):  # a bubble sort needs no branches
+            for at in range(end):
+                ranked[at : at + 2] = ca.fmin(*ranked[at : at + 2]), ca.fmax(*ranked[at : at + 2])
+        count, lower, upper = len(ranked) - sum(left_out), ranked[0], ranked[0]
+        for at in range(1, len(ranked) // 2 + 1):
+            lower = ca.if_else(count > 2 * at, ranked[at], lower)
+            upper = ca.if_else(count >= 2 * at, ranked[at], upper)
+        return lower, upper
+
+    def _passed_on(self, lower: Any, upper: Any) -> Any:
+        return (lower + upper) / 2 if self.pick == "median" else lower
+
     def _law(self, signal: Reader, tuning: Reader) -> Any:
-        return reduce(ca.fmin if self.pick == "low" else ca.fmax, map(signal, self.of))
+        return self._passed_on(*self._chosen([signal(name) for name in self.of], [0] * len(self.of)))
+
+    def _chosen_now(self, wiring: Wiring) -> tuple[ca.SX, ca.SX]:
+        left_out = [wiring.is_left_out(self, name) for name in self.of]
+        return self._chosen([wiring.signal(name) for name in self.of], left_out)
+
+    def _value(self, wiring: Wiring) -> ca.SX:
+        return self._passed_on(*self._chosen_now(wiring))
 
     def _at_rest(self, signal: Reader) -> tuple[Any, list[Any]]:
-        normal, *others = map(signal, self.of)
-        return normal, [other - normal for other in others if ca.SX(other).is_symbolic()]
+        normal, *others = values = [ca.SX(signal(name)) for name in self.of]
+        if all(value.is_constant() for value in values):
+            return super()._at_rest(signal)
+        return normal, [other - normal for other in others if other.is_symbolic()]
 
     def _preview(self, wiring: Wiring) -> None:
         super()._preview(wiring)
-        signal = wiring.signal(self.output)  # the standby loops' outputs are stale
-        wiring.program.assign(
-            signal, ca.if_else(wiring.is_unused(self.output), wiring.signal(self.of[0]), signal)
-        )
+        signal, normal = wiring.signal(self.output), self.of[0]
+        has_loops = reduce(ca.logic_or, map(wiring.is_free, self.of))  # whose outputs are stale
+        takes_normal = wiring.is_unused(self.output) * has_loops * (1 - wiring.is_left_out(self, normal))
+        wiring.program.assign(signal, ca.if_else(takes_normal, wiring.signal(normal), signal))
 
     def _track(self, wiring: Wiring) -> None:
         output, incoming = wiring.signal(self.output), wiring.entering(self) == INCOMING
@@ -229,10 +277,13 @@ class Selector(Relation):
             if name not in wiring.plant.signals:
                 signal, free = wiring.signal(name), ca.logic_and(incoming, wiring.is_free(name))
                 wiring.program.assign(signal, ca.if_else(free, output, signal))
-                wiring.override(name, ca.logic_and(free, name != self.of[0]), output)
+                wiring.program.assign(wiring.standby(name), ca.logic_and(free, name != self.of[0]))
 
     def _report_saturation(self, wiring: Wiring) -> None:
-        super()._report_saturation(wiring)
+        (lower, upper), (can_fall, can_rise) = self._chosen_now(wiring), self._room(wiring)
         for name in self.of:
-            passed_over = wiring.signal(name) != wiring.memory(self, "value")
-            wiring.override(name, passed_over, wiring.memory(self, "output"))
+            signal, counts = wiring.signal(name), ca.logic_not(wiring.is_left_out(self, name))
+            # A signal that is passed over still gets somewhere by moving towards the selected one.
+            useful = counts * can_fall * (signal >= lower), counts * can_rise * (signal <= upper)
+            passed_over = ca.logic_or(signal < lower, signal > upper)
+            wiring.report(name, useful, passed_over, wiring.memory(self, "output"))

@@ -10,13 +10,17 @@ import casadi as ca
 from bumpless.controllers import formulas
 from bumpless.controllers.block import Block
 from bumpless.controllers.names import TARGET
+from bumpless.controllers.piecewise import Directions, response, step_towards
 from bumpless.engine.clock import fade_from, instant
 from bumpless.engine.program import Program
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Input
 
-INCOMING, CHANGED = 1.0, 2.0
-"""How a block enters at a switch: out of manual, or staying with another tuning or master."""
+INCOMING, CHANGED, JUMPED = 3.0, 2.0, 1.0
+"""How a block enters: out of manual; staying with another tuning or master; or staying while a signal
+that it reads jumps, as a selector leaves out a sensor or takes it back. Of two at once the greater holds."""
+WAS_RUNNING = "was running"
+"""The part of a block's memory in which Python tells it, at a switch, that its memory is not stale."""
 SWITCHING = "$switching"
 """The variable that Python sets, for the one instant of a switch, to the number of tracking passes."""
 FREE, UNUSED = " is free", " is unused"
@@ -33,6 +37,11 @@ def variable_of(plant: Plant, signal: str) -> str:
 def memory_of(block: Block, name: str) -> str:
     """The program variable that holds a part of a block's memory."""
     return f"{block._key}: {name}"
+
+
+def left_out_flag(block: Block, signal: str) -> str:
+    """The program variable that Python sets while a selector does without one of its inputs."""
+    return memory_of(block, f"leaves out {signal}")
 
 
 def active_flag(place: int) -> str:
@@ -73,9 +82,8 @@ class Wiring:
         program = self.program
         flags = [program.variable(active_flag(at)) if at in optional else None for at in range(len(sequence))]
         backwards = list(zip(flags, sequence, strict=True))[::-1]
-        read = {name for block in sequence for name in block.inputs}
-        self._between_blocks = read & {block.output for block in sequence} - set(self.plant.signals)
-        self.overridable = {name for block in sequence for name in block._overrides}
+        self._between_blocks = {block.output for block in sequence} - set(self.plant.signals)
+        self.overridable = {name for block in sequence for name in block._overrides} & self._between_blocks
         if self.switches:
             passes = program.variable(SWITCHING)
             with program.when(passes):
@@ -92,6 +100,8 @@ class Wiring:
                 block._update(self)
         for signal in sorted(self._between_blocks):
             program.assign(self._no_effect(signal), [1, 1])  # until some block downstream says otherwise
+        for signal in sorted(self.overridable):
+            program.assign(self._selection(signal)[:2], [0, 0])
         for flag, block in backwards:
             with program.when(flag):
                 block._report_saturation(self)
@@ -134,10 +144,14 @@ class Wiring:
         """What is left of the difference that the block bridged as it entered."""
         return self.memory(block, "offset") if self.switches else ca.SX(0)
 
-    def fade(self, block: Block, difference: ca.SX) -> ca.SX:
+    def fade(self, block: Block, difference: ca.SX, name: str = "offset") -> ca.SX:
         """While taking over: start the block's `offset` at `difference`. It ramps to zero."""
-        fade_from(self.program, memory_of(block, "offset"), difference)
-        return self.offset(block)
+        fade_from(self.program, memory_of(block, name), difference)
+        return self.memory(block, name)
+
+    def is_left_out(self, block: Block, signal: str) -> ca.SX:
+        """Whether a selector does without one of its inputs, which is known to be lost."""
+        return self.program.variable(left_out_flag(block, signal)) if self.switches else ca.SX(0)
 
     def is_free(self, signal: str) -> ca.SX:
         """At a switch: whether the block that writes `signal` will start from any value put there."""
@@ -156,44 +170,65 @@ class Wiring:
         if not names:
             return
         signals = ca.vertcat(*map(self.signal, names))
-        free = ca.vertcat(*map(self.is_free, names))
-        slopes = ca.if_else(free, ca.densify(ca.gradient(value, signals)), 0)
-        share = (goal - value) / ca.sumsqr(slopes)
-        possible = ca.logic_and(self.entering(block) == INCOMING, ca.fabs(share) < 1e300)
-        self.program.assign(signals, ca.if_else(possible, signals + slopes * share, signals))
+        moved = step_towards(value, goal, signals, ca.vertcat(*map(self.is_free, names)))
+        self.program.assign(signals, ca.if_else(self.entering(block) == INCOMING, moved, signals))
 
-    def override(self, signal: str, passed_over: ca.SX, selected: ca.SX) -> None:
-        """Tell the loop that writes `signal` whether it is passed over, and for what value."""
-        self.program.assign(self.overriding(signal), [passed_over, selected])
+    def standby(self, signal: str) -> ca.SX:
+        """At a switch: whether the loop that writes `signal` comes in behind a selector, only to wait."""
+        return self.program.variable(f"{signal} is on standby")
 
-    def overriding(self, signal: str) -> list[ca.SX]:
-        """The two variables that `override` sets."""
-        return [self.program.variable(f"{signal} {what}") for what in ("is passed over", "gives way to")]
+    def gives_way(self, signal: str) -> ca.SX:
+        """Whether, at the last instant, a selector passed over `signal` and no other block used it."""
+        if signal not in self.overridable:
+            return ca.SX(0)
+        passed_over, used, _ = self._selection(signal)
+        return ca.logic_and(passed_over, ca.logic_not(used))
+
+    def selected_instead(self, signal: str) -> ca.SX:
+        """The output of the selector that `signal` gives way to."""
+        return self._selection(signal)[2]
 
     def is_futile(self, signal: str, direction: ca.SX) -> ca.SX:
-        """Whether, at the last instant, every block that reads `signal` was saturated in this direction."""
+        """Whether, at the last instant, no move of `signal` in this direction could have reached a valve."""
         if signal not in self._between_blocks:
             return ca.SX(0)
         down, up = self._no_effect(signal)
         return ca.if_else(direction > 0, up, down) != 0
 
-    def pass_upstream(self, block: Block, effect: ca.SX, *, at_low: ca.SX, at_high: ca.SX) -> None:
-        """Report for a block whose output rises with `effect`, an expression of the signals that it reads."""
-        cannot_fall = ca.logic_or(at_low, self.is_futile(block.output, ca.SX(-1)))
-        cannot_rise = ca.logic_or(at_high, self.is_futile(block.output, ca.SX(1)))
-        for name in sorted(self._between_blocks.intersection(block.inputs)):
-            slope = ca.densify(ca.jacobian(effect, self.signal(name)))
-            down, up = self._no_effect(name)
-            futile = [
-                ca.if_else(slope > 0, same, ca.if_else(slope < 0, opposite, 1))
-                for same, opposite in ((cannot_fall, cannot_rise), (cannot_rise, cannot_fall))
-            ]
-            self.program.assign([down, up], [down * futile[0], up * futile[1]])
+    def room(self, block: Block, *, at_low: ca.SX, at_high: ca.SX) -> Directions:
+        """Whether a block's output can fall, and whether it can rise, to any effect."""
+        down, up = (
+            ca.logic_not(ca.logic_or(at_limit, self.is_futile(block.output, ca.SX(direction))))
+            for at_limit, direction in ((at_low, -1), (at_high, 1))
+        )
+        return down, up
 
-    def never_saturates(self, block: Block) -> None:
-        """Report for a block of which nothing is known, so that its masters go on integrating."""
+    def pass_upstream(self, block: Block, effect: ca.SX, room: Directions) -> None:
+        """Report for a block whose output rises with `effect`, an expression of the signals that it reads."""
         for name in sorted(self._between_blocks.intersection(block.inputs)):
-            self.program.assign(self._no_effect(name), [0, 0])
+            down, up = (
+                ca.logic_or(ca.logic_and(falls, room[0]), ca.logic_and(rises, room[1]))
+                for falls, rises in response(effect, self.signal(name))
+            )
+            self.report(name, (down, up))
+
+    def report(self, signal: str, useful: Directions, passed_over: ca.SX = 0, selected: ca.SX = 0) -> None:
+        """Say whether a fall, and a rise, of a signal that a block reads would have an effect through it.
+
+        A selector adds whether it passes the signal over, and for what value.
+        """
+        if signal not in self._between_blocks:
+            return
+        flags = self._no_effect(signal)
+        self.program.assign(flags, [ca.if_else(x, 0, flag) for x, flag in zip(useful, flags, strict=True)])
+        if signal in self.overridable:
+            passed, used, instead = variables = self._selection(signal)
+            uses = ca.if_else(passed_over, 0, ca.logic_or(*useful))
+            now = [ca.logic_or(passed, passed_over), ca.logic_or(used, uses)]
+            self.program.assign(variables, [*now, ca.if_else(passed_over, selected, instead)])
 
     def _no_effect(self, signal: str) -> list[ca.SX]:
         return [self.program.variable(f"{signal} {move} has no effect") for move in ("fall", "rise")]
+
+    def _selection(self, signal: str) -> list[ca.SX]:
+        return [self.program.variable(f"{signal} {x}") for x in ("is passed over", "is used", "gives way to")]

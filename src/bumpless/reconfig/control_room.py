@@ -48,6 +48,7 @@ class ControlRoom:
                 block.output for block in self.sequence if block.output not in self.wiring.plant.signals
             ]
             names += [memory_of(block, "offset") for block in self.sequence]
+            names += [memory_of(block, "bridge") for block in self.sequence if isinstance(block, Loop)]
         return list(dict.fromkeys(names))
 
     def control(self) -> None:

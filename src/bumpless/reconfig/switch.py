@@ -13,14 +13,18 @@ from bumpless.controllers.block import Block, OperatorSetPoint
 from bumpless.controllers.configuration import Configuration
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.names import SETPOINT, TARGET
+from bumpless.controllers.relations import Relation
 from bumpless.controllers.wiring import (
     CHANGED,
     FREE,
     INCOMING,
+    JUMPED,
     SWITCHING,
     UNSENT,
     UNUSED,
+    WAS_RUNNING,
     active_flag,
+    left_out_flag,
     memory_of,
     variable_of,
 )
@@ -54,7 +58,13 @@ class Switchboard:
         self._known_effectiveness: dict[str, float] = {}
         self._released: set[str] = set()
         self._running = {block.output: block for block in first.blocks}
+        self._left_out: dict[str, frozenset[str]] = {}
+        """By the output of each running selector, the inputs that it does without."""
+        self._left_out_earlier = (-1, self._left_out)
+        """An instant, and the same as it was before that instant's events."""
         self._lane.update(first.start)
+        for signal, text in first.warnings.items():
+            agenda.log("warning", signal, text)
         self._show(first)
 
     def switch_to(self, new: Configuration) -> None:
@@ -72,11 +82,17 @@ class Switchboard:
 
     def update_modes(self) -> None:
         """Put loops into manual or automatic, after `lost` or `manual` has changed."""
-        before = set(self._running)
+        before, left_out = set(self._running), self._left_out
         self._run_what_can(self.configuration, changed=set())
         for output in sorted(before.symmetric_difference(self._running)):
             mode = "manual" if output in before else "automatic"
             self._agenda.log(mode, output, f"the loop on {output} goes to {mode}")
+        for output in self._running:
+            then, now = (each.get(output, frozenset()) for each in (left_out, self._left_out))
+            for name in sorted(now - then):
+                self._agenda.log("selector", output, f"the selector of {output} leaves out {name}")
+            for name in sorted(then - now):
+                self._agenda.log("selector", output, f"the selector of {output} takes {name} back")
 
     def know_effectiveness(self, valve: str, share: float) -> None:
         """From now on, make up for this share when the valve is returned to nominal."""
@@ -93,31 +109,67 @@ class Switchboard:
             {b.output: b for b in configuration.blocks if b.output not in idle},
         )
         lane.update({output + UNSENT: 0.0 for output in before})
+        jumped = self._leave_out_lost(configuration)
+        fresh: set[str] = set()  # the outputs of incoming loops, and of the blocks that come in with them
         for output, block in self._running.items():
             entering = _how_it_enters(block, before.get(output), changed)
+            if not self._is_incoming(block):
+                lane.update({memory_of(block, WAS_RUNNING): entering != INCOMING})
+            if entering and isinstance(block, Relation) and not fresh.isdisjoint(block.inputs):
+                entering = INCOMING  # so that the loop starts from an output that fits the new formula
+                fresh.add(output)
+            elif entering == INCOMING and isinstance(block, Loop) and output not in plant.signals:
+                fresh.add(output)
+            if not entering and (output in jumped or not jumped.isdisjoint(block.inputs)):
+                if isinstance(block, Relation) and output not in plant.signals:
+                    jumped.add(output)  # a measurement is put right at once, and its readers bridge the jump
+                else:
+                    entering = JUMPED if isinstance(block, Loop) else CHANGED
             if entering:
                 changed = changed if block._bridges else changed | {output}
-                flag = memory_of(block, "entering")
-                if flag in lane and lane[flag] != INCOMING:  # two switches may fall on one instant
-                    lane[flag] = entering
-                    ramp(lane, memory_of(block, "offset"), 0.0, max(1, self._policy.ramp_periods))
-                lane[SWITCHING] = max(lane[SWITCHING], 1.0)
-                hold(lane, variable_of(plant, output))
+                self._enter(block, entering)
         if SWITCHING in lane and lane[SWITCHING] > 0:
             self._free_signals(configuration)
         self._show(configuration)
 
+    def _leave_out_lost(self, configuration: Configuration) -> set[str]:
+        """Tell the selectors what to do without; returns the outputs of those for which that changes."""
+        before, left_out = self._left_out, configuration.loss(self.lost).left_out if self.lost else {}
+        if self._left_out_earlier[0] != self._agenda.now:
+            self._left_out_earlier = (self._agenda.now, before)
+        self._left_out = {output: names for output, names in left_out.items() if output in self._running}
+        for output, block in self._running.items():
+            names = self._left_out.get(output, ())
+            self._lane.update({left_out_flag(block, name): name in names for name in block._overrides})
+        return {output for output in self._running if before.get(output) != self._left_out.get(output)}
+
+    def _is_incoming(self, block: Block) -> bool:
+        flag = memory_of(block, "entering")
+        return flag in self._lane and self._lane[flag] == INCOMING
+
+    def _enter(self, block: Block, entering: float) -> None:
+        lane, flag = self._lane, memory_of(block, "entering")
+        if flag in lane:
+            lane[flag] = max(lane[flag], entering)  # two switches may fall on one instant
+            fading = memory_of(block, "bridge" if entering == JUMPED else "offset")
+            ramp(lane, fading, 0.0, max(1, self._policy.ramp_periods))
+        lane[SWITCHING] = max(lane[SWITCHING], 1.0)
+        hold(lane, variable_of(self.configuration.plant, block.output))
+
     def _free_signals(self, configuration: Configuration) -> None:
         """Tell the kernel which signals between incoming blocks may start wherever the valves need them."""
-        lane, free = self._lane, set[str]()
-        flags = {output: memory_of(block, "entering") for output, block in self._running.items()}
-        incoming = {output for output, flag in flags.items() if flag in lane and lane[flag] == INCOMING}
+        lane, free, left_out = self._lane, set[str](), self._left_out_earlier[1]
+        incoming = {output for output, block in self._running.items() if self._is_incoming(block)}
         for block in configuration.blocks:
             output = block.output
             readers = [reader for reader in configuration.readers[output] if reader in self._running]
-            unused = output not in configuration.plant.signals and incoming.issuperset((output, *readers))
+            relying = [reader for reader in readers if output not in left_out.get(reader, ())]
+            unused = output not in configuration.plant.signals and incoming.issuperset((output, *relying))
             passes_back = not isinstance(block, Loop) and not free.isdisjoint(block.inputs)
-            if unused and (isinstance(block, Loop) or (passes_back and len(readers) == 1)):
+            # Readers that have loops of their own, as ratio stations do, leave a shared signal where it is.
+            others = {name for reader in readers for name in self._running[reader].inputs} - {output}
+            is_the_lever = len(readers) == 1 or (readers and others.isdisjoint(configuration.steered))
+            if unused and (isinstance(block, Loop) or (passes_back and is_the_lever)):
                 free.add(output)
             if passes_back or (output in free and not output.endswith(SETPOINT)):
                 lane[SWITCHING] = _TRACKING_PASSES

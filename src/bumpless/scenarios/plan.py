@@ -171,14 +171,14 @@ class _Planner:
     def _switch(self, rule: Reconfigure) -> PlannedSwitch:
         name, configuration = self._configure(rule.to)
         parts = frozenset(self.plant.find(part, signals.Input, signals.Output).tag for part in rule.when)
-        for part in sorted(parts):
-            only_noisy = {fault.kind for fault in self.faults if fault.target == part} == {"noise"}
-            for block in configuration.blocks:
-                if not only_noisy and any(part in self.plant.sensors_behind.get(x, ()) for x in block.inputs):
-                    raise InputError(
-                        f'"{name}" needs the failed sensor {part} for its loop on {block.output}; switch '
-                        f'to a structure without it, such as base = "{name}", drop = ["{block.output}"]'
-                    )
+        kinds = {part: {fault.kind for fault in self.faults if fault.target == part} for part in parts}
+        failed = sorted(part for part in parts if kinds[part] != {"noise"})
+        for count, part in enumerate(failed, start=1):
+            for block in configuration.loss(failed[:count]).out_of_control:
+                raise InputError(
+                    f'"{name}" needs the failed sensor {part} for its loop on {block.output}; switch '
+                    f'to a structure without it, such as base = "{name}", drop = ["{block.output}"]'
+                )
         delay = None if rule.after is None else self.timing.periods(rule.after)
         return PlannedSwitch(name, configuration, parts, *self.timing.span(rule.at or 0.0, rule.until), delay)
 
@@ -258,13 +258,14 @@ class _Planner:
         manual = {change.signal for change in changes if change.kind == "manual"}
         configurations = [switch.configuration for switch in self.switches]
         pausable = frozenset().union(*(each.idle(lost, manual) for each in configurations))
+        leaves_out = any(each.loss(lost).left_out for each in configurations if lost)
         moved = {change.signal for change in changes if change.kind == "disturbance"}
         return Layout(
             plant=self.plant,
             period=self.timing.period,
             integrator=self.scenario.integrator,
             structures=frozenset(each.shape for each in configurations),
-            switches=len(configurations) > 1 or bool(pausable),
+            switches=len(configurations) > 1 or bool(pausable) or leaves_out,
             pausable=pausable,
             faults=frozenset((fault.kind, fault.target) for fault in self.faults),
             varied=frozenset(moved.union(parameters, self._moved_by_mode())),

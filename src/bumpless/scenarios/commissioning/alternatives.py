@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from bumpless.controllers.block import Block, OperatorSetPoint
 from bumpless.controllers.library import resolve_structure
 from bumpless.controllers.loop import Loop
+from bumpless.controllers.loss import loss_of
 from bumpless.controllers.structure import Structure
 from bumpless.design.exact_gains import plant_gains
 from bumpless.design.gains import Gains
@@ -44,13 +45,16 @@ class Alternatives:
         lost = {fault.target for fault in faults if isinstance(self._plant.signals[fault.target], Output)}
         stuck = {fault.target for fault in faults if fault.kind == "stuck"}
         blind = {tag for tag, behind in self._plant.sensors_behind.items() if behind & lost}
-        self._unusable = blind | stuck
+        self._lost, self._stuck, self._unusable = lost, stuck, blind | stuck
         self._weakened = {
             f.target: f.size for f in faults if f.kind == "effectiveness" and f.size is not None
         }
         self._blocks = [block for block in configuration.blocks if not isinstance(block, OperatorSetPoint)]
         idle = configuration.idle(lost, stuck)
         self._dead = [block for block in self._blocks if block.output in idle]
+        loss = configuration.loss(lost)
+        self._selectors = [loss.bypassed(b) for b in self._blocks if b.output in loss.left_out.keys() - idle]
+        """Those that go on, rewritten without the failed sensors."""
         self._alive = {(loop.cv, loop.mv): loop for loop in programme.loops if loop.output not in idle}
         self._installed = {name for block in self._blocks for name in (block.output, *block.inputs)}
         self._installed -= {name for name in self._installed if name.endswith(".sp")} - {
@@ -96,9 +100,10 @@ class Alternatives:
             return None
 
     def allows(self, structure: Structure) -> bool:
-        """Whether it does without the stuck valves and the failed sensors."""
+        """Whether it does without the stuck valves, and reads failed sensors only through selectors."""
         blocks = self._resolved(structure)
-        return self._unusable.isdisjoint(name for block in blocks for name in (block.output, *block.inputs))
+        used = (name for block in blocks for name in (block.output, *block.inputs))
+        return self._stuck.isdisjoint(used) and not loss_of(self._plant, blocks, self._lost).out_of_control
 
     def structure(self, alternative: Alternative) -> Structure | None:
         """With the tunings of the loops that stay, and SIMC settings for the new ones, if there are any."""
@@ -107,7 +112,7 @@ class Alternatives:
         new = [pair for pair in alternative.pairs if pair not in self._alive]
         drop = [block.output for block in self._dead]
         drop += [loop.mv for pair, loop in self._alive.items() if pair not in alternative.pairs]
-        structure = Structure(base=programme.name, drop=drop, loops=kept)
+        structure = Structure(base=programme.name, drop=drop, loops=kept, blocks=self._selectors)
         try:
             if new:
                 tuned = tune(

@@ -1,0 +1,46 @@
+"""What the loss of sensors does to a structure: which blocks go blind, and what selectors leave out."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+from bumpless.controllers.block import Block
+from bumpless.controllers.relations import Relation, Selector
+from bumpless.model.plant import Plant
+
+
+@dataclass(frozen=True)
+class Loss:
+    blinded: tuple[Block, ...]
+    """The blocks that cannot run."""
+    left_out: dict[str, frozenset[str]]
+    """By the output of each selector that goes on, the inputs that it does without."""
+    out_of_control: tuple[Block, ...]
+    """The blinded blocks that are loops, or that move a valve or a set point."""
+
+    def bypassed(self, block: Block) -> Block:
+        """The block; a selector that goes on is rewritten without the inputs that it leaves out."""
+        if isinstance(block, Selector) and block.output in self.left_out:
+            return block._without(self.left_out[block.output])
+        return block
+
+
+def loss_of(plant: Plant, blocks: Sequence[Block], lost: Collection[str]) -> Loss:
+    """`blocks` are in running order."""
+    blind = {tag for tag, behind in plant.sensors_behind.items() if not behind.isdisjoint(lost)}
+    constants: set[str] = set()
+    blinded, left_out = [], {}
+    for block in blocks:
+        if isinstance(block, Relation) and constants.issuperset(block.inputs):
+            constants.add(block.output)
+        if blind.isdisjoint(block.inputs):
+            continue
+        if set(block._overrides) - blind - constants:  # a fixed bound alone is no measurement
+            left_out[block.output] = frozenset(blind.intersection(block.inputs))
+        else:
+            blinded.append(block)
+            if not block._holds_when_blind:
+                blind.add(block.output)
+    acting = (block for block in blinded if block._holds_when_blind or block.output in plant.signals)
+    return Loss(tuple(blinded), left_out, tuple(acting))

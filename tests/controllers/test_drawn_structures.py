@@ -1,0 +1,190 @@
+"""Structures drawn at random, on drawn plants. Set BUMPLESS_DRAWS to try more than the quick few.
+
+Every signal between a loop and the valves is `zero + unit·n`, in units of its own, where n is the net duty
+from −1 to 1. Each stage passes on every such duty, so the truth is known without solving anything.
+"""
+
+import os
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+
+import bumpless as bl
+from bumpless.scenarios.batch import run_plans
+from bumpless.scenarios.plan import plan
+
+PERIOD, SETTLING = 0.02, 900
+
+
+@dataclass
+class Signal:
+    name: str
+    zero: float
+    unit: float
+
+    def at(self, duty):
+        return self.zero + self.unit * duty
+
+    @property
+    def duty(self):
+        return f"(({self.name} - {self.zero!r}) / {self.unit!r})"
+
+    def written(self, duty, **more):
+        return bl.Formula(output=self.name, formula=f"{self.zero!r} + {self.unit!r} * ({duty})", **more)
+
+
+class Drawn:
+    """A heater and a cooler drive `flow`, and that drives `y`. Both settle at the net duty."""
+
+    def __init__(self, seed):
+        self.random = random = np.random.default_rng(seed)
+        self.span = float(10 ** random.uniform(-6, 6))
+        self.duty = float(random.choice([0, random.uniform(-0.6, 0.6)], p=[0.2, 0.8]))
+        self.lag = float(random.uniform(3, 8))
+        builder = bl.PlantBuilder("drawn", time_unit="s")
+        heat, cool = (
+            builder.input(name, max(sign * self.duty, 0) * self.span, "kg/s", limits=(0, self.span))
+            for name, sign in (("heat", 1), ("cool", -1))
+        )
+        builder.disturbance("floor", -1, "1")
+        flow, y = (builder.state(name, self.duty, "1") for name in ("x1", "x2"))
+        builder.derivative(flow, ((heat - cool) / self.span - flow) / float(random.uniform(0.3, 1)))
+        builder.derivative(y, (flow - y) / self.lag)
+        builder.output("flow", flow, "1")
+        for name in ("y", "yb", "yc"):
+            builder.output(name, y, "1")
+        self.plant = builder.build(bl.Defaults(period=PERIOD))
+
+    def signal(self, name):
+        unit = float(10 ** self.random.uniform(-9, 9) * self.random.choice([-1, 1]))
+        return Signal(name, unit * float(self.random.choice([0, self.random.uniform(-100, 100)])), unit)
+
+    def loop(self, cv, mv, unit, ti, **more):
+        random = self.random
+        if random.random() < 0.5:
+            more |= {"td": ti * random.uniform(0.02, 0.1), "filter": random.choice([None, 0.1, 0.3])}
+        if random.random() < 0.2:
+            more |= {"period": 2 * PERIOD, "delay": random.choice([None, "sample"])}
+        return bl.Loop(cv=cv, mv=mv, kc=unit * random.uniform(0.5, 1), ti=ti, **more)
+
+    def structure(self, prefix):
+        """Its blocks, which control `voted`."""
+        random, signal = self.random, self.signal(f"{prefix}_out")
+        blocks = [bl.Selector(output="voted", pick="median", of=["y", "yb", "yc"])]
+        cv, ti = "voted", self.lag
+        if random.random() < 0.4:
+            blocks.append(self.loop(cv, "flow.sp", 1, ti))
+            cv, ti = "flow", 1
+        blocks.append(self.loop(cv, signal.name, signal.unit, ti))
+        stages = (self.clip, self.gap, self.floor, self.ratio, self.bound, self.override_loop, self.guard)
+        for place in range(random.integers(4)):
+            stage = stages[random.integers(len(stages))]
+            more, signal = stage(signal, self.signal(f"{prefix}_stage{'abc'[place]}"))
+            blocks += more
+        return blocks + self.split_range(signal)
+
+    def clip(self, given, made):
+        if self.random.random() < 0.5:
+            return [made.written(f"clip({given.duty}, -1.3, 1.3)")], made
+        return [made.written(given.duty, limits=sorted((made.at(-1.3), made.at(1.3))))], made
+
+    def gap(self, given, made):
+        n, at = given.duty, self.random.uniform(-0.5, 0.5)
+        low, high = at - 0.05, at + 0.05
+        forms = (f"{n} - clip({n}, {low}, {high})", f"max({n} - {high}, 0) + min({n} - {low}, 0)")
+        return [made.written(f"{forms[self.random.integers(2)]} + {at}")], made
+
+    def floor(self, given, made):
+        return [made.written(f"max({given.duty}, floor)")], made
+
+    def ratio(self, given, made):
+        made.zero = given.zero * made.unit / given.unit
+        return [bl.Ratio(output=made.name, ratio=made.unit / given.unit, of=given.name)], made
+
+    def selected(self, given, made, rival, side):
+        of = (
+            [given.name, rival]
+            if rival.endswith("loop") or self.random.random() < 0.5
+            else [rival, given.name]
+        )
+        selector = bl.Selector(output=made.name, pick="low" if side * given.unit > 0 else "high", of=of)
+        return selector, Signal(made.name, given.zero, given.unit)
+
+    def bound(self, given, made):
+        side = int(self.random.choice([-1, 1]))
+        selector, made = self.selected(given, made, f"{made.name}_bound", side)
+        return [bl.Formula(output=f"{made.name}_bound", formula=given.at(1.3 * side)), selector], made
+
+    def override_loop(self, given, made):
+        """It would keep y within ±1.5, where y never goes. It may reach its selector through a formula."""
+        side, rival = int(self.random.choice([-1, 1])), Signal(f"{made.name}_loop", given.zero, given.unit)
+        own = self.signal(f"{made.name}_own") if self.random.random() < 0.4 else rival
+        blocks = [self.loop("yb", own.name, own.unit, self.lag, setpoint=f"{1.5 * side}")]
+        blocks += [] if own is rival else [rival.written(own.duty)]
+        selector, made = self.selected(given, made, rival.name, side)
+        return [*blocks, selector], made
+
+    def guard(self, given, made):
+        passed = {"output": made.name, "of": given.name}
+        blocks = (
+            bl.RateLimit(**passed, rate=abs(given.unit)),
+            bl.Override(**passed, watch="yc", engage=2, release=1.5, value=given.zero),
+        )
+        return [blocks[self.random.integers(2)]], Signal(made.name, given.zero, given.unit)
+
+    def split_range(self, given):
+        gap = self.random.choice([0, 0.04])
+        form = ("{}", "clip({}, 0, 1)", "max({}, 0)")[self.random.integers(3)]
+        return [
+            Signal(valve, 0.0, self.span).written(form.format(f"{sign}{given.duty} - {gap}"))
+            for valve, sign in (("heat", ""), ("cool", "-"))
+        ]
+
+    def retuned(self, block):
+        if not isinstance(block, bl.Loop):
+            return block
+        unit = block.kc / 0.75 if block.mv != "flow.sp" else 1
+        return self.loop(block.cv, block.mv, unit, block.ti * 1.5, setpoint=block.setpoint)
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("BUMPLESS_DRAWS", "4"))))
+def test_a_drawn_structure_rests_reaches_its_set_point_and_switches_smoothly(seed):
+    drawn = Drawn(seed)
+    first, goal = drawn.structure("one"), float(drawn.random.uniform(-0.6, 0.6))
+    blocks = {"first": first, "second": drawn.structure("two"), "retuned": list(map(drawn.retuned, first))}
+    structures = {name: bl.Structure(blocks=each) for name, each in blocks.items()}
+    base = bl.Scenario(plant=drawn.plant, structure="first", structures=structures, duration=SETTLING)
+    step = [bl.SetPoint(signal="voted", value=goal)]
+    too_far = bl.SetPoint(signal="voted", value=1.2 * drawn.random.choice([-1, 1]), until=20 * SETTLING)
+    floor = bl.Disturbance(name="floor", value=goal - 0.15)  # the gaps after it add up to 0.14
+    settled = base.replace(setpoints=step, duration=SETTLING + 20, record_every=PERIOD)
+    moving = settled.replace(duration=6, switch_ramp=50)
+    by_hand = [bl.Manual(loop=valve, at=1, until=3) for valve in ("heat", "cool")]
+    scenarios = {
+        "rest": base.replace(duration=20, record_every=PERIOD),
+        "floor": base.replace(setpoints=step, disturbances=[floor], record_every=1),
+        "wound": base.replace(setpoints=[*step, too_far], duration=21 * SETTLING, record_every=100),
+        "settled": settled.replace(reconfigure=[bl.Reconfigure(at=SETTLING, to="second")]),
+        "second": moving.replace(reconfigure=[bl.Reconfigure(at=3, to="second")]),
+        "retuned": moving.replace(reconfigure=[bl.Reconfigure(at=3, to="retuned")]),
+        "manual": moving.replace(manual=by_hand),
+        "lost": moving.replace(faults=[bl.Fault(kind="sensor_loss", target="y", value=-9, at=1, until=3)]),
+    }
+    finished = dict(
+        zip(scenarios, run_plans(list(map(plan, scenarios.values())), recorded=None), strict=True)
+    )
+    runs = {name: run.columns for name, run in finished.items()}
+    valves = {name: np.array([run["heat"], run["cool"]]) / drawn.span for name, run in runs.items()}
+
+    assert not finished["rest"].events
+    assert np.abs(valves["rest"].T - np.maximum([drawn.duty, -drawn.duty], 0)).max() < 1e-7
+    # An error e crosses a gap of 0.1 in 0.1·ti/(kc·e), so one this small may still be on its way.
+    for name in ("floor", "wound", "settled"):
+        assert runs[name]["y"][-1] == pytest.approx(goal, abs=0.1 * 8 / (0.5 * SETTLING)), name
+    # With no ramp to hide behind, the new loops must start from outputs that fit the valves.
+    assert np.ptp(valves["settled"][:, round(SETTLING / PERIOD) - 1 :], axis=1).max() < 1e-4
+    for name in ("second", "retuned", "manual", "lost"):
+        steps, switch = np.abs(np.diff(valves[name])).max(axis=0), round(3 / PERIOD) - 1
+        assert steps[switch] < 1e-9 or name in ("retuned", "lost"), name
+        assert steps[switch:].max() < 0.02, name

@@ -1,0 +1,116 @@
+"""Where internal signals start. The expected values are the formulas inverted by hand."""
+
+import math
+import re
+
+import numpy as np
+import pytest
+
+import bumpless as bl
+from bumpless.scenarios.plan import plan
+
+V = bl.Loop(cv="y1", mv="v", kc=1, ti=2)
+W = bl.Loop(cv="y3", mv="w", kc=1, ti=5)
+SLAVE = bl.Loop(cv="y1", mv="u1", kc=2, ti=2)
+
+
+def formulas(**texts):
+    return [bl.Formula(output=output, formula=text) for output, text in texts.items()]
+
+
+def scenario(plant, blocks):
+    structures = {"s": bl.Structure(blocks=blocks)}
+    return bl.Scenario(plant=plant, structure="s", structures=structures, duration=5, noise=False)
+
+
+def configured(plant, blocks):
+    return plan(scenario(plant, blocks)).switches[0].configuration
+
+
+@pytest.mark.parametrize(
+    ("formula", "start"),
+    [
+        ("max(v, 20)", 50),
+        ("clip(2 * (v - 52), 0, 100)", 77),
+        ("clip(1e12 * (v - 3e-7), 0, 100)", 3e-7 + 5e-11),
+        ("clip(1e-12 * (v + 4e15), 0, 100)", -4e15 + 5e13),
+        ("clip(100 * (clip(v - 1e6, 0, 10) - 7), 0, 100)", 1e6 + 7.5),
+        ("v - clip(v, -5, 5)", 55),
+        ("clip(v, 0, 10) + clip(v - 100, 0, 10) + clip(v - 1000, 0, 80)", 1030),
+        ("10 * sqrt(max(v - 3, 0))", 28),
+        ("max(v - 3, 0)^2 / 2", 13),
+        ("v * abs(v) / 2", 10),
+        ("100 / v", 2),
+        ("10 * log(v)", math.exp(5)),
+        ("min(exp(v - 200), 100)", 200 + math.log(50)),
+    ],
+)
+def test_an_output_starts_at_the_inverse_of_its_formula(lags, formula, start):
+    found = configured(lags, [V, *formulas(u1=formula)])
+    assert (found.signals["v"], found.signals["u1"]) == pytest.approx((start, 50), rel=1e-9, abs=0)
+    assert not found.warnings
+
+
+@pytest.mark.parametrize(
+    ("blocks", "starts"),
+    [
+        (
+            [V, W, *formulas(u1="clip(v + w - 500, 0, 100)", u3="clip(v - w - 300, 0, 100)")],
+            {"v": 450, "w": 100},
+        ),
+        ([V, W, *formulas(u1="1e-14 * v", u3="1e14 * w + 1e-14 * v - 20")], {"v": 5e15, "w": 2e-13}),
+        ([V, W, *formulas(u1="v * w", u3="5 * v")], {"v": 10, "w": 5}),
+        ([V.replace(cv="y2"), SLAVE.replace(setpoint="max(2 * v, 10)")], {"v": 25}),
+        ([V.replace(cv="y2"), SLAVE.replace(cv="e", setpoint=0), *formulas(e="y1 - max(v, 9)")], {"v": 50}),
+        # Another loop watches v, with or without a set point of its own; the valve comes first.
+        ([V, *formulas(u1="2 * v"), bl.Loop(cv="v", mv="u2", kc=-1)], {"v": 25, "v.sp": 25}),
+        ([V, *formulas(u1="2 * v"), bl.Loop(cv="v", mv="u2", kc=-1, setpoint=40)], {"v": 25}),
+        ([V, *formulas(cap=80), bl.Selector(output="u1", pick="low", of=["cap", "v"])], {"v": 50}),
+        (
+            [V, W, *formulas(x="max(w - 9, 0)"), bl.Selector(output="u1", pick="high", of=["v", "x"])],
+            {"v": 50, "w": 59},
+        ),
+        ([V, W, *formulas(u1="min(v, 2 * w)")], {"v": 50, "w": 25}),
+        (
+            [V, *formulas(a=1, b=3, u1="v * c"), bl.Selector(output="c", pick="median", of=["a", "b"])],
+            {"v": 25},
+        ),
+    ],
+)
+def test_several_blocks_start_together(lags, blocks, starts):
+    found = configured(lags, blocks)
+    assert {name: found.signals[name] for name in starts} == pytest.approx(starts, rel=1e-9, abs=0)
+    assert not found.warnings
+
+
+def test_a_rate_limit_starts_within_its_valves_range(lags):
+    limit = bl.RateLimit(output="u2", of="far", rate=1)
+    assert configured(lags, [*formulas(far=-20), limit]).signals["u2"] == 0
+
+
+@pytest.mark.parametrize(
+    ("blocks", "valve", "text"),
+    [
+        ([V, *formulas(u1="max(v, 60)")], 60, "u1 starts at 60, and not at its operating point, 50: .* of v"),
+        ([V.replace(limits=(0, 20)), *formulas(u1="2 * v")], 40, "u1 starts at 40"),
+        ([V, *formulas(u1="v", u2="v + 10")], 45, "u1 starts at 45"),
+        ([V, bl.Ratio(output="u1", ratio="v", of="d")], 0, "u1 starts at 0"),
+        ([V.replace(cv="y2"), SLAVE.replace(setpoint="min(v, 45)")], None, "set point of y1 starts at 45"),
+        ([V, bl.Override(output="u1", of="v", watch="y3", engage=45, release=40, value=7)], 7, "latched"),
+    ],
+)
+def test_a_run_says_why_it_cannot_start_at_rest(lags, blocks, valve, text):
+    run = bl.simulate(scenario(lags, blocks))
+    assert (run.events[0].time, run.events[0].kind) == (0, "warning")
+    assert re.search(text, run.events[0].text)
+    assert valve is None or np.isclose(run["u1"][0], valve)
+
+
+def test_a_long_chain_of_bases_resolves(lags):
+    chain = {f"s{at}": bl.Structure(base=f"S{at - 1}") for at in range(3000, 0, -1)}
+    chain["s0"] = bl.Structure(loops=[SLAVE], period=0.5)
+    planned = plan(bl.Scenario(plant=lags, structure="s3000", structures=chain, duration=1))
+    assert (planned.timing.period, planned.switches[0].configuration.blocks[-1]) == (0.5, SLAVE)
+    chain["s0"] = bl.Structure(base="s3000")
+    with pytest.raises(bl.InputError, match="cycle, s3000 → s2999 → s2998 → … → s1 → s0 → s3000;"):
+        plan(bl.Scenario(plant=lags, structure="s3000", structures=chain, duration=1))
