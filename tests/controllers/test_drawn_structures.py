@@ -15,6 +15,7 @@ from bumpless.scenarios.batch import run_plans
 from bumpless.scenarios.plan import plan
 
 PERIOD, SETTLING = 0.02, 900
+SEEDS = sorted({*range(int(os.environ.get("BUMPLESS_DRAWS", "4"))), 29, 215})  # these two switch across a gap
 
 
 @dataclass
@@ -148,7 +149,7 @@ class Drawn:
         return self.loop(block.cv, block.mv, unit, block.ti * 1.5, setpoint=block.setpoint)
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("BUMPLESS_DRAWS", "4"))))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_a_drawn_structure_rests_reaches_its_set_point_and_switches_smoothly(seed):
     drawn = Drawn(seed)
     first, goal = drawn.structure("one"), float(drawn.random.uniform(-0.6, 0.6))
