@@ -44,3 +44,26 @@ def on_lags(lags):
         return bl.Scenario(**basics | settings, structures=structures)
 
     return scenario
+
+
+@pytest.fixture(scope="session")
+def ode():
+    """Makes a scenario of rates(builder, u, *x), with an output yₙ for each state, and u stepped at t = 0."""
+
+    def scenario(start, rates, *, duration, u=0, limit=None, integrator="native", **defaults):
+        plant = bl.PlantBuilder("ode", time_unit="s")
+        valve = plant.input("u", 0, "1")
+        states = [plant.state(f"x{n}", value, "1") for n, value in enumerate(start)]
+        readings = [plant.output(f"y{n}", state, "1") for n, state in enumerate(states)]
+        for state, rate in zip(states, rates(plant, valve, *states), strict=True):
+            plant.derivative(state, rate)
+        if limit:
+            plant.limit(readings[0], "too far", **limit)
+        return bl.Scenario(
+            plant=plant.build(bl.Defaults(**{"period": 1} | defaults)),
+            duration=duration,
+            integrator=integrator,
+            manual=[bl.Manual(loop="u", value=u)],
+        )
+
+    return scenario

@@ -4,6 +4,7 @@ import pytest
 
 import bumpless as bl
 from bumpless.engine import emit, pieces, sparse_lu
+from bumpless.engine.dynamics import Dynamics
 from bumpless.engine.kernel import Kernel, Machine
 from bumpless.engine.program import Program
 from bumpless.engine.rosenbrock import rosenbrock_step
@@ -109,7 +110,7 @@ def test_a_plant_too_large_to_compile_is_refused(monkeypatch):
 def trajectories(starts, lanes):
     plant, program = stiff_plant([1, 1], lambda x, y: [*starving(x), 50 * (ca.exp(x) - y)], 0.1), Program()
     slots = [program.slot_of(program.variable(x.tag, symbol=x.symbol, keep=True)) for x in plant.states]
-    rosenbrock_step(program, plant, plant.derivatives, 0.1)
+    rosenbrock_step(Dynamics(program, plant), 0.1)
     machine, ends = Machine(Kernel(program, lanes)), []
     for group in np.reshape(starts, (-1, lanes)):
         machine.memory[slots] = group

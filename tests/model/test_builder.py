@@ -30,10 +30,9 @@ def test_a_plant_without_states_runs_under_every_integrator(integrator):
     assert bl.simulate(loaded(build(lag=None), integrator=integrator))["tc1"][-1] == 2
 
 
-def test_a_stiff_plant_is_told_its_remedies_and_both_work():
-    with pytest.raises(bl.SimulationError, match=r"cvodes.*rosenbrock"):
-        bl.simulate(loaded(build(lag=1e-7)))
+def test_a_stiff_plant_needs_no_remedy():
     for scenario in (
+        loaded(build(lag=1e-7)),
         loaded(build(lag=1e-7), integrator="cvodes"),
         loaded(build(lag=1e-7, stepper="Rosenbrock")),
     ):

@@ -15,7 +15,7 @@ from bumpless.bpsim.shift import high_temperature_shift, low_temperature_shift, 
 from bumpless.bpsim.stack import Anode, stack_voltage
 from bumpless.bpsim.thermochemistry import AMBIENT, CO, H2, Gas, Stream, air, bioethanol_flows, mixture
 from bumpless.model.builder import PlantBuilder
-from bumpless.model.plant import Defaults, Plant
+from bumpless.model.plant import Defaults, Plant, verified
 
 # Name, nominal value, unit and range. The nominal u7…u11 are those that the stabilising loops settle at.
 _INPUTS = (
@@ -111,7 +111,7 @@ def bioethanol() -> Plant:
     plant.total("ethanol_used", readings["ethanol_flow"], "mol")
     plant.total("efficiency", readings["y12"], "J/J", per=readings["fuel_power"])
     key_signals = ("y11", "y1", "y3", "y7", "y8", "y10", "y12", "y13")
-    return plant.build(_DEFAULTS, key_signals=key_signals, library=Path(__file__).parent)
+    return verified(plant.build(_DEFAULTS, key_signals=key_signals, library=Path(__file__).parent))
 
 
 def _heating_value() -> ca.SX:

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Self
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import BeforeValidator, Field, model_validator
 
 from bumpless.design.gains import Names, split_names
@@ -18,7 +19,7 @@ from bumpless.model.spec import Number, Spec, Time
 from bumpless.model.units import SECONDS_PER, parse_time
 
 MAX_STATES = 1000
-_STEPS_PER_LAG = 5  # of the Runge–Kutta method, in the shortest time constant
+_MOST_INTEGRATORS = 12  # in series, that are recognised in any coordinates
 
 
 Limit = Annotated[float, Field(allow_inf_nan=True)]
@@ -148,7 +149,7 @@ def _defaults(lags: Sequence[float], dead_times: Sequence[float], period: float 
     if period is None:
         shortest = min((time for time in (*lags, *dead_times) if time), default=2.0)
         period = 10.0 ** round(np.log10(shortest / 20))
-    return Defaults(period=period, max_step=min(lags) / _STEPS_PER_LAG if len(lags) else None)
+    return Defaults(period=period)
 
 
 def _check_size(states: int) -> None:
@@ -191,8 +192,26 @@ def from_control(
         plant.derivative(state, results[at])
     for at, tag in enumerate(rows, start=len(a)):
         plant.output(tag, results[at], "1")
-    speeds = np.abs(np.linalg.eigvals(a))
-    return plant.build(_defaults((1 / speeds[speeds > 1e-12 * speeds.max(initial=0)]).tolist(), (), period))
+    return plant.build(_defaults(_shortest_lag(a), (), period))
+
+
+def _shortest_lag(a: NDArray[np.float64]) -> list[float]:
+    """That of the fastest mode, or nothing if all modes integrate.
+
+    Rounding scatters an n-fold eigenvalue at zero by the n-th root of its own size, so the eigenvalues cannot
+    tell. But only then does a power of the matrix vanish.
+    """
+    from scipy.linalg import matrix_balance
+
+    balanced = matrix_balance(a)[0] if len(a) else a
+    power = np.eye(len(a))
+    for _ in range(min(len(a), _MOST_INTEGRATORS)):
+        power, terms = power @ balanced, np.abs(power) @ np.abs(balanced)
+        if np.abs(power).max() <= 1e-9 * terms.max():
+            return []
+        power /= np.abs(power).max()
+    fastest = np.abs(np.linalg.eigvals(a)).max(initial=0)
+    return [1 / fastest] if fastest else []
 
 
 def _matrices(control: Any, system: Any) -> tuple[Any, Any, Any, Any]:

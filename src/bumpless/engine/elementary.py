@@ -99,14 +99,27 @@ def log(graph: Graph, x: Node) -> Node:
     return graph("select", graph("lt", x, sys.float_info.min), tiny, result)
 
 
-def power(graph: Graph, x: Node, y: Node) -> Node:
-    """xʸ. A negative x needs a whole, constant y."""
-    exponent = graph.value_of(y)
-    if exponent is None or not float(exponent).is_integer():
-        return exp(graph, graph("mul", y, log(graph, x)))
+def whole_power(graph: Graph, x: Node, exponent: int) -> Node:
+    """xⁿ, by repeated squaring."""
     result = graph.one
-    for digit in f"{abs(int(exponent)):b}":
+    for digit in f"{abs(exponent):b}":
         result = graph("mul", result, result)
         if digit == "1":
             result = graph("mul", result, x)
     return graph("reciprocal", result) if exponent < 0 else result
+
+
+def positive_power(graph: Graph, x: Node, y: Node) -> Node:
+    """xʸ for x > 0, and for x = 0 with y ≠ 0."""
+    return exp(graph, graph("mul", y, log(graph, x)))
+
+
+def power(graph: Graph, x: Node, y: Node) -> Node:
+    """xʸ as C's pow defines it: x⁰ and 1ʸ are 1, and a negative x needs a whole y."""
+    base = graph("abs", x)
+    is_one = graph("or", graph("eq", y, 0.0), graph("eq", base, 1.0))
+    size = graph("select", is_one, 1.0, positive_power(graph, base, y))
+    half = graph("mul", y, 0.5)
+    signed = graph("select", graph("eq", graph("floor", half), half), size, graph("neg", size))
+    of_negative = graph("select", graph("eq", graph("floor", y), y), signed, math.nan)
+    return graph("select", graph("lt", x, 0.0), of_negative, size)

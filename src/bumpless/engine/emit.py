@@ -25,6 +25,7 @@ _INSTRUCTIONS = {
     "sub": "fsub {F} {0}, {1}",
     "mul": "fmul {F} {0}, {1}",
     "neg": "fneg {F} {0}",
+    "div": "fdiv {F} {0}, {1}",
     "reciprocal": "fdiv {F} {one}, {0}",
     "fma": "call {F} @llvm.fma.{S}({F} {0}, {F} {1}, {F} {2})",
     "sqrt": "call {F} @llvm.sqrt.{S}({F} {0})",

@@ -36,6 +36,7 @@ _FOLDS: dict[str, Callable[..., float | bool]] = {
     "neg": operator.neg,
     "abs": abs,
     "reciprocal": lambda x: 1 / x if x else math.copysign(math.inf, x),
+    "div": lambda x, y: x / y if y else x * math.copysign(math.inf, y),
     "lt": operator.lt,
     "le": operator.le,
     "eq": operator.eq,

@@ -20,6 +20,8 @@ from bumpless.engine.program import Program
 
 _ADVANCE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
 _RECORD_BUFFER_BYTES = 2**20  # small enough to stay in the cache
+ONE_AT_A_TIME = threading.RLock()
+"""Held by a thread that plans, compiles or starts a run, since CasADi's symbols are not thread-safe."""
 _COMPILING = threading.Lock()
 
 
@@ -54,7 +56,9 @@ class Kernel:
 
     def __init__(self, program: Program, lanes: int = 1, target: Processor | None = None) -> None:
         target = target or processor()
-        self.program, self.lanes = program, lanes
+        self.program, self.lanes, self._target = program, lanes, target
+        self.fuller: Kernel | None = None
+        """The kernel with the part that the program has left out, once some run has needed it."""
         with _COMPILING:
             llvm.initialize_native_target()
             llvm.initialize_native_asmprinter()
@@ -72,12 +76,21 @@ class Kernel:
             self._engine.finalize_object()
         self.advance = _ADVANCE(self._engine.get_function_address("advance"))
 
+    def compile_fuller(self) -> Kernel:
+        with ONE_AT_A_TIME:
+            if self.fuller is None:
+                assert self.program.left_out is not None
+                program = self.program.left_out.program()
+                assert program.slots == self.program.slots, "both must work on the same memory"
+                self.fuller = Kernel(program, self.lanes, self._target)
+            return self.fuller
+
 
 class Machine:
     """A kernel with memory for its lanes."""
 
     def __init__(self, kernel: Kernel) -> None:
-        self.kernel = kernel
+        self.kernel = kernel.fuller or kernel
         program = kernel.program
         self.memory = _aligned(len(program.initial), kernel.lanes)
         self._initial = np.array(program.initial, dtype=np.float64)
@@ -117,7 +130,15 @@ class Machine:
     def advance(self, steps: int) -> int:
         """Take at least one and at most `steps` steps, and return how many."""
         self._counters[1] = 0
-        return int(self.kernel.advance(*self._addresses, steps))
+        left_out = self.kernel.program.left_out
+        if left_out is None:
+            return int(self.kernel.advance(*self._addresses, steps))
+        memory, tick = self.memory.copy(), self.tick
+        taken = int(self.kernel.advance(*self._addresses, steps))
+        if not any(self.memory[left_out.slot].tolist()):
+            return taken
+        self.memory[:], self.tick, self.kernel = memory, tick, self.kernel.compile_fuller()
+        return self.advance(steps)
 
     def recorded(self, lane: int) -> NDArray[np.float64]:
         """A copy of the rows that the last `advance` recorded for a lane."""

@@ -1,4 +1,4 @@
-"""Watches a plant's trip and alarm limits at every instant."""
+"""Watches a plant's trip and alarm limits at every instant, and at the integration steps in between."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import casadi as ca
 
-from bumpless.engine.program import Program
+from bumpless.engine.program import Arithmetic, Program
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Limit
 
@@ -24,31 +24,58 @@ class Side:
     """Holds the extreme value so far. It is NaN after a step in which the value was."""
     passed: str
     """For an alarm, holds whether it is on."""
+    peak: str
+    """Holds the extreme value since the last instant."""
+
+    @property
+    def farthest(self) -> float:
+        """The value that is as far inside the limit as can be."""
+        return -math.inf if self.side == "high" else math.inf
+
+    def worse(self, value: ca.SX, other: ca.SX) -> ca.SX:
+        """Whichever is farther out. A NaN on either side gives `value`."""
+        return ca.if_else(value < other if self.side == "high" else other < value, other, value)
+
+    def allows(self, value: ca.SX | float) -> ca.SX | bool:
+        return value <= self.bound if self.side == "high" else value >= self.bound
 
     def ends_the_run(self, nearest: float) -> bool:
         """Whether it is a trip limit that this extreme value has passed, or left undefined."""
-        within = nearest <= self.bound if self.side == "high" else nearest >= self.bound
-        return self.limit.trips and not within
+        return self.limit.trips and not self.allows(nearest)
 
 
 @lru_cache(maxsize=32)
 def sides(plant: Plant) -> list[Side]:
     return [
-        Side(limit, side, bound, f"$limit {number} {side} nearest", f"$limit {number} {side} passed")
+        Side(limit, side, bound, *(f"$limit {number} {side} {x}" for x in ("nearest", "passed", "peak")))
         for number, limit in enumerate(plant.limits)
         for side, bound in (("low", limit.low), ("high", limit.high))
         if math.isfinite(bound)
     ]
 
 
-def watch_limits(program: Program, plant: Plant) -> tuple[ca.SX, ca.SX]:
+def note_peaks(program: Program, plant: Plant) -> None:
+    """Between instants: note the limited values at the present states, for the next instant to judge."""
+    peaks = [program.variable(side.peak, side.farthest) for side in sides(plant)]
+    with program.computing(Arithmetic.COMPARED):
+        program.assign(
+            peaks, [x.worse(peak, x.limit.value) for x, peak in zip(sides(plant), peaks, strict=True)]
+        )
+
+
+def watch_limits(program: Program, plant: Plant, *, peaks: bool) -> tuple[ca.SX, ca.SX]:
     """Whether the plant trips at this instant, or a value is NaN; and whether an alarm has changed."""
     safe, alarmed = ca.SX(1), ca.SX(0)
     for side in sides(plant):
-        value, high = program.variable(f"{side.limit.signal}.true"), side.side == "high"
-        nearest = program.variable(side.nearest, -math.inf if high else math.inf, keep=True)
-        program.assign(nearest, ca.if_else(value < nearest if high else nearest < value, nearest, value))
-        within = value <= side.bound if high else value >= side.bound
+        value = program.variable(f"{side.limit.signal}.true")
+        if peaks:
+            peak = program.variable(side.peak, side.farthest)
+            program.variable(value.name(), keep=True)  # Python tells whether it has come back since
+            value = program.let("$worst since the last instant", side.worse(value, peak))
+            program.assign(peak, side.farthest)
+        nearest = program.variable(side.nearest, side.farthest, keep=True)
+        program.assign(nearest, side.worse(value, nearest))
+        within = side.allows(value)
         if side.limit.trips:
             safe = ca.logic_and(safe, within)
         else:

@@ -11,7 +11,7 @@ import casadi as ca
 from bumpless.engine import chance
 from bumpless.engine.expressions import translate
 from bumpless.engine.graph import Graph, Node
-from bumpless.engine.program import Assign, Branch, Delay, Draw, Program, Record, Statement
+from bumpless.engine.program import Arithmetic, Assign, Branch, Delay, Draw, Program, Record, Statement
 
 
 @dataclass(eq=False)
@@ -71,16 +71,16 @@ class _Lowering:
             return self.values[slot]
         return self.graph.node("load", (), (slot, self.versions[slot]))
 
-    def nodes(self, expressions: ca.SX) -> list[Node]:
-        return translate(self.graph, expressions, self.read)
+    def nodes(self, expressions: ca.SX, arithmetic: Arithmetic = Arithmetic.QUICK) -> list[Node]:
+        return translate(self.graph, expressions, self.read, arithmetic)
 
     def statements(self, statements: list[Statement]) -> list[Action]:
         return [action for statement in statements for action in self.statement(statement)]
 
     def statement(self, statement: Statement) -> list[Action]:
         match statement:
-            case Assign(_, values):
-                return list(map(self.store, self.written([statement]), self.nodes(values)))
+            case Assign(_, values, arithmetic):
+                return list(map(self.store, self.written([statement]), self.nodes(values, arithmetic)))
             case Draw(target, distribution, source, counter):
                 draw = chance.normal if distribution == "normal" else chance.uniform
                 number = draw(self.graph, self.read(self.program.key), source, *self.nodes(counter))

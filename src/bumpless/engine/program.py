@@ -9,12 +9,22 @@ multiply-adds are fused only within one assignment, by a rule that looks at no o
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import Literal
 
 import casadi as ca
+
+
+class Arithmetic(Enum):
+    """How closely an assignment follows CasADi's own evaluation. See `expressions`."""
+
+    QUICK = auto()
+    EXACT = auto()
+    COMPARED = auto()
+    """Exact, and its results are compared with limits elsewhere."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +33,7 @@ class Assign:
 
     targets: ca.SX
     values: ca.SX
+    arithmetic: Arithmetic
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +75,17 @@ class Branch:
 Statement = Assign | Draw | Delay | Record | Branch
 
 
+@dataclass(frozen=True)
+class LeftOut:
+    """A part that is slow to compile and that most runs never reach, such as the method for stiff plants.
+
+    A lane that reaches it halts with `slot` non-zero. Its steps are then redone with the whole `program`.
+    """
+
+    slot: int
+    program: Callable[[], Program]
+
+
 class Program:
     """A step under construction. An assignment that nothing uses is dropped by the compiler."""
 
@@ -75,9 +97,11 @@ class Program:
         self.constants: dict[int, float] = {}
         self.kept: set[int] = set()
         self.columns: tuple[str, ...] = ()
+        self.left_out: LeftOut | None = None
         self._symbols: dict[str, ca.SX] = {}
         self._slot_of_symbol: dict[int, int] = {}
         self._open = self.statements
+        self._arithmetic = Arithmetic.QUICK
         self.key = self.variable("$key")
         """Selects the run's random streams: see `stream_key`."""
         self.halt = self.variable("$halt", keep=True)
@@ -110,7 +134,7 @@ class Program:
         if not isinstance(targets, ca.SX):
             targets = ca.vertcat(ca.SX(0, 1), *targets)
         column = ca.vertcat(ca.SX(0, 1), *values) if isinstance(values, Sequence) else ca.SX(values)
-        self._open.append(Assign(targets, ca.densify(column)))
+        self._open.append(Assign(targets, ca.densify(column), self._arithmetic))
 
     def let(self, name: str, value: ca.SX | float, *, keep: bool = False) -> ca.SX:
         """Declare a variable and assign to it."""
@@ -138,6 +162,13 @@ class Program:
         """Append these values as a row. A program records in one place, at most once a step."""
         self.columns = tuple(columns)
         self._open.append(Record(ca.vertcat(ca.SX(0, 1), *columns.values())))
+
+    @contextmanager
+    def computing(self, arithmetic: Arithmetic) -> Iterator[None]:
+        """The assignments inside use this arithmetic."""
+        outer, self._arithmetic = self._arithmetic, arithmetic
+        yield
+        self._arithmetic = outer
 
     @contextmanager
     def when(self, condition: ca.SX | None) -> Iterator[None]:

@@ -14,9 +14,8 @@ import math
 
 import casadi as ca
 
-from bumpless.engine.program import Program
+from bumpless.engine.dynamics import Dynamics
 from bumpless.engine.sparse_lu import SparseLU
-from bumpless.model.plant import Plant, symbols
 from bumpless.model.signals import State
 
 GAMMA = 1 + 1 / math.sqrt(2)
@@ -25,16 +24,14 @@ _NEGLIGIBLE = 1e-9
 _LARGEST_ERROR = 0.05  # of the first-order solution, as a share of the state's nominal plus present size
 
 
-def rosenbrock_step(program: Program, plant: Plant, rates: ca.SX, step: float) -> None:
+def rosenbrock_step(dynamics: Dynamics, step: ca.SX | float) -> None:
     """Advance the plant's states by `step`."""
-    if not plant.states:
-        return
-    states = symbols(plant.states)
+    program, plant, states = dynamics.program, dynamics.plant, dynamics.states
     left, part = program.let("$share left", 1.0), program.let("$share", 1.0)
     # A state that is nominally zero has no size to judge its error by, other than the largest so far.
     peaks = {x.tag: program.variable(f"$peak {x.tag}") for x in plant.states if x.nominal == 0}
     with program.repeat(while_=left > 0):
-        stages, news = map(ca.vertsplit, solutions(states, rates, part * step))
+        stages, news = map(ca.vertsplit, _solutions(dynamics, part * step))
         sound = ca.SX(1)
         for state, stage, new in zip(plant.states, stages, news, strict=True):
             sound = ca.logic_and(
@@ -64,11 +61,14 @@ def _is_sound(state: State, size: ca.SX | float, stage: ca.SX, new: ca.SX) -> ca
     return ca.logic_and(agrees, ca.logic_or(ca.fmin(stage, new) >= -_NEGLIGIBLE, state.symbol < -_NEGLIGIBLE))
 
 
-def solutions(states: ca.SX, rates: ca.SX, step: ca.SX | float) -> tuple[ca.SX, ca.SX]:
+def _solutions(dynamics: Dynamics, step: ca.SX) -> tuple[ca.SX, ca.SX]:
     """The first-order solution x + h·k₁, and the second-order one."""
-    shift = 1 / ca.SX(GAMMA * step)
-    factors = SparseLU(rates, states, shift)  # its solutions are γh·k
-    first = factors.solve(rates)
+    plant, states, shift = dynamics.plant, dynamics.states, 1 / (GAMMA * step)
+    whole = plant.is_verified and not plant.roots  # one quick expression, which shares its work with J
+    factors = SparseLU(dynamics.differentiable_rates, states, shift)  # its solutions are γh·k
+    first = factors.solve(plant.derivatives if whole else dynamics.at_states().rates)
+    dynamics.prepare_jacobian()
     stage = states + (1 / GAMMA) * first
-    second = factors.solve(ca.substitute(rates, states, stage) - (2 * shift) * first)
+    rates = ca.substitute(plant.derivatives, states, stage) if whole else dynamics.at(stage, 1).rates
+    second = factors.solve(rates - (2 * shift) * first)
     return stage, stage + (0.5 / GAMMA) * (first + second)

@@ -15,6 +15,7 @@ _PLACES_PER_CYCLE_OF_URGENCY = 3  # measured best on Tennessee Eastman; more spi
 _USUAL_CYCLES = 4
 _CYCLES = {
     "reciprocal": 18,
+    "div": 18,
     "sqrt": 24,
     "integer_mul": 15,
     **dict.fromkeys(("select", "and", "or", "not", "integer_add", "shift_left", "shift_right"), 1),

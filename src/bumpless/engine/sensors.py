@@ -5,7 +5,7 @@ from __future__ import annotations
 import casadi as ca
 
 from bumpless.engine.clock import instant
-from bumpless.engine.program import Program
+from bumpless.engine.program import Arithmetic, Program
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Output
 
@@ -18,7 +18,9 @@ def measure(program: Program, plant: Plant, period: float) -> None:
     sensors = [output for output in plant.outputs if not output.derived]
     values = ca.vertcat(*(sensor.value for sensor in sensors))
     truths = [program.variable(f"{sensor.tag}.true") for sensor in sensors]
-    program.assign(truths, values)
+    arithmetic = Arithmetic.QUICK if plant.is_verified else Arithmetic.COMPARED
+    with program.computing(arithmetic):
+        program.assign(truths, values)
 
     now = instant(program)
     noise = program.let("$noise now", ca.if_else(now > 0, program.variable(NOISE), 0))  # none at t = 0
@@ -31,7 +33,8 @@ def measure(program: Program, plant: Plant, period: float) -> None:
     for output in plant.outputs:
         if output.derived:
             for aspect in (".true", ".healthy"):
-                program.let(output.tag + aspect, derive(program, output, aspect))
+                with program.computing(arithmetic):
+                    program.let(output.tag + aspect, derive(program, output, aspect))
 
 
 def derive(program: Program, output: Output, aspect: str) -> ca.SX:

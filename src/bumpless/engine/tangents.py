@@ -12,6 +12,8 @@ from typing import NamedTuple, TypeAlias
 
 import casadi as ca
 
+from bumpless.model.operations import operations_of
+
 Weight: TypeAlias = ca.SX | float
 """A float where it is known before the run, so that it can be folded."""
 
@@ -33,23 +35,17 @@ class Tangents(NamedTuple):
     """The unknown that is each expression's change, or None for one that does not depend on the variables."""
 
 
-class _Operation(NamedTuple):
-    code: int
-    value: ca.SX
-    operands: list[int]
-
-
 def tangents(expressions: ca.SX, variables: ca.SX) -> Tangents:
     """Linearise a dense column. An infinite slope, or that of a branch not taken, counts as zero."""
-    operations, results = _operations(expressions, variables)
+    operations, results = operations_of(expressions, variables)
     exposed = set(results)  # what reaches a result without passing a selection
-    for node, operation in reversed(operations.items()):
+    for node, operation in reversed(list(enumerate(operations))):
         if node in exposed and operation.code not in _SELECTING:
             exposed.update(operation.operands)
 
     varying = set(range(variables.numel()))
     equations: dict[int, dict[int, Weight]] = {}
-    for node, (code, _, operands) in operations.items():
+    for node, (code, _, operands) in enumerate(operations):
         if varying.isdisjoint(operands):
             continue
         slopes = _slopes(code, [operations[operand].value for operand in operands])
@@ -67,30 +63,6 @@ def tangents(expressions: ca.SX, variables: ca.SX) -> Tangents:
             equations[node] = row
             varying.add(node)
     return Tangents(equations, [node if node in varying else None for node in results])
-
-
-def _operations(expressions: ca.SX, variables: ca.SX) -> tuple[dict[int, _Operation], list[int]]:
-    """Every node by number, operands first, and the nodes of the expressions."""
-    own = ca.vertsplit(variables)
-    known = {symbol.element_hash() for symbol in own}
-    symbols = own + [symbol for symbol in ca.symvar(expressions) if symbol.element_hash() not in known]
-    function = ca.Function("tangents", [ca.vertcat(*symbols)], [ca.cse(expressions)])
-    values = function.instructions_sx()
-    operations = {node: _Operation(ca.OP_INPUT, symbol, []) for node, symbol in enumerate(symbols)}
-    results = [0] * expressions.numel()
-    work: dict[int, int] = {}
-    for index in range(function.n_instructions()):
-        code = function.instruction_id(index)
-        sources, destination = function.instruction_input(index), function.instruction_output(index)
-        if code == ca.OP_OUTPUT:
-            results[destination[1]] = work[sources[0]]
-        elif code == ca.OP_INPUT:
-            work[destination[0]] = sources[1]
-        else:
-            operands = [work[source] for source in sources]
-            work[destination[0]] = node = len(operations)
-            operations[node] = _Operation(code, values[index], operands)
-    return operations, results
 
 
 def _slopes(code: int, operands: list[ca.SX]) -> Sequence[Weight]:

@@ -8,9 +8,11 @@ from pathlib import Path
 from typing import Literal, TypeVar
 
 import casadi as ca
+import numpy as np
 
 from bumpless.model.errors import InputError, at_place, choose, unknown
 from bumpless.model.files import PathLike
+from bumpless.model.operations import NAN_CONSTANT, holds_nan
 from bumpless.model.plant import Defaults, Plant, SomeSignal, fold_name, symbols
 from bumpless.model.signals import (
     DeadTime,
@@ -152,9 +154,31 @@ class PlantBuilder:
         )
 
     def root(self, name: str, residual: Callable[[ca.SX], ca.SX], guess: float) -> ca.SX:
-        """The z near `guess` with residual(z) = 0. The residual must be smooth and monotone in z."""
-        symbol = ca.SX.sym(name)
-        self._parts.append(Root(symbol=symbol, residual=residual(symbol), guess=guess))
+        """The z near `guess` with residual(z) = 0. The residual should be monotone in z.
+
+        A run fails, and names the root, if no such z is found.
+        """
+        what, symbol = f'the root "{name}"', ca.SX.sym(name)
+        if np.size(guess) != 1:
+            raise InputError(
+                f"{what} has {np.size(guess)} guesses, but a root is one unknown in one equation; eliminate "
+                "the other unknowns, or make each a state with a fast derivative"
+            )
+        if any(root.symbol.name() == name for root in self._all(Root)):
+            name = f"{name} #{len(self._all(Root)) + 1}"
+            symbol = ca.SX.sym(name)
+        try:
+            value = residual(symbol)
+        except (RuntimeError, IndexError) as error:
+            cause = str(error).strip().splitlines()[-1].rpartition(".cpp:")[2].lstrip("0123456789: ")
+            raise InputError(
+                f"the residual of {what} failed on one scalar symbol ({cause:.120}); a root is one unknown "
+                "in one equation, written with CasADi's functions"
+            ) from None
+        value = _scalar(value, f"the residual of {what}")
+        if not ca.depends_on(value, symbol):
+            raise InputError(f"the residual of {what} does not depend on its argument; write it with that")
+        self._parts.append(Root(symbol=symbol, residual=value, guess=_finite(guess, f"the guess of {what}")))
         return symbol
 
     def random_signal(
@@ -231,6 +255,18 @@ class PlantBuilder:
         allowed = symbols([*causes, *self._all(Root), *self._all(RandomSignal), *self._all(DeadTime)])
         equations = ca.vertcat(derivatives, *(output.value for output in outputs if not output.derived))
         _check_uses(equations, allowed, "an equation", "states, inputs, disturbances and parameters")
+        roots = self._all(Root)
+        for at, root in enumerate(roots):
+            known = symbols([*causes, *roots[: at + 1], *self._all(RandomSignal), *self._all(DeadTime)])
+            remedy = (
+                "states, inputs, disturbances, parameters and earlier roots; coupled roots are not possible"
+            )
+            _check_uses(root.residual, known, f'the root "{root.symbol.name()}"', remedy)
+        written = {f'the derivative of "{tag}"': rate for tag, rate in self._derivatives.items()}
+        written |= {f'the output "{output.tag}"': output.value for output in outputs}
+        written |= {f'the root "{root.symbol.name()}"': root.residual for root in roots}
+        if holds_nan(ca.vertcat(ca.SX(0, 1), *written.values())):
+            raise InputError(f"{next(what for what, x in written.items() if holds_nan(x))} {NAN_CONSTANT}")
         tags, every_tag = [output.tag for output in outputs], [signal.tag for signal in self._all(Signal)]
         return Plant(
             name=self._name,
@@ -244,7 +280,7 @@ class PlantBuilder:
             parameters=self._all(Parameter),
             outputs=outputs,
             limits=self._all(Limit),
-            roots=self._all(Root),
+            roots=roots,
             random_signals=self._all(RandomSignal),
             dead_times=self._all(DeadTime),
             sticking=dict(self._sticking),

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, TypeVar
@@ -13,6 +14,7 @@ import casadi as ca
 import numpy as np
 
 from bumpless.model.errors import InputError, at_place, choose, unknown
+from bumpless.model.roots import plain_solution, solution, unsolved
 from bumpless.model.signals import (
     DeadTime,
     Disturbance,
@@ -31,8 +33,7 @@ from bumpless.model.units import parse_time
 
 SomeSignal = TypeVar("SomeSignal", bound=Signal)
 
-_NEWTON_STEPS = 6  # from the guess; the error squares with each
-_CHOICES = {"released_valves": ("nominal", "hold"), "stepper": ("euler", "rk4", "rosenbrock")}
+_CHOICES = {"released_valves": ("nominal", "hold"), "stepper": ("adaptive", "euler", "rk4", "rosenbrock")}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,7 +45,8 @@ class Defaults:
     diagnosis_delay: float | str = 0.0
     switch_ramp: float | str = 0.0
     released_valves: Literal["nominal", "hold"] = "hold"
-    stepper: Literal["euler", "rk4", "rosenbrock"] = "rk4"
+    stepper: Literal["adaptive", "euler", "rk4", "rosenbrock"] = "adaptive"
+    """The first controls its own error. The others take fixed steps, and are checked against it."""
     max_step: float | str | None = None
     """The longest integration step, by default `period`. A longer control period is divided."""
 
@@ -87,6 +89,7 @@ class Plant:
     """The outputs that a summary or plot shows first."""
     library: Path | None
     """A folder of data files: `structures.toml`, `scenarios/*.toml` and the like."""
+    _verified_with: Defaults | None = None
     _points: dict[str, dict[str, float]] = field(default_factory=dict, init=False)
 
     def __repr__(self) -> str:
@@ -102,6 +105,11 @@ class Plant:
     @cached_property
     def _packed(self) -> tuple[bytes, str]:
         return pack({each.name: getattr(self, each.name) for each in fields(self) if each.init})
+
+    @property
+    def is_verified(self) -> bool:
+        """Whether it is a built-in plant whose fixed step and quick arithmetic the tests vouch for."""
+        return self._verified_with == self.defaults
 
     @cached_property
     def signals(self) -> dict[str, Signal]:
@@ -153,13 +161,25 @@ class Plant:
 
     def solve_roots(self, expressions: ca.SX) -> ca.SX:
         """`expressions` with each root replaced by its solution."""
-        for root in reversed(self.roots):
-            solution = ca.SX(root.guess)
-            improved = newton_step(root)
-            for _ in range(_NEWTON_STEPS):
-                solution = ca.substitute(improved, root.symbol, solution)
-            expressions = ca.substitute(expressions, root.symbol, solution)
+        for root, found in zip(reversed(self.roots), reversed(self._solutions), strict=True):
+            expressions = ca.substitute(expressions, root.symbol, found)
         return expressions
+
+    @cached_property
+    def _solutions(self) -> list[ca.SX]:
+        return list(map(plain_solution if self.is_verified else solution, self.roots))
+
+    def roots_at(self, point: Mapping[str, float]) -> list[float]:
+        """The roots at rest for these states, inputs, disturbances and parameters; NaN if not found."""
+        return self._roots([point[part.tag] for part in self._causes]).nonzeros() if self.roots else []
+
+    @cached_property
+    def _roots(self) -> ca.Function:
+        return ca.Function("roots", [symbols(self._causes)], [self.at_rest(symbols(self.roots))])
+
+    @property
+    def _causes(self) -> tuple[Signal, ...]:
+        return (*self.states, *self.inputs, *self.disturbances, *self.parameters)
 
     def at_rest(self, expressions: ca.SX) -> ca.SX:
         """`expressions` in states, inputs, disturbances and parameters alone, as in `equations`."""
@@ -174,7 +194,14 @@ class Plant:
         if name not in self._points:
             parts = (self.states, self.inputs, self.disturbances, self.parameters)
             point = {signal.tag: signal.nominal for part in parts for signal in part} | dict(self.modes[name])
-            _, outputs = self.equations(*([point[signal.tag] for signal in part] for part in parts))
+            values = [[point[signal.tag] for signal in part] for part in parts]
+            for root, value in zip(self.roots, self.roots_at(point), strict=True):
+                if not math.isfinite(value):
+                    raise InputError(
+                        f'at the operating point of mode "{name}", {unsolved(root)}; check the equation, '
+                        "or give a nearer guess"
+                    )
+            _, outputs = self.equations(*values)
             tags = (output.tag for output in self.outputs)
             self._points[name] = point | dict(zip(tags, np.ravel(outputs.full()).tolist(), strict=True))
         return self._points[name]
@@ -189,9 +216,9 @@ class Plant:
         return behind
 
 
-def newton_step(root: Root) -> ca.SX:
-    """A better value of the root, in terms of the present one."""
-    return root.symbol - root.residual / ca.jacobian(root.residual, root.symbol)
+def verified(plant: Plant) -> Plant:
+    """The plant, to be run with its own fixed step unwatched. Tests must compare it with the references."""
+    return replace(plant, _verified_with=plant.defaults)
 
 
 def symbols(parts: Iterable[Signal | Root | RandomSignal | DeadTime]) -> ca.SX:

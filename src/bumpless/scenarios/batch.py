@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import reduce
 
-from bumpless.engine.kernel import Machine, processor
+from bumpless.engine.integration import CHECKING, NATIVE
+from bumpless.engine.kernel import ONE_AT_A_TIME, Machine, processor
 from bumpless.scenarios.closed_loop import compiled
+from bumpless.scenarios.coarse_steps import disagreement
 from bumpless.scenarios.execution import Execution, Finished
 from bumpless.scenarios.layout import Layout
 from bumpless.scenarios.plan import Plan
 
 _LONGEST_STRETCH = 50_000  # steps; Ctrl-C and progress wait for the kernel to return
 _LONGEST_WAIT = 400  # steps that a free lane idles so that its records fall in with the others'
-
-
-ONE_AT_A_TIME = threading.RLock()
-"""Held by a thread that plans, compiles or starts a run, since CasADi's symbols are not thread-safe."""
 
 
 def run_plans(
@@ -52,9 +49,41 @@ def run_in_lanes(
 
     `progress` gets the share done of the run in the first busy lane.
     """
-    native = layout.integrator == "native"
+    lanes = lanes or processor().lanes
+    doubtful: list[tuple[int, Finished]] = []
+    for number, finished in _run(plans, layout, lanes, progress):
+        if not finished.in_doubt:
+            yield number, finished
+            continue
+        doubtful.append((number, finished))
+        if len(doubtful) == lanes:
+            yield from _checked(doubtful, layout, lanes, progress)
+            doubtful = []
+    if doubtful:
+        yield from _checked(doubtful, layout, lanes, progress)
+
+
+def _checked(
+    runs: Sequence[tuple[int, Finished]], layout: Layout, lanes: int, progress: Callable[[float], None] | None
+) -> Iterator[tuple[int, Finished]]:
+    """Runs of a fixed stepper, each failed if it does not agree with the same run under error control."""
+    checking = replace(layout, integrator=CHECKING, recorded=frozenset(), scored=frozenset())
+    done = (lambda _: progress(1.0)) if progress else None  # it may also cancel
+    for place, check in _run([finished.plan for _, finished in runs], checking, lanes, done):
+        number, finished = runs[place]
+        failure = disagreement(finished.plan, finished, check)
+        yield (
+            number,
+            replace(finished, failure=failure, trip=None if failure else finished.trip, in_doubt=False),
+        )
+
+
+def _run(
+    plans: Iterable[Plan], layout: Layout, lanes: int, progress: Callable[[float], None] | None
+) -> Iterator[tuple[int, Finished]]:
+    native = layout.integrator in (NATIVE, CHECKING)
     with ONE_AT_A_TIME:
-        loop, kernel = compiled(layout, (lanes or processor().lanes) if native else 1)
+        loop, kernel = compiled(layout, lanes if native else 1)
     machine, waiting = Machine(kernel), enumerate(plans)
     running: dict[int, tuple[int, Execution]] = {}
     upcoming = next(waiting, None)

@@ -10,21 +10,21 @@ from functools import lru_cache
 import casadi as ca
 
 from bumpless.controllers.wiring import Wiring
-from bumpless.engine import steppers
+from bumpless.engine.adaptive import IMPLICIT_STEPS_LEFT
 from bumpless.engine.clock import advance_ramps, instant
+from bumpless.engine.dynamics import root_variable
+from bumpless.engine.integration import Integration
 from bumpless.engine.kernel import Kernel, Processor, processor
 from bumpless.engine.limits import watch_limits
-from bumpless.engine.program import Program
+from bumpless.engine.program import LeftOut, Program
 from bumpless.engine.random_signals import advance_random_signal
-from bumpless.engine.reference import Reference
 from bumpless.engine.sensors import NOISE, measure
 from bumpless.model.plant import symbols
 from bumpless.reconfig.control_room import ControlRoom
 from bumpless.reconfig.hardware import move_valves, read_sensors
+from bumpless.scenarios.failures import watch_control, watch_plant
 from bumpless.scenarios.layout import Layout
-from bumpless.scenarios.recording import RECORD_DUE, record
-
-BROKEN = "$broken"
+from bumpless.scenarios.recording import record
 
 
 def compiled(layout: Layout, lanes: int) -> tuple[ClosedLoop, Kernel]:
@@ -41,31 +41,30 @@ def _compiled(layout: Layout, lanes: int, target: Processor) -> tuple[ClosedLoop
 class ClosedLoop:
     """The program for a layout."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, *, implicit: bool = False) -> None:
+        """`implicit` adds the method for stiff plants, which is otherwise compiled when a run needs it."""
         self.layout, self.plant = layout, layout.plant
         self.program = program = Program()
         self._declare()
         wiring = Wiring(program, self.plant, layout.period, switches=layout.switches)
         self.room = ControlRoom(wiring, layout.structures, layout.pausable)
         self._disturbed = [part.tag for part in self.plant.disturbances if part.tag in layout.varied]
-        native = layout.integrator == "native"
+        integration = Integration(program, self.plant, layout.period, layout.integrator, implicit=implicit)
 
         advance_ramps(program, [*self.room.ramped(), *self._disturbed])
         for signal in self.plant.random_signals:
             if self._can_be_on(signal.size):
-                program.variable(f"$random {signal.symbol.name()}", symbol=signal.symbol)
+                program.variable(f"$random {signal.symbol.name()}", symbol=signal.symbol, keep=True)
                 advance_random_signal(program, signal, instant(program) * layout.period)
             else:
                 program.constant(f"$random {signal.symbol.name()}", 0.0, symbol=signal.symbol)
-        exact_roots = not native or self.plant.defaults.stepper != "euler"
-        if exact_roots:
-            roots = symbols(self.plant.roots)
-            program.assign(roots, self.plant.solve_roots(roots))
-        else:
-            steppers.improve_roots(program, self.plant)
+        integration.solve_roots()
         measure(program, self.plant, layout.period)
+        integration.observe()
         read_sensors(program, self.plant, layout.faults)
-        tripped, alarmed = watch_limits(program, self.plant)
+        peaks = integration.is_adaptive or not self.plant.is_verified
+        tripped, alarmed = watch_limits(program, self.plant, peaks=peaks)
+        watch_plant(program, self.plant, tripped)
 
         self._share_readings()
         self.room.control()
@@ -73,18 +72,16 @@ class ClosedLoop:
             alarmed = alarmed + detector.write(program, self.plant)
         sticking = [tag for tag, band in self.plant.sticking.items() if self._can_be_on(band)]
         move_valves(program, self.plant, layout.faults, sticking)
-        self._record(tripped, alarmed)
+        ends = program.let("$ends", ca.logic_or(tripped, watch_control(self.room)))
+        program.assign(program.halt, alarmed + ends)
+        record(program, layout, self.room, self._disturbed, ends=ends)
 
-        stretches = steppers.stretches(program, self.plant, layout.period)
-        self.references = [
-            Reference(layout.integrator, program, self.plant, s)
-            for s in stretches
-            if not native and self.plant.states
-        ]
-        """The integrators that Python calls after each step, where the kernel has none."""
-        for stretch in stretches if native else ():
-            steppers.integrate(program, self.plant, stretch)
+        integration.advance()
         program.assign(instant(program), instant(program) + 1)
+        self.references = integration.references
+        if integration.is_adaptive and not implicit:
+            slot = program.slots[IMPLICIT_STEPS_LEFT]
+            program.left_out = LeftOut(slot, lambda: ClosedLoop(layout, implicit=True).program)
 
     def _declare(self) -> None:
         program, plant, nominal = self.program, self.plant, self.plant.operating_point()
@@ -96,9 +93,9 @@ class ClosedLoop:
         for output in plant.outputs:
             program.variable(output.tag, symbol=output.symbol)
         for root in plant.roots:
-            program.variable(f"$root {root.symbol.name()}", root.guess, symbol=root.symbol)
+            program.variable(root_variable(root), root.guess, symbol=root.symbol)
         for delay in plant.dead_times:
-            program.variable(delay.symbol.name(), symbol=delay.symbol)
+            program.variable(delay.symbol.name(), symbol=delay.symbol, keep=True)
         if not self.layout.noise:
             program.constant(NOISE, 0.0)
 
@@ -116,13 +113,3 @@ class ClosedLoop:
         for output in self.plant.outputs:
             if used.count(output.tag) > 1:
                 self.program.variable(output.tag, keep=True)
-
-    def _record(self, tripped: ca.SX, alarmed: ca.SX) -> None:
-        program = self.program
-        broken = program.variable(BROKEN, keep=True)
-        program.assign(program.halt, alarmed)
-        with program.when(ca.logic_or(tripped, instant(program) >= program.variable(RECORD_DUE))):
-            everything = ca.sum1(symbols((*self.plant.states, *self.plant.inputs)))
-            program.assign(broken, ca.logic_not(ca.fabs(everything) < 1e300))
-            program.assign(program.halt, program.halt + tripped + broken)
-        record(program, self.layout, self.room, self._disturbed, ends=tripped)

@@ -6,23 +6,27 @@ import math
 from dataclasses import dataclass
 from functools import lru_cache
 
-import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
 from bumpless.controllers.names import TARGET
+from bumpless.engine.adaptive import STALL, Stall
 from bumpless.engine.chance import stream_key
-from bumpless.engine.kernel import Machine
+from bumpless.engine.dynamics import root_variable
+from bumpless.engine.kernel import ONE_AT_A_TIME, Machine
 from bumpless.engine.limits import Side, sides
 from bumpless.engine.sensors import NOISE
-from bumpless.model.plant import Plant, symbols
+from bumpless.engine.step_check import Sweep, read_sweeps
+from bumpless.model.plant import Plant
 from bumpless.reconfig.entries import Agenda
 from bumpless.reconfig.hardware import valve_at_rest
 from bumpless.reconfig.supervisor import Supervisor
 from bumpless.reconfig.switch import Switchboard
 from bumpless.results.detection import detection_scores
 from bumpless.results.records import Bound, Event, Trip
-from bumpless.scenarios.closed_loop import BROKEN, ClosedLoop
+from bumpless.scenarios.closed_loop import ClosedLoop
+from bumpless.scenarios.coarse_steps import is_in_doubt, plainly_too_coarse
+from bumpless.scenarios.failures import BROKEN, Breakdown
 from bumpless.scenarios.operator import Operator
 from bumpless.scenarios.plan import Plan
 from bumpless.scenarios.recording import LAST_INSTANT, RECORD_PERIODS, TIME
@@ -44,6 +48,10 @@ class Finished:
     """Those of `read_scores`, NaN where undefined; with diagnosers, those of `detection_scores` too."""
     columns: dict[str, NDArray[np.float64]]
     """The layout's recorded signals and "time", or nothing."""
+    sweeps: dict[str, Sweep]
+    """By output, where a fixed stepper is watched."""
+    in_doubt: bool
+    """Whether only the same run with error control can tell if a fixed step was short enough."""
 
     @property
     def outcome(self) -> str:
@@ -68,6 +76,8 @@ class Execution:
         self._alarms: set[Side] = set()
         self._rows = np.empty((len(loop.program.columns), 0))
         self._recorded = 0
+        self._stalled: str | None = None
+        """Why the integrator gave up in the last period. The run ends at the next instant."""
 
     def _set_start(self) -> None:
         plan, lane = self.plan, self.lane
@@ -98,7 +108,13 @@ class Execution:
         if last == self.plan.timing.last_instant:
             return self._finish(last, None)
         for integrate in self._loop.references:
-            integrate(lane.values)
+            if not lane[STALL]:
+                integrate(lane.values)
+        if lane[STALL]:  # now, while the inputs are still those of that period
+            timing, integrator = self.plan.timing, self._loop.layout.integrator
+            with ONE_AT_A_TIME:
+                breakdown = self._breakdown(timing.time(last + 1))
+                self._stalled = breakdown.of_integration(Stall(int(lane[STALL])), timing.period, integrator)
         return None
 
     def _keep(self, rows: NDArray[np.float64]) -> None:
@@ -125,7 +141,10 @@ class Execution:
     def _passed(self, side: Side) -> str:
         unit = self.plan.plant.signals[side.limit.signal].unit
         direction = "above" if side.side == "high" else "below"
-        return f"{side.limit.description}: {side.limit.signal} {direction} {side.bound:.5g} {unit}"
+        text = f"{side.limit.description}: {side.limit.signal} {direction} {side.bound:.5g} {unit}"
+        if side.peak in self.lane and side.allows(self.lane[f"{side.limit.signal}.true"]):
+            text += ", between two control instants"
+        return text
 
     def _finish(self, instant: int, tripped: Side | None) -> Finished:
         plan, lane, layout = self.plan, self.lane, self._loop.layout
@@ -138,7 +157,13 @@ class Execution:
             for s in sides(plan.plant)
         )
         read = read_scores(lane, plan.plant, layout.scored, layout.period)
-        failure, trip = self._failure(end_time, bounds, columns, read), None
+        failure, trip = self._failure(end_time, columns, read), None
+        if self._stalled and (failure or not tripped):  # a limit that was passed before the stall still trips
+            failure = self._stalled
+        sweeps = read_sweeps(lane, plan.plant)
+        coarse = plainly_too_coarse(plan, sweeps)
+        in_doubt = not coarse and is_in_doubt(plan, sweeps, failed=failure is not None)
+        failure = coarse or failure
         scores = {name: math.nan if score is None else score for name, score in read.items()}
         if tripped and not failure:
             trip = Trip(
@@ -156,31 +181,34 @@ class Execution:
             bounds=bounds,
             scores=scores,
             columns=columns,
+            sweeps=sweeps,
+            in_doubt=in_doubt,
         )
 
     def _failure(
-        self,
-        time: float,
-        bounds: tuple[Bound, ...],
-        columns: dict[str, NDArray[np.float64]],
-        scores: dict[str, float | None],
+        self, time: float, columns: dict[str, NDArray[np.float64]], scores: dict[str, float | None]
     ) -> str | None:
-        lost = [bound.signal for bound in bounds if not math.isfinite(bound.nearest)]
+        """Why the run's numbers are not finite, if they are not."""
+        lane, rows = self.lane, self._rows[:, : self._recorded]
+        lost = [x.limit.signal for x in sides(self.plan.plant) if not math.isfinite(lane[x.nearest])]
+        if lost or lane[BROKEN]:
+            with ONE_AT_A_TIME:
+                if cause := self._breakdown(time).at_instant(self.board.configuration.blocks):
+                    return cause
         lost += [name for name, score in scores.items() if score is not None and not math.isfinite(score)]
-        what = "a state of the plant" if self.lane[BROKEN] else lost[0] if lost else None
-        if not np.isfinite(self._rows[:, : self._recorded]).all():
-            record, column = np.argwhere(~np.isfinite(self._rows[:, : self._recorded].T))[0]
-            if what is None or record < self._recorded - 1:
-                time, what = columns[TIME][record], list(columns)[column]
-        if what is None:
+        if not np.isfinite(rows).all():
+            record, column = np.argwhere(~np.isfinite(rows.T))[0]
+            time, lost = columns[TIME][record], [list(columns)[column]]
+        if not lost and (self._stalled or not lane[BROKEN]):
             return None
-        message = (
-            f"{what} stopped being a finite number by t = {time:.6g} {self.plan.timing.unit}; "
-            'look for an unstable loop or an extreme value, or try a shorter period or integrator = "cvodes"'
+        return (
+            f"{lost[0] if lost else 'a signal'} stopped being a finite number by t = {time:.6g} "
+            f"{self.plan.timing.unit}; look for an unstable loop, or for a division by a lost reading"
         )
-        if self.plan.plant.defaults.stepper == "rk4" and self.plan.plant.library is None:
-            message += '. If the plant is stiff, build it with Defaults(stepper="rosenbrock")'
-        return message
+
+    def _breakdown(self, time: float) -> Breakdown:
+        when = f"by t = {time:.6g} {self.plan.timing.unit}"
+        return Breakdown(self.plan.plant, self._loop.program, self.lane, when)
 
 
 @lru_cache(maxsize=64)
@@ -191,14 +219,5 @@ def _plant_at_start(plant: Plant, mode: str, parameters: tuple[tuple[str, float]
     start |= {delay.symbol.name(): point[delay.source] for delay in plant.dead_times}
     for valve in plant.inputs:
         start |= valve_at_rest(valve.tag, point[valve.tag])
-    causes = (*plant.states, *plant.inputs, *plant.disturbances, *plant.parameters)
-    roots = _roots(plant)([point[part.tag] for part in causes]).nonzeros()
-    return start | {
-        f"$root {root.symbol.name()}": value for root, value in zip(plant.roots, roots, strict=True)
-    }
-
-
-@lru_cache(maxsize=32)
-def _roots(plant: Plant) -> ca.Function:
-    causes = symbols((*plant.states, *plant.inputs, *plant.disturbances, *plant.parameters))
-    return ca.Function("roots", [causes], [plant.at_rest(symbols(plant.roots))])
+    roots = zip(plant.roots, plant.roots_at(point), strict=True)
+    return start | {root_variable(root): value for root, value in roots}

@@ -16,8 +16,9 @@ from bumpless.engine.kernel import Machine
 from bumpless.engine.limits import sides
 from bumpless.model.errors import InputError
 from bumpless.model.signals import Input
-from bumpless.scenarios.closed_loop import BROKEN, compiled
+from bumpless.scenarios.closed_loop import compiled
 from bumpless.scenarios.execution import Execution, Finished
+from bumpless.scenarios.failures import BROKEN
 from bumpless.scenarios.layout import Layout
 from bumpless.scenarios.plan import Plan
 from bumpless.scenarios.recording import RECORD_DUE

@@ -9,7 +9,7 @@ from pathlib import Path
 import casadi as ca
 
 from bumpless.model.builder import PlantBuilder
-from bumpless.model.plant import Defaults, Plant
+from bumpless.model.plant import Defaults, Plant, verified
 from bumpless.tesim import balances, vessels
 from bumpless.tesim.balances import balance_vessel, balance_water
 from bumpless.tesim.disturbances import declare_conditions
@@ -54,12 +54,13 @@ def tennessee_eastman() -> Plant:
     for name, values in modes.items():
         plant.mode(name, values)
     aliases = {f"xme{number}": f"xmeas{number}" for number in range(1, 42)}
-    return plant.build(
+    built = plant.build(
         _DEFAULTS,
         key_signals=("xmeas7", "xmeas17", "xmeas30", "gh_ratio", "xmeas9", "xmeas8"),
         aliases=aliases | dict.fromkeys(("xmeG/H", "G/H"), "gh_ratio"),
         library=Path(__file__).parent,
     )
+    return verified(built)
 
 
 def _flowsheet(plant: PlantBuilder, base: Mapping[str, float]) -> None:

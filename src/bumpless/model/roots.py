@@ -1,0 +1,142 @@
+"""Solves a root's equation by Newton's method, safeguarded by a bracket, and checks the residual.
+
+Every search starts from the root's guess, so that its answer depends on the plant's state alone. It walks
+downhill in steps of limited length until the residual changes sign. From then on it bisects whenever a
+Newton step would leave the bracket or gain too little. One iteration is written here as expressions, which
+both the kernel and CasADi repeat.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import casadi as ca
+
+from bumpless.model.errors import InputError
+from bumpless.model.operations import ROUNDING, term_sizes
+from bumpless.model.signals import Root
+
+MAX_ITERATIONS = 200
+_USUAL_ITERATIONS = 10
+_TOLERANCE = 1e-10  # of the last Newton step, relative to the root; taking that step squares it
+_NEAR_ZERO = 1e-24  # of the guess, for a root at zero itself
+_SLOW = 0.7  # the Newton steps on an exponential stay as long; those to a triple root shrink to 0.67
+_PLAIN_STEPS = 6
+
+
+class Search(NamedTuple):
+    """The variables of a search."""
+
+    point: ca.SX
+    """Where the residual is evaluated next; in the end the root, or NaN."""
+    last: ca.SX
+    """The latest point that was an improvement."""
+    last_residual: ca.SX
+    last_step: ca.SX
+    opposite: ca.SX
+    """A point whose residual has the other sign than `last`'s, or NaN."""
+    first_residual: ca.SX
+    last_newton: ca.SX
+    """The length of Newton's step from `last`. It is 0 if that has no slope, and both ways are tried."""
+    iterations_left: ca.SX
+
+
+def start(root: Root) -> list[float]:
+    """The values of a `Search` before its first iteration."""
+    return [root.guess, root.guess, math.nan, 0.0, math.nan, math.inf, 0.0, float(MAX_ITERATIONS)]
+
+
+def probe(residual: ca.SX, point: ca.SX) -> list[ca.SX]:
+    """What an iteration needs to know: the residual, its slope, and the size of its terms."""
+    try:
+        terms = term_sizes(residual)
+    except InputError:  # it holds a lookup table, which analysis can evaluate although the kernel cannot
+        terms = ca.fabs(residual)
+    return [residual, ca.densify(ca.jacobian(residual, point)), terms]
+
+
+def iterate(root: Root, search: Search, residual: ca.SX, slope: ca.SX, terms: ca.SX) -> list[ca.SX]:
+    """The values of a `Search` after one more iteration, given the `probe` at its point."""
+    point, last, last_residual, last_step, opposite, first_residual, last_newton, left = search
+    newton, misfit, size = -residual / slope, ca.fabs(residual), abs(root.guess) or 1.0
+    has_slope = ca.logic_and(slope != 0, ca.fabs(slope) < math.inf)
+    near = ca.logic_and(has_slope, ca.fabs(newton) <= _TOLERANCE * ca.fabs(point) + _NEAR_ZERO * size)
+    near = ca.logic_and(near, misfit <= first_residual)  # Newton's step is short beside a pole, too
+    rounded = ca.logic_and(misfit <= 4 * ROUNDING * terms, misfit < math.inf)
+    solved = ca.logic_or(near, rounded)
+
+    is_first = ca.logic_and(ca.logic_not(ca.fabs(last_residual) <= math.inf), misfit <= math.inf)
+    flipped = ca.sign(residual) * ca.sign(last_residual) < 0
+    opposite = ca.if_else(flipped, last, opposite)
+    bracketed = ca.fabs(opposite) < math.inf
+    lower = ca.if_else(has_slope, misfit <= ca.fabs(last_residual), misfit < ca.fabs(last_residual))
+    better = ca.if_else(bracketed, misfit <= math.inf, ca.logic_or(is_first, lower))
+
+    inside = ca.logic_and(newton / (opposite - point) > 0, newton / (opposite - point) < 1)
+    quick = ca.logic_and(inside, ca.logic_or(flipped, ca.fabs(newton) <= 0.5 * ca.fabs(last_step)))
+    narrowing = ca.if_else(quick, newton, (opposite - point) / 2)
+    reach = size + 4 * ca.fabs(last_step)
+    wanted = ca.if_else(ca.fabs(newton) > _SLOW * last_newton, 2 * ca.fabs(last_step), 0)
+    length = ca.if_else(ca.fabs(newton) < reach, ca.fmax(ca.fabs(newton), wanted), reach)
+    downhill = ca.if_else(has_slope, -ca.sign(residual) * ca.sign(slope) * length, size / 16)
+    widening = ca.if_else(last_step == 0, size / 16, -2 * last_step)
+    retry = ca.if_else(ca.logic_and(last_newton == 0, ca.logic_not(bracketed)), widening, last_step / 2)
+    step = ca.if_else(better, ca.if_else(bracketed, narrowing, downhill), retry)
+
+    last = ca.if_else(better, point, last)
+    going_on = ca.if_else(left > 1, last + step, math.nan)
+    return [
+        ca.if_else(solved, ca.if_else(near, point + newton, point), going_on),
+        last,
+        ca.if_else(better, residual, last_residual),
+        step,
+        opposite,
+        ca.if_else(is_first, misfit, first_residual),
+        ca.if_else(better, ca.if_else(has_slope, ca.fabs(newton), 0), last_newton),
+        ca.if_else(solved, 0, left - 1),
+    ]
+
+
+def solution(root: Root) -> ca.SX:
+    """The root as an expression of what its residual reads, with exact derivatives; NaN if none is found."""
+    read = ca.vertcat(ca.SX(0, 1), *(x for x in ca.symvar(root.residual) if not ca.is_equal(x, root.symbol)))
+    search = Search(root.symbol, *(ca.SX.sym(name) for name in Search._fields[1:]))
+    before = ca.vertcat(*search)
+    improved = ca.vertcat(*iterate(root, search, *probe(root.residual, root.symbol)))
+    after = ca.if_else(search.iterations_left > 0, improved, before)
+    once = ca.Function("iterate", [before, read], [after])
+    given, reached = ca.MX.sym("read", read.numel()), ca.MX.sym("search", before.numel())
+    finished = ca.Function("finished", [reached, given], [reached])
+    rest = once.fold(MAX_ITERATIONS - _USUAL_ITERATIONS)(reached, given)
+    finish = ca.Function.if_else("finish", ca.Function("rest", [reached, given], [rest]), finished)
+    usual = once.fold(_USUAL_ITERATIONS)(start(root), given)
+    options = {"never_inline": True, "is_diff_in": [False], "is_diff_out": [False]}
+    found = ca.Function("search", [given], [finish(usual[-1] > 0, usual, given)[0]], options)(given)
+
+    # At the root a Newton step moves nothing, but each one makes further derivatives exact.
+    step = root.residual / ca.jacobian(root.residual, root.symbol)
+    small = ca.fabs(step) <= 1e-6 * (ca.fabs(root.symbol) + (abs(root.guess) or 1.0))
+    polish = ca.Function("polish", [root.symbol, read], [root.symbol - ca.if_else(small, step, 0)])
+    return ca.Function("root", [given], [polish(polish(found, given), given)], {"never_inline": True})(read)
+
+
+def newton_step(root: Root) -> ca.SX:
+    """A better value of the root, in terms of the present one."""
+    return root.symbol - root.residual / ca.jacobian(root.residual, root.symbol)
+
+
+def plain_solution(root: Root) -> ca.SX:
+    """A few Newton steps from the guess, for a plant on which they are verified to be enough."""
+    found, improved = ca.SX(root.guess), newton_step(root)
+    for _ in range(_PLAIN_STEPS):
+        found = ca.substitute(improved, root.symbol, found)
+    return found
+
+
+def unsolved(root: Root) -> str:
+    """What to say of a root whose search failed."""
+    return (
+        f'the root "{root.symbol.name()}" did not converge: no value was found from the guess {root.guess:g} '
+        "that makes its residual zero"
+    )

@@ -1,0 +1,103 @@
+"""Decides whether a fixed stepper's run can be believed, and says why not."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Protocol
+
+from bumpless.engine.step_check import Sweep
+from bumpless.model.plant import Plant
+from bumpless.model.units import parse_time
+from bumpless.results.records import Trip
+from bumpless.scenarios.plan import Plan
+
+# Shares of the range that an output sweeps in the run.
+_MOST_IN_A_PERIOD, _MOST_IN_AN_EXTREME, _NEGLIGIBLE_SUM = 0.1, 0.05, 1e-4
+_MOST_PERIODS_LATE, _MOST_SHARE_LATE = 2, 0.02
+VERIFIED_FACTOR = 1.5
+"""A built-in plant's step is verified for parameters within this factor of their nominal values."""
+
+
+class Ending(Protocol):
+    """What is compared of two runs."""
+
+    @property
+    def end_time(self) -> float: ...
+    @property
+    def trip(self) -> Trip | None: ...
+    @property
+    def failure(self) -> str | None: ...
+    @property
+    def sweeps(self) -> Mapping[str, Sweep]: ...
+
+
+def plainly_too_coarse(plan: Plan, sweeps: Mapping[str, Sweep]) -> str | None:
+    """The failure, if the error of a single period is large."""
+    for tag, sweep in sweeps.items():
+        if sweep.worst_error and sweep.exceeds(sweep.worst_error, _MOST_IN_A_PERIOD):
+            error = _amount(plan.plant, tag, sweep.worst_error)
+            effect = f"is off by {error} within one period" if sweep.worst_error < math.inf else "becomes NaN"
+            return _too_coarse(plan, f"{tag} {effect}")
+    return None
+
+
+def is_in_doubt(plan: Plan, sweeps: Mapping[str, Sweep], *, failed: bool) -> bool:
+    """Whether a run with a fixed stepper has to be repeated with error control."""
+    plant = plan.plant
+    if plan.layout.integrator != "native" or plant.defaults.stepper == "adaptive" or not plant.states:
+        return False
+    if not plant.is_verified:
+        return failed or any(sweep.exceeds(sweep.summed_error, _NEGLIGIBLE_SUM) for sweep in sweeps.values())
+    nominal = plant.operating_point()
+    factors = (value / nominal[tag] for tag, value in plan.parameters.items())
+    return any(not 1 / VERIFIED_FACTOR <= factor <= VERIFIED_FACTOR for factor in factors)
+
+
+def disagreement(plan: Plan, fixed: Ending, check: Ending) -> str | None:
+    """The failure of a fixed stepper's run, given the same run with error control; None if it stands."""
+    if check.failure:
+        return check.failure
+    late = abs(fixed.end_time - check.end_time)
+    allowed = _MOST_PERIODS_LATE * plan.timing.period + _MOST_SHARE_LATE * check.end_time
+    if fixed.failure or _limit(fixed.trip) != _limit(check.trip) or late > allowed:
+        return _too_coarse(
+            plan, f"the run {_end(plan, fixed)}, but with error control it {_end(plan, check)}"
+        )
+    for tag, sweep in fixed.sweeps.items() if fixed.trip is None else ():  # at a trip, outputs move too fast
+        right = check.sweeps[tag]
+        for found, extreme in ((sweep.lowest, right.lowest), (sweep.highest, right.highest)):
+            if right.exceeds(abs(found - extreme), _MOST_IN_AN_EXTREME):
+                reached, expected = (_amount(plan.plant, tag, value) for value in (found, extreme))
+                return _too_coarse(plan, f"{tag} reaches {reached}, but with error control {expected}")
+    return None
+
+
+def _limit(trip: Trip | None) -> tuple[str, str] | None:
+    return (trip.signal, trip.side) if trip else None
+
+
+def _end(plan: Plan, run: Ending) -> str:
+    time = f"{run.end_time:.6g} {plan.timing.unit}"
+    if run.failure:
+        return f"stops being a finite number at {time}"
+    return f"trips on {run.trip.signal} {run.trip.side} at {time}" if run.trip else "completes"
+
+
+def _amount(plant: Plant, tag: str, value: float) -> str:
+    unit = plant.signals[tag].unit
+    return f"{value:.4g} {'' if unit == '1' else unit}".strip()
+
+
+def _too_coarse(plan: Plan, evidence: str) -> str:
+    defaults, unit = plan.plant.defaults, plan.timing.unit
+    step = min(plan.timing.period, parse_time(defaults.max_step or defaults.period, unit))
+    remedy = (
+        "leave the stepper out of the plant's Defaults, so that it controls its error, or shorten max_step"
+    )
+    if plan.plant.is_verified:
+        remedy = 'for parameters this far from nominal, shorten the period or use integrator = "cvodes"'
+    return (
+        f'the fixed step of {step:.4g} {unit} of the stepper "{defaults.stepper}" is unstable or too coarse: '
+        f"{evidence}; {remedy}"
+    )
