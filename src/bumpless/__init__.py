@@ -6,4 +6,11 @@
 import lazy_loader
 
 __version__ = "0.2.0"
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+_load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+
+def __getattr__(name: str) -> object:
+    from bumpless.model.interrupts import postponing_ctrl_c
+
+    with postponing_ctrl_c():  # CasADi's import swallows a KeyboardInterrupt
+        return _load(name)

@@ -5,8 +5,6 @@ from __future__ import annotations
 import math
 from functools import cached_property
 
-import casadi as ca
-
 from bumpless.engine import step_check
 from bumpless.engine.adaptive import STALL, TOLERANCE, Adaptive
 from bumpless.engine.dynamics import Dynamics

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from pathlib import Path
 from typing import Literal, TypeVar
 
 import casadi as ca
 import numpy as np
 
 from bumpless.model.errors import InputError, at_place, choose, unknown
-from bumpless.model.files import PathLike
+from bumpless.model.files import PathLike, user_path
 from bumpless.model.operations import NAN_CONSTANT, holds_nan
 from bumpless.model.plant import Defaults, Plant, SomeSignal, fold_name, symbols
 from bumpless.model.signals import (
@@ -288,7 +287,7 @@ class PlantBuilder:
             modes=dict(self._modes),
             aliases={alias: choose("signal", tag, every_tag) for alias, tag in (aliases or {}).items()},
             key_signals=tuple(choose("output", tag, tags) for tag in key_signals) or tuple(tags[:6]),
-            library=None if library is None else Path(library),
+            library=None if library is None else user_path(library),
         )
 
     def _declare(

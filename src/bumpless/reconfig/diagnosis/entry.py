@@ -9,6 +9,7 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, model_validator
 
 from bumpless.model.errors import InputError, at_place
+from bumpless.model.files import user_path
 from bumpless.model.spec import Amount, Names, Number, Spec, Time, Whole, one_of
 from bumpless.reconfig.diagnosis.functions import name_of
 from bumpless.reconfig.diagnosis.pca import PCA
@@ -150,5 +151,5 @@ def with_models_read(diagnosers: Sequence[Diagnoser], folder: Path) -> tuple[Dia
     for index, entry in enumerate(entries):
         if isinstance(entry.model, str):
             with at_place(f"diagnosers #{index + 1}"):
-                entries[index] = entry.model_copy(update={"model": PCA.load(folder / entry.model)})
+                entries[index] = entry.model_copy(update={"model": PCA.load(user_path(entry.model, folder))})
     return tuple(entries)

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field, ValidatorFunctionWrapHandler, WrapValidator
 
 from bumpless.model.errors import InputError, at_place
-from bumpless.model.files import PathLike
+from bumpless.model.files import PathLike, user_path
 from bumpless.model.spec import Amount, Names, Number, Spec, Time, Whole
 from bumpless.model.toml import read_toml
 from bumpless.reconfig.faults import Fault
@@ -136,7 +136,7 @@ def load_campaign(path: PathLike) -> Campaign:
             raise InputError(
                 'it has "duration", like a scenario; a campaign lists it in scenarios = ["FILE"]'
             )
-        return with_files_read(Campaign(**content), Path(path).parent, (Path(path).resolve(),))
+        return with_files_read(Campaign(**content), user_path(path).parent, (user_path(path).resolve(),))
 
 
 def with_files_read(campaign: Campaign, folder: Path = Path(), within: tuple[Path, ...] = ()) -> Campaign:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from bumpless.model.errors import InputError, at_place
+from bumpless.model.files import user_path
 from bumpless.model.plant import Plant, fold_name
 from bumpless.reconfig.diagnosis.pca import PCA
 from bumpless.results.study.records import Case
@@ -148,7 +149,7 @@ def _with_files(node: Any, place: Place, plant: Plant, folder: Path, table: Any 
             return with_file_read(entry, plant, folder).to_dict()["series"]
     if in_model and isinstance(node, str):
         with at_place(dotted(place)):
-            return PCA.load(folder / node).to_dict()
+            return PCA.load(user_path(node, folder)).to_dict()
     if found or in_series or in_model or not isinstance(node, dict | list):
         return node
     inside = [_with_files(value, inner, plant, folder, node) for _, value, inner in children(node, place)]
