@@ -85,5 +85,5 @@ def test_a_plants_own_fault_is_not_blamed_on_the_step(ode):
     scenario = ode(
         [1, 0], lambda _, u, x, z: [-0.1, ca.sqrt(x + 0.05)], period=0.1, duration=20, stepper="rk4"
     )
-    with pytest.raises(bl.SimulationError, match='derivative of "x1".*square root'):
+    with pytest.raises(bl.SimulationError, match=r'derivative of "x1".*square root'):
         bl.simulate(scenario)

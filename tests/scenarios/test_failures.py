@@ -74,7 +74,7 @@ def test_an_unstable_loop_is_called_one(ode):
     scenario = ode([1], lambda _, u, x: [u], duration=2000).replace(
         manual=[], structure="s", structures={"s": {"blocks": [bl.Formula(output="u", formula="-9 * y0")]}}
     )
-    with pytest.raises(bl.SimulationError, match="grew until.*unstable loop"):
+    with pytest.raises(bl.SimulationError, match=r"grew until.*unstable loop"):
         bl.simulate(scenario)
 
 

@@ -16,7 +16,7 @@ from bumpless.engine.dynamics import root_variable
 from bumpless.engine.integration import Integration
 from bumpless.engine.kernel import Kernel, Processor, processor
 from bumpless.engine.limits import watch_limits
-from bumpless.engine.program import LeftOut, Program
+from bumpless.engine.program import Arithmetic, LeftOut, Program
 from bumpless.engine.random_signals import advance_random_signal
 from bumpless.engine.sensors import NOISE, measure
 from bumpless.model.plant import symbols
@@ -67,7 +67,8 @@ class ClosedLoop:
         watch_plant(program, self.plant, tripped)
 
         self._share_readings()
-        self.room.control()
+        with program.computing(Arithmetic.QUICK if self.plant.is_verified else Arithmetic.EXACT):
+            self.room.control()
         for detector in sorted(layout.detectors, key=lambda detector: detector.key):
             alarmed = alarmed + detector.write(program, self.plant)
         sticking = [tag for tag, band in self.plant.sticking.items() if self._can_be_on(band)]
