@@ -70,14 +70,22 @@ def test_tennessee_eastmans_verdicts_with_each_loop_out():
 
 
 def test_an_eigenvalue_is_the_growth_that_a_run_shows():
-    """CS1's pressure loop is too tight for a healthy A feed valve."""
+    """CS1 is stable, but not with a third more gain in its pressure loop."""
+    tight = bl.Structure(base="CS1", loops=[bl.Loop(cv="xmeas7", mv="xmv3", kc=-1.6, ti="36 h")])
+    assert linearise(bl.load_plant("te"), "CS1").stable
     kick = [bl.Disturbance(name="idv1", until=0.1, value=1e-7)]
-    basics = {"plant": "te", "structure": "CS1", "duration": 12, "noise": False}
+    basics = {
+        "plant": "te",
+        "structure": "tight",
+        "structures": {"tight": tight},
+        "duration": 12,
+        "noise": False,
+    }
     run = bl.simulate(bl.Scenario(**basics, disturbances=kick))
     early, late = (np.std(run["xmeas7"][(run.time > at) & (run.time < at + 2)]) for at in (5, 10))
     # The run's Euler steps add ω²·period/2, which is up to 0.07 per hour.
     assert np.log(late / early) / 5 == pytest.approx(
-        linearise(bl.load_plant("te"), "CS1").growth_rate, abs=0.07
+        linearise(bl.load_plant("te"), tight).growth_rate, abs=0.07
     )
 
 
@@ -273,3 +281,28 @@ def test_models_go_to_python_control_and_back():
 def test_bad_requests_are_named(lags, arguments, message):
     with pytest.raises(bl.InputError, match=message):
         linearise(**{"plant": lags, "structure": STRUCTURES["derivative"]} | arguments)
+
+
+@pytest.mark.parametrize(
+    ("pick", "lost", "gain"), [("high", (), 3), ("median", (), 2), ("median", ("ya",), 2.5)]
+)
+def test_a_selector_of_sensors_is_linearised_on_what_it_passes_on(pick, lost, gain):
+    from bumpless.scenarios.commissioning.bench import stability
+    from bumpless.scenarios.plan import plan
+
+    builder = bl.PlantBuilder("lag", time_unit="s")
+    valve, level = builder.input("u", 1, "1"), builder.state("x", 1, "1")
+    builder.derivative(level, valve - level)
+    for name, slope in (("ya", 1), ("yb", 2), ("yc", 3)):
+        builder.output(name, slope * level, "1")
+    blocks = [
+        bl.Selector(output="y", pick=pick, of=["ya", "yb", "yc"]),
+        bl.Loop(cv="y", mv="u", kc=1, ti=1e3),
+    ]
+    faults = [bl.Fault(kind="sensor_loss", target=name) for name in lost]
+    plant, structures = builder.build(bl.Defaults(period=0.01)), {"s": bl.Structure(blocks=blocks)}
+    planned = plan(bl.Scenario(plant=plant, structure="s", structures=structures, duration=1, faults=faults))
+    slowest = max(np.roots([1, 1 + gain, gain / 1e3]))
+    assert stability(planned, planned.switches[0].configuration).growth_rate == pytest.approx(
+        slowest, rel=1e-3
+    )

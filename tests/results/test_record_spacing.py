@@ -29,7 +29,7 @@ def step():
     )
 
 
-@pytest.mark.parametrize("every", [0.1, 5, 20])
+@pytest.mark.parametrize("every", [0.1, 5, 7, 20, 50])
 def test_a_step_has_its_closed_form_and_nothing_before_it(step, every, tmp_path):
     scenario = step.replace(record_every=every)
     bl.simulate(scenario).save(tmp_path / "run.h5")
@@ -154,3 +154,8 @@ def test_version_1_says_that_its_records_are_too_coarse(step, tmp_path):
         file.attrs["format_version"] = 1
     with pytest.warns(UserWarning, match="too coarse for the iae of y"):
         assert bl.load_run(tmp_path / "run.h5").iae("y") == pytest.approx(100, rel=1e-3)
+
+
+def test_a_stepper_has_the_metrics_of_simulate(step):
+    run = bl.Stepper(step.replace(record_every=20)).result()
+    assert run.ise("y") == pytest.approx(bl.simulate(step).ise("y"))

@@ -44,10 +44,13 @@ def campaign_from(file: Path | str | None, includes: Sequence[Path] | None, **op
 
 def outcome(trials: Sequence[Trial]) -> tuple[str, str]:
     """A table cell for the worst of some trials."""
+    from bumpless.scenarios.commissioning.bench import uncomputed
     from bumpless.scenarios.commissioning.records import THIN_MARGIN
 
     if not trials:
         return "", ""
+    if uncomputed(trials):
+        return "not computed", "yellow"
     passed, runs = sum(trial.passed for trial in trials), sum(trial.runs for trial in trials)
     margin = min((trial.margin for trial in trials if trial.margin is not None), default=None)
     if passed < runs:

@@ -13,7 +13,6 @@ from bumpless.controllers.block import Block
 from bumpless.controllers.configuration import configure
 from bumpless.controllers.library import builtin_structures, resolve_structure
 from bumpless.controllers.loop import Loop
-from bumpless.controllers.relations import Formula, Selector
 from bumpless.controllers.structure import Structure, default_period
 from bumpless.controllers.wiring import memory_of
 from bumpless.design.parts import APPLIED, Part, block_parts, process_parts, sensor_parts
@@ -37,7 +36,7 @@ class SteadyState:
     period: float
     structure: tuple[Block, ...]
     blocks: tuple[Block, ...]
-    """With the operator's, and with each selector reduced to its normal signal."""
+    """With the operator's, and with each selector reduced to the signal that it passes on."""
     parts: Mapping[str, Sequence[Part | Delay]]
     """By each block's output."""
     process: Sequence[Part | Delay]
@@ -118,12 +117,7 @@ def _steady_state(
     period: float,
     changed: frozenset[tuple[str, float]],
 ) -> SteadyState:
-    normal = tuple(
-        Formula(output=block.output, formula=block.of[0], limits=block.limits)
-        if isinstance(block, Selector)
-        else block
-        for block in structure
-    )
+    normal = configure(plant, mode, period, structure).as_selected()
     start = configure(plant, mode, period, normal)
     guess, parts = {**start.start, **start.signals}, {}
     for block in start.blocks:

@@ -22,8 +22,8 @@ class Event:
 
     time: float
     kind: str
-    """One of fault, repair, diagnosis, switch, disturbance, setpoint, manual, automatic, alarm, trip;
-    and from diagnosers also misdiagnosis, false_alarm, anomaly."""
+    """One of fault, repair, diagnosis, switch, disturbance, setpoint, manual, automatic, selector, warning,
+    alarm, trip; and from diagnosers also misdiagnosis, false_alarm, anomaly."""
     target: str
     """The signal concerned, or the structure that was switched to."""
     text: str

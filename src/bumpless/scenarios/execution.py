@@ -29,8 +29,8 @@ from bumpless.scenarios.coarse_steps import is_in_doubt, plainly_too_coarse
 from bumpless.scenarios.failures import BROKEN, Breakdown
 from bumpless.scenarios.operator import Operator
 from bumpless.scenarios.plan import Plan
-from bumpless.scenarios.recording import LAST_INSTANT, RECORD_PERIODS, TIME
-from bumpless.scenarios.scores import nominal_of, read_scores
+from bumpless.scenarios.recording import ERROR_SUM, LAST_INSTANT, RECORD_PERIODS, TIME
+from bumpless.scenarios.scores import nominal_of, read_error_sums, read_scores
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -52,6 +52,8 @@ class Finished:
     """By output, where a fixed stepper is watched."""
     in_doubt: bool
     """Whether only the same run with error control can tell if a fixed step was short enough."""
+    at_events: dict[float, dict[str, float]]
+    """By the time of an event, the recorded signals' error sums just before it."""
 
     @property
     def outcome(self) -> str:
@@ -78,6 +80,8 @@ class Execution:
         self._recorded = 0
         self._stalled: str | None = None
         """Why the integrator gave up in the last period. The run ends at the next instant."""
+        self._summed = [x.removesuffix(ERROR_SUM) for x in loop.program.columns if x.endswith(ERROR_SUM)]
+        self._at_events: dict[float, dict[str, float]] = {}
 
     def _set_start(self) -> None:
         plan, lane = self.plan, self.lane
@@ -92,7 +96,10 @@ class Execution:
 
     def prepare(self) -> int:
         """Carry out the events of the coming instant. Returns how many steps can follow without Python."""
+        logged = len(self.agenda.events)
         self.agenda.carry_out_due()
+        if self._summed and len(self.agenda.events) > logged:
+            self._at_events[self.plan.timing.time(self.agenda.now)] = read_error_sums(self.lane, self._summed)
         return int(min(self.agenda.next_instant, self.plan.timing.last_instant + 1)) - self.agenda.now
 
     def collect(self) -> Finished | None:
@@ -183,6 +190,7 @@ class Execution:
             columns=columns,
             sweeps=sweeps,
             in_doubt=in_doubt,
+            at_events=self._at_events,
         )
 
     def _failure(

@@ -22,7 +22,7 @@ from bumpless.model.units import parse_time, whole_periods
 
 EVERYTHING = frozenset({"*"})
 """As a layout's `scored`: every metric that a `Run` has."""
-_SCORE, _INTEGRAL = "$score ", "$score integral_"
+_SCORE, _INTEGRAL, _ERROR_SUM = "$score ", "$score integral_", "$error sum "
 _MOST_PERIODS_UNSCORED = 50
 _LARGEST_SQUARED = 1e140  # so that an integral of squares overflows no sooner than the run does
 
@@ -86,7 +86,7 @@ class Scorer:
 
     def error_sum(self, tag: str) -> ca.SX:
         """Of the errors' sizes at all instants so far."""
-        return self._program.variable(f"$error sum {tag}")
+        return self._program.variable(_ERROR_SUM + tag)
 
     def score(self, scored: Collection[str], columns: Mapping[str, ca.SX]) -> None:
         """At a scoring instant. `columns` are what a `Run` holds."""
@@ -140,6 +140,10 @@ class Scorer:
         total, last = program.variable(name, keep=True), program.variable(f"$height {name}")
         program.assign([total, last], [total + program.variable("$half width") * (last + height), height])
         return total
+
+
+def read_error_sums(lane: Lane, tags: Iterable[str]) -> dict[str, float]:
+    return {tag: lane[_ERROR_SUM + tag] for tag in tags}
 
 
 def read_scores(lane: Lane, plant: Plant, scored: Collection[str], period: float) -> dict[str, float | None]:

@@ -99,14 +99,18 @@ def _tally(finished: Finished) -> Tally:
     blocks = [block for switch in planned.switches for block in switch.configuration.blocks]
     summed = [tag for tag in summed_signals(planned.plant, period, blocks) if tag + ERROR_SUM in columns]
     stepping = np.isin(columns[TIME][:-1], [event.time for event in finished.events if event.kind in _STEPS])
+    between = sorted(finished.at_events.keys() - set(columns[TIME].tolist()))
+    places = columns[TIME].searchsorted(between)
     iae, point = {}, planned.plant.operating_point(planned.mode)
     for tag in summed:
         target = columns[tag + TARGET] if tag + TARGET in columns else point[tag]
         errors = np.abs(target - columns.get(f"{tag}.healthy", columns[tag]))
-        iae[tag] = running_iae(columns[tag + ERROR_SUM], errors, np.flatnonzero(stepping)) * period
+        at_records = running_iae(columns[tag + ERROR_SUM], errors, np.flatnonzero(stepping))
+        at_events = [finished.at_events[time][tag] - errors[0] / 2 for time in between]
+        iae[tag] = np.insert(at_records, places, at_events) * period
     detection = detection_scores(())
     whole = {name: score for name, score in finished.scores.items() if name not in detection}
-    return Tally(period, columns[TIME], iae, _is_sparse(planned), whole)
+    return Tally(period, np.insert(columns[TIME], places, between), iae, _is_sparse(planned), whole)
 
 
 def signal_infos(planned: Plan) -> dict[str, SignalInfo]:

@@ -20,7 +20,7 @@ from bumpless.scenarios.changes import Manual, SetPoint
 from bumpless.scenarios.lockstep import Handle, Lockstep, handle
 from bumpless.scenarios.plan import plan
 from bumpless.scenarios.scenario import Scenario
-from bumpless.scenarios.simulate import as_run, as_scenario
+from bumpless.scenarios.simulate import as_run, as_scenario, layout_for_run
 
 
 class Readings(Mapping[str, float]):
@@ -71,7 +71,7 @@ class Stepper:
         self._periods = (
             1 if interval is None else whole_periods(parse_time(interval, timing.unit), timing.period)
         )
-        self._lockstep = Lockstep(self._plan.layout, lanes=1)
+        self._lockstep = Lockstep(layout_for_run(self._plan), lanes=1)
         self._places = self._lockstep.places([output.tag for output in self._plan.plant.outputs])
         self._handles: dict[str, Handle] = {}
         self.reset()

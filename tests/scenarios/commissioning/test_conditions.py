@@ -7,8 +7,10 @@ import pytest
 
 import bumpless as bl
 from bumpless import design
+from bumpless.cli.campaigns import outcome
 from bumpless.results.study import summary
 from bumpless.scenarios.commissioning import tuning
+from bumpless.scenarios.commissioning.alternatives import Alternative, Alternatives
 from bumpless.scenarios.commissioning.programme import Programme
 from bumpless.scenarios.execution import Execution
 
@@ -159,3 +161,17 @@ def test_a_study_counts_a_failure_neither_way(mixer, failing, tmp_path):
     assert "0 of 3 runs trip; 2 more could not" in (tmp_path / "report.html").read_text("utf-8")
     with pytest.raises(bl.SimulationError, match=CAUSE):
         bl.find_boundary(bl.Study(scenario, runs=4), "parameters.k", 1, 2, workers=1)
+
+
+def test_harden_designs_for_the_campaigns_plant(mixer):
+    alternatives = Alternatives(Programme(campaign(mixer, parameters={"c": -2}), "pi"), [])
+    assert alternatives._gains(None).G[0, 1] == pytest.approx(-2)
+    assert alternatives.structure(Alternative((("y", "v"),), ())).loops[0].kc < 0
+
+
+def test_harden_keeps_the_cause_of_a_failure(mixer, failing):
+    failing(lambda scenario: scenario.faults)
+    stuck = {"faults": [{"kind": "stuck", "target": "v"}], "fault_scenarios": [{"name": "x", "duration": 20}]}
+    with pytest.warns(UserWarning, match=CAUSE):
+        [fault] = bl.harden(campaign(mixer, **stuck), workers=1).faults
+    assert (fault.covered, CAUSE in fault.note, outcome(fault.trials)[0]) == (False, True, "not computed")

@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 from bumpless.cli import campaigns
 from bumpless.cli.options import AsJson, Workers, split_names
-from bumpless.cli.printing import print_json, print_table, progress_bar
+from bumpless.cli.printing import print_json, print_table, progress_bar, say
 from bumpless.cli.writing import check_outputs, writing
 from bumpless.model import file_kinds
 from bumpless.model.outputs import write_text
@@ -68,6 +68,8 @@ def command(
 
 
 def _print(tuning: Tuning) -> None:
+    from bumpless.scenarios.commissioning.bench import uncomputed
+
     print_table([""], [[loop.describe()] for loop in tuning.structure.loops], title=tuning.name)
     rows = [
         (
@@ -84,3 +86,5 @@ def _print(tuning: Tuning) -> None:
     signals = next((list(trial.iae) for trial in tuning.before if trial.iae), [])
     header = ["on fresh seeds", "before", "after", *(f"EIP {tag}" for tag in signals)]
     print_table(header, [(*row, *[None] * (len(header) - len(row))) for row in rows], digits=2)
+    for trial in uncomputed((*tuning.after, *tuning.before))[:1]:
+        say(f"{trial.name} {trial.problem}", "yellow")

@@ -95,7 +95,10 @@ class Alternatives:
 
     def _gains(self, outputs: Sequence[str] | None) -> Gains | None:
         try:
-            return plant_gains(self._plant, outputs=outputs, mode=self._programme.campaign.mode)
+            campaign = self._programme.campaign
+            return plant_gains(
+                self._plant, outputs=outputs, mode=campaign.mode, parameters=campaign.parameters
+            )
         except BumplessError:
             return None
 
@@ -122,6 +125,7 @@ class Alternatives:
                     mode=campaign.mode,
                     period=programme.period,
                     structures=campaign.structures,
+                    parameters=campaign.parameters,
                 )
                 structure = structure.replace(loops=[*kept, *tuned.loops[-len(new) :]])
             self._resolved(structure)

@@ -237,7 +237,9 @@ def stability(planned: Plan, configuration: Configuration) -> Stability | None:
     """Of the linearised loop, with the loops out that the stuck valves and lost sensors take out."""
     lost = {fault.target for fault in planned.faults if fault.kind == "sensor_loss" and fault.end is None}
     stuck = {fault.target for fault in planned.faults if fault.kind == "stuck" and fault.end is None}
-    out = frozenset(configuration.idle(lost, stuck))
+    out, loss = frozenset(configuration.idle(lost, stuck)), configuration.loss(lost)
+    if loss.left_out:
+        configuration = replace(configuration, blocks=tuple(map(loss.bypassed, configuration.blocks)))
     return linear_stability(planned, configuration, out)[0]
 
 

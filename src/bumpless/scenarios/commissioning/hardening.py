@@ -14,7 +14,7 @@ from bumpless.model.interrupts import accept_ctrl_c, stop_if_ctrl_c
 from bumpless.model.units import parse_time
 from bumpless.reconfig.rules import Reconfigure
 from bumpless.scenarios.commissioning.alternatives import Alternative, Alternatives
-from bumpless.scenarios.commissioning.bench import Bench, Progress
+from bumpless.scenarios.commissioning.bench import Bench, Progress, uncomputed
 from bumpless.scenarios.commissioning.campaign import MAX_SEEDS, Campaign
 from bumpless.scenarios.commissioning.programme import FaultTrials, Programme, completed
 from bumpless.scenarios.commissioning.racing import Race
@@ -236,7 +236,7 @@ class _Hardener:
         tried = sum(attempt.parts == parts for attempt in self.attempts)
         note = f"none of the {tried} structures tried withstands it" if tried else "no structure is feasible"
         for case in group:
-            if not self.results[case.name].covered:
+            if not self.results[case.name].covered and not uncomputed(self.results[case.name].trials):
                 self.results[case.name] = self.results[case.name].replace(note=note)
         return True
 

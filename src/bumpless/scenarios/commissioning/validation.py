@@ -147,6 +147,7 @@ def _verdict(
         (first, (trial, *_)), *others = unknown.items()
         likewise = f". Likewise with {', '.join(name for name, _ in others)}" if others else ""
         warnings.append(f"with {first}, {trial.name} {trial.problem}{likewise}")
+    warnings += programme.configuration.warnings.values()
     if programme.skipped:
         warnings.append(f"skipped {', '.join(programme.skipped)}, for want of the set point")
     return Verdict(
