@@ -169,3 +169,13 @@ def test_a_stepper_that_meets_stiffness_on_its_way_repeats_simulate(ode):
         stepper.step()
     assert stepper.result()["y0"].tolist() == bl.simulate(scenario())["y0"].tolist()
     assert stepper.readings["y0"] == pytest.approx(np.cos(4), abs=1e-7)
+
+
+@pytest.mark.parametrize("first", range(3))
+def test_each_of_several_limits_trips(first):
+    plant = bl.PlantBuilder("three", time_unit="s")
+    plant.derivative(x := plant.state("x", 0, "1"), 1)
+    for n in range(3):
+        plant.limit(plant.output(f"y{n}", x, "1"), "too far", low=-1, high=2.5 if n == first else 100)
+    trip = bl.simulate(bl.Scenario(plant=plant.build(bl.Defaults(period=1)), duration=9)).trip
+    assert (trip.signal, trip.time) == (f"y{first}", 3)

@@ -15,6 +15,7 @@ from bumpless.controllers.block import Block, samples_every
 from bumpless.controllers.names import Names
 from bumpless.controllers.relations import Reader, Relation
 from bumpless.controllers.wiring import Wiring
+from bumpless.engine.program import Arithmetic
 from bumpless.model.errors import InputError, choose, unknown
 from bumpless.model.plant import Plant
 from bumpless.model.spec import Names as NameList
@@ -217,7 +218,8 @@ class Controller(Block):
         results = law([*values, wiring.memory(self, SAMPLE_TIME)])
         settable = [*(tap._value(wiring) for tap in taps), *memory]
         targets = dict(zip(law.arguments[len(self.reads) :], settable, strict=False))
-        wiring.program.assign([targets[name] for name in results], list(results.values()))
+        with wiring.program.computing(Arithmetic.EXACT):
+            wiring.program.assign([targets[name] for name in results], list(results.values()))
 
     def _report_saturation(self, wiring: Wiring) -> None:
         for name in self.reads:  # nothing is known of it, so its masters go on integrating

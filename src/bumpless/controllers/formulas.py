@@ -57,6 +57,11 @@ def names_in(formula: str) -> tuple[str, ...]:
     return tuple(dict.fromkeys(_NAME.findall(formula)))
 
 
+def has_edges(formula: str) -> bool:
+    """Whether it has a function or a power, at whose edges a last bit or a NaN can decide the result."""
+    return any(isinstance(node, ast.Call | ast.Pow) for node in ast.walk(_parsed(formula)))
+
+
 def evaluate(formula: str, value_of: Callable[[str], Any]) -> Any:
     """The formula's value, symbolic or numeric as the signals' values are."""
 

@@ -17,6 +17,7 @@ from bumpless.controllers.formulas import FormulaText, NumberOrFormula
 from bumpless.controllers.names import SETPOINT, Names
 from bumpless.controllers.piecewise import Directions, clip
 from bumpless.controllers.wiring import INCOMING, Wiring
+from bumpless.engine.program import Arithmetic
 from bumpless.model.errors import InputError
 from bumpless.model.plant import Plant
 from bumpless.model.spec import Names as NameList
@@ -124,6 +125,10 @@ class Formula(Relation):
     def _bound(self, names: Names) -> Self:
         formula = formulas.renamed(self.formula, names.readable)
         return self.model_copy(update={"output": names.writable(self.output), "formula": formula})
+
+    def _update(self, wiring: Wiring) -> None:
+        with wiring.program.computing(Arithmetic.EXACT if formulas.has_edges(self.formula) else None):
+            super()._update(wiring)
 
     def _law(self, signal: Reader, tuning: Reader) -> Any:
         return formulas.evaluate(self.formula, signal)

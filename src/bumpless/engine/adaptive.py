@@ -65,9 +65,9 @@ class Adaptive:
         self._left, self._step, self._attempts, self._hopeless, self._stiff, self._crossings, self._work = (
             program.variable(f"${name}") for name in names
         )
-        names = ("excess", "crossed", "stiffness", "accepted", "was rejected", "pinned step")
+        flags = ("excess", "crossed", "stiffness", "accepted", "was rejected", "pinned step")
         self._excess, self._crossed, self._stiffness, self._accepted, self._was_rejected, self._pinned = (
-            program.variable(f"${name}") for name in names
+            program.variable(f"${name}") for name in flags
         )
         self._new = dynamics.per_state("new")
         self._corrections = [dynamics.per_state(f"correction {n}") for n in range(embedded.IMPLICIT_STAGES)]

@@ -71,7 +71,7 @@ def watch_limits(program: Program, plant: Plant, *, peaks: bool) -> tuple[ca.SX,
         if peaks:
             peak = program.variable(side.peak, side.farthest)
             program.variable(value.name(), keep=True)  # Python tells whether it has come back since
-            value = program.let("$worst since the last instant", side.worse(value, peak))
+            value = program.let(f"{side.peak} up to now", side.worse(value, peak))
             program.assign(peak, side.farthest)
         nearest = program.variable(side.nearest, side.farthest, keep=True)
         program.assign(nearest, side.worse(value, nearest))

@@ -164,9 +164,9 @@ class Program:
         self._open.append(Record(ca.vertcat(ca.SX(0, 1), *columns.values())))
 
     @contextmanager
-    def computing(self, arithmetic: Arithmetic) -> Iterator[None]:
-        """The assignments inside use this arithmetic."""
-        outer, self._arithmetic = self._arithmetic, arithmetic
+    def computing(self, arithmetic: Arithmetic | None) -> Iterator[None]:
+        """The assignments inside use this arithmetic; None leaves it as it is."""
+        outer, self._arithmetic = self._arithmetic, arithmetic or self._arithmetic
         yield
         self._arithmetic = outer
 

@@ -125,7 +125,7 @@ def _scipy(problem: dict[str, ca.SX], times: Vector, *, stiff: bool) -> Iterator
         def solve(states: Vector, held: Vector) -> Vector | None:
             if not np.isfinite(rates(states, held)).all():
                 return None
-            path = []
+            path: list[Vector] = []
             with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
                 tolerances = {"rtol": RELATIVE_TOLERANCE, "atol": ABSOLUTE_TOLERANCE}
                 stepper = method(

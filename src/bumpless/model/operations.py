@@ -79,7 +79,7 @@ def term_sizes(expressions: ca.SX) -> ca.SX:
     operations, results = operations_of(expressions)
     sizes: list[ca.SX] = []
     for code, value, operands in operations:
-        first, last = (sizes[operands[0]], sizes[operands[-1]]) if operands else (None, None)
+        first, last = (sizes[operands[0]], sizes[operands[-1]]) if operands else (value, value)
         match code:
             case ca.OP_ADD | ca.OP_SUB:
                 size = ca.SX.binary(ca.OP_ADD, first, last)
@@ -107,7 +107,8 @@ def switches(expressions: ca.SX, variables: ca.SX) -> tuple[ca.SX, list[int]]:
     Also the places of the expressions that may then jump.
     """
     operations, results = operations_of(expressions, variables)
-    moving, jumping = set(range(variables.numel())), set()
+    moving = set(range(variables.numel()))
+    jumping: set[int] = set()
     signature = ca.SX(0)
     for at, (code, value, operands) in enumerate(operations):
         if moving.isdisjoint(operands):

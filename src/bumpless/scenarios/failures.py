@@ -161,9 +161,9 @@ class Breakdown:
         """The first root or expression that is not a number at the first such column of states."""
         plant = self._plant
         roots = self._evaluate(symbols(plant.roots), states)
+        unknowns = ca.vertsplit(symbols((*plant.states, *plant.roots)))
         given: Mapping[int, NDArray[np.float64]] = {
-            part.symbol.element_hash(): row
-            for part, row in zip((*plant.states, *plant.roots), (*states, *roots), strict=True)
+            symbol.element_hash(): row for symbol, row in zip(unknowns, (*states, *roots), strict=True)
         }
         try:
             found = first_undefined(
