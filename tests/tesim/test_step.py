@@ -38,8 +38,8 @@ def test_its_temperatures_are_those_of_the_safeguarded_search():
 
 def test_parameters_far_from_nominal_are_checked_with_error_control():
     scenario = bl.Scenario(plant="te", structure="NC5", duration="10 min", period="1.8 s", noise=False)
-    assert bl.simulate(scenario.replace(parameters={"steam_heating_factor": 2})).outcome == "completed"
+    assert bl.simulate(scenario.replace(parameters={"reactor_outlet_factor": 2})).outcome == "completed"
     with pytest.raises(
         bl.SimulationError, match=r"too coarse: the run trips .* with error control it completes"
     ):
-        bl.simulate(scenario.replace(parameters={"reactor_cooling_factor": 1, "reactor_outlet_factor": 4}))
+        bl.simulate(scenario.replace(parameters={"reactor_outlet_factor": 10}))
