@@ -55,6 +55,7 @@ _FUNCTION = """\
 define i64 @advance(ptr noalias %memory, ptr noalias %records, ptr noalias %counters, i64 %steps) #0 {{
 entry:
 {scratch}
+%constants = load volatile ptr, ptr @table.at
 %rows.at = getelementptr i64, ptr %counters, i64 1
 %limit.at = getelementptr i64, ptr %counters, i64 2
 %first = load i64, ptr %counters
@@ -79,12 +80,15 @@ store i64 %last, ptr %counters
 ret i64 %next
 }}
 attributes #0 = {{ nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512" }}
+@table = private constant [{count} x i64] [{constants}], align 64
+@table.at = private global ptr @table
 {declarations}
 """
 # A piece never writes a slot that it reads. Telling LLVM so, by a second name, cuts its time by a third.
 _PIECE = """\
 define internal void @{name}(
-  ptr noalias readonly %memory, ptr noalias readonly %earlier, ptr noalias %scratch
+  ptr noalias readonly %memory, ptr noalias readonly %earlier, ptr noalias %scratch,
+  ptr noalias readonly %constants
 ) noinline #0 {{
 {body}
 ret void
@@ -117,8 +121,14 @@ def emit(program: Program, lanes: int, *, fused_multiply_add: bool) -> str:
         scratch=f"%scratch = alloca [{writer.scratch} x {writer.number}], align 64" if writer.scratch else "",
         body="\n".join(writer.lines),
         halt=halted,
+        count=len(writer.constants),
+        constants=", ".join(f"i64 {_signed(bits)}" for bits in writer.constants),
         declarations="\n".join(sorted(writer.declarations)),
     )
+
+
+def _signed(bits: int) -> int:
+    return bits - 2**64 * (bits >= 2**63)
 
 
 class _Writer:
@@ -129,6 +139,8 @@ class _Writer:
         self.lines: list[str] = []
         self.declarations: set[str] = set()
         self.numbers = itertools.count()
+        self.constants: dict[int, int] = {}
+        """By a constant's bits, its place in the table."""
         self.scratch = 0
         """The slots of scratch memory that pieces need."""
         self.number, self.mask = self.vector("double"), self.vector("i1")
@@ -204,7 +216,8 @@ class _Writer:
             self.compute([node], scope)
             self.park(node, scope[node], slot)
         for piece in plan.pieces:
-            self.lines.append(f"call void @{self.function(piece)}(ptr %memory, ptr %scratch, ptr %scratch)")
+            name = self.function(piece)
+            self.lines.append(f"call void @{name}(ptr %memory, ptr %scratch, ptr %scratch, ptr %constants)")
         scope |= {node: self.fetch(node, "%scratch", slot) for node, slot in plan.results.items()}
         return used & wanted
 
@@ -236,11 +249,12 @@ class _Writer:
     def write(self, nodes: list[Node], scope: Scope) -> None:
         for node in nodes:
             name, operands, detail = self.graph.operations[node]
-            arguments = [scope[operand] for operand in operands]
+            is_shift = name.startswith("shift")
+            arguments = [scope[x] if is_shift else self.operand(x, scope) for x in operands]
             if name == "constant":
                 scope[node] = self.splat("double", f"0x{bits_of(float.fromhex(detail)):016X}")
             elif name == "integer":
-                scope[node] = self.splat("i64", str(detail - 2**64 * (detail >= 2**63)))
+                scope[node] = self.splat("i64", str(_signed(detail)))
             elif name == "mask":
                 scope[node] = self.splat("i1", "true" if detail else "false")
             elif name == "load":
@@ -249,6 +263,28 @@ class _Writer:
                 scope[node] = self.call(detail, arguments)
             else:
                 scope[node] = self.value(_INSTRUCTIONS[name].format(*arguments, **self.words))
+
+    def operand(self, node: Node, scope: Scope) -> str:
+        """A constant is read from a table at each use.
+
+        Under the JIT's code model LLVM would copy every literal to the stack, in full vector width,
+        which overflows the first-level cache and slows a study by a third.
+        """
+        name, _, detail = self.graph.operations[node]
+        bits = bits_of(float.fromhex(detail)) if name == "constant" else detail if name == "integer" else 0
+        if not bits or self.lanes == 1:
+            return scope[node]
+        scalar, place = (
+            "double" if name == "constant" else "i64",
+            self.constants.setdefault(bits, len(self.constants)),
+        )
+        address = self.value(f"getelementptr inbounds i64, ptr %constants, i64 {place}")
+        value = self.value(f"load {scalar}, ptr {address}, align 8")
+        vector = self.vector(scalar)
+        first = self.value(f"insertelement {vector} poison, {scalar} {value}, i32 0")
+        return self.value(
+            f"shufflevector {vector} {first}, {vector} poison, {self.vector('i32')} zeroinitializer"
+        )
 
     def call(self, function: str, arguments: list[str]) -> str:
         """A C library function, lane by lane."""

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from bumpless.controllers.block import Block
+from bumpless.controllers.block import Block, OperatorSetPoint
 from bumpless.engine.adaptive import MAX_ATTEMPTS, STALL, Stall
 from bumpless.engine.dynamics import column
 from bumpless.engine.kernel import Lane
@@ -46,7 +46,8 @@ def watch_control(room: ControlRoom) -> ca.SX:
     """After controlling: set `BROKEN` if a block has put out a NaN, and return it."""
     program, signal = room.wiring.program, room.wiring.signal
     broken = program.variable(BROKEN)
-    with program.when(_is_lost([signal(name) for name in dict.fromkeys(x.output for x in room.sequence)])):
+    computed = dict.fromkeys(x.output for x in room.sequence if not isinstance(x, OperatorSetPoint))
+    with program.when(_is_lost([signal(name) for name in computed])):
         program.assign(broken, 1)
         for name in dict.fromkeys(name for block in room.sequence for name in (*block.inputs, block.output)):
             program.let(_controlled(name), signal(name), keep=True)
