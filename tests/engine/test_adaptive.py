@@ -105,7 +105,8 @@ def test_a_switch_inside_a_period_acts_at_its_time(ode):
 def test_the_references_give_up_on_chatter(ode, integrator):
     scenario = ode([1], lambda _, u, h: [0.3 - (h > 0)], period=0.3, duration=3, integrator=integrator)
     with pytest.raises(
-        bl.SimulationError, match=rf'"{integrator}" gave up.*t = 1.5 s; try integrator = "native"'
+        bl.SimulationError,
+        match=rf'"{integrator}" gave up by t = 1.5 s: .*chatters.*; try integrator = "native"',
     ):
         bl.simulate(scenario)
 

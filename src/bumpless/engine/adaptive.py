@@ -19,6 +19,8 @@ from bumpless.engine import embedded
 from bumpless.engine.dynamics import Dynamics, Stage
 from bumpless.engine.embedded import Attempt
 from bumpless.engine.limits import note_peaks
+from bumpless.engine.oversights import landmark_excesses, peak_excesses
+from bumpless.engine.program import Arithmetic
 from bumpless.engine.sparse_lu import SparseLU
 from bumpless.model.errors import InputError
 from bumpless.model.operations import ROUNDING
@@ -29,7 +31,10 @@ MAX_ATTEMPTS = 200_000
 """In one control period, beyond those that `max_step` asks for."""
 STALL, IMPLICIT_STEPS_LEFT = "$stall", "$implicit steps left"
 
-_NEGLIGIBLE = 1e-20  # of a state's nominal value; traces matter, since they can grow again
+# Shares of a state's nominal value. A trace that decays or grows at a bounded rate can come back.
+_NEGLIGIBLE, _NEGLIGIBLE_TRACE, _BOUNDED_RATE_PER_PERIOD = 1e-20, 1e-200, 1000
+# A state with a large offset is held to a share of its largest excursion, but not beyond a share of its size.
+_OF_EXCURSION, _FINEST = 1e-6, 1e-12
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 5.0
 _STIFF = 0.5  # a step times the fastest decay; accuracy alone would ask for about 0.1
 _STIFF_STEPS, _STEPS_WORTH_SAVING, _IMPLICIT_STEPS = 10, 60, 500
@@ -58,6 +63,7 @@ class Adaptive:
         self._dynamics, self._period, self._longest = dynamics, period, longest
         self._tolerance, self._implicit = tolerance, implicit
         self._program = program = dynamics.program
+        self._nominal = ca.DM([state.nominal for state in dynamics.plant.states])
         self._stall = program.variable(STALL, keep=True)
         self._implicit_left = program.variable(IMPLICIT_STEPS_LEFT, keep=True)
         self._proposal = program.variable("$proposed step", period)
@@ -69,7 +75,7 @@ class Adaptive:
         self._excess, self._crossed, self._stiffness, self._accepted, self._was_rejected, self._pinned = (
             program.variable(f"${name}") for name in flags
         )
-        self._new = dynamics.per_state("new")
+        self._new, self._excursions = dynamics.per_state("new"), dynamics.per_state("largest excursion")
         self._corrections = [dynamics.per_state(f"correction {n}") for n in range(embedded.IMPLICIT_STAGES)]
 
     def advance(self, length: ca.SX | float) -> None:
@@ -85,6 +91,8 @@ class Adaptive:
             program.assign(step, ca.if_else(left <= wanted * (1 + 1e-9), left, wanted))
             first = self._dynamics.at_states()
             note_peaks(program, self._dynamics.plant)
+            away = ca.fabs(self._dynamics.states - self._nominal)
+            program.assign(self._excursions, ca.fmax(self._excursions, away))
             self._attempt(first)
             self._conclude()
         work = self._work + self._attempts
@@ -113,10 +121,14 @@ class Adaptive:
         """Set the new states, and the `excess`: the worst error over what is allowed, or NaN."""
         program, dynamics, step = self._program, self._dynamics, self._step
         program.assign([self._new, self._stiffness], [attempt.states, attempt.stiffness])
-        nominal = ca.DM([abs(state.nominal) for state in dynamics.plant.states])
         size = ca.fmax(ca.fabs(self._new), ca.fabs(dynamics.states))
-        rounding = ca.if_else(attempt.terms < math.inf, ROUNDING * attempt.terms, 0)
-        allowed = self._tolerance * size + rounding + _NEGLIGIBLE * (nominal + (nominal == 0))
+        excursions = ca.fmax(self._excursions, ca.fabs(self._new - self._nominal))
+        allowed = self._allowed(attempt, size, excursions)
+        unseen = [
+            *landmark_excesses(dynamics, self._new - dynamics.states, _OF_EXCURSION * excursions + allowed),
+            *peak_excesses(dynamics, attempt, step),
+        ]
+        may_shorten = step > _PINNED * self._period
         error, first = ca.fabs(attempt.error), attempt.stages[0]
         crossed = ca.SX(0)
         if dynamics.jumping:  # the estimate assumes smooth rates, and can be 200 times too small at a jump
@@ -126,10 +138,25 @@ class Adaptive:
                 jump = _largest(ca.fabs(stage.rates[at] - first.rates[at]) for stage in attempt.stages[1:])
                 error[at] += ca.if_else(crossed, step * jump, 0)
             loosened = ca.logic_and(crossed, self._crossings >= _CHATTER_CROSSINGS)
-            allowed += ca.if_else(loosened, _CHATTER_TOLERANCE, 0) * (size + nominal)
+            allowed += ca.if_else(loosened, _CHATTER_TOLERANCE, 0) * (size + ca.fabs(self._nominal))
+            may_shorten = ca.logic_and(may_shorten, ca.logic_not(loosened))
         everything = ca.sum1(error) + ca.sum1(size) + sum(stage.roots for stage in attempt.stages)
-        excess = ca.if_else(ca.fabs(everything) < 1e300, _largest(ca.vertsplit(error / allowed)), math.nan)
-        program.assign([self._excess, self._crossed], [excess, crossed])
+        excesses = [*ca.vertsplit(error / allowed), ca.if_else(may_shorten, _largest([ca.SX(0), *unseen]), 0)]
+        excess = ca.if_else(ca.fabs(everything) < 1e300, _largest(excesses), math.nan)
+        with program.computing(Arithmetic.EXACT):
+            program.assign([self._excess, self._crossed], [excess, crossed])
+
+    def _allowed(self, attempt: Attempt, size: ca.SX, excursions: ca.SX) -> ca.SX:
+        """The error that each state may have."""
+        relative = ca.fmin(self._tolerance * size, _OF_EXCURSION * excursions + _FINEST * size)
+        rounding = ca.if_else(attempt.terms < math.inf, ROUNDING * attempt.terms, 0)
+        first, last = (
+            self._period * ca.fabs(stage.rates) < _BOUNDED_RATE_PER_PERIOD * ca.fabs(states)
+            for stage, states in ((attempt.stages[0], self._dynamics.states), (attempt.stages[-1], self._new))
+        )
+        nominal = ca.fabs(self._nominal)
+        share = ca.if_else(ca.logic_and(first, last), _NEGLIGIBLE_TRACE, _NEGLIGIBLE)
+        return relative + rounding + share * nominal + _NEGLIGIBLE * (nominal == 0)
 
     def _conclude(self) -> None:
         """Accept or reject the step, and choose the next one and its method."""

@@ -10,6 +10,7 @@ import casadi as ca
 
 from bumpless.engine.program import Arithmetic, Program
 from bumpless.model import roots
+from bumpless.model.landmarks import landmarks
 from bumpless.model.operations import switches, term_sizes
 from bumpless.model.plant import Plant, symbols
 from bumpless.model.signals import Root
@@ -41,6 +42,8 @@ class Dynamics:
     def __init__(self, program: Program, plant: Plant) -> None:
         self.program, self.plant = program, plant
         self.states, self.roots = symbols(plant.states), symbols(plant.roots)
+        self.some_rates = ca.SX.sym("rate", len(plant.states))
+        """Stands in `slope_of` for a stage's rates."""
         self._trial = self.per_state("trial")
         self._trial_roots = column(program.variable(f"{root_variable(root)} trial") for root in plant.roots)
         self._search = [program.variable(f"$search {name}") for name in roots.Search._fields[1:]]
@@ -70,6 +73,27 @@ class Dynamics:
         residuals, results = self._at_trial
         self._solve(self._trial_roots, residuals)
         return self._evaluate(self._stages[number], results)
+
+    def at_last_stage(self, expressions: ca.SX) -> ca.SX:
+        """Expressions of the states and roots, at the point that `at` was last given."""
+        own, trial = column([self.states, self.roots]), column([self._trial, self._trial_roots])
+        return ca.substitute(expressions, own, trial)
+
+    def slope_of(self, value: ca.SX) -> ca.SX:
+        """How fast an expression changes while the states change at `some_rates`, and the roots follow."""
+        moving, rates = self.states, self.some_rates
+        for root in self.plant.roots:
+            rate = -ca.jtimes(root.residual, moving, rates) / ca.jacobian(root.residual, root.symbol)
+            moving, rates = column([moving, root.symbol]), column([rates, rate])
+        return ca.densify(ca.jtimes(value, moving, rates))
+
+    @cached_property
+    def landmarks(self) -> tuple[ca.SX, list[int]]:
+        """A number that changes at every edge or centre of a feature, and the states that place those."""
+        plant, count = self.plant, len(self.plant.states)
+        parts = [plant.derivatives, *(x.residual for x in plant.roots), *(x.value for x in plant.limits)]
+        signature, places = landmarks(column(parts), column([self.states, self.roots]))
+        return signature, places if max(places, default=0) < count else list(range(count))
 
     @cached_property
     def jumping(self) -> list[int]:
@@ -107,9 +131,9 @@ class Dynamics:
 
     @cached_property
     def _at_trial(self) -> tuple[list[ca.SX], ca.SX]:
-        old, new = column([self.states, self.roots]), column([self._trial, self._trial_roots])
-        residuals = [ca.substitute(root.residual, old, new) for root in self.plant.roots]
-        return residuals, ca.substitute(self._results, old, new)
+        return [self.at_last_stage(root.residual) for root in self.plant.roots], self.at_last_stage(
+            self._results
+        )
 
     def _evaluate(self, stage: Stage, results: ca.SX) -> Stage:
         with self.program.computing(Arithmetic.EXACT):

@@ -57,7 +57,7 @@ class Integration:
         if not plant.states:
             return
         if self._integrator not in (NATIVE, CHECKING):
-            self.references = [Reference(self._integrator, program, plant, each) for each in stretches]
+            self.references = [Reference(self._integrator, self._dynamics, each) for each in stretches]
             return
         longest = parse_time(defaults.max_step or defaults.period, plant.time_unit)
         if self._integrator == CHECKING:

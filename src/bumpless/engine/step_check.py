@@ -1,7 +1,7 @@
 """Watches a fixed stepper: each period is also integrated with error control, and the outputs are compared.
 
-That finds a step that is plainly too long. Small errors can still add up to a wrong verdict, so their sum is
-kept too, and a run in which it is not negligible is repeated whole with error control (`scenarios.batch`).
+That finds a step that is plainly too long. The smallest errors can still grow into a wrong verdict, so the
+run is also repeated whole with error control (`scenarios.batch`), and the outputs' sweeps are compared.
 """
 
 from __future__ import annotations
@@ -36,7 +36,8 @@ class Sweep(NamedTuple):
     """The least difference that means anything."""
     worst_error: float
     """In one period. It is infinite if the fixed step gave no number."""
-    summed_error: float
+    total: float
+    """Of its values at all instants."""
 
     def exceeds(self, difference: float, share: float) -> bool:
         """Whether a difference is more than this share of the range that the output swept."""
@@ -90,7 +91,8 @@ def track_sweeps(program: Program, plant: Plant) -> None:
         with program.when(ca.fabs(value) < math.inf):
             ranges = [ca.fmin(value, sweep.lowest), ca.fmax(value, sweep.highest)]
             program.assign(sweep[:3], [*ranges, ca.fmax(_RESOLUTION * size, sweep.resolution)])
-        program.assign(sweep[3:], [ca.fmax(error, sweep.worst_error), sweep.summed_error + error])
+            program.assign(sweep.total, sweep.total + value)
+        program.assign(sweep.worst_error, ca.fmax(error, sweep.worst_error))
 
 
 def read_sweeps(lane: Lane, plant: Plant) -> dict[str, Sweep]:

@@ -110,11 +110,11 @@ def switches(expressions: ca.SX, variables: ca.SX) -> tuple[ca.SX, list[int]]:
     moving = set(range(variables.numel()))
     jumping: set[int] = set()
     signature = ca.SX(0)
-    for at, (code, value, operands) in enumerate(operations):
+    for at, (_, _, operands) in enumerate(operations):
         if moving.isdisjoint(operands):
             continue
         moving.add(at)
-        side = value if code in STEPWISE else _side(code, [operations[each].value for each in operands])
+        side = side_of(operations[at], operations)
         if side is not None:
             signature += math.sqrt(at + math.pi) * side  # unlike weights, so that two flips do not cancel
         if side is not None or not jumping.isdisjoint(operands):
@@ -122,9 +122,12 @@ def switches(expressions: ca.SX, variables: ca.SX) -> tuple[ca.SX, list[int]]:
     return signature, [place for place, at in enumerate(results) if at in jumping]
 
 
-def _side(code: int, operands: list[ca.SX]) -> ca.SX | None:
+def side_of(operation: Operation, operations: list[Operation]) -> ca.SX | None:
     """Which piece of its graph an operation is on, if the graph has jumps."""
-    match code:
+    if operation.code in STEPWISE:
+        return operation.value
+    operands = [operations[each].value for each in operation.operands]
+    match operation.code:
         case ca.OP_COPYSIGN:
             return operands[1] < 0
         case ca.OP_FMOD:

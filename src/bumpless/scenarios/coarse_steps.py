@@ -13,7 +13,7 @@ from bumpless.results.records import Trip
 from bumpless.scenarios.plan import Plan
 
 # Shares of the range that an output sweeps in the run.
-_MOST_IN_A_PERIOD, _MOST_IN_AN_EXTREME, _NEGLIGIBLE_SUM = 0.1, 0.05, 1e-4
+_MOST_IN_A_PERIOD, _MOST_IN_AN_EXTREME, _MOST_IN_THE_MEAN = 0.1, 0.05, 0.02
 _MOST_PERIODS_LATE, _MOST_SHARE_LATE = 2, 0.02
 VERIFIED_FACTOR = 1.5
 """A built-in plant's step is verified for parameters within this factor of their nominal values."""
@@ -42,13 +42,13 @@ def plainly_too_coarse(plan: Plan, sweeps: Mapping[str, Sweep]) -> str | None:
     return None
 
 
-def is_in_doubt(plan: Plan, sweeps: Mapping[str, Sweep], *, failed: bool) -> bool:
+def is_in_doubt(plan: Plan) -> bool:
     """Whether a run with a fixed stepper has to be repeated with error control."""
     plant = plan.plant
     if plan.layout.integrator != "native" or plant.defaults.stepper == "adaptive" or not plant.states:
         return False
     if not plant.is_verified:
-        return failed or any(sweep.exceeds(sweep.summed_error, _NEGLIGIBLE_SUM) for sweep in sweeps.values())
+        return True
     nominal = plant.operating_point()
     factors = (value / nominal[tag] for tag, value in plan.parameters.items())
     return any(not 1 / VERIFIED_FACTOR <= factor <= VERIFIED_FACTOR for factor in factors)
@@ -70,6 +70,10 @@ def disagreement(plan: Plan, fixed: Ending, check: Ending) -> str | None:
             if right.exceeds(abs(found - extreme), _MOST_IN_AN_EXTREME):
                 reached, expected = (_amount(plan.plant, tag, value) for value in (found, extreme))
                 return _too_coarse(plan, f"{tag} reaches {reached}, but with error control {expected}")
+        means = [each.total / (plan.timing.last_instant + 1) for each in (sweep, right)]
+        if right.exceeds(abs(means[0] - means[1]), _MOST_IN_THE_MEAN):
+            mean, expected = (_amount(plan.plant, tag, value) for value in means)
+            return _too_coarse(plan, f"the mean of {tag} is {mean}, but with error control {expected}")
     return None
 
 

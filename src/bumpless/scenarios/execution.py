@@ -169,7 +169,7 @@ class Execution:
             failure = self._stalled
         sweeps = read_sweeps(lane, plan.plant)
         coarse = plainly_too_coarse(plan, sweeps)
-        in_doubt = not coarse and is_in_doubt(plan, sweeps, failed=failure is not None)
+        in_doubt = not coarse and is_in_doubt(plan)
         failure = coarse or failure
         scores = {name: math.nan if score is None else score for name, score in read.items()}
         if tripped and not failure:
