@@ -163,3 +163,16 @@ def test_tune_refuses_a_base_that_its_sampling_makes_unstable():
     assert design.tune(plant, "z:v", loops(bl.Loop(cv="y", mv="u", kc=9, period=1))).loops[1].kc > 0
     with pytest.raises(bl.SimulationError, match="no stable PI tuning"):
         design.tune(plant, "z:v", loops(bl.Loop(cv="y", mv="u", kc=11, period=1)))
+
+
+def test_the_loop_at_a_pade_term_has_the_closed_form_of_a_sampled_lag():
+    builder = bl.PlantBuilder("late", time_unit="s")
+    valve, state = builder.input("u", 0, "1"), builder.state("x", 0, "1")
+    builder.derivative(state, (builder.delayed(valve, 400) - state) / 100)
+    builder.output("y", state, "1")
+    structure = bl.Structure(loops=[bl.Loop(cv="y", mv="u", kc=0.3)])
+    loop = bl.design.linearise(builder.build(bl.Defaults(period=1)), structure)._loop
+    z, pole = np.exp(1j * np.array([0.003, 0.01])), np.exp(-0.01)
+    gain = 0.3 * (1 - pole) / (z - pole)
+    # At these frequencies the Padé term is the dead time to four digits.
+    assert loop._at_pade_terms(z)[2].ravel() == pytest.approx(-gain / (1 + gain * z**-400), rel=1e-4)

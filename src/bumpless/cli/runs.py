@@ -13,7 +13,7 @@ from bumpless.model.errors import InputError, at_place, unknown
 from bumpless.model.plant import fold_name
 from bumpless.results import summary
 from bumpless.results.figures import save_figure
-from bumpless.results.run import Run, column_of, load_run
+from bumpless.results.run import Run, column_of
 from bumpless.results.study import summary as study_summary
 from bumpless.scenarios.plan import plan
 from bumpless.scenarios.scenario import Scenario
@@ -21,12 +21,6 @@ from bumpless.scenarios.simulate import signal_infos, simulate
 
 if TYPE_CHECKING:
     from bumpless.results.study.result import StudyResult
-
-
-def stored_scenario(path: str) -> Scenario:
-    stored = load_run(path)
-    with at_place(path):
-        return Scenario(**stored.scenario)
 
 
 def check_scenario(scenario: Scenario, source: str, signals: Sequence[str]) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from bumpless.design import interaction
 from bumpless.design.candidates import describe
-from bumpless.design.gains import Gains, Matrix, Pairs
+from bumpless.design.gains import NO_SCREENS, Gains, Matrix, Pairs
 from bumpless.design.integrity import SCREENS, Answer, dic_verdict, passes
 from bumpless.design.selection import state_problem
 from bumpless.model.errors import InputError
@@ -34,7 +34,7 @@ class Analysis:
     dic: Answer
     dic_reason: str
     screens: Mapping[str, bool]
-    """Whether it passes each of the search's screens."""
+    """Whether it passes each of the search's screens; empty for an unstable plant, to which none applies."""
     ssd: float
     input_ssd: float
     deviations: Mapping[str, float]
@@ -88,9 +88,9 @@ def analyze(
         ),
         dic=verdict.answer,
         dic_reason=verdict.reason,
-        screens=screens,
+        screens=screens if gains.stable else {},
         ssd=scored.ssd,
         input_ssd=scored.input_ssd,
         deviations=scored.deviations,
-        notes=(trouble,) if trouble else (),
+        notes=tuple(filter(None, (trouble, "" if gains.stable else NO_SCREENS))),
     )

@@ -81,5 +81,6 @@ def plant_gains(
         disturbances=loads,
         scales=chosen.scales,
         aliases=aliases,
+        stable=chosen._loop.stable,
     )
     return replace(gains, scales={**gains.scales, **gains.by_name(scales or {}, "scale")})

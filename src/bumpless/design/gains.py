@@ -23,6 +23,7 @@ from bumpless.model.spec import as_number
 from bumpless.model.tables import as_cell, read_table
 
 MAX_SIGNALS = 500
+NO_SCREENS = "the steady-state screens do not apply, since the plant is unstable without these loops"
 _GAIN_RANGE = (1e-100, 1e100)  # squares and ratios of gains must stay finite
 
 Matrix = NDArray[np.float64]
@@ -46,6 +47,8 @@ class Gains:
         By name, the change of a signal that counts as 1. Only `scaled` applies them.
     aliases
         Other names that are accepted for a signal, as {alias: name}.
+    stable
+        False if the plant is unstable without the loops to be chosen. The screens then do not apply.
     """
 
     G: Matrix
@@ -55,6 +58,7 @@ class Gains:
     disturbances: tuple[str, ...]
     scales: Mapping[str, float] = field(default_factory=dict)
     aliases: Mapping[str, str] = field(default_factory=dict)
+    stable: bool = True
 
     def __init__(
         self,
@@ -66,6 +70,7 @@ class Gains:
         disturbances: Names | None = None,
         scales: Mapping[str, float] | None = None,
         aliases: Mapping[str, str] | None = None,
+        stable: bool = True,
     ) -> None:
         gain = _matrix("G", G)
         load = _matrix("D", np.empty((len(gain), 0)) if D is None else D)
@@ -81,6 +86,7 @@ class Gains:
             inputs=_labels("input", "u", inputs, gain.shape[1]),
             disturbances=_labels("disturbance", "d", disturbances, load.shape[1]),
             aliases=dict(aliases or {}),
+            stable=bool(stable),
         )
         self._check_names_and_values()
         state["scales"] = self.by_name(scales or {}, "scale")

@@ -34,12 +34,15 @@ def dic_verdict(gain: Gains | ArrayLike) -> Verdict:
     That is, can each loop be detuned or opened, independently, without positive feedback? The answer is
     exact up to three loops (Yu and Fan, 1990), and where one-way couplings split the loops into such groups.
     Otherwise it is "no" if a necessary condition fails, "yes" if a sufficient one holds, or "unknown".
+    It is also "no" for the gains of an unstable plant, whose loops cannot all be opened.
     """
     matrix = as_matrix(gain)
     if matrix.ndim != 2 or np.iscomplexobj(matrix):
         raise InputError("integral controllability is a property of one real matrix of steady-state gains")
     names = [str(number + 1) for number in range(len(matrix))]
     if isinstance(gain, Gains):
+        if not gain.stable:
+            return Verdict("no", "the plant is unstable with these loops open")
         names = [f"{output}:{moved}" for output, moved in zip(gain.outputs, gain.inputs, strict=True)]
     for loop in np.flatnonzero(np.diag(matrix) == 0):
         return Verdict("no", f"loop {names[loop]} has no gain")

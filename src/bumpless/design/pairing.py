@@ -38,10 +38,12 @@ class Pairing:
 def best_pairings(gains: Gains, *, screen: str = "dic", method: str = "auto") -> tuple[Pairing, ...]:
     """The pairings of a square matrix that pass the screen; none, if no pairing does.
 
+    No screen is applied to the gains of an unstable plant.
+
     "branch-and-bound" gives the Pareto set of μ(E) and the RGA number, least μ first. "assignment" gives
     the one pairing with the largest sum of normalised relative gains, for a plant of any size.
     """
-    squares = Squares(gains.G[None], inverse(gains)[None], choose("screen", screen, SCREENS))
+    squares = Squares(gains.G[None], inverse(gains)[None], screen_for(gains, screen))
     if pairing_method(method, len(gains.outputs), squares.screen) == "assignment":
         columns, mu = squares.least_mu("assignment")
         columns, mu = columns[np.isfinite(mu)], mu[np.isfinite(mu)]
@@ -56,6 +58,12 @@ def best_pairings(gains: Gains, *, screen: str = "dic", method: str = "auto") ->
         )
         for row, value, number in zip(columns, mu, numbers, strict=True)
     )
+
+
+def screen_for(gains: Gains, screen: str) -> str:
+    """The one asked for, or "none" for an unstable plant, where a right pairing may fail any of them."""
+    chosen = choose("screen", screen, SCREENS)
+    return chosen if gains.stable else "none"
 
 
 def pairing_method(method: str, loops: int, screen: str) -> str:

@@ -33,7 +33,6 @@ _RESOLVED = 1e-6  # of the slowest mode, what another must leave after a common 
 _CLEAR_GROWTH = 3.0  # as a logarithm; more than the choice of a run's last instant can explain
 _FEW_STORED, _MOST_STORED = 150, 1500  # values in the dead times, each a row of an eigenvalue problem
 _SHORT, _LONG_ORDER = 50, 10  # periods that are always stored; the order of each half of a Padé term
-_ERROR = " error"
 
 Control = Part | StateSpace | Delay
 """A `StateSpace` among them is discrete, and samples at every control instant."""
@@ -74,7 +73,7 @@ class SampledLoop:
         elif self._lifted.periods == 1:
             values = self._lifted.logarithms[self._lifted.logarithms.real > math.log(_DEAD)]
         else:
-            values = _unfolded(self._lifted, lift([self._averaged]).logarithms)
+            values = _unfolded(self._lifted, lift([*self._averaged, *self._pade_terms]).logarithms)
         values[np.abs(values) < NEUTRAL] = 0
         return values[np.argsort(-values.real, kind="stable")] / self._period
 
@@ -107,11 +106,12 @@ class SampledLoop:
 
     @cached_property
     def _lifted(self) -> Lifted:
-        return lift([*self._plant, *(system for part in self._controls for system in self._exact(part))])
+        controls = [system for part in self._controls for system in self._exact(part)]
+        return lift([*self._plant, *self._pade_terms, *controls])
 
     @cached_property
     def _plant(self) -> list[StateSpace]:
-        """From the valves' commands to `sensor.true`, from one control instant to the next."""
+        """From the valves' commands to `sensor.true`, over one control period, less the Padé terms."""
         names = [path.target for path in self._paths]
         lateness = np.array([path.time % 1 for path in self._paths])
         process = connect([self._process], names, self._process.outputs)
@@ -121,7 +121,11 @@ class SampledLoop:
             systems.append(
                 shift_register(valve, {x.target: int(x.time) for x in stored if x.source == valve})
             )
-        return systems + [_long_dead_time(path) for path in self._long]
+        return systems
+
+    @cached_property
+    def _pade_terms(self) -> list[StateSpace]:
+        return [_long_dead_time(path) for path in self._long]
 
     def _exact(self, part: Control) -> list[StateSpace | Clocked]:
         period = self._period
@@ -144,25 +148,31 @@ class SampledLoop:
         ]
 
     @cached_property
-    def _averaged(self) -> StateSpace:
-        """The loop at one rate, with each slower hold as a dead time. It leads through the Padé terms."""
+    def _averaged(self) -> list[StateSpace]:
+        """The loop at one rate, with each slower hold as a dead time. It is open at the Padé terms."""
         discrete = [part for part in self._controls if isinstance(part, StateSpace)]
         others = self._steady.linear(part for part in self._controls if not isinstance(part, StateSpace))
         given = [*self._process.outputs, *(name for part in discrete for name in part.outputs)]
         controls = connect(others, given, [name for part in others for name in part.outputs], PADE_ORDER)
-        parts = [*self._plant, *discrete, stepwise(bilinear(controls, -self._period), self._period)]
-        return connect(parts, [path.target + _ERROR for path in self._long], [x.source for x in self._long])
+        return [*self._plant, *discrete, stepwise(bilinear(controls, -self._period), self._period)]
+
+    def _at_pade_terms(self, z: Complex) -> tuple[Complex, Complex, Complex]:
+        """Their responses; and those from their outputs round to their inputs, open and closed there.
+
+        The terms hold most of the states, so it is far quicker to close the loop at each frequency.
+        """
+        terms = np.stack([rational_response(term, z)[:, 0, 0] for term in self._pade_terms], axis=1)
+        rest = connect(self._averaged, [x.target for x in self._long], [x.source for x in self._long])
+        opened = rational_response(rest, z)
+        return terms, opened, opened @ np.linalg.inv(np.eye(len(self._long)) - terms[:, :, None] * opened)
 
     def _pade_terms_are_harmless(self) -> bool:
         """By the small-gain theorem: whether their errors are too small to move a pole across the circle."""
         lengths, modes = np.floor([path.time for path in self._long]), self.eigenvalues * self._period
         lowest = 1 / lengths.max()
         angles = np.unique([*np.geomspace(lowest, np.pi, 400), *np.clip(abs(modes.imag), lowest, np.pi)])
-        z = np.exp(1j * angles)
-        terms = np.stack([rational_response(_long_dead_time(x), z)[:, 0, 0] for x in self._long], axis=1)
+        terms, opened, closed = self._at_pade_terms(np.exp(1j * angles))
         errors = np.maximum.accumulate(abs(terms - np.exp(-1j * np.outer(angles, lengths))))
-        closed = rational_response(self._averaged, z)
-        opened = closed @ np.linalg.inv(np.eye(len(lengths)) + terms[:, :, None] * closed)
         # Either the errors are small, or no phase at all could matter. Both leave room for peaks in between.
         safe = (_gain(closed * errors[:, None, :]) < 0.5) | (_gain(opened) < 0.9)
         # One growing mode at a frequency where the terms are right settles the matter too.
@@ -185,16 +195,10 @@ def _too_long_to_store(paths: Sequence[Delay], room: int) -> list[Delay]:
 
 
 def _long_dead_time(path: Delay) -> StateSpace:
-    """A discrete Padé term for its whole periods, with a second input that adds the term's error."""
+    """A discrete Padé term for its whole periods."""
     half = int(path.time) / 2
     halves = [Delay(path.source, "halfway", half), Delay("halfway", path.target, half)]
-    term = stepwise(bilinear(connect(halves, path.inputs, path.outputs, _LONG_ORDER), -1.0), 1.0)
-    return replace(
-        term,
-        B=np.pad(term.B, ((0, 0), (0, 1))),
-        D=np.hstack([term.D, [[1.0]]]),
-        inputs=(path.source, path.target + _ERROR),
-    )
+    return stepwise(bilinear(connect(halves, path.inputs, path.outputs, _LONG_ORDER), -1.0), 1.0)
 
 
 def _unfolded(lifted: Lifted, averaged: Complex) -> Complex:

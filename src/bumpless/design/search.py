@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from bumpless.design.candidates import Candidate, Ranking, describe
-from bumpless.design.gains import Gains, Names, Pairs
+from bumpless.design.gains import NO_SCREENS, Gains, Names, Pairs
 from bumpless.design.integrity import MAX_LOOPS_FOR_ALL_MINORS
 from bumpless.design.interaction import conditioning_problem
 from bumpless.design.mu import Array
@@ -223,7 +223,7 @@ def _why_none(
 
 
 def _cautions(problem: Problem, candidates: list[Candidate]) -> list[str]:
-    notes = []
+    notes = [] if problem.gains.stable else [f"{NO_SCREENS}, so none was used"]
     if any(problem.minimises_inputs(each.loops) for each in candidates) and len(candidates) > 1:
         notes.append(
             "where every output is controlled the SSD is zero, and the inputs' deviations set the order"

@@ -12,11 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bumpless.design.gains import Gains, Names, Pairs, listed
-from bumpless.design.integrity import SCREENS
 from bumpless.design.interaction import WORST_CONDITION, inverses_and_conditions
 from bumpless.design.mu import Array
-from bumpless.design.pairing import Squares
-from bumpless.model.errors import InputError, at_place, choose
+from bumpless.design.pairing import Squares, screen_for
+from bumpless.model.errors import InputError, at_place
 
 EXTRA_PART_COST = 10.0
 _WORK_NUMBERS = 100_000
@@ -209,5 +208,5 @@ def state_problem(
         limits=np.array([bounds.get(name, np.inf) for name in parts]),
         costs=np.array([prices.get(name, 0.0 if name in installed else EXTRA_PART_COST) for name in parts]),
         nominal=pairs,
-        screen=choose("screen", screen, SCREENS),
+        screen=screen_for(gains, screen),
     )

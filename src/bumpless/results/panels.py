@@ -15,7 +15,7 @@ from bumpless.results.detection import ALARMS
 from bumpless.results.figures import DANGER, FAINT_INK, INK
 from bumpless.results.records import Event
 from bumpless.results.windows import Window
-from bumpless.results.wording import number
+from bumpless.results.wording import number, shown_unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -67,8 +67,8 @@ def draw_panel(axes: Axes, column: str, traces: Sequence[Trace], marks: Sequence
     """Returns the kinds of secondary line that it drew."""
     first = traces[0].run
     tag = column.partition(".")[0]
-    unit = first.signals[tag].unit
-    title = summary.labelled(first, column) + ("" if unit in ("", "1") else f", {unit}")
+    unit = shown_unit(first.signals[tag].unit)
+    title = summary.labelled(first, column) + (f", {unit}" if unit else "")
     inches = axes.bbox.width / axes.figure.dpi
     axes.set_title(title, y=1.0, pad=6, size=min(10.0, 140 * inches / len(title)))
     axes.locator_params(axis="y", nbins=4)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from bumpless.model.errors import InputError
 from bumpless.results.records import Bound, Event
 from bumpless.results.tally import differ, no_tally
-from bumpless.results.wording import number, quantity, spelt_out
+from bumpless.results.wording import number, quantity, shown_unit, spelt_out
 
 if TYPE_CHECKING:
     from bumpless.results.comparison import Comparison
@@ -231,7 +231,7 @@ def _place(bound: Bound) -> tuple[str, str, float]:
 
 
 def _signal_cells(run: Run, column: str) -> list[object]:
-    return [labelled(run, column), run.signals[column.partition(".")[0]].unit]
+    return [labelled(run, column), shown_unit(run.signals[column.partition(".")[0]].unit)]
 
 
 def _limit_cells(run: Run, bound: Bound) -> list[object]:

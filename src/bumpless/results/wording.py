@@ -13,9 +13,14 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value + 0.0:.{digits}g}"  # adding zero drops the sign of −0
 
 
+def shown_unit(unit: str) -> str:
+    """Nothing for the unit "1" of a pure number, which would read as a second number."""
+    return "" if unit == "1" else unit
+
+
 def quantity(value: float, unit: str, digits: int = 4) -> str:
     """A number with its unit, if it has one."""
-    return number(value, digits) if unit in ("", "1") else f"{number(value, digits)} {unit}"
+    return f"{number(value, digits)} {shown_unit(unit)}".rstrip()
 
 
 def spelt_out(name: str) -> str:

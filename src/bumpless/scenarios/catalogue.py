@@ -60,6 +60,18 @@ def added_plants() -> list[str | Plant]:
     return [source for _, source in _ADDED.values()]
 
 
+def is_installed(name: str) -> bool:
+    """Whether a new process would find this plant without `add_plant`."""
+    name = name.strip().casefold()
+    return name in _builtin_plants() or (name not in _ADDED and name in map(str.casefold, _all_plants()))
+
+
+def source_of(name: str) -> str | None:
+    """The function that `add_plant` was given for this plant, if it was given one."""
+    _, source = _ADDED.get(name.strip().casefold(), (None, None))
+    return source if isinstance(source, str) else None
+
+
 def load_plant(plant: str | Plant) -> Plant:
     """The plant of this name."""
     if isinstance(plant, Plant):

@@ -10,6 +10,7 @@ from bumpless.engine.step_check import Sweep
 from bumpless.model.plant import Plant
 from bumpless.model.units import parse_time
 from bumpless.results.records import Trip
+from bumpless.results.wording import quantity
 from bumpless.scenarios.plan import Plan
 
 # Shares of the range that an output sweeps in the run.
@@ -89,8 +90,7 @@ def _end(plan: Plan, run: Ending) -> str:
 
 
 def _amount(plant: Plant, tag: str, value: float) -> str:
-    unit = plant.signals[tag].unit
-    return f"{value:.4g} {'' if unit == '1' else unit}".strip()
+    return quantity(value, plant.signals[tag].unit)
 
 
 def _too_coarse(plan: Plan, evidence: str) -> str:

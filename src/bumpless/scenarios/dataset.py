@@ -147,7 +147,13 @@ class _Source:
             time_unit=plant.time_unit,
             study=study.to_dict(),
         )
-        self.summary = DatasetSummary()
+        self.summary = DatasetSummary(
+            warnings=[
+                f'{text}. The transient that follows counts as "{NORMAL}"' for text in prepared.empty.warnings
+            ]
+        )
+        for text in self.summary.warnings:
+            warnings.warn(text, stacklevel=3)
         self._rows = len(study.cases) * study.settings.runs
         self._threads, self._pad, self._progress = threads_for(self._rows, workers), pad, progress
         firsts = [self._plan(row) for row in range(0, self._rows, study.settings.runs)]

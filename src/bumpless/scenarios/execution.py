@@ -24,6 +24,7 @@ from bumpless.reconfig.supervisor import Supervisor
 from bumpless.reconfig.switch import Switchboard
 from bumpless.results.detection import detection_scores
 from bumpless.results.records import Bound, Event, Trip
+from bumpless.results.wording import quantity
 from bumpless.scenarios.closed_loop import ClosedLoop
 from bumpless.scenarios.coarse_steps import is_in_doubt, plainly_too_coarse
 from bumpless.scenarios.failures import BROKEN, Breakdown
@@ -148,7 +149,7 @@ class Execution:
     def _passed(self, side: Side) -> str:
         unit = self.plan.plant.signals[side.limit.signal].unit
         direction = "above" if side.side == "high" else "below"
-        text = f"{side.limit.description}: {side.limit.signal} {direction} {side.bound:.5g} {unit}"
+        text = f"{side.limit.description}: {side.limit.signal} {direction} {quantity(side.bound, unit, 5)}"
         if side.peak in self.lane and side.allows(self.lane[f"{side.limit.signal}.true"]):
             text += ", between two control instants"
         return text

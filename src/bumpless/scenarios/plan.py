@@ -20,6 +20,7 @@ from bumpless.reconfig.entries import Timing
 from bumpless.reconfig.faults import PlannedFault, plan_fault
 from bumpless.reconfig.rules import PlannedSwitch, Reconfigure
 from bumpless.reconfig.switch import SwitchPolicy
+from bumpless.results.wording import quantity
 from bumpless.scenarios.catalogue import load_plant
 from bumpless.scenarios.changes import Disturbance, Manual, SetPoint
 from bumpless.scenarios.files import self_contained
@@ -209,7 +210,9 @@ class _Planner:
         part = self.plant.find(entry.name, signals.Disturbance)
         value = part.switched_on if entry.value is None else entry.value
         if value is None and entry.series is None:
-            raise InputError(f"{part.tag} needs a value in {part.unit}; its nominal one is {part.nominal:g}")
+            raise InputError(
+                f"{part.tag} needs a value; its nominal one is {quantity(part.nominal, part.unit, 6)}"
+            )
         return self._change("disturbance", part.tag, entry, value)
 
     def _names(self) -> Names:

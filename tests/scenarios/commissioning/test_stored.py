@@ -28,7 +28,7 @@ def test_a_plan_of_format_1_opens_whole_and_can_be_included():
 @pytest.mark.parametrize(
     ("load", "source", "old", "new", "message"),
     [
-        (bl.load_validation, VALIDATION, '"format_version": 1', '"format_version": 2', "upgrade Bumpless"),
+        (bl.load_validation, VALIDATION, '"format_version": 1', '"format_version": 3', "upgrade Bumpless"),
         (bl.load_validation, VALIDATION, '"validation"', '"recipe"', "not a stored validation"),
         (bl.load_validation, VALIDATION, "}", "", "damaged or cut short"),
         (bl.load_plan, PLAN, "format_version = 1", "format_version = 2", "upgrade Bumpless"),

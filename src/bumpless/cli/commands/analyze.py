@@ -102,8 +102,12 @@ def _print_analysis(analysis: Analysis) -> None:
     print_table(["", *(moved.rjust(7) for _, moved in analysis.pairs)], rows, title="Relative gains")
     measures: list[list[object]] = [
         ["RGA number", analysis.rga_number, ""],
-        ["Niederlinski index", analysis.niederlinski, "must be positive"],
-        ["μ(E)", analysis.mu, "below 1, the loops may be detuned or opened freely"],
+        ["Niederlinski index", analysis.niederlinski, "must be positive" if analysis.screens else ""],
+        [
+            "μ(E)",
+            analysis.mu,
+            "below 1, the loops may be detuned or opened freely" if analysis.screens else "",
+        ],
         ["minimum singular value", analysis.min_singular_value, ""],
         ["condition number", analysis.condition_number, ""],
         ["SSD", analysis.ssd, "of the uncontrolled outputs"],

@@ -59,15 +59,19 @@ def command(
             warnings.warn(f"the search goes on without a checkpoint: {failure}", stacklevel=1)
 
     campaign = campaigns.campaign_from(file, include, plant=plant, structure=structure)
-    with progress_bar("Hardening") as progress:
-        plan = harden(
-            campaign,
-            budget=budget,
-            fresh_seeds=fresh_seeds,
-            workers=workers,
-            progress=progress,
-            on_update=checkpoint,
-        )
+    try:
+        with progress_bar("Hardening") as progress:
+            plan = harden(
+                campaign,
+                budget=budget,
+                fresh_seeds=fresh_seeds,
+                workers=workers,
+                progress=progress,
+                on_update=checkpoint,
+            )
+    except KeyboardInterrupt:  # before the search, or for a second time
+        note(f"Interrupted; {_what_is_kept(output, latest)}.")
+        raise
     evidence = plan.evidence
     found_anything = evidence.complete or any(fault.unreconfigured for fault in plan.faults)
     place = place_for(plan, output) if output and found_anything else None
@@ -76,10 +80,19 @@ def command(
             print_json(_as_json(plan))
         else:
             _print(plan)
-    if not evidence.complete:
-        note("The search did not settle every fault; a longer --budget may cover more.")
+        if evidence.interrupted:
+            when = "" if evidence.complete else " before every fault was settled"
+            note(f"Interrupted{when}; {_what_is_kept(output, latest)}.")
+        elif not evidence.complete:
+            note("The search did not settle every fault; a longer --budget may cover more.")
     if evidence.interrupted:
         raise Exit(1)
+
+
+def _what_is_kept(output: Path | None, saved: Path | None) -> str:
+    if saved:
+        return f"{saved} holds the plan so far, and the same command searches again from the start"
+    return f"nothing was written to {output}" if output else "no plan was written, since there is no -o FILE"
 
 
 def _chosen(plan: ReconfigurationPlan) -> dict[str, Attempt]:

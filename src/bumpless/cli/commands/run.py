@@ -19,6 +19,7 @@ from bumpless.cli.options import (
 )
 from bumpless.cli.writing import check_outputs
 from bumpless.model import file_kinds
+from bumpless.model.errors import at_place
 
 
 def command(
@@ -46,11 +47,19 @@ def command(
 
     from bumpless.cli import runs
     from bumpless.results.figures import preparing_to_draw
+    from bumpless.results.run import load_run
     from bumpless.results.storage import is_stored
     from bumpless.scenarios.files import load_scenario
+    from bumpless.scenarios.repeats import checked_against
+    from bumpless.scenarios.scenario import Scenario
 
-    scenario = runs.stored_scenario(source) if is_stored(source) else load_scenario(source)
-    scenario = scenario.replace(
+    stored = load_run(source) if is_stored(source) else None
+    if stored is None:
+        original = load_scenario(source)
+    else:
+        with at_place(source):
+            original = Scenario(**stored.scenario)
+    scenario = original.replace(
         **given(seed=seed, structure=structure, duration=duration, integrator=integrator)
     )
     shown = split_names(signals)
@@ -58,4 +67,6 @@ def command(
 
     with preparing_to_draw(bool(plot or report)):
         run = runs.simulate_with_progress(scenario)
+    if stored is not None and scenario.to_dict() == original.to_dict():
+        run = checked_against(stored, run)
     runs.hand_over(run, shown, as_json, output=output, csv=csv, plot=plot, report=report)

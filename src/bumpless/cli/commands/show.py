@@ -71,10 +71,10 @@ def _show_run(path: str, as_json: bool) -> None:
 
 def _show_stored_study(path: str, as_json: bool) -> None:
     from bumpless.cli import runs
-    from bumpless.results.study.file import load_study_result
     from bumpless.results.study.summary import as_data
+    from bumpless.scenarios.study.stored import load_with_warnings
 
-    result = load_study_result(path)
+    result = load_with_warnings(path)
     if as_json:
         print_json({"kind": "study results"} | as_data(result))
     else:

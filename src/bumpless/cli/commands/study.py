@@ -58,10 +58,11 @@ def command(
     from bumpless.results.figures import save_figure
     from bumpless.results.storage import is_stored
     from bumpless.results.study import summary
-    from bumpless.results.study.file import LastStepError, load_study_result
+    from bumpless.results.study.file import LastStepError
     from bumpless.scenarios.study.definition import load_study
     from bumpless.scenarios.study.recipe import prepare
     from bumpless.scenarios.study.running import run_prepared
+    from bumpless.scenarios.study.stored import load_with_warnings
 
     shown = split_names(signals)
     changes = given(runs=runs, seed=seed)
@@ -69,7 +70,7 @@ def command(
     if is_stored(source):
         if changes or output or workers or scheduler:
             raise InputError(f"{source} holds results, which are only summarised; to run, name the TOML file")
-        result = load_study_result(source)
+        result = load_with_warnings(source)
     else:
         study = load_study(source, **changes)
         with at_place(source):

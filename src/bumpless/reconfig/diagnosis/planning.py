@@ -20,6 +20,7 @@ from bumpless.reconfig.diagnosis.trained import PCADetector, Sampler
 from bumpless.reconfig.diagnosis.valves import KnownFlow, ValveDetector, healthy_lag, known_flows
 from bumpless.reconfig.diagnosis.watch import PlannedDetector
 from bumpless.reconfig.entries import Timing
+from bumpless.results.wording import quantity
 
 # In samples. A lost sensor is found first, so that its valve is not blamed for it.
 _PERSIST = {"valve": 10, "position": 10, "frozen": 5, "range": 3, "cusum": 1, "pca": 6, "custom": 1}
@@ -133,7 +134,7 @@ class _Planner:
         tolerance = parse_amount(usual if entry.tolerance is None else entry.tolerance, travel)
         noise = parse_amount(_POSITION_NOISE if entry.noise is None else entry.noise, travel)
         if tolerance <= 0 or noise < 0:
-            raise InputError(f"{tag} needs a tolerance above zero and no negative noise, in {valve.unit}")
+            raise InputError(f"{tag} needs a tolerance above {quantity(0, valve.unit)} and no negative noise")
         lag = _lag_of(self.plant, valve) if entry.lag is None else self._time(entry.lag)
         settings = {
             "expected": self.point[tag],

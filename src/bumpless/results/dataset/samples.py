@@ -64,6 +64,8 @@ class DatasetSummary:
     """The number of samples with each label."""
     failed: list[str] = field(default_factory=list)
     """Each run that could not be computed and is left out, with the reason."""
+    warnings: list[str] = field(default_factory=list)
+    """Why some runs leave the operating point at once, which no label shows."""
 
     def add(self, run: LabelledRun) -> None:
         self.runs += 1

@@ -19,7 +19,7 @@ from typing import Any
 from bumpless.results.papers.criteria import CRITERIA
 from bumpless.results.papers.records import Curve, Item, Paper, Plot, Value
 from bumpless.results.run import Run
-from bumpless.results.wording import spelt_out
+from bumpless.results.wording import shown_unit, spelt_out
 
 Cells = Mapping[tuple[str, str], float | str]
 Scenarios = Mapping[str, Mapping[str, Any]]
@@ -109,8 +109,8 @@ def trends(figure: str, signals: str, runs: Mapping[str, Run]) -> list[Plot]:
             Curve(name, run.time.copy(), run[shown].copy(), run.trip is not None)
             for name, run in runs.items()
         ]
-        words = [column, spelt_out(info.name) * (info.name != tag), info.unit]
-        title = ", ".join(word for word in words if word not in ("", "1"))
+        words = [column, spelt_out(info.name) * (info.name != tag), shown_unit(info.unit)]
+        title = ", ".join(filter(None, words))
         plots.append(Plot(f"{figure}: {title}", f"time, {first.time_unit}", curves))
     return plots
 

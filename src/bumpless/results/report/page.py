@@ -110,6 +110,8 @@ class Page:
     facts: dict[str, str]
     sections: dict[str, Sequence[Part]]
     description: str = ""
+    cautions: Sequence[str] = ()
+    """Warnings that bear on the whole page."""
 
     def to_html(self) -> str:
         sections = {title: parts for title, parts in self.sections.items() if parts}

@@ -12,6 +12,7 @@ import numpy as np
 from bumpless.results.figures import COLOURS, DANGER, FAINT_INK, INK, styled_figure
 from bumpless.results.study.statistics import comparisons
 from bumpless.results.study.summary import headline, labelled, shown_metrics
+from bumpless.results.wording import shown_unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -170,6 +171,8 @@ def _draw_envelopes(axes: Axes, result: StudyResult, signal: str) -> None:
         if limit.signal == signal and limit.trips and 2 * bottom - top < limit.limit < 2 * top - bottom:
             axes.axhline(limit.limit, color=DANGER, linewidth=0.9)
     which = "tripped runs" if result.header.trajectories == "tripped" else "runs still up"
-    axes.set(title=f"{signal} of {which}: median, 5 to 95 %", ylabel=result.header.signals[signal].unit)
+    axes.set(
+        title=f"{signal} of {which}: median, 5 to 95 %", ylabel=shown_unit(result.header.signals[signal].unit)
+    )
     axes.set_xlabel(f"time [{result.header.time_unit}]")
     axes.margins(x=0)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bumpless.results.detection import detection_scores
 from bumpless.results.records import SignalInfo
 
 OUTCOME, END_TIME, TRIP = "outcome", "end_time", "trip"
@@ -84,13 +85,26 @@ class Header:
     scored: tuple[str, ...]
     time_unit: str
     columns: Mapping[str, Column]
-    """All but the metrics, which the rows bring with them."""
+    """All but the metrics, which follow from `scored`."""
     limits: tuple[Limit, ...]
     signals: Mapping[str, SignalInfo]
     aliases: Mapping[str, str]
     key_signals: tuple[str, ...]
     totals: Mapping[str, str]
     """The unit of each of the plant's totals."""
+
+    @property
+    def metrics(self) -> list[str]:
+        """The columns that a run has unless it fails."""
+        outputs, valves = (
+            [tag for tag, info in self.signals.items() if info.kind == kind and tag in self.scored]
+            for kind in ("output", "input")
+        )
+        names = [f"{metric}_{tag}" for metric in ("iae", "emax") for tag in outputs]
+        names += [f"eu_{tag}" for tag in valves]
+        names += self.totals if self.scored else ()
+        names += detection_scores(()) if any(case.scenario.get("diagnosers") for case in self.cases) else ()
+        return names
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)

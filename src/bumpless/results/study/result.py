@@ -18,7 +18,7 @@ from bumpless.model.plant import Plant, fold_name
 from bumpless.results.study import plots, statistics, summary
 from bumpless.results.study.records import OUTCOME, Column, Header, Row
 from bumpless.results.summary import as_html
-from bumpless.results.wording import spreadsheet_text
+from bumpless.results.wording import shown_unit, spreadsheet_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,6 +42,8 @@ class StudyResult:
         By row, the kept "time" and signals. Those in a file are read when they are asked for.
     failures
         By row, why a run failed.
+    warnings
+        The "warning" events of its runs, each once. A file does not hold them, since the plant gives them.
     """
 
     def __init__(self, header: Header, quantiles: NDArray[np.float64], plant: str | Plant) -> None:
@@ -49,8 +51,11 @@ class StudyResult:
         self.cases = tuple(case.label for case in header.cases)
         self.planned_runs = header.runs * len(header.cases)
         self.failures: dict[int, str] = {}
+        self.warnings: tuple[str, ...] = ()
         self.trajectories: Any = {}
-        self.stored = {name: np.full(self.planned_runs, np.nan) for name in header.columns}
+        self.stored = {
+            name: np.full(self.planned_runs, np.nan) for name in (*header.columns, *header.metrics)
+        }
         """Every column as numbers, with NaN for what a row lacks."""
 
     def add(self, row: Row) -> None:
@@ -103,7 +108,7 @@ class StudyResult:
             return header.columns[name]
         if metric not in _METRICS or tag not in header.signals:
             return Column("metric", header.totals.get(name, header.time_unit if "delay" in name else ""))
-        unit = "" if header.signals[tag].unit == "1" else header.signals[tag].unit
+        unit = shown_unit(header.signals[tag].unit)
         unit = f"({unit})²" if metric == "eu" and unit else unit
         return Column("metric", unit if metric == "emax" else f"{unit} {header.time_unit}".strip())
 
@@ -196,6 +201,7 @@ class StudyResult:
     def __str__(self) -> str:
         lines = [summary.headline(self)]
         lines += [f"  {label}: {self.trips(index)}" for index, label in enumerate(self.cases)]
+        lines += [f"  warning: {text}" for text in self.warnings]
         return "\n".join(lines)
 
     def __repr__(self) -> str:

@@ -13,7 +13,7 @@ from bumpless.model.errors import InputError
 from bumpless.results.study.records import COMPLETED, END_TIME, FAILED, OUTCOME, TRIP, TRIPPED
 from bumpless.results.study.statistics import comparisons, paired_outcomes, percent
 from bumpless.results.summary import Table
-from bumpless.results.wording import number, quantity
+from bumpless.results.wording import number, quantity, shown_unit
 
 if TYPE_CHECKING:
     from bumpless.results.study.result import StudyResult
@@ -89,11 +89,12 @@ def tables(result: StudyResult, asked: Sequence[str] | None = None) -> list[Tabl
             [*_driver_rows(result)],
         ),
         Table(f"Failed runs: {len(result.failures):,}", ["row", "cause"], failures),
+        Table("Warnings", [""], [[text] for text in result.warnings]),
     ]
 
 
 def labelled(result: StudyResult, name: str) -> str:
-    unit = result.column(name).unit
+    unit = shown_unit(result.column(name).unit)
     return f"{name} [{unit}]" if unit else name
 
 
@@ -201,4 +202,5 @@ def as_data(result: StudyResult, asked: Sequence[str] | None = None) -> dict[str
         "time_unit": result.header.time_unit,
         "cases": cases,
         "comparisons": pairs,
+        "warnings": list(result.warnings),
     }

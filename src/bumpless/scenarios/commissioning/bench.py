@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -28,11 +29,13 @@ from bumpless.scenarios.execution import Finished
 from bumpless.scenarios.layout import Layout
 from bumpless.scenarios.parallel import run_in_threads, threads_for
 from bumpless.scenarios.plan import MAX_RECORDS, Plan, plan
+from bumpless.scenarios.repeats import Ending, difference, how_it_ends
 from bumpless.scenarios.scenario import Scenario
 from bumpless.scenarios.scores import scoring_periods
 
 Progress = Callable[[float], None]
 MAX_RUNS = 200_000
+_TIME_DIGITS = 3
 UNCOMPUTED = "could not be computed"
 """How a problem starts if it is one of the numerics, and so says nothing about the plant."""
 
@@ -135,14 +138,9 @@ class Bench:
             next(self._problems(finished), ""),
             lasted,
             None if nearest is None else left(nearest),
-            "" if nearest is None else self._approach(nearest),
+            "" if nearest is None else approach(self.plant, nearest),
             fmean(errors) / (finished.end_time or 1.0),
         )
-
-    def _approach(self, bound: Bound) -> str:
-        unit = self.plant.signals[bound.signal].unit
-        distance = f"comes within {quantity(bound.margin, unit, 2)} of" if bound.margin >= 0 else "passes"
-        return f"{bound.description} ({bound.signal}) {distance} its limit, {quantity(bound.limit, unit)}"
 
     def _problems(self, finished: Finished) -> Iterator[str]:
         events, unit = finished.events, self.plant.time_unit
@@ -153,10 +151,10 @@ class Bench:
                 causes |= dict.fromkeys(f"{each.target}.sp" for each in before if each.kind == "setpoint")
                 after = f" after {' and '.join(causes)}" if causes else ""
                 verb = "trips" if event.kind == "trip" else "raises an alarm"
-                yield f"{verb} at {quantity(event.time, unit, 3)}{after}, on {event.text}"
+                yield f"{verb} at {quantity(event.time, unit, _TIME_DIGITS)}{after}, on {event.text}"
         for bound in finished.bounds:
             if bound.trips and bound.margin < self._margins.get(bound.signal, 0.0):
-                yield f"{self._approach(bound)}, and the margin must be {self._margins[bound.signal]:g}"
+                yield f"{approach(self.plant, bound)}, and the margin must be {self._margins[bound.signal]:g}"
         for key, ceiling in self._ceilings.items():
             if math.isnan(finished.scores[key]):
                 yield f"{key} is undefined, since its divisor is zero throughout"
@@ -193,6 +191,25 @@ class Bench:
             totals={total.name: fmean(x[total.name] for x in whole) for total in self.plant.totals if whole},
             replay=_with_only_what_it_uses(planned),
         )
+
+
+def approach(plant: Plant, bound: Bound) -> str:
+    unit = plant.signals[bound.signal].unit
+    distance = f"comes within {quantity(bound.margin, unit, 2)} of" if bound.margin >= 0 else "passes"
+    return f"{bound.description} ({bound.signal}) {distance} its limit, {quantity(bound.limit, unit)}"
+
+
+def difference_from(trial: Trial, again: Finished) -> str:
+    """How a trial's worst run, simulated again, differs from what the trial says of it."""
+    plant, trip = again.plan.plant, re.match(r"trips at \S+ \w+", trial.problem)
+    outcome = "failed" if uncomputed([trial]) else "completed"
+    stored = trip[0] if trip else how_it_ends(outcome, math.nan, plant.time_unit)
+    now = how_it_ends(again.outcome, again.end_time, plant.time_unit, _TIME_DIGITS)
+    if found := difference(Ending(stored), Ending(now)):
+        return found
+    if trial.nearest and trial.nearest not in [approach(plant, bound) for bound in again.bounds]:
+        return f"it no longer holds that {trial.nearest}"
+    return ""
 
 
 def _finely_recorded(planned: Plan) -> Plan:

@@ -30,6 +30,7 @@ from bumpless.scenarios.commissioning.tuning import FRESH_RUNS, Score, free_name
 from bumpless.scenarios.commissioning.validation import fault_result, with_rules
 from bumpless.scenarios.plan import plan
 from bumpless.scenarios.scenario import Scenario
+from bumpless.scenarios.study.fingerprint import model_print
 
 LEAST_SHARE = 0.99
 """Of the fresh runs that must pass, in each scenario, for a fault to count as covered."""
@@ -118,7 +119,11 @@ class _Hardener:
             reconfigure=self.rules,
             structures=self.campaign.structures | self.structures,
             evidence=Evidence(
-                campaign=self.campaign, faults=faults, attempts=self.attempts, complete=not self.unsettled
+                campaign=self.campaign,
+                faults=faults,
+                attempts=self.attempts,
+                complete=not self.unsettled,
+                model=model_print(self.programme.plant),
             ),
         )
 

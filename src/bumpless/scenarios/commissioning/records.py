@@ -20,7 +20,7 @@ from bumpless.scenarios.commissioning.campaign import Campaign
 from bumpless.scenarios.files import EVIDENCE, stored_evidence, warn_of_partial_plan
 from bumpless.scenarios.scenario import Definitions, Scenario
 
-VALIDATION_VERSION = 1
+VALIDATION_VERSION = 2
 THIN_MARGIN = 0.1
 """Of the distance from the operating point to a limit."""
 
@@ -124,6 +124,8 @@ class Validation(Spec):
 
     campaign: Campaign
     candidates: tuple[Verdict, ...]
+    model: str = ""
+    """The version of Bumpless and a fingerprint of the plant; empty in a file of format 1."""
 
     @property
     def passed(self) -> bool:
@@ -162,6 +164,8 @@ class Evidence(Spec):
     complete: bool = True
     """False if the search was interrupted, or ran out of time."""
     interrupted: bool = False
+    model: str = ""
+    """The version of Bumpless and a fingerprint of the plant, if the file holds them."""
 
 
 class ReconfigurationPlan(Definitions):
@@ -193,8 +197,14 @@ class ReconfigurationPlan(Definitions):
             **{key: getattr(self, key) for key in ("description", "reconfigure", "structures")}
         )
         note = "\n# The rest is the evidence, for the report command. Scenarios ignore it.\n"
-        evidence = json.dumps(self.evidence.to_dict(), separators=(",", ":"))
-        text = plan.to_toml() + note + tomli_w.dumps({EVIDENCE: {"json": evidence}})
+        content = self.evidence.to_dict()
+        content.pop("model", None)  # beside the JSON, where a reader that does not know it passes it over
+        evidence = json.dumps(content, separators=(",", ":"))
+        text = (
+            plan.to_toml()
+            + note
+            + tomli_w.dumps({EVIDENCE: {"model": self.evidence.model, "json": evidence}})
+        )
         write_text(place, file_kinds.PLAN, text)
         if place != user_path(path):
             warnings.warn(kept_beside(path, place), stacklevel=2)
@@ -240,7 +250,8 @@ def load_plan(path: PathLike) -> ReconfigurationPlan:
             raise InputError(
                 "it holds no evidence, so harden did not write it; validate --include checks its rules"
             )
-        return ReconfigurationPlan(**content, evidence=_parsed(evidence["json"]))
+        model = {"model": evidence.get("model", "")}
+        return ReconfigurationPlan(**content, evidence=_parsed(evidence["json"]) | model)
 
 
 def load_validation(path: PathLike) -> Validation:
@@ -250,9 +261,9 @@ def load_validation(path: PathLike) -> Validation:
         content = _parsed(text)
         if content.pop("kind", None) != "validation":
             raise InputError("it is not a stored validation; make one with bumpless validate -o")
-        if (version := content.pop("format_version", None)) != VALIDATION_VERSION:
+        if (version := content.pop("format_version", None)) not in range(1, VALIDATION_VERSION + 1):
             raise InputError(
-                f"this Bumpless reads version {VALIDATION_VERSION}, not {version!r}; upgrade Bumpless"
+                f"this Bumpless reads versions up to {VALIDATION_VERSION}, not {version!r}; upgrade Bumpless"
             )
         return Validation(**content)
 

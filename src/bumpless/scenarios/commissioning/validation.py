@@ -9,6 +9,7 @@ from bumpless.controllers.loop import Loop
 from bumpless.controllers.structure import STABILISING, Structure
 from bumpless.design.analysis import analyze
 from bumpless.design.exact_gains import plant_gains
+from bumpless.design.gains import NO_SCREENS, Gains
 from bumpless.model.errors import BumplessError, InputError, at_place
 from bumpless.model.signals import Input, Output
 from bumpless.reconfig.rules import Reconfigure
@@ -33,6 +34,7 @@ from bumpless.scenarios.commissioning.records import (
 )
 from bumpless.scenarios.plan import plan
 from bumpless.scenarios.scenario import Scenario
+from bumpless.scenarios.study.fingerprint import model_print
 
 
 def validate(
@@ -75,7 +77,7 @@ def validate(
         _verdict(each, [next(trials) for _ in each.scenarios], [next(results) for _ in each.faults], coverage)
         for each in programmes
     ]
-    return Validation(campaign=campaign, candidates=verdicts)
+    return Validation(campaign=campaign, candidates=verdicts, model=model_print(first.plant))
 
 
 def with_rules(case: FaultTrials, rules: Sequence[Reconfigure]) -> list[Scenario]:
@@ -116,7 +118,8 @@ def fault_result(
 def _verdict(
     programme: Programme, trials: list[Trial], faults: list[FaultResult], coverage: float
 ) -> Verdict:
-    screens, (stability, doubts) = _screens(programme), _stability(programme)
+    gains, (stability, doubts) = _gains(programme), _stability(programme)
+    screens = _screens(gains) if gains and gains.stable else None
     failures = [
         f"{trial.name}: {trial.problem} ({trial.runs - trial.passed} of {trial.runs} runs)"
         for trial in trials
@@ -130,6 +133,8 @@ def _verdict(
 
     thin = [t for t in trials if not t.problem and t.margin is not None and t.margin < THIN_MARGIN]
     warnings = [f"thin margin in {trial.name}: {trial.nearest}" for trial in thin]
+    if gains and not gains.stable:
+        warnings.append(NO_SCREENS)
     if screens and not screens.passes:
         worst = min(zip(screens.relative_gains, screens.pairs, strict=True))
         warnings.append(
@@ -162,8 +167,8 @@ def _verdict(
     )
 
 
-def _screens(programme: Programme) -> Screens | None:
-    """None where they do not apply, as for decouplers and ratio schemes."""
+def _gains(programme: Programme) -> Gains | None:
+    """Its own loops are on the diagonal. None if it has no gains, as for decouplers and ratio schemes."""
     pairs = [(loop.cv, loop.mv) for loop in programme.loops]
     if not pairs:
         return None
@@ -180,9 +185,16 @@ def _screens(programme: Programme) -> Screens | None:
     )
     try:
         try:  # where the candidate's loops bring the plant to rest
-            gains = gains_under(Structure(base=STABILISING, loops=programme.loops), open=inputs)
+            return gains_under(Structure(base=STABILISING, loops=programme.loops), open=inputs)
         except BumplessError:
-            gains = gains_under(STABILISING)
+            return gains_under(STABILISING)
+    except BumplessError:
+        return None
+
+
+def _screens(gains: Gains) -> Screens | None:
+    pairs = list(zip(gains.outputs, gains.inputs, strict=True))
+    try:
         found = analyze(gains, pairs)
     except BumplessError:
         return None

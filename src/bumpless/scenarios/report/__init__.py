@@ -21,7 +21,8 @@ Result = Validation | ReconfigurationPlan | StudyResult | Run
 def write_report(result: Result, path: PathLike, *, plant: Plant | None = None) -> None:
     """Write one self-contained HTML page for a review: verdicts, flowsheets, trends and how to repeat it.
 
-    The trends of a validation, plan or study come from simulating a few of its runs again.
+    The trends of a validation, plan or study come from simulating a few of its runs again. If the plant or
+    those runs are no longer the stored ones, it warns, and the page has the warning in place of its trends.
 
     Parameters
     ----------

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 from collections.abc import Callable, Collection, Mapping, Sequence
 
 from bumpless.controllers.block import Block
@@ -14,12 +15,13 @@ from bumpless.model.plant import Plant
 from bumpless.model.signals import Input, Output
 from bumpless.results.report.drawing import Link, draw
 from bumpless.results.report.flowsheet import flowsheet_of
-from bumpless.results.report.page import Cell, Part, Tone
+from bumpless.results.report.page import Cell, Commands, Part, Tone
 from bumpless.results.summary import Table
 from bumpless.results.wording import number, spelt_out
-from bumpless.scenarios.catalogue import load_plant
+from bumpless.scenarios.catalogue import is_installed, load_plant, source_of
 
 MOST_LINKS = 60
+NOT_AS_STORED = "The trends are left out, since simulating again no longer gives the stored runs."
 _CHANGES: dict[str, Tone] = {"dropped": "bad", "new": "good", "retuned": "thin"}
 Paths = dict[tuple[str, str], frozenset[str]]
 """By (sensor, what it moves), the descriptions of the blocks between the two."""
@@ -31,6 +33,17 @@ def or_why_not(what: str, make: Callable[[], list[Part]]) -> list[Part]:
         return make()
     except BumplessError as error:
         return [f"{what} left out: {error}."]
+
+
+def commands(plant: str | Plant, lines: Sequence[str]) -> list[Part]:
+    """Command lines, from what follows "bumpless" in each. They make a plant of the user's own known."""
+    name = plant.name if isinstance(plant, Plant) else plant
+    if is_installed(name):
+        return [Commands([f"bumpless {line}" for line in lines])]
+    source = source_of(name)
+    program = f"bumpless --add-plant {shlex.quote(source or 'FILE.py:FUNCTION')}"
+    hint = f'For FILE.py:FUNCTION, put the file and the function that returns the plant "{name}".'
+    return [Commands([f"{program} {line}" for line in lines]), *([] if source else [hint])]
 
 
 def plant_title(plant: str | Plant) -> str:

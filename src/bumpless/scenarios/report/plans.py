@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from bumpless.model.plant import Plant
 from bumpless.results.report.charts import Option, pareto
-from bumpless.results.report.page import Charts, Commands, Finding, Heading, Listing, Matrix, Page, Part
+from bumpless.results.report.page import Charts, Finding, Heading, Listing, Matrix, Page, Part
 from bumpless.scenarios.commissioning.bench import uncomputed
 from bumpless.scenarios.commissioning.records import THIN_MARGIN, Attempt, FaultResult, ReconfigurationPlan
 from bumpless.scenarios.commissioning.tuning import one_structure
@@ -50,18 +50,20 @@ def plan_page(plan: ReconfigurationPlan, plant: Plant | None) -> Page:
         "How to repeat it": [
             "Save the files below. The first command searches again, and may find another plan, since "
             "its budget is a time. The second checks this plan.",
-            Commands(
+            *exhibits.commands(
+                used,
                 [
-                    "bumpless harden campaign.toml -o new-plan.toml --report report.html",
-                    "bumpless validate campaign.toml --include plan.toml",
+                    "harden campaign.toml -o new-plan.toml --report report.html",
+                    "validate campaign.toml --include plan.toml",
                     *replays.commands(),
-                ]
+                ],
             ),
             Listing("plan.toml", rules.to_toml(), "the rules and structures, for any scenario to include"),
             campaign_file(evidence.campaign),
             *replays.parts(),
         ],
     }
+    drawn, cautions = with_trends(used, evidence.model, "the stored plan", sections)
     return Page(
         kind="Reconfiguration plan",
         title=f"{nominal} on {exhibits.plant_title(used)}",
@@ -78,7 +80,8 @@ def plan_page(plan: ReconfigurationPlan, plant: Plant | None) -> Page:
             or "none",
             **conditions(evidence.campaign),
         },
-        sections=with_trends(used, sections),
+        sections=drawn,
+        cautions=cautions,
     )
 
 
@@ -147,7 +150,7 @@ def _uncovered(plan: ReconfigurationPlan, faults: Sequence[FaultResult]) -> list
         scenario = trial.replay.replace(name=f"{trial.replay.structure} in {trial.name}")
         parts += [
             Heading(named(fault), fault.note),
-            Trends([scenario], 2),
+            Trends([scenario], [trial], 2),
             _paretos(plan, fault),
         ]
     return parts

@@ -6,11 +6,17 @@ from bumpless.controllers.structure import STABILISING
 from bumpless.model.plant import Plant
 from bumpless.results import summary
 from bumpless.results.report.charts import trends
-from bumpless.results.report.page import Commands, Finding, Listing, Page, Part, Tone
+from bumpless.results.report.page import Finding, Listing, Page, Part, Tone
 from bumpless.results.run import Run
 from bumpless.results.wording import quantity
 from bumpless.scenarios.commissioning.records import THIN_MARGIN
-from bumpless.scenarios.report.exhibits import or_why_not, plant_title, structure_parts, switch_parts
+from bumpless.scenarios.report.exhibits import (
+    commands,
+    or_why_not,
+    plant_title,
+    structure_parts,
+    switch_parts,
+)
 from bumpless.scenarios.scenario import FORMAT_VERSION, Definitions
 
 _MOST_TRENDS, _MOST_SWITCHES, _MOST_ALARMS = 12, 4, 5
@@ -28,6 +34,7 @@ def run_page(run: Run, plant: Plant | None) -> Page:
         description=scenario.get("description", ""),
         headline=f"{run.name} {summary.verdict(run)}.",
         tone=finding.tone,
+        cautions=[event.text for event in run.events if event.kind == "warning"],
         facts={
             "plant": plant_title(plant or run.plant),
             "starts with": scenario.get("structure", STABILISING),
@@ -43,7 +50,7 @@ def run_page(run: Run, plant: Plant | None) -> Page:
             "Figures": figures,
             "How to repeat it": [
                 "Save the file below, and run:",
-                Commands(["bumpless run scenario.toml --report report.html"]),
+                *commands(plant or run.plant, ["run scenario.toml --report report.html"]),
                 Listing("scenario.toml", file, "everything that decides the run"),
             ],
         },

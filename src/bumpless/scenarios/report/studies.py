@@ -6,13 +6,13 @@ import math
 
 import numpy as np
 
+from bumpless.model.errors import BumplessError, SimulationError
 from bumpless.model.plant import Plant
 from bumpless.results.report.charts import Option, chart, pareto, trends
 from bumpless.results.report.page import (
     Cell,
     Chart,
     Charts,
-    Commands,
     Finding,
     Heading,
     Listing,
@@ -26,11 +26,13 @@ from bumpless.results.study import plots, summary
 from bumpless.results.study.records import COMPLETED, END_TIME, OUTCOME, TRIPPED
 from bumpless.results.study.result import StudyResult
 from bumpless.results.study.statistics import Trips, comparisons, percent
-from bumpless.scenarios.report.exhibits import or_why_not, plant_title
+from bumpless.scenarios.repeats import UNSEEN_IN_A_CHART, Ending, difference, ending_of, how_it_ends, warn_of
+from bumpless.scenarios.report.exhibits import NOT_AS_STORED, commands, plant_title
 from bumpless.scenarios.report.runs import structures_of
 from bumpless.scenarios.scenario import FORMAT_VERSION
 from bumpless.scenarios.simulate import simulate
 from bumpless.scenarios.study.running import scenario_of
+from bumpless.scenarios.study.stored import ending_of_row, review
 
 _MOST_FINDINGS, _MOST_REPLAYS, _MOST_FILES, _TRENDS = 8, 2, 100, 4
 
@@ -45,13 +47,15 @@ def study_page(result: StudyResult, plant: Plant | None) -> Page:
     headline += f"; {failed:,} more could not be computed" * bool(failed)
     missing = result.planned_runs - result.finished_runs
     headline += f". The study is unfinished: {missing:,} runs are missing." if missing else "."
-    trip_table, *tables = summary.tables(result)
+    trip_table, *tables, _ = summary.tables(result)  # the last has the warnings, which head the page
     few = len(trips) <= _MOST_FINDINGS
+    replays, cautions = _replays(result, plant)
     return Page(
         kind="Study report",
         title=header.name or "Study",
         description=header.description,
         headline=headline,
+        cautions=cautions,
         tone="bad" if tripped else "thin" if failed or missing else "good",
         facts={
             "plant": plant_title(plant or result.plant),
@@ -63,8 +67,8 @@ def study_page(result: StudyResult, plant: Plant | None) -> Page:
             "Verdicts": [_finding(result, case, trips[case]) for case in cases] if few else [trip_table],
             "Coverage": _matrix(result, trips),
             "Statistics": [*_charts(result, trips), *tables] if result.finished_runs else [],
-            "Runs in detail": or_why_not("The replays are", lambda: _replays(result, plant)),
-            "How to repeat it": _repeating(result),
+            "Runs in detail": replays,
+            "How to repeat it": _repeating(result, plant or result.plant),
         },
     )
 
@@ -128,7 +132,7 @@ def _pareto(result: StudyResult, trips: list[Trips], signals: list[str]) -> list
     return [pareto("Trips against error", options, across, "trips, %", maximise=False)] if options else []
 
 
-def _replays(result: StudyResult, plant: Plant | None) -> list[Part]:
+def _telling_rows(result: StudyResult) -> dict[int, str]:
     """The earliest trip of the cases that trip most; and a completed run of the one that trips least."""
     tripped = (result.numbers(OUTCOME) == TRIPPED).reshape(len(result.cases), -1)
     ends = np.where(tripped, result.numbers(END_TIME).reshape(tripped.shape), np.inf)
@@ -140,17 +144,36 @@ def _replays(result: StudyResult, plant: Plant | None) -> list[Part]:
     case = len(result.cases) - 1 - safest
     if len(completed := np.flatnonzero(result.numbers(OUTCOME, case) == COMPLETED)):
         rows[case * result.header.runs + int(completed[0])] = "its first completed run"
+    return rows
+
+
+def _replays(result: StudyResult, plant: Plant | None) -> tuple[list[Part], list[str]]:
+    """Some rows in detail, and the warnings that come of planning and simulating again."""
     parts: list[Part] = []
-    for row, why in rows.items():
-        scenario = scenario_of(result, row, plant)
-        run = simulate(scenario)
-        parts += [Heading(result.cases[row // result.header.runs], f"{why}, row {row}")]
-        parts += [trends([run], _TRENDS), *structures_of(run, plant or result.plant)]
-        parts += [Listing(f"row-{row}.toml", scenario.to_toml(), "replays it with bumpless run")]
-    return parts
+    change, found, cautions = "", "", result.warnings
+    try:
+        change, cautions = review(result, plant)
+        for row, why in _telling_rows(result).items():
+            scenario = scenario_of(result, row, plant)
+            try:
+                run = simulate(scenario)
+                again = ending_of(run)
+            except SimulationError:
+                again = Ending(how_it_ends("failed", math.nan, ""))
+            if found := difference(ending_of_row(result, row), again, UNSEEN_IN_A_CHART):
+                found = f"for row {row} {found}"
+                break
+            parts += [Heading(result.cases[row // result.header.runs], f"{why}, row {row}")]
+            parts += [trends([run], _TRENDS), *structures_of(run, plant or result.plant)]
+            parts += [Listing(f"row-{row}.toml", scenario.to_toml(), "replays it with bumpless run")]
+    except BumplessError as error:
+        parts = [f"The replays are left out: {error}."]
+    if caution := warn_of("the stored study", change, found):
+        return [NOT_AS_STORED], [caution, *cautions]
+    return parts, list(cautions)
 
 
-def _repeating(result: StudyResult) -> list[Part]:
+def _repeating(result: StudyResult, plant: str | Plant) -> list[Part]:
     import tomli_w
 
     header = result.header
@@ -165,9 +188,7 @@ def _repeating(result: StudyResult) -> list[Part]:
     ]
     return [
         "Each case is given below as a study of its own. Any row of a stored study can be run again in full.",
-        Commands(
-            ["bumpless study case-1.toml -o study.h5 --report report.html", "bumpless replay study.h5 0"]
-        ),
+        *commands(plant, ["study case-1.toml -o study.h5 --report report.html", "replay study.h5 0"]),
         *(
             files
             if len(files) <= _MOST_FINDINGS

@@ -12,11 +12,16 @@ from bumpless.model.plant import Plant
 from bumpless.results.report.charts import trends
 from bumpless.results.report.page import Part
 from bumpless.scenarios.batch import run_in_lanes, run_plans
+from bumpless.scenarios.catalogue import load_plant
+from bumpless.scenarios.commissioning.bench import difference_from
+from bumpless.scenarios.commissioning.records import Trial
 from bumpless.scenarios.execution import Finished
 from bumpless.scenarios.plan import plan
-from bumpless.scenarios.report.exhibits import or_why_not
+from bumpless.scenarios.repeats import model_difference, warn_of
+from bumpless.scenarios.report.exhibits import NOT_AS_STORED, or_why_not
 from bumpless.scenarios.scenario import Scenario
 from bumpless.scenarios.simulate import as_run
+from bumpless.scenarios.study.fingerprint import model_print
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,28 +29,46 @@ class Trends:
     """Stands for the overlaid trends of some scenarios, until `with_trends` draws them."""
 
     scenarios: Sequence[Scenario]
+    stored: Sequence[Trial | None]
+    """For each, the trial whose worst run it is, if there is one."""
     signals: int = 4
 
 
 Draft: TypeAlias = Part | Trends
 
 
-def with_trends(plant: str | Plant, sections: Mapping[str, Sequence[Draft]]) -> dict[str, Sequence[Part]]:
+def with_trends(
+    plant: str | Plant, model: str, subject: str, sections: Mapping[str, Sequence[Draft]]
+) -> tuple[dict[str, Sequence[Part]], list[str]]:
+    """The sections with their trends; and the warning, if the plant no longer gives what `subject` holds."""
     wanted = [part for parts in sections.values() for part in parts if isinstance(part, Trends)]
-    drawn: dict[Trends, list[Part]] = {}
+    change, runs, left_out = "", {}, ""
     try:
+        change = model_difference(model, model_print(load_plant(plant)))
         plans = [plan(scenario.replace(plant=plant)) for each in wanted for scenario in each.scenarios]
         finished = iter(run_plans(plans, recorded=None, runner=partial(run_in_lanes, lanes=1)))
+        runs = {each: [next(finished) for _ in each.scenarios] for each in wanted}
     except BumplessError as error:
-        drawn = {each: [f"The trends are left out: {error}."] for each in wanted}
-    else:
-        for each in wanted:
-            runs = [next(finished) for _ in each.scenarios]
-            drawn[each] = or_why_not("The trends are", partial(_charts, runs, each.signals))
-    return {
-        title: [part for draft in drafts for part in (drawn[draft] if isinstance(draft, Trends) else [draft])]
-        for title, drafts in sections.items()
+        left_out = f"The trends are left out: {error}."
+    differences = (
+        f'for "{again.plan.scenario.name}" {found}'
+        for each in runs
+        for trial, again in zip(each.stored, runs[each], strict=True)
+        if trial and (found := difference_from(trial, again))
+    )
+    caution = warn_of(subject, change, next(differences, ""))
+
+    def drawn(draft: Draft) -> list[Part]:
+        if not isinstance(draft, Trends):
+            return [draft]
+        if left_out or caution:
+            return [left_out or NOT_AS_STORED]
+        return or_why_not("The trends are", partial(_charts, runs[draft], draft.signals))
+
+    parts: dict[str, Sequence[Part]] = {
+        title: [part for draft in drafts for part in drawn(draft)] for title, drafts in sections.items()
     }
+    return parts, [caution] if caution else []
 
 
 def _charts(finished: Sequence[Finished], signals: int) -> list[Part]:

@@ -65,7 +65,7 @@ class Replays:
         return Cell(f"{'!' if thin else '✓'} {as_percent(margin)}", "thin" if thin else "good", then)
 
     def commands(self) -> list[str]:
-        return ["bumpless run failure-1.toml --report failure.html"] if self._files else []
+        return ["run failure-1.toml --report failure.html"] if self._files else []
 
     def parts(self) -> list[Part]:
         parts: list[Part] = [Listings("A scenario file for each failure, for bumpless run", self._files)]
@@ -93,7 +93,11 @@ def switch_trends(fault: FaultResult) -> Trends:
     switched = next((x for x in fault.reconfigured if x.name == hardest.name), worst(fault.reconfigured))
     scenario = switched.replay.replace(run=hardest.replay.run)
     without = scenario.replace(reconfigure=(), name=f"{scenario.structure} alone")
-    return Trends([scenario.replace(name=f"{scenario.structure} with the rule"), without])
+    stored = [
+        switched if switched.replay.run == hardest.replay.run else None,
+        hardest if fault.unreconfigured and switched.name == hardest.name else None,
+    ]
+    return Trends([scenario.replace(name=f"{scenario.structure} with the rule"), without], stored)
 
 
 def conditions(campaign: Campaign) -> dict[str, str]:

@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from statistics import fmean
 
+from bumpless.design.gains import NO_SCREENS
 from bumpless.model.plant import Plant
 from bumpless.results.report.charts import Option, pareto
-from bumpless.results.report.page import Cell, Charts, Commands, Finding, Heading, Matrix, Page, Part
+from bumpless.results.report.page import Cell, Charts, Finding, Heading, Matrix, Page, Part
 from bumpless.results.summary import Table
 from bumpless.scenarios.commissioning.campaign import Campaign
 from bumpless.scenarios.commissioning.records import Validation, Verdict
@@ -49,11 +50,12 @@ def validation_page(validation: Validation, plant: Plant | None) -> Page:
         "Switches": _switches(candidates, campaign, used),
         "How to repeat it": [
             "Save the files below, and run:",
-            Commands(["bumpless validate campaign.toml --report report.html", *replays.commands()]),
+            *exhibits.commands(used, ["validate campaign.toml --report report.html", *replays.commands()]),
             campaign_file(campaign),
             *replays.parts(),
         ],
     }
+    drawn, cautions = with_trends(used, validation.model, "the stored validation", sections)
     return Page(
         kind="Validation report",
         title=title,
@@ -67,7 +69,8 @@ def validation_page(validation: Validation, plant: Plant | None) -> Page:
             "runs": f"{sum(trial.runs for trial in trials):,}",
             **conditions(campaign),
         },
-        sections=with_trends(used, sections),
+        sections=drawn,
+        cautions=cautions,
     )
 
 
@@ -114,7 +117,7 @@ def _screens(candidates: Sequence[Verdict]) -> Table:
     rows = []
     for each in candidates:
         screens, whole, outs = each.screens, each.stability[:1], each.stability[1:]
-        measures: list[object] = [None] * 4
+        measures: list[object] = [None, None, None, "does not apply" if NO_SCREENS in each.warnings else None]
         if screens:
             measures = [min(screens.relative_gains), screens.niederlinski, screens.mu, screens.dic]
         stable = [Cell("stable", "good") if x.stable else Cell("unstable", "bad") for x in whole]
@@ -169,7 +172,7 @@ def _details(candidate: Verdict, campaign: Campaign, plant: str | Plant) -> list
     parts += exhibits.structure_parts(plant, campaign.structures, candidate.name)
     if candidate.scenarios:
         trial = worst(candidate.scenarios)
-        parts.append(Trends([trial.replay.replace(name=f"{candidate.name} in {trial.name}")]))
+        parts.append(Trends([trial.replay.replace(name=f"{candidate.name} in {trial.name}")], [trial]))
     return parts
 
 

@@ -9,13 +9,16 @@ from dataclasses import replace
 from functools import cached_property, reduce
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from bumpless.engine.limits import sides
 from bumpless.model import signals
 from bumpless.model.errors import InputError, at_place, choose
 from bumpless.model.plant import Plant
 from bumpless.results.run import column_of
 from bumpless.results.storage import MAX_ARRAY_BYTES
-from bumpless.results.study.records import END_TIME, OUTCOME, OUTCOMES, TRIP, Column, Header, Limit, Row
+from bumpless.results.study.records import END_TIME, OUTCOME, OUTCOMES, TRIP, Case, Column, Header, Limit, Row
 from bumpless.results.study.result import StudyResult
 from bumpless.scenarios.batch import ONE_AT_A_TIME
 from bumpless.scenarios.catalogue import load_plant
@@ -121,27 +124,54 @@ class Prepared(NamedTuple):
     """About the most that one row's trajectories take."""
 
 
+class Survey(NamedTuple):
+    """What the runs at a study's extremes and options show."""
+
+    witnesses: list[tuple[Job, Plan]]
+    bases: set[object]
+    """One for each kernel."""
+    records: int
+    """The most in any run."""
+    warnings: tuple[str, ...]
+
+
+def survey(cases: Sequence[Case], draws: Draws, quantiles: NDArray[np.float64]) -> Survey:
+    """Plans those runs, and raises InputError if one could not be run."""
+    witnesses: list[tuple[Job, Plan]] = []
+    bases: set[object] = set()
+    union, records = None, 0
+    named: set[Reference] = set()
+    warned: dict[str, dict[str, None]] = {}
+    for index, case in enumerate(cases):
+        for run in draws.telling_runs(index, quantiles, _COMBINATIONS_CHECKED // len(cases)):
+            job = (index * len(quantiles) + run, quantiles[run].tolist())
+            try:
+                planned = plan(draws.scenario(index, run, job[1], {}))
+            except InputError as error:
+                raise _explained(error, cases, draws, index, run) from None
+            bases.add(planned.layout.basis)
+            records = max(records, planned.timing.last_instant // planned.record_periods + 2)
+            for text in planned.switches[0].configuration.warnings.values():
+                warned.setdefault(text, {})[case.label] = None
+            if union is None or union | planned.layout != union or not named.issuperset(references(planned)):
+                named.update(references(planned))
+                union = planned.layout if union is None else union | planned.layout
+                witnesses.append((job, planned))
+    warnings = tuple(_in_cases(list(labels), len(cases)) + text for text, labels in warned.items())
+    return Survey(witnesses, bases, records, warnings)
+
+
+def _in_cases(labels: Sequence[str], cases: int) -> str:
+    others = f" and {len(labels) - 1} more" if len(labels) > 1 else ""
+    return f'in case "{labels[0]}"{others}, ' if len(labels) < cases else ""
+
+
 def prepare(study: Study) -> Prepared:
     """Raises InputError if any of the runs that show a study's extremes and options could not be run."""
     settings, plant = study.settings, load_plant(study.settings.plant)
     draws = Draws(study.cases, settings.plant, plant.time_unit)
     quantiles = sample(settings.sampling, settings.runs, draws.dimensions, settings.seed)
-    witnesses: list[tuple[Job, Plan]] = []
-    union, bases, records = None, set(), 0
-    named: set[Reference] = set()
-    for index in range(len(study.cases)):
-        for run in draws.telling_runs(index, quantiles, _COMBINATIONS_CHECKED // len(study.cases)):
-            job = (index * settings.runs + run, quantiles[run].tolist())
-            try:
-                planned = plan(draws.scenario(index, run, job[1], {}))
-            except InputError as error:
-                raise _explained(error, study, draws, index, run) from None
-            bases.add(planned.layout.basis)
-            records = max(records, planned.timing.last_instant // planned.record_periods + 2)
-            if union is None or union | planned.layout != union or not named.issuperset(references(planned)):
-                named.update(references(planned))
-                union = planned.layout if union is None else union | planned.layout
-                witnesses.append((job, planned))
+    witnesses, bases, records, warnings = survey(study.cases, draws, quantiles)
     if len(bases) > MAX_KERNELS:
         raise InputError(
             f"each period and integrator needs a kernel of its own, and the limit is {MAX_KERNELS}; "
@@ -157,15 +187,17 @@ def prepare(study: Study) -> Prepared:
             'name the signals that you need in metrics = ["…"], or ask for fewer runs'
         )
     recipe = Recipe(header, settings.plant, [job for job, _ in witnesses])
-    return Prepared(recipe, StudyResult(header, quantiles, settings.plant), row_bytes)
+    empty = StudyResult(header, quantiles, settings.plant)
+    empty.warnings = warnings
+    return Prepared(recipe, empty, row_bytes)
 
 
-def _explained(error: InputError, study: Study, draws: Draws, case: int, run: int) -> InputError:
+def _explained(error: InputError, cases: Sequence[Case], draws: Draws, case: int, run: int) -> InputError:
     """The error with its case; and with its run, if an earlier run or the middle of every draw is fine."""
     if run or _is_fine_in_the_middle(draws, case):
         remedy = " (a normal draw can take within = [low, high])" if draws.unbounded else ""
         error = InputError(f"with the draws of run {run}: {error}{remedy}")
-    return InputError(f'case "{study.cases[case].label}": {error}') if study.cases[case].values else error
+    return InputError(f'case "{cases[case].label}": {error}') if cases[case].values else error
 
 
 def _is_fine_in_the_middle(draws: Draws, case: int) -> bool:

@@ -17,15 +17,16 @@ from bumpless.model.files import PathLike, user_path
 from bumpless.model.plant import Plant
 from bumpless.results.run import Run
 from bumpless.results.study.file import StudyWriter, load_study_result
-from bumpless.results.study.records import END_TIME
 from bumpless.results.study.result import StudyResult
 from bumpless.scenarios.parallel import threads_for
+from bumpless.scenarios.repeats import checked_against, difference, ending_of, warn_of, with_warning
 from bumpless.scenarios.scenario import Scenario
 from bumpless.scenarios.simulate import simulate
 from bumpless.scenarios.study.cluster import connect, rows_from_cluster
 from bumpless.scenarios.study.definition import Study
 from bumpless.scenarios.study.draws import Draws
 from bumpless.scenarios.study.recipe import Job, Prepared, Recipe, prepare
+from bumpless.scenarios.study.stored import ending_of_row, review
 
 MAX_BYTES_IN_MEMORY = 2 * 2**30
 _FEWER = "name fewer signals, or lengthen record_every"
@@ -73,16 +74,19 @@ def run_prepared(
 ) -> StudyResult:
     """The part of `run_study` that follows the checks on the study itself."""
     recipe, result, row_bytes = prepared
-    plant = result.plant
+    plant, cautions = result.plant, result.warnings
     if scheduler is not None and workers is not None:
         raise InputError("a scheduler uses all of its own workers; give either workers or a scheduler")
     threads_for(1, workers)
     path = None if path is None else user_path(path)
     _check_size(recipe, row_bytes, path)
+    for text in cautions:
+        warnings.warn(text, stacklevel=3)
     with ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(connect(scheduler))
         writer = None if path is None else stack.enter_context(StudyWriter(path, result))
         result = writer.result if writer else result
+        result.warnings = cautions
         left, kept_bytes = result.planned_runs - result.finished_runs, 0
         if left:
             if client:
@@ -139,25 +143,27 @@ def scenario_of(result: StudyResult, row: int, plant: Plant | None = None) -> Sc
     return scenario.replace(name=", ".join(filter(None, parts)))
 
 
-def replay(study: StudyResult | PathLike, row: int, *, plant: Plant | None = None) -> Run:
-    """The full record of one row of a study, computed again. `run.scenario` is what that row ran.
+def replay(study: StudyResult | Run | PathLike, row: int | None = None, *, plant: Plant | None = None) -> Run:
+    """The full record of one row of a study, or of a run, computed again. `run.scenario` is what it ran.
+
+    If the plant or the numbers are not the stored ones, it warns, and the run has a "warning" event.
 
     Parameters
     ----------
     study
-        A study's result, or its file.
+        A study's result, or its file; or a `Run`.
     row
-        The row's number: the index of `result.to_pandas()`, or the CSV's column "row".
+        For a study, the row's number: the index of `result.to_pandas()`, or the CSV's column "row".
     plant
-        The plant, if the study is read from a file and was run on a `Plant` that has no registered name.
+        The plant, if the result knows it only by a name that is not registered.
     """
+    if isinstance(study, Run):
+        if row is not None:
+            raise InputError("a run has no rows; leave out the row")
+        return checked_against(study, simulate({**study.scenario, **({"plant": plant} if plant else {})}))
     result = study if isinstance(study, StudyResult) else load_study_result(study)
+    if row is None:
+        raise InputError(f"say which row to replay; the rows are 0 to {result.planned_runs - 1}")
     run = simulate(scenario_of(result, row, plant))
-    if result.finished[row]:
-        stored = [result.numbers(name)[row] for name in (END_TIME, *(x.column for x in result.header.limits))]
-        if stored != [run.time[-1], *(bound.nearest for bound in run.bounds)]:
-            warnings.warn(
-                f"the replay differs from row {row}: the plant, Bumpless or the processor has changed",
-                stacklevel=2,
-            )
-    return run
+    other = difference(ending_of_row(result, row), ending_of(run)) if result.finished[row] else ""
+    return with_warning(run, warn_of(f"row {row}", review(result, plant).change, other))
