@@ -97,3 +97,36 @@ def test_a_loop_can_open_a_latch_that_watches_its_output(lags):
     run = run_with(lags, [V.replace(kc=0.2), latch], setpoints=[low])
     assert run["u1"].min() == 0
     assert run["y1"][-1] == pytest.approx(50, abs=1e-3)
+
+
+@pytest.mark.parametrize("switched", [False, True])
+@pytest.mark.parametrize(
+    ("texts", "edge"),
+    [  # the edge is where u1 is 0.01 from its asymptote
+        ({"u1": "100 * 50^(v / 100 - 1)"}, 100 + 100 * np.log(1e-4) / np.log(50)),
+        ({"x": "1e6 + exp(v / 25)", "u1": "2 * (x - 1e6)"}, 25 * np.log(0.005)),
+        ({"u1": "5 + 90 / (1 + exp(-v / 25))"}, -25 * np.log(8999)),
+    ],
+)
+def test_a_loop_does_not_chase_an_asymptote(lags, texts, edge, switched):
+    curved = [V.replace(kc=0.5), *(bl.Formula(output=name, formula=text) for name, text in texts.items())]
+    structures = {"curved": bl.Structure(blocks=curved), "plain": bl.Structure(loops=[V.replace(mv="u1")])}
+    run = bl.simulate(
+        bl.Scenario(
+            plant=lags,
+            structure="plain" if switched else "curved",
+            structures=structures,
+            reconfigure=[bl.Reconfigure(at=100, to="curved")] * switched,
+            disturbances=[bl.Disturbance(name="d", value=70, over=20, until=300)],
+            duration=600,
+            noise=False,
+        )
+    )
+    # Tracking stops within one Newton step of the edge, 26, and the proportional term adds up to 13.
+    assert edge - 40 < np.nanmin(run["v"]) < edge
+    assert run["y1"][-1] == pytest.approx(50, abs=1e-3)
+
+
+def test_the_foot_of_a_hump_is_no_asymptote(lags):
+    blocks = [V.replace(kc=0.2, initial=-150), bl.Formula(output="u1", formula="100 * exp(-(v / 40)^2)")]
+    assert run_with(lags, blocks)["y1"][-1] == pytest.approx(50, abs=1e-3)

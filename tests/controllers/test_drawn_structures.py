@@ -15,7 +15,8 @@ from bumpless.scenarios.batch import run_plans
 from bumpless.scenarios.plan import plan
 
 PERIOD, SETTLING = 0.02, 900
-SEEDS = sorted({*range(int(os.environ.get("BUMPLESS_DRAWS", "4"))), 29, 215})  # these two switch across a gap
+DRAWS = int(os.environ.get("BUMPLESS_DRAWS", "4"))
+SEEDS = sorted({*range(DRAWS), 29, 215})  # these two switch across a gap
 
 
 @dataclass
@@ -38,10 +39,11 @@ class Signal:
 class Drawn:
     """A heater and a cooler drive `flow`, and that drives `y`. Both settle at the net duty."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, duty=None):
         self.random = random = np.random.default_rng(seed)
         self.span = float(10 ** random.uniform(-6, 6))
         self.duty = float(random.choice([0, random.uniform(-0.6, 0.6)], p=[0.2, 0.8]))
+        self.duty = self.duty if duty is None else duty
         self.lag = float(random.uniform(3, 8))
         builder = bl.PlantBuilder("drawn", time_unit="s")
         heat, cool = (
@@ -69,8 +71,8 @@ class Drawn:
             more |= {"period": 2 * PERIOD, "delay": random.choice([None, "sample"])}
         return bl.Loop(cv=cv, mv=mv, kc=unit * random.uniform(0.5, 1), ti=ti, **more)
 
-    def structure(self, prefix):
-        """Its blocks, which control `voted`."""
+    def structure(self, prefix, curve=None):
+        """Its blocks, which control `voted`. `curve` is the valves' characteristic."""
         random, signal = self.random, self.signal(f"{prefix}_out")
         blocks = [bl.Selector(output="voted", pick="median", of=["y", "yb", "yc"])]
         cv, ti = "voted", self.lag
@@ -83,7 +85,7 @@ class Drawn:
             stage = stages[random.integers(len(stages))]
             more, signal = stage(signal, self.signal(f"{prefix}_stage{'abc'[place]}"))
             blocks += more
-        return blocks + self.split_range(signal)
+        return blocks + self.split_range(signal, curve)
 
     def clip(self, given, made):
         if self.random.random() < 0.5:
@@ -134,9 +136,9 @@ class Drawn:
         )
         return [blocks[self.random.integers(2)]], Signal(made.name, given.zero, given.unit)
 
-    def split_range(self, given):
+    def split_range(self, given, curve):
         gap = self.random.choice([0, 0.04])
-        form = ("{}", "clip({}, 0, 1)", "max({}, 0)")[self.random.integers(3)]
+        form = curve or ("{}", "clip({}, 0, 1)", "max({}, 0)")[self.random.integers(3)]
         return [
             Signal(valve, 0.0, self.span).written(form.format(f"{sign}{given.duty} - {gap}"))
             for valve, sign in (("heat", ""), ("cool", "-"))
@@ -189,3 +191,23 @@ def test_a_drawn_structure_rests_reaches_its_set_point_and_switches_smoothly(see
         steps, switch = np.abs(np.diff(valves[name])).max(axis=0), round(3 / PERIOD) - 1
         assert steps[switch] < 1e-9 or name in ("retuned", "lost"), name
         assert steps[switch:].max() < 0.02, name
+
+
+@pytest.mark.parametrize("seed", range(DRAWS))
+def test_a_drawn_structure_acts_at_once_from_a_fully_open_valve(seed):
+    drawn = Drawn(seed, duty=1.0)
+    curves = (None, "max({}, 0)^2", "clip(max({}, 0)^3, 0, 1)")
+    structures = {
+        name: bl.Structure(blocks=drawn.structure(name, curves[(seed + at) % 3]))
+        for at, name in enumerate(("one", "two"))
+    }
+    step = [bl.SetPoint(signal="voted", value=0.8, at=2)]
+    base = bl.Scenario(
+        plant=drawn.plant, structure="one", structures=structures, duration=3, record_every=PERIOD
+    ).replace(setpoints=step)
+    scenarios = [base, base.replace(reconfigure=[bl.Reconfigure(at=1, to="two")])]
+    for run in run_plans(list(map(plan, scenarios)), recorded=None):
+        heat = run.columns["heat"] / drawn.span
+        assert not [event for event in run.events if event.kind == "warning"]
+        assert np.abs(heat[: round(2 / PERIOD)] - 1).max() < 1e-7
+        assert heat[-1] < 0.96  # the step times the least gains of a cascade is 0.05

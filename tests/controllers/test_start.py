@@ -40,7 +40,14 @@ def configured(plant, blocks):
         ("10 * sqrt(max(v - 3, 0))", 28),
         ("max(v - 3, 0)^2 / 2", 13),
         ("v * abs(v) / 2", 10),
+        ("v^2 / 2", 10),
         ("100 / v", 2),
+        # The operating point is in a flat region, and these are its edges.
+        ("clip(v, 0, 50)", 50),
+        ("min(v^2 / 2, 50)", 10),
+        ("max(v - 300, 50)", 350),
+        ("min(1e9 * (v + 7), 50)", -7 + 5e-8),
+        ("min(50^(v / 100), 50)", 100),
         ("10 * log(v)", math.exp(5)),
         ("min(exp(v - 200), 100)", 200 + math.log(50)),
     ],
@@ -70,6 +77,12 @@ def test_an_output_starts_at_the_inverse_of_its_formula(lags, formula, start):
             [V, W, *formulas(x="max(w - 9, 0)"), bl.Selector(output="u1", pick="high", of=["v", "x"])],
             {"v": 50, "w": 59},
         ),
+        ([V, W, *formulas(u1="min(max(v, 2 * w) + 400, 50)")], {"v": -350, "w": -175}),
+        (
+            [V, W, bl.Selector(output="z", pick="low", of=["v", "w"]), *formulas(u1="max(z - 400, 50)")],
+            {"v": 450, "w": 450},
+        ),
+        ([V, *formulas(u1="max(v + 40, 50)", u2="max(40 - v, 50)")], {"v": 0}),  # a gap has two ways out
         ([V, W, *formulas(u1="min(v, 2 * w)")], {"v": 50, "w": 25}),
         (
             [V, *formulas(a=1, b=3, u1="v * c"), bl.Selector(output="c", pick="median", of=["a", "b"])],
@@ -96,6 +109,13 @@ def test_a_rate_limit_starts_within_its_valves_range(lags):
         ([V, *formulas(u1="v", u2="v + 10")], 45, "u1 starts at 45"),
         ([V, bl.Ratio(output="u1", ratio="v", of="d")], 0, "u1 starts at 0"),
         ([V.replace(cv="y2"), SLAVE.replace(setpoint="min(v, 45)")], None, "set point of y1 starts at 45"),
+        ([SLAVE.replace(limits=(60, 80))], 60, "u1 starts at 60, .* 50; check the limits of its loop"),
+        ([SLAVE.replace(limits=(60, 80), initial=55)], 60, "u1 starts at 60"),
+        (formulas(u1="35"), 35, "u1 starts at 35, .* 50; check u1 = 35"),
+        ([bl.Ratio(output="u1", ratio=0.8, of="y3")], 40, "u1 starts at 40"),
+        ([bl.Ratio(output="y1.sp", ratio=0.8, of="y3"), SLAVE], None, "set point of y1 starts at 40"),
+        ([V.replace(cv="y2", mv="y1.sp", limits=(0, 45)), SLAVE], None, "set point of y1 starts at 45"),
+        ([V, *formulas(u1="50 + exp(v)")], 50.005, "u1 starts at 50.005"),
         ([V, bl.Override(output="u1", of="v", watch="y3", engage=45, release=40, value=7)], 7, "latched"),
     ],
 )
@@ -104,6 +124,20 @@ def test_a_run_says_why_it_cannot_start_at_rest(lags, blocks, valve, text):
     assert (run.events[0].time, run.events[0].kind) == (0, "warning")
     assert re.search(text, run.events[0].text)
     assert valve is None or np.isclose(run["u1"][0], valve)
+
+
+@pytest.mark.parametrize(
+    "blocks",
+    [
+        [SLAVE.replace(initial=40)],
+        [V.replace(initial=20), *formulas(x="2 * v", u1="x")],
+        [V.replace(cv="y2", mv="y1.sp", initial=40), SLAVE],
+        [SLAVE.replace(setpoint=40), bl.RateLimit(output="y1.sp", of="y1.target", rate=1)],
+        [bl.Ratio(output="u1", ratio=1, of="y3")],
+    ],
+)
+def test_a_start_that_fits_or_was_asked_for_gives_no_warning(lags, blocks):
+    assert not configured(lags, blocks).warnings
 
 
 def test_a_long_chain_of_bases_resolves(lags):

@@ -99,6 +99,17 @@ def test_a_rule_may_read_a_lost_sensor_through_a_selector_but_not_only_lost_ones
         plan(scenario(jacket, [LOOP, VOTE], reconfigure=[bl.Reconfigure(when=SENSORS[:3], to="s")]))
 
 
+def test_a_rule_that_fires_before_the_diagnosis_leaves_its_lost_sensor_out_until_repair(jacket):
+    settings = {"structure": "single", "faults": lost("ta", value=50, at=5, until=60)}
+    blocks, rule = [LOOP, VOTE.replace(pick="low", of=["ta", "td"])], bl.Reconfigure(when="ta", to="s")
+    early, diagnosed = (
+        bl.simulate(scenario(jacket, blocks, reconfigure=[each], diagnosis_delay=delay, **settings))
+        for each, delay in ((rule.replace(after=1), 100), (rule, 1))
+    )
+    np.testing.assert_array_equal(early["voted"][120:1200], early["td"][120:1200])
+    np.testing.assert_array_equal(early["heat"], diagnosed["heat"])
+
+
 def test_voting_covers_every_sensor_loss_in_a_validation(jacket):
     faults = [{"kind": "sensor_loss", "target": name, "value": 0} for name in SENSORS[:3]]
     structures = {"s": bl.Structure(blocks=[LOOP, VOTE])}

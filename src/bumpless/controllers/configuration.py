@@ -13,7 +13,8 @@ from bumpless.controllers.loop import Loop
 from bumpless.controllers.loss import Loss, loss_of
 from bumpless.controllers.names import SETPOINT, TARGET
 from bumpless.controllers.relations import Relation, Selector
-from bumpless.controllers.start import balanced_start
+from bumpless.controllers.spans import spans
+from bumpless.controllers.start import balanced_start, fixed_start_warnings
 from bumpless.controllers.structure import with_operator
 from bumpless.controllers.wiring import memory_of, variable_of
 from bumpless.model.errors import InputError
@@ -91,7 +92,11 @@ def configure(plant: Plant, mode: str, period: float, structure: tuple[Block, ..
     balanced = balanced_start(plant, blocks, point, signals)
     if balanced.outputs:
         signals, targets, memory = _starting(plant, blocks, {**point, **balanced.outputs})
-    settings = tuple(_variables(block, block._settings(plant, period)) for block in blocks)
+    span = spans(plant, blocks, signals)
+    settings = tuple(
+        _variables(block, block._settings(plant, period) | {"span": span.get(block.output, 0.0)})
+        for block in blocks
+    )
     start = {variable_of(plant, name): value for name, value in signals.items() if name not in plant.signals}
     for block, tunings, remembered in zip(blocks, settings, memory, strict=True):
         if not all(map(math.isfinite, (signals[block.output], *remembered.values()))):
@@ -102,7 +107,8 @@ def configure(plant: Plant, mode: str, period: float, structure: tuple[Block, ..
     by_preference = sorted(loops, key=lambda loop: isinstance(loop.setpoint, str))
     main_loops = {loop.cv: loop for loop in reversed(by_preference)}
     shape = tuple(block._shape() for block in blocks)
-    warnings = balanced.warnings | {b.output: text for b in blocks if (text := b._start_warning(signals))}
+    warnings = fixed_start_warnings(plant, blocks, point, signals, balanced.warnings) | balanced.warnings
+    warnings |= {b.output: text for b in blocks if (text := b._start_warning(signals))}
     return Configuration(plant, blocks, shape, settings, signals, start, targets, main_loops, warnings)
 
 

@@ -75,11 +75,14 @@ class Equations:
         for row, at in np.argwhere(self._involved & self.unmet(point)[:, None]):
             line = np.where(np.arange(len(point)) == at, _DECADES[:, None], point)
             signs = np.sign([self._misses.values(each)[row] for each in line])
-            for place in np.flatnonzero(signs[:-1] * signs[1:] <= 0)[:2]:
-                low, high = line[place : place + 2]
+            crossings = np.flatnonzero((signs[:-1] * signs[1:] <= 0) & (signs[:-1] != signs[1:]))
+            # Positive roots first: on the other branch of a square, the loop would act the wrong way.
+            for place in sorted(crossings, key=lambda x: (_DECADES[x] < 0, abs(_DECADES[x])))[:2]:
+                short, past = (place, place + 1) if signs[place] else (place + 1, place)
+                low, high = line[short], line[past]
                 for _ in range(_HALVINGS):
                     middle = (low + high) / 2
-                    is_short = self._misses.values(middle)[row] * signs[place] > 0
+                    is_short = self._misses.values(middle)[row] * signs[short] > 0
                     low, high = (middle, high) if is_short else (low, middle)
                 yield high
         yield from (np.where(blamed, value, point) for value in (1.0, -1.0, 1e6, 1e-6))

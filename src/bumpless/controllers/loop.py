@@ -304,7 +304,7 @@ class Loop(Block):
         kc, low, high, output = (wiring.memory(self, name) for name in ("kc", "low", "high", "output"))
         error = wiring.formula(self._demand) - wiring.signal(self.cv)
         room = wiring.room(self, at_low=output <= low, at_high=output >= high)
-        wiring.pass_upstream(self, kc * error + wiring.formula(self.feedforward or "0"), room)
+        wiring.pass_upstream(self, kc * error + wiring.formula(self.feedforward or "0"), room, kc)
         if self.mv in wiring.overridable:
             self._follow_selected(wiring)
 

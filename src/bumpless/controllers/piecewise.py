@@ -15,6 +15,7 @@ PAST_A_KINK = 1e-11
 """How far to step over a kink, as a share of the numbers involved, so as to be clear of their rounding."""
 _TINY = 1e-30
 _FAR = 1e4  # times the distance to the farthest kink
+_GROWTH = 0.25  # of a power's base, or of an exponent, in one step
 _CHOICES = (ca.OP_FMIN, ca.OP_FMAX)
 _KINKED = (*_CHOICES, ca.OP_FABS)
 _POWERS = (ca.OP_SQ, ca.OP_POW, ca.OP_CONSTPOW)
@@ -28,7 +29,7 @@ def kinks(expression: ca.SX) -> list[tuple[ca.SX, ca.SX]]:
     """The two sides of each min, max and abs in an expression. Its slope jumps where they are equal."""
     return [
         (node.dep(0), node.dep(1) if node.op() in _CHOICES else ca.SX(0))
-        for node in _nodes(expression)
+        for node in nodes(expression)
         if node.op() in _KINKED
     ]
 
@@ -45,7 +46,7 @@ def response(expression: ca.SX, signal: ca.SX) -> tuple[Directions, Directions]:
         falls, rises = slopes.of(node) < 0, slopes.of(node) > 0
         return past_kinks.get(node.element_hash(), ((rises, falls), (falls, rises)))
 
-    for node in filter(slopes.moves, _nodes(expression)):
+    for node in filter(slopes.moves, nodes(expression)):
         operands = _operands(node)
         if node.op() in _KINKED or any(x.element_hash() in past_kinks for x in operands):
             down, up = (_through(node, [of(x)[way] for x in operands]) for way in (0, 1))
@@ -55,11 +56,12 @@ def response(expression: ca.SX, signal: ca.SX) -> tuple[Directions, Directions]:
     return of(expression)
 
 
-def step_towards(value: ca.SX, goal: ca.SX, signals: ca.SX, free: ca.SX) -> ca.SX:
+def step_towards(value: ca.SX, goal: ca.SX, signals: ca.SX, free: ca.SX, to_edge: ca.SX) -> ca.SX:
     """The signals after a least-norm Newton step of the `free` ones, to make `value` equal `goal`.
 
     The step ends just past the first kink on its way, and from a flat region it goes to the edge.
     Repeated, that is Katzenelson's method, which solves any monotonic piecewise-linear equation.
+    With `to_edge`, it leaves a flat region that has only one edge even if the goal is met there.
     """
     gaps = [a - b for a, b in kinks(value) if ca.depends_on(a - b, signals)]
     each = ca.vertsplit(signals)
@@ -68,6 +70,8 @@ def step_towards(value: ca.SX, goal: ca.SX, signals: ca.SX, free: ca.SX) -> ca.S
     slopes = ca.if_else(free, ca.densify(gradient), 0)
     share = (goal - value) / ca.sumsqr(slopes)
     sloping = ca.fabs(share) < 1e300
+    for growth in _growths(value, signals, slopes):
+        share = ca.if_else(sloping * (share * growth > _GROWTH), _GROWTH / growth, share)
     whole = ca.if_else(sloping, signals + slopes * share, signals)
     if not gaps:
         return whole
@@ -76,10 +80,10 @@ def step_towards(value: ca.SX, goal: ca.SX, signals: ca.SX, free: ca.SX) -> ca.S
         """1 or −1 if a long move that way takes the value towards the goal, or else 0."""
         reaches = (ca.if_else(own.of(gap) != 0, ca.fabs(gap / own.of(gap)), 0) for gap in gaps)
         far = _FAR * reduce(ca.fmax, reaches, ca.fabs(signal)) + _TINY
-        down, up = (
-            (ca.substitute(value, signal, signal + move) - value) * (goal - value) > 0 for move in (-far, far)
-        )
-        return ca.if_else(up, 1, -down)
+        changes = [ca.substitute(value, signal, signal + move) - value for move in (-far, far)]
+        down, up = (change * (goal - value) > 0 for change in changes)
+        edge = (ca.fabs(changes[1]) > 0) - (ca.fabs(changes[0]) > 0)
+        return ca.if_else(up, 1, ca.if_else(down, -1, to_edge * edge))
 
     way = ca.if_else(sloping, slopes * share, free * ca.vertcat(*map(outwards, each, by_signal)))
     distances = [-gap / ca.dot(way, ca.vertcat(*(x.of(gap) for x in by_signal))) for gap in gaps]
@@ -87,6 +91,16 @@ def step_towards(value: ca.SX, goal: ca.SX, signals: ca.SX, free: ca.SX) -> ca.S
     to_kink = signals + nearest * way
     beyond = to_kink + PAST_A_KINK * ca.sign(way) * (ca.fabs(to_kink) + ca.fabs(signals) + _TINY)
     return ca.if_else(nearest < ca.if_else(sloping, 1, ca.inf), beyond, whole)
+
+
+def _growths(value: ca.SX, signals: ca.SX, way: ca.SX) -> Iterator[ca.SX]:
+    """How fast each power and exponential steepens along a way. A whole Newton step would overshoot it."""
+    for node in nodes(value):
+        if node.op() in (*_POWERS, ca.OP_EXP) and ca.depends_on(node, signals):
+            is_exponential = node.op() == ca.OP_EXP or not ca.depends_on(node.dep(0), signals)
+            growing = node if is_exponential else node.dep(0)
+            growth = ca.jtimes(growing, signals, way) / growing
+            yield ca.if_else(ca.fabs(growth) < ca.inf, growth, 0)
 
 
 class _Slopes:
@@ -98,7 +112,7 @@ class _Slopes:
     def __init__(self, expression: ca.SX, signal: ca.SX) -> None:
         self._expression = expression  # its parts are known by their addresses, so it must stay alive
         self._slopes = {signal.element_hash(): ca.SX(1)}
-        for node in _nodes(expression):
+        for node in nodes(expression):
             terms = [
                 ca.if_else(self.of(x) != 0, _partial(node, at) * self.of(x), 0)
                 for at, x in enumerate(_operands(node))
@@ -117,7 +131,7 @@ class _Slopes:
         return self._slopes.get(node.element_hash(), ca.SX(0))
 
 
-def _nodes(expression: ca.SX) -> Iterator[ca.SX]:
+def nodes(expression: ca.SX) -> Iterator[ca.SX]:
     """Each operation once, after its operands."""
     seen: set[int] = set()
     pending = [(node, False) for node in expression.nonzeros()]

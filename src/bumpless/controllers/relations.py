@@ -71,7 +71,8 @@ class Relation(Block):
         low, high = (wiring.memory(self, name) for name in ("low", "high"))
         value, goal = self._value(wiring), wiring.signal(self.output)
         # Any value beyond a limit keeps a shut valve shut, which leaves the other half of a split range free.
-        wiring.steer(self, value, ca.if_else(clip(value, low, high) == goal, value, goal))
+        fits = ca.logic_and(clip(value, low, high) == goal, ca.logic_not(wiring.seeks_edges()))
+        wiring.steer(self, value, ca.if_else(fits, value, goal))
 
     def _update(self, wiring: Wiring) -> None:
         low, high, output = (wiring.memory(self, name) for name in ("low", "high", "output"))

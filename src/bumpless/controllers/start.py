@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -11,6 +11,7 @@ import casadi as ca
 import numpy as np
 
 from bumpless.controllers.block import Block, bounds_of
+from bumpless.controllers.edges import Edges
 from bumpless.controllers.equations import Equations
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.names import SETPOINT, TARGET
@@ -71,6 +72,41 @@ def balanced_start(
     return _solved(plant, untuned, names, tuple(point.items()), tuple(signals.items()))
 
 
+def fixed_start_warnings(
+    plant: Plant,
+    blocks: Sequence[Block],
+    point: Mapping[str, float],
+    signals: Mapping[str, float],
+    explained: Collection[str],
+) -> dict[str, str]:
+    """By valve or set point, how its own block takes it off `point`, unless an `initial` asks for that."""
+    found, asked_for = {}, set[str]()
+    for block in (block for block in blocks if isinstance(block, Loop | Relation)):
+        output, signal = block.output, block.output.removesuffix(SETPOINT)
+        low, high = bounds_of(plant, output, block.limits).values()
+        value = min(max(signals[output], low), high)
+        if (block.initial == value) if isinstance(block, Loop) else not asked_for.isdisjoint(block.inputs):
+            asked_for.add(output)
+        elif signal not in explained and (output in point or output != signal):
+            wanted = point.get(signal, signals[signal])
+            fitting = [wanted] if output == signal else [wanted, signals[signal + TARGET]]
+            if all(abs(value - each) > _WORTH_TELLING * _size(plant, signal, wanted) for each in fitting):
+                what = signal if output == signal else f"the set point of {signal}"
+                check = "the limits of its loop" if isinstance(block, Loop) else block.describe()
+                found[output] = f"{_off_point(what, value, wanted)}; check {check}"
+    return found
+
+
+def _off_point(what: str, value: float, wanted: float) -> str:
+    return f"{what} starts at {value:.7g}, and not at its operating point, {wanted:.7g}"
+
+
+def _size(plant: Plant, signal: str, wanted: float) -> float:
+    part = plant.signals.get(signal)
+    sizes = [abs(wanted), part and part.scale, part.high - part.low if isinstance(part, Input) else 0.0]
+    return next((size for size in sizes if size and size < math.inf), 1.0)
+
+
 @lru_cache(maxsize=64)  # a study that draws tunings asks the same question for each run
 def _solved(
     plant: Plant,
@@ -104,6 +140,8 @@ class _Rest:
         self._needs: list[_Condition] = []
         self._wishes: list[_Condition] = []
         """What is met only if the needs leave room for it."""
+        self._ties: list[_Condition] = []
+        """The wishes that rivals start level."""
         self._stated = {b.cv for b in blocks if isinstance(b, Loop) and isinstance(b.setpoint, float)}
         self._written = {block.output for block in blocks if isinstance(block, Relation)}
         for block in blocks:
@@ -134,7 +172,9 @@ class _Rest:
             ties = [(self._values[name], law) for name in block.of if name in self._behind]
         else:
             ties = [(a, b) for a, b in kinks(law) if self._are_rivals(a, b)]
-        self._wishes += [self._condition(block.output, a, b, loops) for a, b in ties]
+        level = [self._condition(block.output, a, b, loops) for a, b in ties]
+        self._wishes += level
+        self._ties += level
         value = self._within_limits(block, law)
         if block.output in self._point:
             self._values[block.output] = ca.SX(self._point[block.output])
@@ -159,10 +199,8 @@ class _Rest:
         return value if (low, high) == (-math.inf, math.inf) else clip(value, low, high)
 
     def _condition(self, signal: str, value: ca.SX, wanted: ca.SX, loops: frozenset[str]) -> _Condition:
-        part = self._plant.signals.get(signal)
-        sizes = [abs(float(wanted)) if wanted.is_constant() else 0.0, part and part.scale]
-        sizes += [part.high - part.low] if isinstance(part, Input) else []
-        return _Condition(signal, value, wanted, next((x for x in sizes if x and x < math.inf), 1.0), loops)
+        size = _size(self._plant, signal, float(wanted) if wanted.is_constant() else 0.0)
+        return _Condition(signal, value, wanted, size, loops)
 
     def solve(self) -> Array:
         outputs = self._without_limits()
@@ -171,7 +209,29 @@ class _Rest:
             if equations.unmet(outputs).any():
                 outputs = equations.solve(outputs, _PATIENCE)
         for group in _coupled([*self._needs, *self._wishes]):
-            outputs = self._granted(group, outputs)
+            outputs = self._at_edges(group, self._granted(group, outputs))
+        return outputs
+
+    def _at_edges(self, group: Sequence[_Condition], outputs: Array) -> Array:
+        """The outputs, brought from the depth of flat regions to where the loops can act."""
+        effects = [each.miss for each in group if each not in self._ties]
+        if not effects:
+            return outputs
+        edges, alone = Edges(effects, self._free), np.eye(len(outputs))
+        ties = ca.vertcat(ca.SX(0), *(each.miss for each in group if each in self._ties))
+        tie_slopes = ca.Function("ties", [self._free], [ca.jacobian(ties, self._free)])
+        for at, name in enumerate(self._unknowns):
+            if not any(name in each.loops for each in group):
+                continue
+            # Rivals move together, since each may hold the selector while the other moves alone.
+            slopes, together = np.nan_to_num(tie_slopes(outputs).full(), posinf=0, neginf=0), alone[at]
+            if slopes[:, at].any():
+                others = slopes * (1 - alone[at])
+                sizes = np.where(others.any(axis=0), np.abs(others).max(axis=0), np.inf)
+                together = alone[at] - np.linalg.lstsq(others / sizes, slopes[:, at], rcond=None)[0] / sizes
+            for way in (together, alone[at]) if slopes[:, at].any() else (together,):
+                if (moved := edges.nearest(outputs, way)) is not outputs:
+                    outputs = self._granted(group, moved)
         return outputs
 
     def _without_limits(self) -> Array:
@@ -231,7 +291,7 @@ class _Rest:
                 is_valve = need.signal in self._written and need.signal in self._point
                 what = need.signal if is_valve else f"the set point of {need.signal}"
                 found[need.signal] = (
-                    f"{what} starts at {value:.7g}, and not at its operating point, {wanted:.7g}: "
+                    f"{_off_point(what, value, wanted)}: "
                     f"no start of {', '.join(sorted(need.loops))} was found that fits the whole structure; "
                     "check the formulas and limits that lead to it, or state initial"
                 )

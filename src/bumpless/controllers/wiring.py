@@ -8,6 +8,7 @@ from contextlib import contextmanager
 import casadi as ca
 
 from bumpless.controllers import formulas
+from bumpless.controllers.asymptotes import NEGLIGIBLE, has_asymptote, levels_off
 from bumpless.controllers.block import Block
 from bumpless.controllers.names import TARGET
 from bumpless.controllers.piecewise import Directions, response, step_towards
@@ -23,6 +24,9 @@ WAS_RUNNING = "was running"
 """The part of a block's memory in which Python tells it, at a switch, that its memory is not stale."""
 SWITCHING = "$switching"
 """The variable that Python sets, for the one instant of a switch, to the number of tracking passes."""
+TRACKING_PASSES = 1000
+"""Enough to invert a decoupler whose rows are 10° apart to twelve digits."""
+_PASSES_TO_EDGES = 100
 FREE, UNUSED = " is free", " is unused"
 """Python sets `signal + FREE` if the signal may start anywhere, and `+ UNUSED` if its value is stale."""
 UNSENT = " change not yet sent"
@@ -170,8 +174,25 @@ class Wiring:
         if not names:
             return
         signals = ca.vertcat(*map(self.signal, names))
-        moved = step_towards(value, goal, signals, ca.vertcat(*map(self.is_free, names)))
+        free = []
+        for name in names:
+            is_free, signal = self.is_free(name), self.signal(name)
+            if has_asymptote(value, signal):
+                down, up = self._levels_off(block, value, name)
+                is_free *= 1 - ca.if_else((goal - value) * ca.jacobian(value, signal) > 0, up, down)
+            free.append(is_free)
+        moved = step_towards(value, goal, signals, ca.vertcat(*free), self.seeks_edges())
         self.program.assign(signals, ca.if_else(self.entering(block) == INCOMING, moved, signals))
+
+    def seeks_edges(self) -> ca.SX:
+        """While tracking: whether this is one of the first passes, which fetch signals out of flat regions.
+
+        The later passes let a signal go back in as far as another valve needs it to.
+        """
+        return self.program.variable(SWITCHING) > TRACKING_PASSES - _PASSES_TO_EDGES
+
+    def _levels_off(self, block: Block, value: ca.SX, signal: str, gain: ca.SX = 1) -> Directions:
+        return levels_off(value, self.signal(signal), NEGLIGIBLE * ca.fabs(gain) * self.memory(block, "span"))
 
     def standby(self, signal: str) -> ca.SX:
         """At a switch: whether the loop that writes `signal` comes in behind a selector, only to wait."""
@@ -203,13 +224,19 @@ class Wiring:
         )
         return down, up
 
-    def pass_upstream(self, block: Block, effect: ca.SX, room: Directions) -> None:
-        """Report for a block whose output rises with `effect`, an expression of the signals that it reads."""
+    def pass_upstream(self, block: Block, effect: ca.SX, room: Directions, gain: ca.SX = 1) -> None:
+        """Report for a block whose output rises with `effect`, an expression of the signals that it reads.
+
+        `gain` takes the block's span to the units of `effect`.
+        """
         for name in sorted(self._between_blocks.intersection(block.inputs)):
             down, up = (
                 ca.logic_or(ca.logic_and(falls, room[0]), ca.logic_and(rises, room[1]))
                 for falls, rises in response(effect, self.signal(name))
             )
+            if has_asymptote(effect, self.signal(name)):
+                spent = self._levels_off(block, effect, name, gain)
+                down, up = ca.if_else(spent[0], 0, down), ca.if_else(spent[1], 0, up)
             self.report(name, (down, up))
 
     def report(self, signal: str, useful: Directions, passed_over: ca.SX = 0, selected: ca.SX = 0) -> None:

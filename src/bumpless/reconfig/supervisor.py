@@ -49,6 +49,8 @@ class Supervisor:
         self._watch = Watch(agenda.lane, board.configuration.plant, diagnosis.detectors)
         self._active: dict[str, list[PlannedFault]] = defaultdict(list)
         self._diagnosed: dict[str, list[Verdict]] = defaultdict(list)
+        self._acted_on: dict[str, list[PlannedFault]] = defaultdict(list)
+        """By part, the faults for which a rule has fired, perhaps ahead of their diagnosis."""
         self._failed_since: dict[str, int] = {}
         self._known_since: dict[str, int] = {}
         self._in_force = switches[0]
@@ -136,11 +138,16 @@ class Supervisor:
         """Act on what is now known of a part."""
         board, known = self._board, [verdict.finding for verdict in self._diagnosed[part]]
         board.know_effectiveness(part, math.prod(finding.effectiveness for finding in known))
-        lost = any(finding.lost for finding in known)
-        if lost != (part in board.lost):
-            board.lost ^= {part}
-            board.update_modes()
+        self._update_lost(part)
         self._review()
+
+    def _update_lost(self, part: str) -> None:
+        lost = any(verdict.finding.lost for verdict in self._diagnosed[part]) or any(
+            fault.kind == "sensor_loss" and fault in self._active[part] for fault in self._acted_on[part]
+        )
+        if lost != (part in self._board.lost):
+            self._board.lost ^= {part}
+            self._board.update_modes()
 
     def _review(self) -> None:
         """Switch if the rule that applies, or the timed structure, is no longer the same."""
@@ -158,6 +165,10 @@ class Supervisor:
         else:
             return
         self._timed, self._rule = timed, rule
+        if self._perfect and wanted.delay is not None:
+            for part in sorted(wanted.parts):
+                self._acted_on[part] = list(self._active[part])
+                self._update_lost(part)
         if wanted.name != self._in_force.name:
             cause = f", as {' and '.join(sorted(wanted.parts))} failed" if wanted.parts else ""
             text = f"switch from {self._in_force.name} to {wanted.name}{cause}"

@@ -20,6 +20,7 @@ from bumpless.controllers.wiring import (
     INCOMING,
     JUMPED,
     SWITCHING,
+    TRACKING_PASSES,
     UNSENT,
     UNUSED,
     WAS_RUNNING,
@@ -32,9 +33,6 @@ from bumpless.engine.clock import hold, ramp
 from bumpless.model.signals import Input
 from bumpless.reconfig.control_room import ANOTHER_BLOCK, ControlRoom
 from bumpless.reconfig.entries import Agenda
-
-_TRACKING_PASSES = 1000
-"""Enough to invert a decoupler whose rows are 10° apart to twelve digits."""
 
 
 @dataclass(frozen=True)
@@ -172,7 +170,7 @@ class Switchboard:
             if unused and (isinstance(block, Loop) or (passes_back and is_the_lever)):
                 free.add(output)
             if passes_back or (output in free and not output.endswith(SETPOINT)):
-                lane[SWITCHING] = _TRACKING_PASSES
+                lane[SWITCHING] = TRACKING_PASSES
             lane.update({output + UNUSED: unused, output + FREE: output in free})
 
     def _retarget(self, old: Configuration, new: Configuration) -> set[str]:

@@ -1,0 +1,51 @@
+"""How large a change of each signal is, as the valves see it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+
+import casadi as ca
+
+from bumpless.controllers.asymptotes import has_asymptote
+from bumpless.controllers.block import Block, bounds_of
+from bumpless.controllers.loop import Loop
+from bumpless.controllers.names import SETPOINT
+from bumpless.controllers.relations import Formula, Ratio, Relation
+from bumpless.model.plant import Plant
+
+
+def spans(plant: Plant, blocks: Sequence[Block], signals: Mapping[str, float]) -> dict[str, float]:
+    """By each block's output, the change that takes a valve, or a set point, through its range.
+
+    A loop's is that of its set point, and 0 stands for unknown. `signals` are those at the operating point.
+    """
+    relations = [block for block in blocks if isinstance(block, Relation)]
+    symbols = {name: ca.SX.sym(name) for block in relations for name in block.inputs}
+    laws = {
+        block.output: ca.SX(block._law(symbols.__getitem__, block._tunings().__getitem__))
+        for block in relations
+        if isinstance(block, Formula | Ratio)
+    }
+    if not any(has_asymptote(law, symbol) for law in laws.values() for symbol in ca.symvar(law)):
+        relations = []  # nothing would read theirs, and the slopes take time
+    everything, values = ca.vertcat(*symbols.values()), [signals[name] for name in symbols]
+    found: dict[str, float] = {}
+    for block in reversed(relations):
+        low, high = bounds_of(plant, block.output, block.limits).values()
+        span = min(high - low, found.get(block.output, math.inf))
+        if span == math.inf:
+            span = _scale(plant, block.output.removesuffix(SETPOINT), signals)
+        found[block.output] = span
+        for name in block.inputs:
+            slope = ca.jacobian(laws.get(block.output, symbols[name]), symbols[name])
+            if (gain := abs(float(ca.evalf(ca.substitute(slope, everything, ca.SX(values)))))) > 0:
+                found[name] = min(found.get(name, math.inf), span / gain)
+    found = {block.output: found[block.output] for block in relations}
+    found |= {block.mv: _scale(plant, block.cv, signals) for block in blocks if isinstance(block, Loop)}
+    return {output: span if span < math.inf else 0.0 for output, span in found.items()}
+
+
+def _scale(plant: Plant, signal: str, signals: Mapping[str, float]) -> float:
+    part = plant.signals.get(signal)
+    return (part.scale or abs(signals[signal]) or math.inf) if part else math.inf
