@@ -106,7 +106,7 @@ def test_the_references_give_up_on_chatter(ode, integrator):
     scenario = ode([1], lambda _, u, h: [0.3 - (h > 0)], period=0.3, duration=3, integrator=integrator)
     with pytest.raises(
         bl.SimulationError,
-        match=rf'"{integrator}" gave up by t = 1.5 s: .*chatters.*; try integrator = "native"',
+        match=rf'"{integrator}" gave up.*chatters.* by t = 1.5 s; try integrator = "native"',
     ):
         bl.simulate(scenario)
 

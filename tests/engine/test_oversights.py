@@ -16,7 +16,7 @@ FEATURES = {  # each of area 1, in x = (state − centre) / width
     "a hat": lambda x: ca.fmax(0, ca.fmin(1 + x, 1 - x)),
     "a table": lambda x: ca.pw_lin(x, ca.DM([-2, -1, 0, 1, 2]), ca.DM([0, 0, 1, 0, 0])),
     "a bell": lambda x: ca.exp(-np.pi * x**2),
-    "a steep hump": lambda x: 1 / (1 + x**8) * np.sin(np.pi / 8) / (np.pi / 4),
+    "a steep hump": lambda x: np.sin(np.pi / 8) / (np.pi / 4) / (1 + x**8),
     "two smooth edges": lambda x: (ca.tanh(x + 0.5) - ca.tanh(x - 0.5)) / 2,
 }
 
@@ -43,6 +43,15 @@ def test_a_narrow_feature_is_not_stepped_over(ode, feature, integrator):
 def test_short_pulses_are_counted(ode, is_on, share):
     run = bl.simulate(ode([0, 0], lambda plant, u, total, t: (is_on(t), 1), duration=4))
     assert run["y0"][-1] == pytest.approx(4 * share, rel=1e-4)
+
+
+def test_pulses_are_still_timed_well_once_the_clock_reads_a_million(ode):
+    def rates(plant, u, total, t):
+        return u * (ca.fmod(t, 1) < 0.3), ca.if_else(u, 1, 1e6)
+
+    clocked = ode([0, 0], rates, duration=5)
+    run = bl.simulate(clocked.replace(manual=[bl.Manual(loop="u", value=1, at=1)]))
+    assert run["y0"][-1] == pytest.approx(4 * 0.3, rel=1e-5)
 
 
 @every_integrator

@@ -125,7 +125,7 @@ class Adaptive:
         excursions = ca.fmax(self._excursions, ca.fabs(self._new - self._nominal))
         allowed = self._allowed(attempt, size, excursions)
         unseen = [
-            *landmark_excesses(dynamics, self._new - dynamics.states, _OF_EXCURSION * excursions + allowed),
+            *landmark_excesses(dynamics, self._new - dynamics.states, self._tolerance * excursions + allowed),
             *peak_excesses(dynamics, attempt, step),
         ]
         may_shorten = step > _PINNED * self._period

@@ -10,8 +10,11 @@ DATA = Path(__file__).parents[2] / "data"
 PLAN, VALIDATION = DATA / "plan_format_1.toml", DATA / "validation_format_1.json"
 
 
-def test_a_validation_of_format_1_opens_whole_and_replays():
-    [candidate] = bl.load_validation(VALIDATION).candidates
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_validation_of_each_format_opens_whole_and_replays(version):
+    validation = bl.load_validation(DATA / f"validation_format_{version}.json")
+    assert validation.model.startswith("0.2.0 ") == (version == 2)
+    [candidate] = validation.candidates
     assert (candidate.name, candidate.verdict, candidate.coverage) == ("multiloop", "pass", 0.5)
     [trial] = candidate.failures.values()
     assert bl.simulate(trial.replay).iae("x1") == pytest.approx(trial.iae["x1"])
