@@ -92,6 +92,6 @@ def test_a_plants_own_fault_is_not_blamed_on_the_step(ode):
 def test_a_trip_that_comes_late_is_not_counted(ode):
     growth = ode([1e-9], lambda plant, u, x: [0.1 * x], duration=400, limit={"high": 1}, stepper="euler")
     with pytest.raises(
-        bl.SimulationError, match="trips on y0 high at 218 s, but with error control .* 208 s"
+        bl.SimulationError, match=r"trips on y0 high at 218 s, but with error control .* 208 s"
     ):
         bl.simulate(growth)

@@ -90,8 +90,8 @@ class Breakdown:
         state = self._plant.states[at]
         if stall is Stall.REFERENCE:
             return (
-                f'integrator = "{integrator}" gave up: the plant is too stiff for it, a switch chatters, or a '
-                f'state stopped being a finite number {self._when}; try integrator = "native", which copes '
+                f'integrator = "{integrator}" gave up: the plant is too stiff for it, a switch chatters, or '
+                f'a state stopped being a finite number {self._when}; try integrator = "native", which copes '
                 "with the first two and names the last"
             )
         if states[at] * rates[at] > 0 and abs(states[at]) > 1e9 * (nominal[at] or 1.0):
