@@ -9,8 +9,8 @@ from unittest import mock
 import numpy as np
 
 import bumpless as bl
-from bumpless.engine import reference
-from bumpless.scenarios import closed_loop
+from bumpless.engine.integrators import reference
+from bumpless.simulation import closed_loop
 
 TEMPERATURES = ("y1", "y2", "y3", "y6", "y7", "y8")
 STUDY_RUNS = 32

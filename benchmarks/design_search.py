@@ -22,17 +22,17 @@ def timed(job):
 
 def random_plant(outputs, inputs, seed):
     """Like a large plant: each output has an input of its own, a few other strong ones and many weak."""
-    chance = np.random.default_rng(seed)
+    generator = np.random.default_rng(seed)
     shape = (outputs, inputs)
-    gain = chance.normal(size=shape) * np.where(chance.random(shape) < 3 / outputs, 1, 0.05)
+    gain = generator.normal(size=shape) * np.where(generator.random(shape) < 3 / outputs, 1, 0.05)
     own = min(shape)
-    gain[chance.permutation(outputs)[:own], chance.permutation(inputs)[:own]] += 2
-    return design.Gains(gain, 0.3 * chance.normal(size=(outputs, 3)))
+    gain[generator.permutation(outputs)[:own], generator.permutation(inputs)[:own]] += 2
+    return design.Gains(gain, 0.3 * generator.normal(size=(outputs, 3)))
 
 
 def plain_loop(gain, count):
-    chance = np.random.default_rng(0)
-    rows, columns = (chance.random((count, size)).argsort(axis=1) for size in gain.shape)
+    generator = np.random.default_rng(0)
+    rows, columns = (generator.random((count, size)).argsort(axis=1) for size in gain.shape)
     for outputs, inputs in zip(rows, columns, strict=True):
         chosen = gain[:, inputs[:5]]
         np.linalg.norm(chosen[outputs[5:]] @ np.linalg.inv(chosen[outputs[:5]]))

@@ -5,13 +5,13 @@ from collections import Counter
 from dataclasses import replace
 
 import bumpless as bl
-from bumpless.engine.graph import Graph
-from bumpless.engine.kernel import Kernel, Machine, processor
-from bumpless.engine.lowering import lower, needed
-from bumpless.engine.program import Program
-from bumpless.scenarios.closed_loop import compiled
-from bumpless.scenarios.execution import Execution
-from bumpless.scenarios.plan import plan
+from bumpless.engine.compiler.graph import Graph
+from bumpless.engine.compiler.kernel import Kernel, Machine, processor
+from bumpless.engine.compiler.lowering import lower, needed
+from bumpless.engine.compiler.program import Program
+from bumpless.simulation.closed_loop import compiled
+from bumpless.simulation.execution import Execution
+from bumpless.simulation.preparation import prepare
 
 LANES, STEPS, CHAINS = processor().lanes, 7200, 12
 FREE = {"constant", "integer", "mask", "load", "neg", "bits", "from_bits"}
@@ -28,13 +28,13 @@ def arithmetic(operation):
 
 
 def closed_loop(noise=True, scored=()):
-    planned = plan(bl.Scenario(plant="te", structure="NC5", duration=100, noise=noise))
-    loop, kernel = compiled(replace(planned.layout, recorded=frozenset(), scored=frozenset(scored)), LANES)
+    prepared = prepare(bl.Scenario(plant="te", structure="NC5", duration=100, noise=noise))
+    loop, kernel = compiled(replace(prepared.layout, recorded=frozenset(), scored=frozenset(scored)), LANES)
     machine = Machine(kernel)
 
     def fresh():
         for lane in range(LANES):
-            Execution(planned, loop, machine, lane).prepare()
+            Execution(prepared, loop, machine, lane).carry_out_events()
         return lambda: machine.advance(STEPS)
 
     return fresh, loop.program
@@ -51,8 +51,8 @@ def main():
     }
     least = dict.fromkeys(jobs, float("inf"))
     for _ in range(100):  # in turns, so that a slow spell of the machine meets them all
-        for name, prepare in jobs.items():
-            job, start = prepare(), time.thread_time()
+        for name, carry_out_events in jobs.items():
+            job, start = carry_out_events(), time.thread_time()
             count = job()
             least[name] = min(least[name], (time.thread_time() - start) / count * 1e9)
     for name, nanoseconds in least.items():

@@ -11,9 +11,9 @@ from pathlib import Path
 import peer
 
 import bumpless as bl
-from bumpless.engine.kernel import Machine, processor
-from bumpless.scenarios.closed_loop import compiled
-from bumpless.scenarios.study.recipe import prepare
+from bumpless.engine.compiler.kernel import Machine, processor
+from bumpless.simulation.closed_loop import compiled
+from bumpless.studies.recipe import prepare_study
 
 RUNS = int(sys.argv[1]) if len(sys.argv) > 1 else 400
 VALVES = {"choice": ["xmv1", "xmv2", "xmv3", "xmv4", "xmv6", "xmv7", "xmv8", "xmv10"]}
@@ -63,7 +63,7 @@ def kernel_share(study):
         seconds = time.process_time() - start
     finally:
         Machine.advance = advance
-    useful_steps = hours / prepare(study).recipe.layout.period
+    useful_steps = hours / prepare_study(study).recipe.layout.period
     return spent["seconds"] / seconds, useful_steps / (spent["steps"] * processor().lanes)
 
 
@@ -75,7 +75,7 @@ def main(folder):
     print(f"ten times the runs: {many_s / few_s:.1f} times the time, {many_mb / few_mb:.2f} times the memory")
     print(f"the file: {(folder / f'{10 * RUNS}.h5').stat().st_size / (10 * RUNS):.0f} bytes a run\n")
 
-    prepared = prepare(STUDY)
+    prepared = prepare_study(STUDY)
     compiled(prepared.recipe.layout, processor().lanes)  # set-up is in the whole command's time, above
     in_kernel, filled = kernel_share(STUDY)
     closed_loop = peer.closed_loop_seconds_per_hour()

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import bumpless as bl
-from bumpless.scenarios.plan import plan
+from bumpless.simulation.preparation import prepare
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -33,7 +33,7 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page):
         if named and language == "toml" and re.search(r"^duration =", body, re.M) and "runs =" not in body:
             scenario = bl.load_scenario(named[1])
             if scenario.plant in ("te", "bps", "wood-berry", "chiang-luyben"):
-                plan(scenario)
+                prepare(scenario)
     namespace = {"__name__": "__main__"}
     for language, body in blocks:
         if language == "python":

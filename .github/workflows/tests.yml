@@ -28,6 +28,7 @@ jobs:
       - run: python bootstrap.py ruff check .
       - run: python bootstrap.py ruff format --check .
       - run: python bootstrap.py mypy
+      - run: .venv/bin/lint-imports --no-cache
       - run: python bootstrap.py mkdocs build
 
   tests:

@@ -3,10 +3,15 @@
 `__init__.pyi` lists the public names. They load on first use, so that commands start quickly.
 """
 
+import sys
+
 import lazy_loader
+
+from bumpless.moved import MovedModules
 
 __version__ = "0.2.0"
 _load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+sys.meta_path.insert(0, MovedModules())  # first, or an old folder left with its __pycache__ would answer
 
 
 def __getattr__(name: str) -> object:

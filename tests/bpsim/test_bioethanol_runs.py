@@ -5,9 +5,9 @@ import pytest
 
 import bumpless as bl
 from bumpless.bpsim.drive_cycle import udds_current
-from bumpless.scenarios.batch import run_plans
-from bumpless.scenarios.plan import plan
-from bumpless.scenarios.simulate import as_run
+from bumpless.simulation.batch import run_batch
+from bumpless.simulation.preparation import prepare
+from bumpless.simulation.simulate import as_run
 
 SCORED = ("y1", "y3", "y7", "y8", "y10", "y11", "y13")
 # The IAE of each from the fault on; e_max of y1 in K, the peak of y11 in ppm, and ethanol in mol
@@ -70,7 +70,7 @@ def runs():
         "load peak": load_peak(),
     }
     recorded = (*SCORED, "y2", "y6", "y12", "u1", "u5", "anode_hydrogen", "ethanol_flow", "fuel_power")
-    finished = run_plans([plan(scenario) for scenario in scenarios.values()], recorded=recorded)
+    finished = run_batch([prepare(scenario) for scenario in scenarios.values()], recorded=recorded)
     return dict(zip(scenarios, map(as_run, finished), strict=True))
 
 

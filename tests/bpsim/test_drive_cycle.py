@@ -3,7 +3,7 @@ import pytest
 
 import bumpless as bl
 from bumpless.bpsim.drive_cycle import bus_power, stack_current, udds_current, udds_speed
-from bumpless.scenarios.plan import plan
+from bumpless.simulation.preparation import prepare
 
 
 def test_the_udds_is_the_published_schedule():
@@ -34,13 +34,13 @@ def own_cycle(folder, rows, header="time,speed", through='through = "vehicle"'):
     (folder / "mine.toml").write_text(
         f'plant = "bps"\nduration = 30\n[[disturbances]]\nname = "d2"\nseries = "speeds.csv"\n{through}'
     )
-    return plan(bl.load_scenario(folder / "mine.toml"))
+    return prepare(bl.load_scenario(folder / "mine.toml"))
 
 
 def test_a_users_own_cycle_goes_through_the_vehicle(tmp_path):
-    instants, values = own_cycle(tmp_path, "0,0\n10,8\n30,8\n").changes[0].series
+    samples, values = own_cycle(tmp_path, "0,0\n10,8\n30,8\n").changes[0].series
     times, current = stack_current([0, 10, 30], [0, 8, 8])
-    np.testing.assert_allclose(np.interp(10 * times, instants, values), current)
+    np.testing.assert_allclose(np.interp(10 * times, samples, values), current)
 
 
 @pytest.mark.parametrize(

@@ -12,9 +12,9 @@ from pathlib import Path
 import pytest
 
 from bumpless.cli.app import main
+from bumpless.commissioning import hardening
+from bumpless.commissioning.records import load_plan
 from bumpless.scenarios import catalogue
-from bumpless.scenarios.commissioning import hardening
-from bumpless.scenarios.commissioning.records import load_plan
 
 DATA = Path(__file__).parents[1] / "data"
 SCENARIO = """
@@ -122,12 +122,12 @@ def test_commands_can_be_repeated_onto_their_own_outputs(cli):
 @pytest.mark.parametrize(
     ("line", "broken"),
     [
-        ("study study.toml --csv a.csv --plot b.svg", "results.study.result.StudyResult.to_csv"),
-        ("study study.toml -o a.h5 --csv b.csv", "results.study.file._key"),
+        ("study study.toml --csv a.csv --plot b.svg", "studies.results.result.StudyResult.to_csv"),
+        ("study study.toml -o a.h5 --csv b.csv", "studies.results.file._key"),
         ("run mine.toml -o a.h5 --csv b.csv", "results.run.Run.save"),
-        ("run mine.toml --report a.html --csv b.csv", "scenarios.report.write_report"),
+        ("run mine.toml --report a.html --csv b.csv", "reports.writing.write_report"),
         ("compare mine.toml mine.toml --plot a.svg", "results.figures.save_figure"),
-        ("design wood-berry --plot a.svg --save b.toml", "design.candidates.Ranking.plot"),
+        ("design wood-berry --plot a.svg --save b.toml", "design.structures.candidates.Ranking.plot"),
     ],
 )
 def test_an_output_that_fails_loses_neither_the_summary_nor_the_others(cli, monkeypatch, line, broken):

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import bumpless as bl
-from bumpless.scenarios.batch import run_plans
-from bumpless.scenarios.plan import plan
+from bumpless.simulation.batch import run_batch
+from bumpless.simulation.preparation import prepare
 
 INNER = bl.Loop(cv="y1", mv="u1", kc=2, ti=2)
 SIDE = bl.Loop(cv="y3", mv="u3", kc=1, ti=5)
@@ -71,7 +71,7 @@ def test_no_command_jumps_between_any_two_kinds_of_block(with_blocks):
         with_blocks(others=STRUCTURES, structure=a, reconfigure=[bl.Reconfigure(at=1, to=b)], **settings)
         for a, b in pairs
     ]
-    for pair, run in zip(pairs, run_plans([plan(each) for each in scenarios], recorded=None), strict=True):
+    for pair, run in zip(pairs, run_batch([prepare(each) for each in scenarios], recorded=None), strict=True):
         for command in ("u1", "u3"):
             assert np.abs(np.diff(run.columns[command][990:])).max() < 0.15, (pair, command)
 
@@ -83,7 +83,7 @@ def test_a_run_is_the_same_whatever_is_compiled_beside_it(with_blocks):
         for name in STRUCTURES
     ]
     scenarios += [with_blocks(structure=name, **settings) for name in ("selected", "own")]
-    together = run_plans([plan(each) for each in scenarios], recorded=None)
+    together = run_batch([prepare(each) for each in scenarios], recorded=None)
     for scenario, run in zip(scenarios, together, strict=True):
         for name, alone in bl.simulate(scenario).columns.items():
             np.testing.assert_array_equal(run.columns[name], alone, err_msg=f"{scenario.structure} {name}")
@@ -187,11 +187,11 @@ def test_a_sampled_loop_follows_the_velocity_form(with_blocks, phase, delay, lat
     loop = bl.Loop(cv="y1", mv="u3", kc=0.5, ti=4, period=0.98, phase=phase, delay=delay, initial=45)
     run = bl.simulate(with_blocks([loop], disturbances=[LOAD], duration=10, noise=True))
     expected, output, last = np.full(101, 45.0), 45.0, 0.0
-    for instant in range(round(10 * phase), 101, 10):
-        error = 50 - run["y1"][instant]
+    for sample in range(round(10 * phase), 101, 10):
+        error = 50 - run["y1"][sample]
         output, last = output + 0.5 * (error - last + error / 4), error
-        expected[instant + late :] = output
-        assert run["u3.command"][instant] == pytest.approx(output)
+        expected[sample + late :] = output
+        assert run["u3.command"][sample] == pytest.approx(output)
     np.testing.assert_allclose(run["u3"], expected)
 
 
@@ -204,7 +204,7 @@ def test_tunings_share_a_kernel(with_blocks):
             bl.Override(output="u2", of="c", watch="y2", engage=x, release=-x, value=x),
             OWN.replace(parameters={"kc": x}, memory={"last": x}, period=x),
         ]
-        return plan(with_blocks(blocks)).layout
+        return prepare(with_blocks(blocks)).layout
 
     assert layout(1) == layout(2)
 
@@ -238,4 +238,4 @@ def test_blocks_survive_a_file(with_blocks, tmp_path):
 )
 def test_a_bad_block_is_refused(with_blocks, block, message):
     with pytest.raises(bl.InputError, match=message):
-        plan(with_blocks([block]))
+        prepare(with_blocks([block]))

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import bumpless as bl
-from bumpless.scenarios.batch import run_plans
-from bumpless.scenarios.plan import plan
+from bumpless.simulation.batch import run_batch
+from bumpless.simulation.preparation import prepare
 
 PERIOD, SETTLING = 0.02, 900
 DRAWS = int(os.environ.get("BUMPLESS_DRAWS", "4"))
@@ -175,7 +175,7 @@ def test_a_drawn_structure_rests_reaches_its_set_point_and_switches_smoothly(see
         "lost": moving.replace(faults=[bl.Fault(kind="sensor_loss", target="y", value=-9, at=1, until=3)]),
     }
     finished = dict(
-        zip(scenarios, run_plans(list(map(plan, scenarios.values())), recorded=None), strict=True)
+        zip(scenarios, run_batch(list(map(prepare, scenarios.values())), recorded=None), strict=True)
     )
     runs = {name: run.columns for name, run in finished.items()}
     valves = {name: np.array([run["heat"], run["cool"]]) / drawn.span for name, run in runs.items()}
@@ -206,7 +206,7 @@ def test_a_drawn_structure_acts_at_once_from_a_fully_open_valve(seed):
         plant=drawn.plant, structure="one", structures=structures, duration=3, record_every=PERIOD
     ).replace(setpoints=step)
     scenarios = [base, base.replace(reconfigure=[bl.Reconfigure(at=1, to="two")])]
-    for run in run_plans(list(map(plan, scenarios)), recorded=None):
+    for run in run_batch(list(map(prepare, scenarios)), recorded=None):
         heat = run.columns["heat"] / drawn.span
         assert not [event for event in run.events if event.kind == "warning"]
         assert np.abs(heat[: round(2 / PERIOD)] - 1).max() < 1e-7

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import bumpless as bl
-from bumpless.scenarios.batch import run_plans
-from bumpless.scenarios.plan import plan
+from bumpless.simulation.batch import run_batch
+from bumpless.simulation.preparation import prepare
 
 PERIOD, SWITCH = 0.01, 4000
 PID = bl.Loop(cv="y1", mv="u3", kc=0.5, ti=400, td=2)
@@ -36,7 +36,7 @@ def test_no_retuning_kicks(on_lags):
     pairs = [(a, b) for a in structures for b in structures if a != b]
     basics = {"others": structures, "period": PERIOD, "duration": 55, "disturbances": [RAMP]}
     scenarios = [on_lags(structure=a, reconfigure=[bl.Reconfigure(at=40, to=b)], **basics) for a, b in pairs]
-    runs = run_plans(list(map(plan, scenarios)), recorded=frozenset({"u3", "y1"}))
+    runs = run_batch(list(map(prepare, scenarios)), recorded=frozenset({"u3", "y1"}))
     for (a, b), run in zip(pairs, runs, strict=True):
         (old,), (new,) = structures[a], structures[b]
         steps, usual = np.abs(np.diff(run.columns["u3"][SWITCH - 1 :])), expected_steps(new, run, SWITCH)

@@ -34,8 +34,8 @@ def switches(run):
 
 @pytest.mark.parametrize("first", STRUCTURES)
 def test_no_command_jumps_between_any_two_structures(on_lags, first):
-    from bumpless.scenarios.batch import run_plans
-    from bumpless.scenarios.plan import plan
+    from bumpless.simulation.batch import run_batch
+    from bumpless.simulation.preparation import prepare
 
     # A fine period makes ordinary control action small, and the error at 1 s is large.
     settings = {"period": 0.001, "duration": 1.2, "disturbances": [LOAD.replace(value=45)]}
@@ -44,7 +44,9 @@ def test_no_command_jumps_between_any_two_structures(on_lags, first):
         on_lags(others=STRUCTURES, structure=first, reconfigure=[bl.Reconfigure(at=1, to=name)], **settings)
         for name in seconds
     ]
-    for name, run in zip(seconds, run_plans([plan(each) for each in scenarios], recorded=None), strict=True):
+    for name, run in zip(
+        seconds, run_batch([prepare(each) for each in scenarios], recorded=None), strict=True
+    ):
         assert abs(run.columns["y1"][1000] - 50) > 4
         for command in ("u1.command", "u2.command"):
             assert np.abs(np.diff(run.columns[command][990:])).max() < 0.08, (name, command)

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import bumpless as bl
-from bumpless.scenarios.batch import run_plans
-from bumpless.scenarios.commissioning.alternatives import Alternatives
-from bumpless.scenarios.commissioning.programme import Programme
-from bumpless.scenarios.plan import plan
+from bumpless.commissioning.alternatives import Alternatives
+from bumpless.commissioning.programme import Programme
+from bumpless.simulation.batch import run_batch
+from bumpless.simulation.preparation import prepare
 
 SENSORS = ("ta", "tb", "tc", "td", "te")
 LOOP = bl.Loop(cv="voted", mv="heat", kc=3, ti=10)
@@ -47,16 +47,16 @@ def test_a_selector_chooses_among_any_sensors_that_are_left(jacket, pick, truth)
     subsets = [each for count in range(5) for each in itertools.combinations(SENSORS, count)]
     wrong = 99 if pick == "high" else 46
     scenarios = [scenario(jacket, blocks, faults=lost(*x, value=wrong, until=3), duration=4) for x in subsets]
-    for out, run in zip(subsets, run_plans(list(map(plan, scenarios)), recorded=None), strict=True):
+    for out, run in zip(subsets, run_batch(list(map(prepare, scenarios)), recorded=None), strict=True):
         for span, unused in ((slice(20, 60), out), (slice(60, None), ())):
             readings = [run.columns[name][span] for name in SENSORS if name not in unused]
             np.testing.assert_allclose(run.columns["voted"][span], truth(readings, axis=0), rtol=1e-15)
         assert not [event for event in run.events if event.kind == "manual"]
-        for instant in (20, 60) if out else ():
-            assert run.columns["heat"][instant] == pytest.approx(run.columns["heat"][instant - 1], abs=0.3)
+        for sample in (20, 60) if out else ():
+            assert run.columns["heat"][sample] == pytest.approx(run.columns["heat"][sample - 1], abs=0.3)
     alone = bl.simulate(scenarios[0])
     np.testing.assert_array_equal(
-        alone["heat"], run_plans(list(map(plan, scenarios[:2])), recorded=None)[0].columns["heat"]
+        alone["heat"], run_batch(list(map(prepare, scenarios[:2])), recorded=None)[0].columns["heat"]
     )
 
 
@@ -96,7 +96,7 @@ def test_a_rule_may_read_a_lost_sensor_through_a_selector_but_not_only_lost_ones
     )
     assert (run.outcome, run["voted"][-1]) == ("completed", pytest.approx(60, abs=1e-3))
     with pytest.raises(bl.InputError, match="needs the failed sensor tc for its loop on heat"):
-        plan(scenario(jacket, [LOOP, VOTE], reconfigure=[bl.Reconfigure(when=SENSORS[:3], to="s")]))
+        prepare(scenario(jacket, [LOOP, VOTE], reconfigure=[bl.Reconfigure(when=SENSORS[:3], to="s")]))
 
 
 def test_a_rule_that_fires_before_the_diagnosis_leaves_its_lost_sensor_out_until_repair(jacket):
@@ -122,7 +122,7 @@ def test_an_alternative_keeps_the_vote_of_the_sensors_that_are_left(jacket):
     blocks = [LOOP, bl.Formula(output="computed", formula="ta"), VOTE.replace(of=["computed", "tb", "tc"])]
     campaign = bl.Campaign(plant=jacket, structures={"s": bl.Structure(blocks=blocks)})
     alternatives = Alternatives(
-        Programme(campaign, "s"), plan(scenario(jacket, blocks, faults=lost("ta"))).faults
+        Programme(campaign, "s"), prepare(scenario(jacket, blocks, faults=lost("ta"))).faults
     )
     structure = alternatives.structure(alternatives.by_cost()[0][0])
     assert (structure.drop, structure.blocks) == (("computed",), (VOTE.replace(of=["tb", "tc"]),))

@@ -15,11 +15,11 @@ import numpy as np
 import pytest
 
 import bumpless as bl
-from bumpless.design.gains import Gains, load_gains
+from bumpless.commissioning.records import load_plan, load_validation
+from bumpless.design.measures.gains import Gains, load_gains
 from bumpless.results import storage
 from bumpless.results.figures import save_figure, styled_figure
-from bumpless.scenarios.commissioning.records import load_plan, load_validation
-from bumpless.scenarios.study import recipe
+from bumpless.studies import recipe
 
 DATA = Path(__file__).parents[1] / "data"
 
@@ -128,8 +128,8 @@ def test_a_partial_plan_goes_beside_a_better_one_and_warns_its_users(tmp_path):
 def test_a_data_set_on_a_full_disk_gives_a_message(tmp_path):
     pytest.importorskip("resource")
     script = """
-import resource, bumpless as bl, bumpless.scenarios.dataset
-bumpless.scenarios.dataset._BATCH_BYTES = 50_000
+import resource, bumpless as bl, bumpless.datasets.building
+bumpless.datasets.building._BATCH_BYTES = 50_000
 study = bl.Study(plant="wood-berry", structure="multiloop", duration=300, record_every=0.1, runs=8)
 bl.write_dataset(study, "x.h5")
 size = len(whole := open("x.h5", "rb").read())

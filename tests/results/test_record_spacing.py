@@ -10,9 +10,9 @@ import pytest
 import bumpless as bl
 from bumpless import design
 from bumpless.results.summary import run_tables
-from bumpless.scenarios.batch import run_plans
-from bumpless.scenarios.plan import plan
-from bumpless.scenarios.simulate import as_run
+from bumpless.simulation.batch import run_batch
+from bumpless.simulation.preparation import prepare
+from bumpless.simulation.simulate import as_run
 
 pytestmark = pytest.mark.filterwarnings("error")
 DATA = Path(__file__).parents[1] / "data"
@@ -51,26 +51,26 @@ def test_no_metric_sees_a_step_before_it_comes(step):
 
 def test_every_metric_is_right_or_reported(on_lags):
     """With noise, a cascade, a faulty sensor and a pulse that may fall between two records."""
-    chance, said = np.random.default_rng(4), []
+    generator, said = np.random.default_rng(4), []
     cascade = [bl.Loop(cv="y1", mv="u1", kc=2, ti=2), bl.Loop(cv="y2", mv="y1.sp", kc=1.5, ti=10)]
     metrics = [("iae", "y1"), ("iae", "y2"), ("iae", "ratio"), ("ise", "y2"), ("emax", "y1"), ("eu", "u1")]
     metrics += [("mean", "u1.command"), ("mean", "y2.true"), ("total", "throughput")]
     for _ in range(15):
-        at = chance.integers(5, 60)
+        at = generator.integers(5, 60)
         scenario = on_lags(
             cascade,
-            noise=bool(chance.integers(2)),
+            noise=bool(generator.integers(2)),
             disturbances=[bl.Disturbance(name="d", at=at, until=at + 2)],
-            setpoints=[bl.SetPoint(signal="y2", change=3, at=chance.integers(5, 60))],
+            setpoints=[bl.SetPoint(signal="y2", change=3, at=generator.integers(5, 60))],
             faults=[bl.Fault(kind="bias", target="y2", at=70, value=1)],
         )
         fine, coarse = (
-            bl.simulate(scenario.replace(record_every=x)) for x in (0.1, 2 ** chance.uniform(-2, 5))
+            bl.simulate(scenario.replace(record_every=x)) for x in (0.1, 2 ** generator.uniform(-2, 5))
         )
         assert fine.iae("y1") == pytest.approx(
             np.trapezoid(abs(fine["y1.target"] - fine["y1"]), fine.time), rel=1e-9
         )
-        start, end = np.sort(chance.uniform(0, 100, 2))
+        start, end = np.sort(generator.uniform(0, 100, 2))
         on_records = {"start": coarse.time[1], "end": coarse.time[-2]}
         assert coarse.iae("y2", **on_records) == pytest.approx(fine.iae("y2", **on_records))
         for metric, name in metrics:
@@ -104,8 +104,8 @@ def test_tennessee_eastman_whatever_its_records_and_its_company():
     """Only NC5 controls xmeas7, and nothing xmeas6."""
     basics = {"plant": "te", "duration": "1 h", "disturbances": [bl.Disturbance(name="idv1")]}
     scenarios = [bl.Scenario(**basics, structure=name) for name in ("NC5", "stabilising")]
-    plans, tags = [plan(each) for each in scenarios], ("xmeas7", "xmeas6")
-    scored, recorded = run_plans(plans, scored=tags), run_plans(plans, recorded=tags)
+    prepared_runs, tags = [prepare(each) for each in scenarios], ("xmeas7", "xmeas6")
+    scored, recorded = run_batch(prepared_runs, scored=tags), run_batch(prepared_runs, recorded=tags)
     for scenario, row, kept in zip(scenarios, scored, recorded, strict=True):
         run = bl.simulate(scenario)
         for tag in tags:

@@ -49,11 +49,11 @@ def test_files_that_cannot_be_read_are_told_apart(stored, tmp_path):
 
 
 def test_damage_is_never_misread(stored):
-    whole, original, chance = stored.read_bytes(), load_run(stored), np.random.default_rng(2)
+    whole, original, generator = stored.read_bytes(), load_run(stored), np.random.default_rng(2)
     refused = 0
-    for place in chance.integers(len(whole), size=200):
+    for place in generator.integers(len(whole), size=200):
         damaged = bytearray(whole)
-        damaged[place] ^= int(chance.integers(1, 256))
+        damaged[place] ^= int(generator.integers(1, 256))
         stored.write_bytes(damaged)
         try:
             assert_same(load_run(stored), original)

@@ -5,7 +5,7 @@ import pytest
 
 import bumpless as bl
 from bumpless.scenarios.catalogue import builtin_scenarios
-from bumpless.scenarios.plan import plan
+from bumpless.simulation.preparation import prepare
 
 TEXT = """\
 description = "Spülventil klemmt"
@@ -66,7 +66,7 @@ def test_names_keys_and_times_in_other_spellings_plan_alike(saved):
         '"mine"': '"MINE"',
     }.items():
         respelt = respelt.replace(old, new)
-    clean, other = (plan(bl.load_scenario(saved(text))) for text in (TEXT, respelt))
+    clean, other = (prepare(bl.load_scenario(saved(text))) for text in (TEXT, respelt))
     assert [vars(each) for each in other.faults + other.changes] == [
         vars(x) for x in clean.faults + clean.changes
     ]
@@ -104,7 +104,7 @@ def test_randomly_damaged_files_load_or_are_refused(saved):
                 ["", '"', "[", "0", "-", ".", "e9", "\n", "\0", "="]
             )
         try:
-            plan(bl.load_scenario(saved("".join(text))))
+            prepare(bl.load_scenario(saved("".join(text))))
         except bl.InputError:
             refused += 1
     assert 200 < refused < 400
@@ -135,7 +135,7 @@ def test_a_builtin_scenario_is_sound_and_survives_being_written_out(saved, name)
     scenario = bl.load_scenario(name.upper())
     assert scenario.description
     assert bl.load_scenario(saved(scenario.to_toml())).to_dict() == scenario.to_dict()
-    assert plan(scenario).timing.last_instant > 0
+    assert prepare(scenario).timing.last_sample > 0
 
 
 def test_a_plant_of_ones_own_is_added_explicitly(saved):
@@ -152,4 +152,4 @@ def test_a_plant_of_ones_own_is_added_explicitly(saved):
 
 def test_a_parameter_cannot_have_two_values_under_two_spellings(on_lags):
     with pytest.raises(bl.InputError, match="parameters: side_lag is given twice"):
-        plan(on_lags(parameters={"side_lag": 3, "Side lag": 4}))
+        prepare(on_lags(parameters={"side_lag": 3, "Side lag": 4}))

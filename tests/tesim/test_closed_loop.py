@@ -9,11 +9,11 @@ import pytest
 from scipy import stats
 
 import bumpless as bl
-from bumpless.engine.kernel import Kernel, Machine
-from bumpless.engine.program import Program
+from bumpless.engine.compiler.kernel import Kernel, Machine
+from bumpless.engine.compiler.program import Program
 from bumpless.engine.random_signals import advance_random_signal
 
-DATA = Path(__file__).parent.parent / "data" / "te"
+DATA = Path(__file__).parents[1] / "data" / "te"
 
 
 def nc5(**settings):

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import bumpless as bl
-from bumpless.scenarios.batch import run_plans
-from bumpless.scenarios.plan import plan
+from bumpless.simulation.batch import run_batch
+from bumpless.simulation.preparation import prepare
 
 BRAATZ = Path(__file__).parents[3] / "shared" / "data" / "external" / "braatz"
 BRAATZ_FAULTS, SEEDS = (0, 1, 2, 4, 5, 6, 11, 14), 16
@@ -20,7 +20,7 @@ def after(structure, idv=0, *, at=1, **settings):
 
 
 def run_all(scenarios):
-    return run_plans([plan(each) for each in scenarios], recorded=[*MEASUREMENTS, *VALVES, "cost"])
+    return run_batch([prepare(each) for each in scenarios], recorded=[*MEASUREMENTS, *VALVES, "cost"])
 
 
 def test_ricker_holds_every_mode_for_50_hours():
@@ -52,7 +52,7 @@ def test_without_noise_the_structures_start_at_rest():
 
 
 def test_the_ratios_start_near_those_that_ricker_tabulates():
-    start = plan(after("ricker", mode=1)).switches[0].configuration.signals
+    start = prepare(after("ricker", mode=1)).switches[0].configuration.signals
     published = {"r1": 0.002723, "r4": 0.09224, "r6": 0.25371, "r7": 0.22871}
     assert {name: start[name] for name in published} == pytest.approx(published, rel=0.03)
 

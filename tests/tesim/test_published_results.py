@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import bumpless as bl
-from bumpless.scenarios.batch import run_plans
-from bumpless.scenarios.plan import plan
+from bumpless.simulation.batch import run_batch
+from bumpless.simulation.preparation import prepare
 
 SEEDS = range(1, 9)
 IDV1, IDV2 = bl.Disturbance(name="idv1", at=22), bl.Disturbance(name="idv2", at=21)
@@ -26,8 +26,10 @@ def runs():
     names = [f"S{n}{twin}" for n in range(1, 6) for twin in ("", "-unreconfigured")]
     names += [*(f"scenario{n}" for n in range(1, 7)), "stuck-a-feed", "stuck-ac-feed"]
     scenarios |= {name: bl.load_scenario(name) for name in names}
-    plans = [plan(scenario.replace(seed=seed)) for scenario in scenarios.values() for seed in SEEDS]
-    finished = iter(run_plans(plans, scored=SIGNALS))
+    prepared_runs = [
+        prepare(scenario.replace(seed=seed)) for scenario in scenarios.values() for seed in SEEDS
+    ]
+    finished = iter(run_batch(prepared_runs, scored=SIGNALS))
     return {name: [next(finished) for _ in SEEDS] for name in scenarios}
 
 

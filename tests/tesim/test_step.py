@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import bumpless as bl
-from bumpless.scenarios.coarse_steps import VERIFIED_FACTOR
+from bumpless.simulation.coarse_steps import VERIFIED_FACTOR
 
 LONGEST_STEP_H = 1.8 / 3600
 

@@ -13,8 +13,8 @@ from bumpless.model.errors import InputError
 from bumpless.model.files import user_path
 
 if TYPE_CHECKING:
-    from bumpless.scenarios.commissioning.campaign import Campaign
-    from bumpless.scenarios.commissioning.records import FaultResult, Trial
+    from bumpless.commissioning.campaign import Campaign
+    from bumpless.commissioning.records import FaultResult, Trial
 
 PlantName = Annotated[
     str | None, Option("--plant", metavar="NAME", help="Use this plant's default campaign.")
@@ -29,7 +29,7 @@ Seeds = Annotated[int | None, Option("--seeds", metavar="N", help="Runs for each
 
 def campaign_from(file: Path | str | None, includes: Sequence[Path] | None, **options: Any) -> Campaign:
     """The file's campaign, or the plant's default one, with the options that were given."""
-    from bumpless.scenarios.commissioning.campaign import Campaign, load_campaign
+    from bumpless.commissioning.campaign import Campaign, load_campaign
 
     given = {key: value for key, value in options.items() if value is not None}
     given["include"] = [str(path) for path in includes or ()]
@@ -44,8 +44,8 @@ def campaign_from(file: Path | str | None, includes: Sequence[Path] | None, **op
 
 def outcome(trials: Sequence[Trial]) -> tuple[str, str]:
     """A table cell for the worst of some trials."""
-    from bumpless.scenarios.commissioning.bench import uncomputed
-    from bumpless.scenarios.commissioning.records import THIN_MARGIN
+    from bumpless.commissioning.bench import uncomputed
+    from bumpless.commissioning.records import THIN_MARGIN
 
     if not trials:
         return "", ""

@@ -14,7 +14,7 @@ from bumpless.model.errors import InputError
 from bumpless.model.files import is_file
 
 if TYPE_CHECKING:
-    from bumpless.design.gains import Gains
+    from bumpless.design.measures.gains import Gains
     from bumpless.model.plant import Plant
 
 Source = Annotated[
@@ -73,15 +73,15 @@ def gains_from(
     """
     overrides = named_values("--scale", scales)
     if _is_gains_file(source):
-        from bumpless.design.gains import load_gains
+        from bumpless.design.measures.gains import load_gains
 
         flags = {"--base": base, "--mode": mode, "--outputs": outputs, "--inputs": inputs, "--save": save}
         for flag in filter(flags.get, flags):
             raise InputError(f"{flag} is for a plant, but {source} is a file; drop it")
         return load_gains(source, split_names(disturbances)).scaled(overrides)
 
-    from bumpless.design.exact_gains import plant_gains
-    from bumpless.design.linear import linearise
+    from bumpless.design.dynamics.exact_gains import plant_gains
+    from bumpless.design.dynamics.linear import linearise
     from bumpless.model.signals import Input, Output
     from bumpless.scenarios.catalogue import load_plant
 

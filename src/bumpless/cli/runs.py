@@ -13,25 +13,26 @@ from bumpless.model.errors import InputError, at_place, unknown
 from bumpless.model.plant import fold_name
 from bumpless.results import summary
 from bumpless.results.figures import save_figure
-from bumpless.results.run import Run, column_of
-from bumpless.results.study import summary as study_summary
-from bumpless.scenarios.plan import plan
+from bumpless.results.run import Run
+from bumpless.results.run_data import RunData, column_of
 from bumpless.scenarios.scenario import Scenario
-from bumpless.scenarios.simulate import signal_infos, simulate
+from bumpless.simulation.preparation import prepare
+from bumpless.simulation.simulate import signal_infos, simulate
+from bumpless.studies.results import summary as study_summary
 
 if TYPE_CHECKING:
-    from bumpless.results.study.result import StudyResult
+    from bumpless.studies.results.result import StudyResult
 
 
 def check_scenario(scenario: Scenario, source: str, signals: Sequence[str]) -> None:
     """Refuse a scenario that cannot run, and signals that its run will not have."""
     with at_place(source):
-        planned = plan(scenario)
-    infos = signal_infos(planned)
-    controlled = {name for switch in planned.switches for name in switch.configuration.signals}
+        prepared = prepare(scenario)
+    infos = signal_infos(prepared)
+    controlled = {name for switch in prepared.switches for name in switch.configuration.signals}
     for name in signals:
         signal, dot, aspect = name.partition(".")
-        tag = planned.plant.spellings.get(fold_name(signal), signal.casefold())
+        tag = prepared.plant.spellings.get(fold_name(signal), signal.casefold())
         with at_place("--signals"):
             if tag not in infos:
                 raise unknown("signal", signal, [*infos, *(info.name for info in infos.values())])
@@ -45,7 +46,7 @@ def simulate_with_progress(scenario: Scenario) -> Run:
         return simulate(scenario, progress=progress)
 
 
-def outcome_as_json(run: Run) -> dict[str, Any]:
+def outcome_as_json(run: RunData) -> dict[str, Any]:
     return {
         "name": run.name,
         "plant": run.plant,
@@ -95,7 +96,7 @@ def hand_over(
             print_run(run, signals)
 
 
-def print_verdict(run: Run, name: str) -> None:
+def print_verdict(run: RunData, name: str) -> None:
     say(f"{name} {summary.verdict(run)}", "bold red" if run.trip else "bold green")
 
 

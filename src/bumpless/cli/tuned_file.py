@@ -34,7 +34,7 @@ def save_tuned(
 
     `after_loss_of` gives, by structure, the part whose failure switches to it.
     """
-    from bumpless.design.tuning import tune
+    from bumpless.design.synthesis.tuning import tune
     from bumpless.reconfig.rules import Reconfigure
     from bumpless.scenarios.catalogue import load_plant
     from bumpless.scenarios.scenario import Definitions

@@ -18,7 +18,7 @@ from bumpless.model.outputs import check_output
 from bumpless.results.figures import picture_format
 
 if TYPE_CHECKING:
-    from bumpless.scenarios.report import Result
+    from bumpless.reports.writing import Result
 
 Writer = Callable[[Path], object]
 _KINDS = {
@@ -104,7 +104,7 @@ def report_of(result: Result) -> Writer:
     """The writer of a result's report, which imports what it needs only if it is called."""
 
     def write(path: Path) -> None:
-        from bumpless.scenarios.report import write_report
+        from bumpless.reports.writing import write_report
 
         write_report(result, path)
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
 
-from bumpless.design.linear_plants import Row, Transfer, transfer_plant
+from bumpless.design.dynamics.linear_plants import Row, Transfer, transfer_plant
 from bumpless.model.plant import Plant
 
 

@@ -9,12 +9,12 @@ from functools import cached_property, lru_cache
 
 from bumpless.controllers.block import Block, OperatorSetPoint, bounds_of
 from bumpless.controllers.custom import Controller
+from bumpless.controllers.initialisation.spans import spans
+from bumpless.controllers.initialisation.start import balanced_start, fixed_start_warnings
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.loss import Loss, loss_of
 from bumpless.controllers.names import SETPOINT, TARGET
 from bumpless.controllers.relations import Relation, Selector
-from bumpless.controllers.spans import spans
-from bumpless.controllers.start import balanced_start, fixed_start_warnings
 from bumpless.controllers.structure import with_operator
 from bumpless.controllers.wiring import memory_of, variable_of
 from bumpless.model.errors import InputError

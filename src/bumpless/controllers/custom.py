@@ -15,7 +15,7 @@ from bumpless.controllers.block import Block, samples_every
 from bumpless.controllers.names import Names
 from bumpless.controllers.relations import Reader, Relation
 from bumpless.controllers.wiring import Wiring
-from bumpless.engine.program import Arithmetic
+from bumpless.engine.compiler.program import Arithmetic
 from bumpless.model.errors import InputError, choose, unknown
 from bumpless.model.plant import Plant
 from bumpless.model.spec import Names as NameList

@@ -14,7 +14,7 @@ from bumpless.controllers.formulas import NumberOrFormula
 from bumpless.controllers.names import SETPOINT, Names
 from bumpless.controllers.piecewise import clip
 from bumpless.controllers.wiring import INCOMING, JUMPED, UNSENT, Wiring
-from bumpless.engine.clock import instant
+from bumpless.engine.clock import sample
 from bumpless.model.errors import InputError
 from bumpless.model.plant import Plant
 from bumpless.model.spec import Number, Time, one_of
@@ -208,7 +208,7 @@ class Loop(Block):
         wiring.let(self, "setpoint", demand + wiring.offset(self))
 
         output, sent = wiring.memory(self, "output"), wiring.memory(self, "sent")
-        now, sending = instant(program), wiring.memory(self, "sending at")
+        now, sending = sample(program), wiring.memory(self, "sending at")
         if self.delay is not None:
             program.assign(sent, output if self.period is None else ca.if_else(now >= sending, output, sent))
         with wiring.sampling(self, always=self.period is None):
@@ -226,7 +226,7 @@ class Loop(Block):
             added = added + self._carry_derivative_over(wiring, incoming)
         if self.period is not None:  # the next sample may have been set by a longer period
             due, every, phase = (wiring.memory(self, name) for name in ("due", "every", "phase"))
-            program.assign(due, ca.fmin(due, ca.ceil((instant(program) - phase - 0.5) / every) * every))
+            program.assign(due, ca.fmin(due, ca.ceil((sample(program) - phase - 0.5) / every) * every))
         with program.when(ca.logic_not(retuned)):
             # The integral stays, so that the output ramps to where the right reading would have had it.
             wanted = integral + added + (kc + ki) * (demand + wiring.offset(self) - reading)
@@ -276,7 +276,7 @@ class Loop(Block):
                 settled = term / (1 - cold)
                 program.assign([term, integral, cold], [settled, integral - settled, 0])
         due, every, phase = (wiring.memory(self, name) for name in ("due", "every", "phase"))
-        next_is_early = False if self.period is None else due + phase - instant(program) < every
+        next_is_early = False if self.period is None else due + phase - sample(program) < every
         program.assign(stale, stale * next_is_early)  # a part of a period would give too small a slope
         return ca.if_else(cold, 0, term)
 

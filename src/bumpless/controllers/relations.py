@@ -17,7 +17,7 @@ from bumpless.controllers.formulas import FormulaText, NumberOrFormula
 from bumpless.controllers.names import SETPOINT, Names
 from bumpless.controllers.piecewise import Directions, clip
 from bumpless.controllers.wiring import INCOMING, Wiring
-from bumpless.engine.program import Arithmetic
+from bumpless.engine.compiler.program import Arithmetic
 from bumpless.model.errors import InputError
 from bumpless.model.plant import Plant
 from bumpless.model.spec import Names as NameList

@@ -12,8 +12,8 @@ from bumpless.controllers.asymptotes import NEGLIGIBLE, has_asymptote, levels_of
 from bumpless.controllers.block import Block
 from bumpless.controllers.names import TARGET
 from bumpless.controllers.piecewise import Directions, response, step_towards
-from bumpless.engine.clock import fade_from, instant
-from bumpless.engine.program import Program
+from bumpless.engine.clock import fade_from, sample
+from bumpless.engine.compiler.program import Program
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Input
 
@@ -126,7 +126,7 @@ class Wiring:
     def sampling(self, block: Block, *, always: bool) -> Iterator[None]:
         """What the block does at its samples: by its settings "every" and "phase", unless `always`."""
         due, every = self.memory(block, "due"), self.memory(block, "every")
-        now = instant(self.program) - self.memory(block, "phase")
+        now = sample(self.program) - self.memory(block, "phase")
         with self.program.when(None if always else now >= due):
             if not always:
                 self.program.assign(due, (ca.floor((now + 0.5) / every) + 1) * every)

@@ -1,1 +1,1 @@
-"""Turns a symbolic step into machine code and drives it; integrators; random streams."""
+"""The parts of a simulation step that every plant shares: clock, sensors, limits and random signals."""

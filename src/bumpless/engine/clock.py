@@ -4,21 +4,21 @@ from __future__ import annotations
 
 import casadi as ca
 
-from bumpless.engine.kernel import Lane
-from bumpless.engine.program import Program
+from bumpless.engine.compiler.kernel import Lane
+from bumpless.engine.compiler.program import Program
 
-INSTANT = "$instant"
+SAMPLE = "$instant"
 """The variable that counts control instants from 0."""
 _RAMPING_UNTIL = "$ramping until"
 
 
-def instant(program: Program) -> ca.SX:
-    return program.variable(INSTANT, keep=True)
+def sample(program: Program) -> ca.SX:
+    return program.variable(SAMPLE, keep=True)
 
 
 def advance_ramps(program: Program, names: list[str]) -> None:
     """Move each of these variables along the ramp that `ramp` has started for it, if any."""
-    now = instant(program)
+    now = sample(program)
     with program.when(now <= program.variable(_RAMPING_UNTIL, -1.0)):
         for name in names:
             value = program.variable(name, keep=True)
@@ -30,7 +30,7 @@ def advance_ramps(program: Program, names: list[str]) -> None:
 def fade_from(program: Program, name: str, value: ca.SX) -> None:
     """Let the ramp to zero that Python has just started begin at `value`, which only the kernel knows."""
     variable = program.let(name, value)
-    left = program.variable(f"{name} ramp until", -1.0) - instant(program)
+    left = program.variable(f"{name} ramp until", -1.0) - sample(program)
     program.let(f"{name} ramp slope", -variable / ca.fmax(left, 1))
 
 
@@ -40,7 +40,7 @@ def ramp(lane: Lane, name: str, end: float, periods: int) -> None:
         lane[name] = end
         hold(lane, name)
         return
-    until = lane[INSTANT] + periods
+    until = lane[SAMPLE] + periods
     slope = (end - upcoming(lane, name)) / periods
     lane.update({f"{name} ramp end": end, f"{name} ramp slope": slope, f"{name} ramp until": until})
     lane[_RAMPING_UNTIL] = max(lane[_RAMPING_UNTIL], until)
@@ -53,5 +53,5 @@ def hold(lane: Lane, name: str) -> None:
 
 def upcoming(lane: Lane, name: str) -> float:
     """The value that a variable has at the instant about to run, its ramp included."""
-    left = lane[f"{name} ramp until"] - lane[INSTANT]
+    left = lane[f"{name} ramp until"] - lane[SAMPLE]
     return lane[f"{name} ramp end"] - lane[f"{name} ramp slope"] * left if left >= 0 else lane[name]

@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import casadi as ca
 
-from bumpless.engine.program import Arithmetic, Program
+from bumpless.engine.compiler.program import Arithmetic, Program
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Limit
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import casadi as ca
 
-from bumpless.engine.program import Program
+from bumpless.engine.compiler.program import Program
 from bumpless.model.signals import RandomSignal
 
 _SAWTOOTH_AT_REST = 1e-9

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import casadi as ca
 
-from bumpless.engine.clock import instant
-from bumpless.engine.program import Arithmetic, Program
+from bumpless.engine.clock import sample
+from bumpless.engine.compiler.program import Arithmetic, Program
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Output
 
@@ -22,7 +22,7 @@ def measure(program: Program, plant: Plant, period: float) -> None:
     with program.computing(arithmetic):
         program.assign(truths, values)
 
-    now = instant(program)
+    now = sample(program)
     noise = program.let("$noise now", ca.if_else(now > 0, program.variable(NOISE), 0))  # none at t = 0
     for sensor, truth in zip(sensors, truths, strict=True):
         if sensor.analyser_period is None:
@@ -47,7 +47,7 @@ def derive(program: Program, output: Output, aspect: str) -> ca.SX:
 def reading_number(program: Program, sensor: Output) -> ca.SX:
     """Counts a sensor's fresh readings; random errors are drawn once for each."""
     if sensor.analyser_period is None:
-        return instant(program)
+        return sample(program)
     return program.variable(f"$analyser {sensor.analyser_period} reports")
 
 
@@ -59,15 +59,15 @@ def _with_noise(program: Program, sensor: Output, value: ca.SX, noise: ca.SX) ->
 
 
 def _analyse(program: Program, analysers: list[Output], periods: float, noise: ca.SX) -> None:
-    now, reports = instant(program), reading_number(program, analysers[0])
+    now, reports = sample(program), reading_number(program, analysers[0])
     due = program.variable(f"{reports.name()} due")
     with program.when(now >= due):
         program.assign(reports, reports + 1)
         program.assign(due, reports * periods - 1e-6)  # allowing for rounding
         for analyser in analysers:
-            truth, sample = (
+            truth, taken = (
                 program.variable(f"{analyser.tag}.true"),
                 program.variable(f"{analyser.tag} sample"),
             )
-            report = _with_noise(program, analyser, ca.if_else(now > 0, sample, truth), noise)
-            program.assign([program.variable(f"{analyser.tag}.healthy"), sample], [report, truth])
+            report = _with_noise(program, analyser, ca.if_else(now > 0, taken, truth), noise)
+            program.assign([program.variable(f"{analyser.tag}.healthy"), taken], [report, truth])

@@ -14,10 +14,10 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
-from bumpless.engine.kernel import processor
+from bumpless.engine.compiler.kernel import processor
 from bumpless.gym.task import Task, Vector
 from bumpless.model.errors import InputError, SimulationError, choose
-from bumpless.scenarios.lockstep import Lockstep
+from bumpless.simulation.lockstep import Lockstep
 
 MAX_ENVIRONMENTS = 4096
 Transition = tuple[Vector, float, bool, bool, dict[str, Any]]

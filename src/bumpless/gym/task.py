@@ -15,11 +15,11 @@ from bumpless.model.errors import InputError, at_place
 from bumpless.model.signals import Output
 from bumpless.model.units import parse_time, whole_periods
 from bumpless.reconfig.faults import Fault
-from bumpless.scenarios.execution import Execution
 from bumpless.scenarios.files import load_scenario
-from bumpless.scenarios.lockstep import Handle, handle
-from bumpless.scenarios.plan import Plan, plan
 from bumpless.scenarios.scenario import Scenario
+from bumpless.simulation.execution import Execution
+from bumpless.simulation.lockstep import Handle, handle
+from bumpless.simulation.preparation import PreparedRun, prepare
 
 Vector = NDArray[np.float64]
 _LARGEST_READING = 1e30
@@ -62,12 +62,12 @@ class Task:
     ) -> None:
         if isinstance(scenario, str):
             scenario = load_scenario(scenario)
-        first = plan(Scenario(**keys) if scenario is None else scenario.replace(**keys))
+        first = prepare(Scenario(**keys) if scenario is None else scenario.replace(**keys))
         plant, timing = first.plant, first.timing
         self.periods = first.record_periods
         if interval is not None:
             self.periods = whole_periods(parse_time(interval, timing.unit), timing.period)
-        self._plan = replace(first, record_periods=timing.last_instant)  # only the end is kept
+        self._prepared = replace(first, record_periods=timing.last_sample)  # only the end is kept
         self._point = first.switches[0].configuration.signals
 
         if not 0 <= fault_probability <= 1:
@@ -75,7 +75,7 @@ class Task:
         self._fault_probability, self._reward = fault_probability, reward
         with at_place("random_faults"):
             pool = [fault if isinstance(fault, Fault) else Fault(**fault) for fault in random_faults]
-            widest = plan(first.scenario.replace(faults=[*first.scenario.faults, *pool]))
+            widest = prepare(first.scenario.replace(faults=[*first.scenario.faults, *pool]))
         self._pool = widest.faults[len(first.faults) :]
 
         with at_place("observations"):
@@ -91,14 +91,14 @@ class Task:
         shape = (len(self.observed),)
         self.observation_space = spaces.Box(-_LARGEST_READING, _LARGEST_READING, shape, np.float64)
 
-    def episode(self, chance: np.random.Generator) -> Plan:
+    def episode(self, generator: np.random.Generator) -> PreparedRun:
         """A run with its own noise, and perhaps a fault."""
-        base = self._plan
+        base = self._prepared
         faults = list(base.faults)
-        scenario = base.scenario.model_copy(update={"seed": int(chance.integers(2**62))})
-        if self._pool and chance.random() < self._fault_probability:
-            fault = self._pool[int(chance.integers(len(self._pool)))]
-            start = int(chance.integers(base.timing.last_instant))
+        scenario = base.scenario.model_copy(update={"seed": int(generator.integers(2**62))})
+        if self._pool and generator.random() < self._fault_probability:
+            fault = self._pool[int(generator.integers(len(self._pool)))]
+            start = int(generator.integers(base.timing.last_sample))
             end = None if fault.end is None else fault.end - fault.start + start
             faults.append(replace(fault, start=start, end=end))
         return replace(base, scenario=scenario, faults=faults)
@@ -127,21 +127,23 @@ class Task:
         return 0.0 if tripped else math.exp(-(distance**2) / len(healthy))
 
     def _scale(self, tag: str) -> float:
-        signal = self._plan.plant.signals.get(tag)
+        signal = self._prepared.plant.signals.get(tag)
         return (signal and signal.scale) or 0.1 * abs(self._point[tag]) or 1.0
 
     def _actions(
         self, actions: Sequence[str] | Mapping[str, tuple[float, float]] | None
     ) -> tuple[list[Handle], list[tuple[float, float, float]]]:
         if actions is None:
-            taken = {block.output for switch in self._plan.switches for block in switch.configuration.blocks}
-            taken |= {change.signal for change in self._plan.changes}
-            actions = [valve.tag for valve in self._plan.plant.inputs if valve.tag not in taken]
+            taken = {
+                block.output for switch in self._prepared.switches for block in switch.configuration.blocks
+            }
+            taken |= {change.signal for change in self._prepared.changes}
+            actions = [valve.tag for valve in self._prepared.plant.inputs if valve.tag not in taken]
         if not actions:
             raise InputError(
                 'no valve is free; name set points, such as ["y1.sp"], or take another structure'
             )
-        handles, ranges = [handle(self._plan, name) for name in actions], []
+        handles, ranges = [handle(self._prepared, name) for name in actions], []
         for name, moved in zip(actions, handles, strict=True):
             middle = self._point.get(f"{moved.signal}.target", self._point[moved.signal])
             low = moved.low if math.isfinite(moved.low) else middle - self._scale(moved.signal)

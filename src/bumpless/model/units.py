@@ -63,7 +63,7 @@ def parse_amount(amount: float | str, reference: float) -> float:
     return number * reference / 100 if unit else number
 
 
-def first_instant(time: float, period: float) -> int:
+def first_sample(time: float, period: float) -> int:
     """The first control instant at or after `time`, allowing for rounding."""
     return math.ceil(min(time / period, 2.0**62) - _ROUNDING_IN_PERIODS)
 

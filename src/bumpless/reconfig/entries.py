@@ -12,13 +12,13 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from bumpless.engine.clock import INSTANT
-from bumpless.engine.kernel import Lane
+from bumpless.engine.clock import SAMPLE
+from bumpless.engine.compiler.kernel import Lane
 from bumpless.model.errors import InputError
-from bumpless.model.units import first_instant, parse_time
+from bumpless.model.units import first_sample, parse_time
 from bumpless.results.records import Event
 
-Instants = TypeVar("Instants", float, NDArray[np.float64])
+Samples = TypeVar("Samples", float, NDArray[np.float64])
 
 
 @dataclass(frozen=True)
@@ -27,20 +27,20 @@ class Timing:
 
     unit: str
     period: float
-    last_instant: int
+    last_sample: int
 
     def periods(self, time: float | str) -> int:
-        return first_instant(parse_time(time, self.unit), self.period)
+        return first_sample(parse_time(time, self.unit), self.period)
 
-    def time(self, instant: Instants) -> Instants:
+    def time(self, sample: Samples) -> Samples:
         """The time of an instant, free of the rounding in instant × period."""
-        return instant / (1 / self.period) if self.period < 1 else instant * self.period
+        return sample / (1 / self.period) if self.period < 1 else sample * self.period
 
     def span(self, at: float | str, until: float | str | None) -> tuple[int, int | None]:
         """The instants at which an entry starts and ends. It lasts for at least one period."""
         start = self.periods(at)
-        if start > self.last_instant:
-            end = f"{self.time(self.last_instant):g} {self.unit}"
+        if start > self.last_sample:
+            end = f"{self.time(self.last_sample):g} {self.unit}"
             raise InputError(
                 f"at = {at!r} is after the end, {end}; choose an earlier time or a longer duration"
             )
@@ -73,23 +73,23 @@ class Agenda:
     @property
     def now(self) -> int:
         """The instant that is about to run."""
-        return int(self.lane[INSTANT])
+        return int(self.lane[SAMPLE])
 
     @property
-    def next_instant(self) -> float:
+    def next_sample(self) -> float:
         return self._pending[0][0] if self._pending else math.inf
 
-    def add(self, instant: int | None, turn: Turn, action: Callable[[], None]) -> None:
+    def add(self, sample: int | None, turn: Turn, action: Callable[[], None]) -> None:
         """Carry out `action` just before an instant; None is never."""
-        if instant is not None:
+        if sample is not None:
             self._added += 1
-            heapq.heappush(self._pending, (instant, turn, self._added, action))
+            heapq.heappush(self._pending, (sample, turn, self._added, action))
 
     def carry_out_due(self) -> None:
         now = self.now
-        while self.next_instant <= now:
+        while self.next_sample <= now:
             heapq.heappop(self._pending)[-1]()
 
-    def log(self, kind: str, target: str, text: str, instant: int | None = None) -> None:
-        time = self.timing.time(self.now if instant is None else instant)
+    def log(self, kind: str, target: str, text: str, sample: int | None = None) -> None:
+        time = self.timing.time(self.now if sample is None else sample)
         self.events.append(Event(time, kind, target, text))

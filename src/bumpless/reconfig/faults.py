@@ -80,7 +80,7 @@ class Fault(Spec):
 
 
 @dataclass(frozen=True, eq=False)
-class PlannedFault:
+class PreparedFault:
     """A fault with its target's tag, its instants, and its size in the plant's units."""
 
     kind: str
@@ -96,7 +96,7 @@ class PlannedFault:
         return f"{self.target} {self.kind} {self.size:.4g}"
 
 
-def plan_fault(fault: Fault, plant: Plant, point: Mapping[str, float], timing: Timing) -> PlannedFault:
+def prepare_fault(fault: Fault, plant: Plant, point: Mapping[str, float], timing: Timing) -> PreparedFault:
     """Check a fault against its plant and operating point."""
     target = plant.find(fault.target, Input, Output)
     part = "valve" if isinstance(target, Input) else "sensor"
@@ -113,7 +113,7 @@ def plan_fault(fault: Fault, plant: Plant, point: Mapping[str, float], timing: T
             raise InputError(f"an effectiveness is from 0 to 1, not {size:g}; for half, write 0.5")
         if fault.kind in ("stiction", "noise") and size < 0:
             raise InputError(f'the value of "{fault.kind}" cannot be negative')
-    return PlannedFault(fault.kind, target.tag, *timing.span(fault.at, fault.until), size)
+    return PreparedFault(fault.kind, target.tag, *timing.span(fault.at, fault.until), size)
 
 
 def _size(fault: Fault, nominal: float, time_unit: str) -> float | None:

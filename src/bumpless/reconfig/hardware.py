@@ -10,13 +10,13 @@ from collections.abc import Collection, Sequence
 
 import casadi as ca
 
-from bumpless.engine.clock import INSTANT, instant
-from bumpless.engine.kernel import Lane
-from bumpless.engine.program import Program
+from bumpless.engine.clock import SAMPLE, sample
+from bumpless.engine.compiler.kernel import Lane
+from bumpless.engine.compiler.program import Program
 from bumpless.engine.sensors import derive, reading_number
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Input
-from bumpless.reconfig.faults import PlannedFault
+from bumpless.reconfig.faults import PreparedFault
 
 Faulty = Collection[tuple[str, str]]
 """The (kind, target) of each fault that the program must be able to have."""
@@ -24,7 +24,7 @@ Faulty = Collection[tuple[str, str]]
 
 def read_sensors(program: Program, plant: Plant, faulty: Faulty) -> None:
     """Set each output's reading from its healthy one."""
-    now = instant(program)
+    now = sample(program)
     for sensor in plant.outputs:
         tag, reading = sensor.tag, sensor.symbol
         program.assign(
@@ -78,13 +78,13 @@ def valve_at_rest(tag: str, position: float) -> dict[str, float]:
     return dict.fromkeys(names, position)
 
 
-def effectiveness(faults: Sequence[PlannedFault]) -> float:
+def effectiveness(faults: Sequence[PreparedFault]) -> float:
     """The share of its command that reaches a valve with these faults."""
     return math.prod(_sizes(faults, "effectiveness"))
 
 
 def set_faults(
-    lane: Lane, plant: Plant, period: float, changed: PlannedFault, active: Sequence[PlannedFault]
+    lane: Lane, plant: Plant, period: float, changed: PreparedFault, active: Sequence[PreparedFault]
 ) -> None:
     """Set a part's variables after a fault has begun or ended. `active` are all of its faults now."""
     tag, kind = changed.target, changed.kind
@@ -117,9 +117,9 @@ def set_faults(
             lane.update({f"{tag} last reading": latest, f"{tag} live until": -1.0})
         case "sensor_loss":
             lane[f"{tag} live until"] = (
-                min(lane[f"{tag} live until"], lane[INSTANT]) if same_kind else math.inf
+                min(lane[f"{tag} live until"], lane[SAMPLE]) if same_kind else math.inf
             )
 
 
-def _sizes(faults: Sequence[PlannedFault], kind: str) -> list[float]:
+def _sizes(faults: Sequence[PreparedFault], kind: str) -> list[float]:
     return [fault.size for fault in faults if fault.kind == kind and fault.size is not None]

@@ -43,7 +43,7 @@ class Reconfigure(Spec):
 
 
 @dataclass(frozen=True, eq=False)
-class PlannedSwitch:
+class PreparedSwitch:
     """A rule, or with no `parts` a timed switch, in tags and instants."""
 
     name: str

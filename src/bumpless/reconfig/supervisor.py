@@ -9,12 +9,12 @@ from functools import partial
 
 from bumpless.controllers.configuration import Configuration
 from bumpless.reconfig.diagnosis.detector import Finding
-from bumpless.reconfig.diagnosis.ideal import Verdict
+from bumpless.reconfig.diagnosis.ideal import Announcement
 from bumpless.reconfig.diagnosis.watch import Diagnosis, Watch
 from bumpless.reconfig.entries import Agenda, Turn
-from bumpless.reconfig.faults import PlannedFault
+from bumpless.reconfig.faults import PreparedFault
 from bumpless.reconfig.hardware import set_faults
-from bumpless.reconfig.rules import PlannedSwitch
+from bumpless.reconfig.rules import PreparedSwitch
 from bumpless.reconfig.switch import Switchboard
 from bumpless.results.records import Event
 
@@ -38,8 +38,8 @@ class Supervisor:
         self,
         agenda: Agenda,
         board: Switchboard,
-        faults: Sequence[PlannedFault],
-        switches: Sequence[PlannedSwitch],
+        faults: Sequence[PreparedFault],
+        switches: Sequence[PreparedSwitch],
         diagnosis: Diagnosis,
         stream: str,
     ) -> None:
@@ -47,25 +47,25 @@ class Supervisor:
         self._agenda, self._board, self._switches = agenda, board, switches
         self._perfect = diagnosis.is_perfect
         self._watch = Watch(agenda.lane, board.configuration.plant, diagnosis.detectors)
-        self._active: dict[str, list[PlannedFault]] = defaultdict(list)
-        self._diagnosed: dict[str, list[Verdict]] = defaultdict(list)
-        self._acted_on: dict[str, list[PlannedFault]] = defaultdict(list)
+        self._active: dict[str, list[PreparedFault]] = defaultdict(list)
+        self._diagnosed: dict[str, list[Announcement]] = defaultdict(list)
+        self._acted_on: dict[str, list[PreparedFault]] = defaultdict(list)
         """By part, the faults for which a rule has fired, perhaps ahead of their diagnosis."""
         self._failed_since: dict[str, int] = {}
         self._known_since: dict[str, int] = {}
         self._in_force = switches[0]
         self._timed = switches[0]
-        self._rule: PlannedSwitch | None = None
+        self._rule: PreparedSwitch | None = None
         for fault in faults:
             agenda.add(fault.start, Turn.STARTING, partial(self._fail, fault))
             agenda.add(fault.end, Turn.ENDING, partial(self._repair, fault))
-        for verdict in diagnosis.verdicts(faults, stream, agenda.timing.last_instant):
-            agenda.add(verdict.instant, Turn.DIAGNOSIS, partial(self._announce, verdict))
+        for announcement in diagnosis.announcements(faults, stream, agenda.timing.last_sample):
+            agenda.add(announcement.sample, Turn.DIAGNOSIS, partial(self._announce, announcement))
         for switch in switches[1:]:
             agenda.add(None if switch.parts else switch.start, Turn.SWITCH, self._review)
             agenda.add(switch.end, Turn.SWITCH, self._review)
 
-    def _fail(self, fault: PlannedFault) -> None:
+    def _fail(self, fault: PreparedFault) -> None:
         agenda, part = self._agenda, fault.target
         self._active[part].append(fault)
         self._set_hardware(fault)
@@ -86,15 +86,15 @@ class Supervisor:
                 explained = any(event.kind in _CAUSES for event in self._agenda.events)
                 self._log("anomaly" if explained else "false_alarm", finding, self._agenda.now - 1)
             else:
-                self._announce(Verdict(self._agenda.now - 1, finding, None))
+                self._announce(Announcement(self._agenda.now - 1, finding, None))
 
-    def _announce(self, verdict: Verdict) -> None:
-        finding, cause = verdict.finding, verdict.cause
+    def _announce(self, announcement: Announcement) -> None:
+        finding, cause = announcement.finding, announcement.cause
         part, known = finding.part, self._diagnosed[finding.part]
         if cause is not None and cause not in self._active[cause.target]:
             return
         if finding.estimator and known and known[0].finding.estimator == finding.estimator:
-            known[0] = verdict
+            known[0] = announcement
             self._board.know_effectiveness(part, finding.effectiveness)
             return
         if cause is None:
@@ -104,17 +104,17 @@ class Supervisor:
         if not is_news:
             return
         kind = "diagnosis" if self._active[part] else "misdiagnosis" if self._failed_since else "false_alarm"
-        self._log(kind, finding, verdict.instant)
-        known.append(verdict)
+        self._log(kind, finding, announcement.sample)
+        known.append(announcement)
         self._known_since.setdefault(part, self._agenda.now)
         self._agenda.add(self._agenda.now, Turn.SWITCH, partial(self._respond, part))
         if not self._perfect:
             self._start_rules(part)
 
-    def _log(self, kind: str, finding: Finding, instant: int) -> None:
-        self._agenda.log(kind, finding.part, f"{_WORDING[kind]}: {finding.text}", instant)
+    def _log(self, kind: str, finding: Finding, sample: int) -> None:
+        self._agenda.log(kind, finding.part, f"{_WORDING[kind]}: {finding.text}", sample)
 
-    def _repair(self, fault: PlannedFault) -> None:
+    def _repair(self, fault: PreparedFault) -> None:
         repaired = fault.target
         self._active[repaired].remove(fault)
         self._set_hardware(fault)
@@ -130,19 +130,19 @@ class Supervisor:
                 self._known_since.pop(part, None)
             self._agenda.add(self._agenda.now, Turn.SWITCH, partial(self._respond, part))
 
-    def _set_hardware(self, fault: PlannedFault) -> None:
+    def _set_hardware(self, fault: PreparedFault) -> None:
         plant, period = self._board.configuration.plant, self._agenda.timing.period
         set_faults(self._agenda.lane, plant, period, fault, self._active[fault.target])
 
     def _respond(self, part: str) -> None:
         """Act on what is now known of a part."""
-        board, known = self._board, [verdict.finding for verdict in self._diagnosed[part]]
+        board, known = self._board, [announcement.finding for announcement in self._diagnosed[part]]
         board.know_effectiveness(part, math.prod(finding.effectiveness for finding in known))
         self._update_lost(part)
         self._review()
 
     def _update_lost(self, part: str) -> None:
-        lost = any(verdict.finding.lost for verdict in self._diagnosed[part]) or any(
+        lost = any(announcement.finding.lost for announcement in self._diagnosed[part]) or any(
             fault.kind == "sensor_loss" and fault in self._active[part] for fault in self._acted_on[part]
         )
         if lost != (part in self._board.lost):
@@ -179,7 +179,7 @@ class Supervisor:
             self._board.switch_to(wanted.configuration)
         self._in_force = wanted
 
-    def _applies_from(self, switch: PlannedSwitch) -> float:
+    def _applies_from(self, switch: PreparedSwitch) -> float:
         since = self._failed_since if self._perfect and switch.delay is not None else self._known_since
         latest = max((since.get(part, math.inf) for part in switch.parts), default=switch.start)
         return latest + (switch.delay or 0)

@@ -1,1 +1,1 @@
-"""The records of runs and studies: metrics, files, plots and reports."""
+"""One run: its record, metrics, file and plots."""

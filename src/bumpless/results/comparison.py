@@ -10,21 +10,22 @@ from typing import TYPE_CHECKING
 
 from bumpless.model.errors import InputError
 from bumpless.results import plots, summary
-from bumpless.results.windows import ROUNDING, Moment, window_of
-from bumpless.results.wording import quantity
+from bumpless.results.records import Bound
+from bumpless.results.run_data import RunData, window_of
+from bumpless.results.summary import Table, if_defined, limit_cells, nearest_bounds, place_of, signal_cells
+from bumpless.results.windows import ROUNDING, Moment
+from bumpless.results.wording import number, quantity
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-    from bumpless.results.run import Run
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
     """Metrics of several runs from `start` to `end`. Each comes as a dict by the runs' `names`."""
 
-    runs: tuple[Run, ...]
+    runs: tuple[RunData, ...]
     """The first is the base."""
     names: tuple[str, ...]
     start: float
@@ -83,11 +84,39 @@ class Comparison:
 
     def _repr_html_(self) -> str:
         lines = [f"{name} {summary.verdict(run)}" for name, run in zip(self.names, self.runs, strict=True)]
-        return summary.as_html([*lines, *self.flags], summary.comparison_tables(self))
+        return summary.as_html([*lines, *self.flags], comparison_tables(self))
 
-    def _each(self, metric: Callable[[Run], Callable[..., float]], name: str) -> dict[str, float]:
+    def _each(self, metric: Callable[[RunData], Callable[..., float]], name: str) -> dict[str, float]:
         pairs = zip(self.names, self.runs, strict=True)
         return {label: metric(run)(name, start=self.start, end=self.end) for label, run in pairs}
+
+
+def comparison_tables(comparison: Comparison, signals: Sequence[str] | None = None) -> list[Table]:
+    runs, names, base = comparison.runs, comparison.names, comparison.runs[0]
+    outputs, others = summary.outputs_and_others(runs, signals)
+    window = f"from {number(comparison.start)} to {quantity(comparison.end, base.time_unit)}"
+
+    def across(metric: Callable[[str], dict[str, float]], name: str) -> list[float | None]:
+        return [(if_defined(metric, name) or {}).get(run) for run in names]
+
+    def errors(column: str) -> list[object]:
+        gains = [None if gain is None else round(gain, 1) for gain in across(comparison.eip, column)[1:]]
+        return [*signal_cells(base, column), *across(comparison.iae, column), *gains]
+
+    def nearest(run: RunData, like: Bound) -> float | None:
+        return next((bound.nearest for bound in run.bounds if place_of(bound) == place_of(like)), None)
+
+    limits = [[*limit_cells(base, x), *(nearest(run, x) for run in runs)] for x in nearest_bounds(runs)]
+    efforts = [[*signal_cells(base, x), *across(comparison.eu, x)] for x in others]
+    totals = [[x.replace("_", " "), base.totals[x][0], *across(comparison.total, x)] for x in base.totals]
+    gains = ["EIP %"] if len(runs) == 2 else [f"EIP % {name}" for name in names[1:]]
+    return [
+        summary.event_table(runs, names),
+        Table("Nearest approach to shutdown limits", ["signal", "unit", "limit", *names], limits),
+        Table(f"IAE {window}", ["signal", "unit", *names, *gains], [errors(x) for x in outputs]),
+        Table(f"Eu {window}", ["signal", "unit", *names], efforts),
+        Table(f"Totals {window}", ["", "unit", *names], totals),
+    ]
 
 
 def all_metrics(comparison: Comparison) -> dict[str, dict[str, dict[str, float]]]:
@@ -103,7 +132,7 @@ def all_metrics(comparison: Comparison) -> dict[str, dict[str, dict[str, float]]
     return found
 
 
-def compare(base: Run, *others: Run, start: Moment = None, end: Moment = None) -> Comparison:
+def compare(base: RunData, *others: RunData, start: Moment = None, end: Moment = None) -> Comparison:
     """Compare runs of one plant with a base run.
 
     The window ends where the shortest run does, unless `end` is given. A trip or unequal lengths are
@@ -112,7 +141,7 @@ def compare(base: Run, *others: Run, start: Moment = None, end: Moment = None) -
     return compare_runs((base, *others), start, end, warn=True)
 
 
-def compare_runs(runs: Sequence[Run], start: Moment, end: Moment, *, warn: bool) -> Comparison:
+def compare_runs(runs: Sequence[RunData], start: Moment, end: Moment, *, warn: bool) -> Comparison:
     names = summary.names_side_by_side(runs)
     if len(runs) < 2:
         raise InputError("a comparison needs two runs or more; give the base first, then the others")

@@ -10,28 +10,20 @@ import numpy as np
 from bumpless.model import file_kinds
 from bumpless.model.files import PathLike
 from bumpless.model.outputs import replacing
+from bumpless.results.run_data import RunData
 from bumpless.results.wording import spreadsheet_text
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from bumpless.results.run import Run
-
 _ROWS_AT_ONCE = 2000
 
 
-def column_order(run: Run) -> list[str]:
-    """The measurements, the inputs, their commands, and whatever else is recorded."""
-    inputs = run.tags("input")
-    first = [*run.tags("output"), *inputs, *(f"{tag}.command" for tag in inputs)]
-    return [name for name in dict.fromkeys([*first, *run.columns]) if name in run.columns]
-
-
-def column_unit(run: Run, column: str) -> str:
+def column_unit(run: RunData, column: str) -> str:
     return run.signals[column.partition(".")[0]].unit
 
 
-def to_pandas(run: Run) -> pd.DataFrame:
+def to_pandas(run: RunData) -> pd.DataFrame:
     import pandas as pd
 
     table = pd.DataFrame({name: run.columns[name] for name in run}, index=pd.Index(run.time, name="time"))
@@ -39,7 +31,7 @@ def to_pandas(run: Run) -> pd.DataFrame:
     return table
 
 
-def to_csv(run: Run, path: PathLike) -> None:
+def to_csv(run: RunData, path: PathLike) -> None:
     names = ["time", *run]
     columns = [run[name] for name in names]
     with replacing(path, file_kinds.TABLE) as draft, draft.open("w", encoding="utf-8", newline="") as file:

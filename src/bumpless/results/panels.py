@@ -14,13 +14,12 @@ from bumpless.results import summary
 from bumpless.results.detection import ALARMS
 from bumpless.results.figures import DANGER, FAINT_INK, INK
 from bumpless.results.records import Event
+from bumpless.results.run_data import RunData
 from bumpless.results.windows import Window
 from bumpless.results.wording import number, shown_unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from bumpless.results.run import Run
 
 _MOST_POINTS = 3000
 MARKERS = {"trip": "X", "fault": "v", "switch": "D", "repair": "^", "disturbance": "o", "setpoint": "s"}
@@ -35,7 +34,7 @@ LINE_KEY = {"reading": _READING | {"linewidth": 4}, "set point": _TARGET, "comma
 class Trace:
     """The stretch of a run that is drawn."""
 
-    run: Run
+    run: RunData
     name: str
     colour: str
     window: Window

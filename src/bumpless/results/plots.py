@@ -10,14 +10,13 @@ from bumpless.model.errors import InputError
 from bumpless.results import summary
 from bumpless.results.figures import COLOURS, FAINT_INK, styled_figure
 from bumpless.results.panels import LINE_KEY, MARKERS, Mark, Trace, draw_panel, marks_of
-from bumpless.results.windows import Moment, Window, window_of
+from bumpless.results.run_data import RunData, window_of
+from bumpless.results.windows import Moment, Window
 from bumpless.results.wording import quantity
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from bumpless.results.run import Run
 
 MAX_PANELS = 90
 _MOST_EVENT_ROWS = 8
@@ -27,7 +26,7 @@ _VERDICT_ROW, _EVENT_ROW, _MAIN_PANEL, _PANEL, _TITLE_GAP = 0.29, 0.21, 2.1, 1.1
 
 
 def plot_runs(
-    runs: Iterable[Run],
+    runs: Iterable[RunData],
     signals: str | Sequence[str] | None = None,
     *,
     start: Moment = None,

@@ -5,6 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 from enum import StrEnum
 
+LABEL_COLUMNS = ("case", "run", "sample", "time", "label", "faulty", "tripped", "shutdown")
+"""In a table of runs' samples, the columns that come before the signals."""
+
 
 class Outcome(StrEnum):
     """How a run ended. It equals the plain text."""

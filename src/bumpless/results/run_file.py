@@ -11,18 +11,17 @@ from numpy.typing import NDArray
 from bumpless.model.files import PathLike
 from bumpless.results.export import column_unit
 from bumpless.results.records import Bound, Event, SignalInfo, Trip
+from bumpless.results.run_data import RunData
 from bumpless.results.storage import creating, read_array, read_json, reading, write_array, write_json
 from bumpless.results.tally import Tally, no_tally
 
 if TYPE_CHECKING:
     import h5py
 
-    from bumpless.results.run import Run
-
 KIND, FORMAT_VERSION = "run", 2
 
 
-def write(run: Run, path: PathLike) -> None:
+def write(run: RunData, path: PathLike) -> None:
     record = {
         "name": run.name,
         "time_unit": run.time_unit,

@@ -5,16 +5,13 @@ from __future__ import annotations
 import html
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from bumpless.model.errors import InputError
 from bumpless.results.records import Bound, Event
+from bumpless.results.run_data import RunData
 from bumpless.results.tally import differ, no_tally
 from bumpless.results.wording import number, quantity, shown_unit, spelt_out
-
-if TYPE_CHECKING:
-    from bumpless.results.comparison import Comparison
-    from bumpless.results.run import Run
 
 _MOST_EVENTS, _MOST_BOUNDS, _MOST_SWITCHES = 20, 4, 3
 _VISIBLE = 0.2  # of an ISE; sampling the noise less often changes it by less
@@ -26,7 +23,7 @@ class Table(NamedTuple):
     rows: Sequence[Sequence[object]]
 
 
-def verdict(run: Run) -> str:
+def verdict(run: RunData) -> str:
     """How a run ended, as the rest of a sentence that starts with its name."""
     end = quantity(run.end_time, run.time_unit)
     switches = [event for event in run.events if event.kind == "switch"]
@@ -43,18 +40,18 @@ def verdict(run: Run) -> str:
     )
 
 
-def in_words(run: Run, column: str) -> str:
+def in_words(run: RunData, column: str) -> str:
     """A signal's descriptive name, such as "reactor pressure"."""
     return spelt_out(run.signals[column.partition(".")[0]].name)
 
 
-def labelled(run: Run, column: str) -> str:
+def labelled(run: RunData, column: str) -> str:
     """Both names of a signal, such as "xmeas7 reactor pressure"."""
     tag = column.partition(".")[0]
     return column if run.signals[tag].name == tag else f"{column} {in_words(run, tag)}"
 
 
-def event_text(run: Run, event: Event) -> str:
+def event_text(run: RunData, event: Event) -> str:
     """An event's text, with a failed part or a disturbance also named in words."""
     info = run.signals.get(event.target)
     if event.kind not in ("fault", "disturbance", "setpoint") or info is None or info.name == event.target:
@@ -62,13 +59,12 @@ def event_text(run: Run, event: Event) -> str:
     return event.text.replace(event.target, f"{event.target} ({in_words(run, event.target)})", 1)
 
 
-def names_side_by_side(runs: Sequence[Run]) -> tuple[str, ...]:
+def names_side_by_side(runs: Sequence[RunData]) -> tuple[str, ...]:
     """Distinct names for runs, which must be of one plant."""
-    from bumpless.results.run import Run
 
     names: list[str] = []
     for run in runs:
-        if not isinstance(run, Run):
+        if not isinstance(run, RunData):
             raise InputError(f"expected a Run, but got {run!r:.60}; call simulate or load_run first")
         choices = (run.name, *(f"{run.name} ({count})" for count in range(2, len(runs) + 2)))
         names.append(next(name for name in choices if name not in names))
@@ -85,7 +81,7 @@ def check_one_plant(names: Sequence[str], plants: Sequence[str]) -> None:
             )
 
 
-def merged_events(runs: Sequence[Run]) -> list[tuple[Event, list[int]]]:
+def merged_events(runs: Sequence[RunData]) -> list[tuple[Event, list[int]]]:
     """All events in order of time, each once, with the positions of the runs that have it."""
     owners: dict[Event, list[int]] = {}
     for position, run in enumerate(runs):
@@ -94,7 +90,7 @@ def merged_events(runs: Sequence[Run]) -> list[tuple[Event, list[int]]]:
     return sorted(owners.items(), key=lambda item: item[0].time)
 
 
-def shown_signals(runs: Sequence[Run], asked: str | Sequence[str] | None = None) -> list[str]:
+def shown_signals(runs: Sequence[RunData], asked: str | Sequence[str] | None = None) -> list[str]:
     """Those asked for. By default: what tripped, the key signals, and faulty and re-assigned parts."""
     if asked:
         columns = [runs[0].tag(name) for name in ([asked] if isinstance(asked, str) else asked)]
@@ -116,21 +112,21 @@ def if_defined(metric: Callable[[str], Any], name: str) -> Any:
         return None
 
 
-def run_tables(run: Run, signals: Sequence[str] | None = None) -> list[Table]:
-    outputs, others = _outputs_and_others([run], signals)
-    limits = [[*_limit_cells(run, bound), bound.nearest, bound.margin] for bound in _nearest_bounds([run])]
+def run_tables(run: RunData, signals: Sequence[str] | None = None) -> list[Table]:
+    outputs, others = outputs_and_others([run], signals)
+    limits = [[*limit_cells(run, bound), bound.nearest, bound.margin] for bound in nearest_bounds([run])]
 
     def spread(column: str) -> list[object]:
         name = f"{column}.true" if f"{column}.true" in run.columns else column  # a reading may be frozen
         values = run[name]
-        return [*_signal_cells(run, column), run.mean(name), values.min(), values.max()]
+        return [*signal_cells(run, column), run.mean(name), values.min(), values.max()]
 
     spreads = ["signal", "unit", "mean", "min", "max"]
     totals = [
         [name.replace("_", " "), total[0], if_defined(run.total, name)] for name, total in run.totals.items()
     ]
     return [
-        _event_table([run], [run.name]),
+        event_table([run], [run.name]),
         Table("Nearest shutdown limits", ["signal", "unit", "limit", "nearest", "margin"], limits),
         Table("Outputs", [*spreads, "IAE", "emax"], [[*spread(x), run.iae(x), run.emax(x)] for x in outputs]),
         Table("Inputs", [*spreads, "Eu"], [[*spread(x), if_defined(run.eu, x)] for x in others]),
@@ -143,7 +139,7 @@ def run_tables(run: Run, signals: Sequence[str] | None = None) -> list[Table]:
     ]
 
 
-def _misrepresented(run: Run, tag: str) -> list[list[object]]:
+def _misrepresented(run: RunData, tag: str) -> list[list[object]]:
     """The signal's ISE or Eu, if the records give a clearly different one."""
     metric = "eu" if run.signals[tag.partition(".")[0]].kind == "input" else "ise"
     if (true := run.tally.whole.get(f"{metric}_{tag}")) is None or run._rests(tag):
@@ -151,34 +147,6 @@ def _misrepresented(run: Run, tag: str) -> list[list[object]]:
     recorded = getattr(replace(run, tally=no_tally()), metric)(tag)
     row = [labelled(run, tag), "Eu" if metric == "eu" else "ISE", recorded, true]
     return [row] if differ(recorded, true, tolerance=_VISIBLE) else []
-
-
-def comparison_tables(comparison: Comparison, signals: Sequence[str] | None = None) -> list[Table]:
-    runs, names, base = comparison.runs, comparison.names, comparison.runs[0]
-    outputs, others = _outputs_and_others(runs, signals)
-    window = f"from {number(comparison.start)} to {quantity(comparison.end, base.time_unit)}"
-
-    def across(metric: Callable[[str], dict[str, float]], name: str) -> list[float | None]:
-        return [(if_defined(metric, name) or {}).get(run) for run in names]
-
-    def errors(column: str) -> list[object]:
-        gains = [None if gain is None else round(gain, 1) for gain in across(comparison.eip, column)[1:]]
-        return [*_signal_cells(base, column), *across(comparison.iae, column), *gains]
-
-    def nearest(run: Run, like: Bound) -> float | None:
-        return next((bound.nearest for bound in run.bounds if _place(bound) == _place(like)), None)
-
-    limits = [[*_limit_cells(base, x), *(nearest(run, x) for run in runs)] for x in _nearest_bounds(runs)]
-    efforts = [[*_signal_cells(base, x), *across(comparison.eu, x)] for x in others]
-    totals = [[x.replace("_", " "), base.totals[x][0], *across(comparison.total, x)] for x in base.totals]
-    gains = ["EIP %"] if len(runs) == 2 else [f"EIP % {name}" for name in names[1:]]
-    return [
-        _event_table(runs, names),
-        Table("Nearest approach to shutdown limits", ["signal", "unit", "limit", *names], limits),
-        Table(f"IAE {window}", ["signal", "unit", *names, *gains], [errors(x) for x in outputs]),
-        Table(f"Eu {window}", ["signal", "unit", *names], efforts),
-        Table(f"Totals {window}", ["", "unit", *names], totals),
-    ]
 
 
 def as_html(lines: Iterable[str], tables: Iterable[Table]) -> str:
@@ -194,13 +162,13 @@ def as_html(lines: Iterable[str], tables: Iterable[Table]) -> str:
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'  # "$" is a unit
 
 
-def _outputs_and_others(runs: Sequence[Run], signals: Sequence[str] | None) -> tuple[list[str], list[str]]:
+def outputs_and_others(runs: Sequence[RunData], signals: Sequence[str] | None) -> tuple[list[str], list[str]]:
     columns = shown_signals(runs, signals)
     outputs = [x for x in columns if runs[0].signals[x.partition(".")[0]].kind == "output"]
     return outputs, [column for column in columns if column not in outputs]
 
 
-def _event_table(runs: Sequence[Run], names: Sequence[str]) -> Table:
+def event_table(runs: Sequence[RunData], names: Sequence[str]) -> Table:
     rows: list[list[object]] = []
     for event, owners in merged_events(runs):
         where = "all" if len(owners) == len(runs) else ", ".join(names[owner] for owner in owners)
@@ -212,7 +180,7 @@ def _event_table(runs: Sequence[Run], names: Sequence[str]) -> Table:
     return Table("Events", [runs[0].time_unit, *(["run"] if len(runs) > 1 else []), "kind", "what"], rows)
 
 
-def _nearest_bounds(runs: Sequence[Run]) -> list[Bound]:
+def nearest_bounds(runs: Sequence[RunData]) -> list[Bound]:
     """The shutdown limits that the runs came nearest to, as a share of the room that they started with."""
     shares = []
     for run in runs:
@@ -222,20 +190,20 @@ def _nearest_bounds(runs: Sequence[Run]) -> list[Bound]:
                 shares.append((bound.margin / room if room else 0.0, bound))
     nearest: dict[tuple[str, str, float], Bound] = {}
     for _, bound in sorted(shares, key=lambda pair: pair[0]):
-        nearest.setdefault(_place(bound), bound)
+        nearest.setdefault(place_of(bound), bound)
     return list(nearest.values())[:_MOST_BOUNDS]
 
 
-def _place(bound: Bound) -> tuple[str, str, float]:
+def place_of(bound: Bound) -> tuple[str, str, float]:
     return bound.signal, bound.side, bound.limit
 
 
-def _signal_cells(run: Run, column: str) -> list[object]:
+def signal_cells(run: RunData, column: str) -> list[object]:
     return [labelled(run, column), shown_unit(run.signals[column.partition(".")[0]].unit)]
 
 
-def _limit_cells(run: Run, bound: Bound) -> list[object]:
+def limit_cells(run: RunData, bound: Bound) -> list[object]:
     return [
-        *_signal_cells(run, bound.signal),
+        *signal_cells(run, bound.signal),
         f"{'≤' if bound.side == 'high' else '≥'} {number(bound.limit)}",
     ]

@@ -2,18 +2,10 @@
 
 from __future__ import annotations
 
-import numbers
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
-
-from bumpless.model.errors import InputError, at_place
-from bumpless.model.units import parse_time
-
-if TYPE_CHECKING:
-    from bumpless.results.run import Run
 
 Moment = float | str | None
 """A time such as "10 h", a number in the plant's unit, or None for the run's own start or end."""
@@ -63,30 +55,3 @@ class Window:
         inside = slice(self.time.searchsorted(self.start, "right"), self.time.searchsorted(self.end))
         first, last = np.interp([self.start, self.end], self.time, values)
         return np.hstack([self.start, self.time[inside], self.end]), np.hstack([first, values[inside], last])
-
-
-def window_of(run: Run, start: Moment = None, end: Moment = None) -> Window:
-    """The window between two times, which must both lie within the run."""
-    unit, slack = run.time_unit, ROUNDING * run.end_time
-    first, last = _time("start", start, unit, 0.0), _time("end", end, unit, run.end_time)
-    for edge, time in (("start", first), ("end", last)):
-        if time > run.end_time + slack:
-            raise InputError(
-                f'the window\'s {edge}, {time:g} {unit}, is after "{run.name}" '
-                f"{'tripped' if run.trip else 'ended'} at {run.end_time:.10g} {unit}; make it earlier"
-            )
-    if last - first <= slack and (start, end) != (None, None):  # a run that trips at once has no length
-        raise InputError(
-            f"the window from {first:g} to {last:g} {unit} is empty; put its start before its end"
-        )
-    steps = tuple(event.time for event in run.events if event.kind == "setpoint")
-    return Window(run.time, first, min(last, run.end_time), steps)
-
-
-def _time(edge: str, time: Moment, unit: str, default: float) -> float:
-    if time is None:
-        return default
-    with at_place(edge):
-        if isinstance(time, bool) or not isinstance(time, str | numbers.Real):
-            raise InputError(f'expected a time such as "10 h", but got {time!r:.60}')
-        return parse_time(time, unit)

@@ -1,1 +1,1 @@
-"""Scenarios as frozen values, their files, the built-in catalogue, and running them."""
+"""What a scenario says, its file, and the catalogue of built-in plants and scenarios."""

@@ -54,9 +54,9 @@ def sampled(
     times, values = _own_series(plant, series) if isinstance(series, str) else np.array(series).T
     if through is not None:
         times, values = pkgutil.resolve_name(_converter(plant, through)["function"])(times, values)
-    places = np.minimum(np.asarray(times) / timing.period, timing.last_instant + 1)
-    instants = np.unique(np.concatenate([[0], np.floor(places + 1e-6), np.ceil(places - 1e-6)]))
-    return instants.astype(int).tolist(), np.interp(instants * timing.period, times, values).tolist()
+    places = np.minimum(np.asarray(times) / timing.period, timing.last_sample + 1)
+    samples = np.unique(np.concatenate([[0], np.floor(places + 1e-6), np.ceil(places - 1e-6)]))
+    return samples.astype(int).tolist(), np.interp(samples * timing.period, times, values).tolist()
 
 
 def _own_series(plant: Plant, name: str) -> tuple[Vector, Vector]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from bumpless.design.linear import LinearModel, linearise
+from bumpless.design.dynamics.linear import LinearModel, linearise
 from bumpless.model.errors import choose
 from bumpless.tesim.plant import tennessee_eastman
 

@@ -5,8 +5,8 @@ import pytest
 
 import bumpless as bl
 from bumpless.results.detection import detection_scores
-from bumpless.scenarios.batch import run_plans
-from bumpless.scenarios.plan import plan
+from bumpless.simulation.batch import run_batch
+from bumpless.simulation.preparation import prepare
 
 INNER = {"cv": "y1", "mv": "u1", "kc": 1, "ti": 2}
 SPARE = INNER | {"mv": "u2"}
@@ -109,7 +109,7 @@ def test_cusum_false_alarms_come_at_siegmunds_average_run_length(on_lags):
     k, h = 0.5, 3.0
     cusum = {"kind": "cusum", "residual": "y3 / 0.3", "target": "y3", "allowance": k, "threshold": h}
     quiet = on_lags(noise=True, diagnosers=[cusum])
-    runs = run_plans([plan(quiet.replace(run=n)) for n in range(400)])
+    runs = run_batch([prepare(quiet.replace(run=n)) for n in range(400)])
     lengths = [run.events[0].time / 0.1 for run in runs]
     b = h + 1.166
     expected = (math.exp(2 * k * b) - 2 * k * b - 1) / (2 * k**2) / 2  # half, for two sides
@@ -126,12 +126,12 @@ def test_a_run_is_the_same_whatever_is_compiled_beside_it(switching):
         [{"kind": "frozen"}, POSITION],
         [{"kind": "ideal"}],
     ]
-    plans = [plan(base.replace(diagnosers=each)) for each in entries]
-    assert plans[1].layout == plans[2].layout  # thresholds are not compiled in
-    assert not plans[0].layout.detectors
-    together = run_plans(plans, recorded=None)
-    for planned, finished in zip(plans, together, strict=True):
-        alone = bl.simulate(planned.scenario)
+    prepared_runs = [prepare(base.replace(diagnosers=each)) for each in entries]
+    assert prepared_runs[1].layout == prepared_runs[2].layout  # thresholds are not compiled in
+    assert not prepared_runs[0].layout.detectors
+    together = run_batch(prepared_runs, recorded=None)
+    for prepared, finished in zip(prepared_runs, together, strict=True):
+        alone = bl.simulate(prepared.scenario)
         assert alone.events == finished.events
         for name in ("y1", "u1", "u2.command"):
             np.testing.assert_array_equal(alone[name], finished.columns[name])
@@ -154,7 +154,7 @@ def test_the_ideal_diagnoser_errs_as_often_as_it_is_told(switching):
         "confused_with": ["u1", "u3"],
     }
     base = switching(faults=[HALF], diagnosers=[ideal], duration=60)
-    runs = run_plans([plan(base.replace(run=n)) for n in range(600)])
+    runs = run_batch([prepare(base.replace(run=n)) for n in range(600)])
     mean = {key: np.nanmean([run.scores[key] for run in runs]) for key in runs[0].scores}
     assert mean["misdiagnoses"] == pytest.approx(0.3, abs=3 * math.sqrt(0.21 / 600))
     assert mean["missed_faults"] == pytest.approx(0.5, abs=3 * math.sqrt(0.25 / 600))
@@ -165,7 +165,7 @@ def test_the_ideal_diagnoser_errs_as_often_as_it_is_told(switching):
 
 def test_a_false_alarm_causes_a_needless_switch(switching):
     base = switching(diagnosers=[{"kind": "ideal", "false_alarm_every": 100, "confused_with": "u1"}])
-    runs = run_plans([plan(base.replace(run=n)) for n in range(300)])
+    runs = run_batch([prepare(base.replace(run=n)) for n in range(300)])
     assert all(len(when(run, "switch")) == run.scores["false_alarms"] for run in runs)
     share = np.mean([run.scores["false_alarms"] for run in runs])
     assert share == pytest.approx(1 - math.exp(-1), abs=3 * math.sqrt(0.24 / 300))
@@ -232,8 +232,8 @@ def test_bad_entries_are_refused(on_lags, entry, message):
 
 
 def test_the_published_scenarios_survive_on_a_real_diagnosis():
-    plans = [plan(bl.load_scenario(f"S{n}-diagnosed")) for n in range(1, 6)]
-    runs = run_plans(plans)
+    prepared_runs = [prepare(bl.load_scenario(f"S{n}-diagnosed")) for n in range(1, 6)]
+    runs = run_batch(prepared_runs)
     assert [run.outcome for run in runs] == ["completed"] * 5
     assert [when(run, "switch")[0][1] for run in runs] == [f"CS{n}" for n in range(1, 6)]
     assert all(

@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 
 from bumpless.bpsim.plant import bioethanol
-from bumpless.design.analysis import analyze
-from bumpless.design.exact_gains import plant_gains
-from bumpless.design.gains import Gains
-from bumpless.design.search import search_structures
-from bumpless.results.papers.records import Plot
-from bumpless.results.papers.worksheet import Cells, Worksheet, improvement, loops, trends
+from bumpless.design.dynamics.exact_gains import plant_gains
+from bumpless.design.measures.gains import Gains
+from bumpless.design.structures.analysis import analyze
+from bumpless.design.structures.search import search_structures
+from bumpless.papers.records import Plot
+from bumpless.papers.worksheet import Cells, Worksheet, improvement, loops, trends
 from bumpless.results.run import Run
 
 _LARGE_GAIN = 0.25

@@ -15,8 +15,8 @@ from bumpless.cli.writing import check_outputs, writing
 from bumpless.model.errors import InputError
 
 if TYPE_CHECKING:
-    from bumpless.design.analysis import Analysis
-    from bumpless.design.gains import Gains
+    from bumpless.design.measures.gains import Gains
+    from bumpless.design.structures.analysis import Analysis
 
 _STYLE_OF = {"yes": "bold green", "no": "bold red", "unknown": "bold yellow"}
 
@@ -43,7 +43,7 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """Measure the interaction and integrity of a pairing."""
-    from bumpless.design.analysis import analyze
+    from bumpless.design.structures.analysis import analyze
 
     check_outputs({"--save": save}, inputs=[source])
     if tuning and not decoupling:
@@ -77,7 +77,7 @@ def command(
 
 
 def _failure_tests(square: Gains, decoupling: str, tuning: Any) -> dict[str, Any]:
-    from bumpless.design import tolerance
+    from bumpless.design.measures import tolerance
 
     return {
         "sensor_failures": asdict(tolerance.sensor_failure_tolerance(square, decoupling, tuning)),

@@ -29,8 +29,8 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """Find the longest delay, largest fault or other value that the plant survives."""
-    from bumpless.scenarios.study.boundary import find_boundary
-    from bumpless.scenarios.study.definition import read_study
+    from bumpless.studies.boundary import find_boundary
+    from bumpless.studies.definition import read_study
 
     study = read_study(source, {"runs": 1}, given(runs=runs))
     with progress_bar("searching") as progress:

@@ -64,7 +64,7 @@ def command(
 
 def _print(comparison: Comparison, shown: list[str]) -> None:
     from bumpless.cli import runs
-    from bumpless.results.summary import comparison_tables
+    from bumpless.results.comparison import comparison_tables
 
     events, limits, *metrics = comparison_tables(comparison, shown)
     for name, run in zip(comparison.names, comparison.runs, strict=True):

@@ -48,8 +48,8 @@ def command(
     if not user_path(output).is_dir():
         check_outputs({"-o": output}, [source], kind=file_kinds.DATA_SET)
 
-    from bumpless.scenarios.dataset import write_dataset
-    from bumpless.scenarios.study.definition import load_study
+    from bumpless.datasets.building import write_dataset
+    from bumpless.studies.definition import load_study
 
     study = load_study(source, **given(runs=runs, seed=seed, signals=split_names(signals) or None))
     with progress_bar("Data set") as progress:

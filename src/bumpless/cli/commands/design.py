@@ -17,7 +17,7 @@ from bumpless.cli.writing import check_outputs, writing
 from bumpless.model.errors import InputError
 
 if TYPE_CHECKING:
-    from bumpless.design.candidates import Candidate, Ranking
+    from bumpless.design.structures.candidates import Candidate, Ranking
 
 
 def _names(help_text: str, metavar: str = "A,B,…") -> Any:

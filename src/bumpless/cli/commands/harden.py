@@ -17,7 +17,7 @@ from bumpless.model import file_kinds
 from bumpless.model.files import user_path
 
 if TYPE_CHECKING:
-    from bumpless.scenarios.commissioning.records import Attempt, ReconfigurationPlan
+    from bumpless.commissioning.records import Attempt, ReconfigurationPlan
 
 
 def command(
@@ -38,8 +38,8 @@ def command(
     """Find what to switch to for each fault, with the least new hardware."""
     check_outputs({"-o": output, "--report": report}, [file, *(include or ())], kind=file_kinds.PLAN)
 
-    from bumpless.scenarios.commissioning.hardening import harden
-    from bumpless.scenarios.commissioning.records import kept_beside, place_for
+    from bumpless.commissioning.hardening import harden
+    from bumpless.commissioning.records import kept_beside, place_for
 
     latest: Path | None = None
 

@@ -36,8 +36,8 @@ def command(
     )
 
     from bumpless.cli import runs
-    from bumpless.results.study.file import load_study_result
-    from bumpless.scenarios.study.running import replay, scenario_of
+    from bumpless.studies.results.file import load_study_result
+    from bumpless.studies.running import replay, scenario_of
 
     result, shown = load_study_result(study), split_names(signals)
     runs.check_scenario(scenario_of(result, row), str(study), shown)

@@ -14,7 +14,7 @@ from bumpless.model.errors import InputError
 from bumpless.model.files import is_file
 
 if TYPE_CHECKING:
-    from bumpless.scenarios.report import Result
+    from bumpless.reports.writing import Result
 
 
 def command(
@@ -30,7 +30,7 @@ def command(
     """Write one self-contained HTML report, for a review."""
     check_outputs({"-o": output}, [source], kind=file_kinds.REPORT)
 
-    from bumpless.scenarios.report import write_report
+    from bumpless.reports.writing import write_report
 
     write_report(_result_of(source), output)
     note(f"Wrote {output}")
@@ -38,13 +38,13 @@ def command(
 
 def _result_of(source: str) -> Result:
     from bumpless.cli import runs
+    from bumpless.commissioning.records import load_plan, load_validation
     from bumpless.model.files import read_text
     from bumpless.model.toml import read_toml
     from bumpless.results.run import load_run
     from bumpless.results.storage import is_stored, stored_kind
-    from bumpless.results.study.file import load_study_result
-    from bumpless.scenarios.commissioning.records import load_plan, load_validation
     from bumpless.scenarios.files import EVIDENCE, load_scenario
+    from bumpless.studies.results.file import load_study_result
 
     if is_stored(source):
         return load_study_result(source) if stored_kind(source) == "study" else load_run(source)

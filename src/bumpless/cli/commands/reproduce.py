@@ -14,7 +14,8 @@ from bumpless.cli.printing import print_json, print_table, progress_bar, say
 from bumpless.cli.writing import check_outputs, writing
 
 if TYPE_CHECKING:
-    from bumpless.results.papers.records import Item, Reproduction, Value
+    from bumpless.papers.records import Item, Value
+    from bumpless.papers.reproduction import Reproduction
 
 _STYLES = {"good": "green", "thin": "yellow", "bad": "red", "plain": "dim"}
 _WIDEST_PROSE, _WIDEST_SIDE_BY_SIDE = 110, 24
@@ -40,7 +41,7 @@ def command(
     """
     check_outputs({"--report": report})
 
-    from bumpless.scenarios.papers import reproduce
+    from bumpless.papers.reproduction import reproduce
 
     with progress_bar("Reproducing") as progress:
         found = reproduce(paper, progress=progress)
@@ -52,8 +53,8 @@ def command(
 
 
 def _print(found: Reproduction) -> None:
-    from bumpless.results.papers import tables
-    from bumpless.results.papers.records import headline
+    from bumpless.papers import tables
+    from bumpless.papers.records import headline
 
     for each in found.papers:
         say(f"{each.name}: {each.title}", "bold underline")
@@ -68,7 +69,7 @@ def _print(found: Reproduction) -> None:
 
 
 def _print_item(item: Item) -> None:
-    from bumpless.results.papers import tables
+    from bumpless.papers import tables
 
     def theirs(value: Value | None) -> tuple[str, str]:
         return tables.shown(value.published) if value else "", "dim"
@@ -95,7 +96,7 @@ def _print_item(item: Item) -> None:
 
 
 def _styled(cell: object) -> object:
-    from bumpless.results.report.page import Cell
+    from bumpless.reports.html.page import Cell
 
     if not isinstance(cell, Cell):
         return cell

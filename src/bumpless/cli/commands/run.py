@@ -50,8 +50,8 @@ def command(
     from bumpless.results.run import load_run
     from bumpless.results.storage import is_stored
     from bumpless.scenarios.files import load_scenario
-    from bumpless.scenarios.repeats import checked_against
     from bumpless.scenarios.scenario import Scenario
+    from bumpless.simulation.repeats import checked_against
 
     stored = load_run(source) if is_stored(source) else None
     if stored is None:

@@ -71,8 +71,8 @@ def _show_run(path: str, as_json: bool) -> None:
 
 def _show_stored_study(path: str, as_json: bool) -> None:
     from bumpless.cli import runs
-    from bumpless.results.study.summary import as_data
-    from bumpless.scenarios.study.stored import load_with_warnings
+    from bumpless.studies.results.summary import as_data
+    from bumpless.studies.stored import load_with_warnings
 
     result = load_with_warnings(path)
     if as_json:
@@ -85,7 +85,7 @@ def _show_scenario(source: str, as_json: bool) -> None:
     from bumpless.model.toml import read_toml
     from bumpless.scenarios.catalogue import builtin_studies
     from bumpless.scenarios.files import load_scenario
-    from bumpless.scenarios.study.definition import load_study
+    from bumpless.studies.definition import load_study
 
     keys = map(str.lower, read_toml(source)) if is_file(source) else ()
     is_study = "runs" in keys or (not is_file(source) and source.strip().casefold() in builtin_studies())

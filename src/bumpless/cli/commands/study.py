@@ -57,12 +57,12 @@ def command(
     from bumpless.cli.runs import print_study
     from bumpless.results.figures import save_figure
     from bumpless.results.storage import is_stored
-    from bumpless.results.study import summary
-    from bumpless.results.study.file import LastStepError
-    from bumpless.scenarios.study.definition import load_study
-    from bumpless.scenarios.study.recipe import prepare
-    from bumpless.scenarios.study.running import run_prepared
-    from bumpless.scenarios.study.stored import load_with_warnings
+    from bumpless.studies.definition import load_study
+    from bumpless.studies.recipe import prepare_study
+    from bumpless.studies.results import summary
+    from bumpless.studies.results.file import LastStepError
+    from bumpless.studies.running import run_prepared_study
+    from bumpless.studies.stored import load_with_warnings
 
     shown = split_names(signals)
     changes = given(runs=runs, seed=seed)
@@ -74,13 +74,13 @@ def command(
     else:
         study = load_study(source, **changes)
         with at_place(source):
-            prepared = prepare(study)
+            prepared = prepare_study(study)
         with at_place("--signals"):
             summary.shown_signals(prepared.empty, shown)
         before = _last_change(output)
         try:
             with progress_bar(study.settings.name or "running") as progress:
-                result = run_prepared(prepared, output, workers, scheduler, progress)
+                result = run_prepared_study(prepared, output, workers, scheduler, progress)
         except LastStepError as error:
             assert error.result
             result, failure = error.result, error

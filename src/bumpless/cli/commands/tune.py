@@ -15,7 +15,7 @@ from bumpless.model import file_kinds
 from bumpless.model.outputs import write_text
 
 if TYPE_CHECKING:
-    from bumpless.scenarios.commissioning.tuning import Tuning
+    from bumpless.commissioning.tuning import Tuning
 
 
 def command(
@@ -39,8 +39,8 @@ def command(
     """Tune a structure by simulation: survival margin first, IAE second."""
     check_outputs({"-o": output}, [file, *(include or ())], kind=file_kinds.STRUCTURES)
 
-    from bumpless.scenarios.commissioning.campaign import with_files_read
-    from bumpless.scenarios.commissioning.tuning import tune_by_simulation
+    from bumpless.commissioning.campaign import with_files_read
+    from bumpless.commissioning.tuning import tune_by_simulation
     from bumpless.scenarios.scenario import Definitions
 
     campaign = with_files_read(
@@ -68,7 +68,7 @@ def command(
 
 
 def _print(tuning: Tuning) -> None:
-    from bumpless.scenarios.commissioning.bench import uncomputed
+    from bumpless.commissioning.bench import uncomputed
 
     print_table([""], [[loop.describe()] for loop in tuning.structure.loops], title=tuning.name)
     rows = [

@@ -19,7 +19,7 @@ from bumpless.model.files import user_path
 from bumpless.model.outputs import check_output, write_text
 
 if TYPE_CHECKING:
-    from bumpless.scenarios.commissioning.records import Validation, Verdict
+    from bumpless.commissioning.records import Validation, Verdict
 
 
 def command(
@@ -50,7 +50,7 @@ def command(
             claim_output(replays, "--replays", file_kinds.SCENARIO)
             check_output(replays / "any replay" if replays.exists() else replays, file_kinds.SCENARIO)
 
-    from bumpless.scenarios.commissioning.validation import validate
+    from bumpless.commissioning.validation import validate
 
     options = {
         "plant": plant,

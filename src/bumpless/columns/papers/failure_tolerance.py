@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 
 from bumpless.columns import chiang_luyben, wood_berry
-from bumpless.design.decoupling import decouple
-from bumpless.design.exact_gains import plant_gains
-from bumpless.design.gains import Gains
-from bumpless.design.interaction import rga
-from bumpless.design.tolerance import Subsystem, complete_integral_controllability
-from bumpless.results.papers.worksheet import Scenarios, Worksheet, trends
+from bumpless.design.dynamics.exact_gains import plant_gains
+from bumpless.design.measures.gains import Gains
+from bumpless.design.measures.interaction import rga
+from bumpless.design.measures.tolerance import Subsystem, complete_integral_controllability
+from bumpless.design.synthesis.decoupling import decouple
+from bumpless.papers.worksheet import Scenarios, Worksheet, trends
 from bumpless.results.run import Run
 
 _TUNING_OF_FIGURE_4 = (0.05, 0.02)

@@ -14,9 +14,9 @@ import casadi as ca
 
 from bumpless.controllers import formulas
 from bumpless.controllers.wiring import variable_of
-from bumpless.engine.clock import instant
-from bumpless.engine.kernel import Lane
-from bumpless.engine.program import Program
+from bumpless.engine.clock import sample
+from bumpless.engine.compiler.kernel import Lane
+from bumpless.engine.compiler.program import Program
 from bumpless.model.plant import Plant
 
 
@@ -70,7 +70,7 @@ class Detector(ABC):
         It never runs in a lane that has not set `due`.
         """
         raised = program.variable(self.name("raised"), keep=True)
-        now, due = instant(program), program.variable(self.name("due"), math.inf)
+        now, due = sample(program), program.variable(self.name("due"), math.inf)
         with program.when(now >= due):
             program.assign(due, now + program.variable(self.name("every")))
             for channel in self.channels:

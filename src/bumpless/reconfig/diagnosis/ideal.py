@@ -7,22 +7,22 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
 from bumpless.reconfig.diagnosis.detector import Finding
-from bumpless.reconfig.faults import PlannedFault
+from bumpless.reconfig.faults import PreparedFault
 from bumpless.reconfig.hardware import effectiveness
 
 
 @dataclass(frozen=True, eq=False)
-class Verdict:
+class Announcement:
     """A finding that is announced at an instant, unless its `cause` has been repaired by then."""
 
-    instant: int
+    sample: int
     finding: Finding
-    cause: PlannedFault | None
+    cause: PreparedFault | None
 
 
-def rightly(fault: PlannedFault, delay: int) -> Verdict:
+def rightly(fault: PreparedFault, delay: int) -> Announcement:
     lost, share = fault.kind == "sensor_loss", effectiveness([fault])
-    return Verdict(fault.start + delay, Finding(fault.target, fault.describe(), lost, share), fault)
+    return Announcement(fault.start + delay, Finding(fault.target, fault.describe(), lost, share), fault)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,13 +41,15 @@ class IdealDiagnoser:
     sensors: Collection[str]
     false_alarm_every: float | None
 
-    def verdicts(self, faults: Sequence[PlannedFault], stream: str, last_instant: int) -> Iterator[Verdict]:
+    def announcements(
+        self, faults: Sequence[PreparedFault], stream: str, last_sample: int
+    ) -> Iterator[Announcement]:
         """Each fault draws the same numbers whatever the probabilities, so that cases can be compared."""
         for index, fault in enumerate(faults):
             if self.targets and fault.target not in self.targets:
                 continue
-            chance = random.Random(f"{stream} {self.number} fault {index}")
-            fate, wait, pick = chance.random(), chance.expovariate(1.0), chance.random()
+            generator = random.Random(f"{stream} {self.number} fault {index}")
+            fate, wait, pick = generator.random(), generator.expovariate(1.0), generator.random()
             delay = self.delay + round(self.spread * wait)
             if fate >= self.missed + self.wrong:
                 yield rightly(fault, delay)
@@ -56,15 +58,15 @@ class IdealDiagnoser:
                 finding = Finding(
                     part, f"{part} has failed", lost=fault.kind == "sensor_loss" and part in self.sensors
                 )
-                yield Verdict(fault.start + delay, finding, fault)
-        chance, instant = random.Random(f"{stream} {self.number} false alarms"), 0.0
+                yield Announcement(fault.start + delay, finding, fault)
+        generator, sample = random.Random(f"{stream} {self.number} false alarms"), 0.0
         spared = list(self.suspects[0])
         while self.false_alarm_every and spared:  # a part stays blamed, so each can be blamed only once
-            instant += self.false_alarm_every * chance.expovariate(1.0)
-            if instant > last_instant:
+            sample += self.false_alarm_every * generator.expovariate(1.0)
+            if sample > last_sample:
                 break
-            part = spared.pop(int(chance.random() * len(spared)))
-            yield Verdict(round(instant), Finding(part, f"{part} has failed"), None)
+            part = spared.pop(int(generator.random() * len(spared)))
+            yield Announcement(round(sample), Finding(part, f"{part} has failed"), None)
 
     def confusable(self, part: str) -> list[str]:
         group = next((group for group in self.suspects if part in group), self.suspects[0])

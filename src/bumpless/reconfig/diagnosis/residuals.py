@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import casadi as ca
 
-from bumpless.engine.kernel import Lane
+from bumpless.engine.compiler.kernel import Lane
 from bumpless.reconfig.diagnosis.detector import Channel, Detector, Finding, Wires
 
 

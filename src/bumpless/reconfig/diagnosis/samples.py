@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from bumpless.model.errors import InputError, unknown
 from bumpless.model.plant import fold_name
-from bumpless.results.dataset.samples import LABEL_COLUMNS
+from bumpless.results.records import LABEL_COLUMNS
 from bumpless.results.run import Run
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from bumpless.engine.kernel import Lane
+from bumpless.engine.compiler.kernel import Lane
 from bumpless.reconfig.diagnosis.detector import Channel, Detector, Finding, Wires
 from bumpless.reconfig.diagnosis.pca import PCA
 

@@ -7,8 +7,8 @@ from functools import lru_cache
 
 import casadi as ca
 
-from bumpless.engine.clock import instant
-from bumpless.engine.kernel import Lane
+from bumpless.engine.clock import sample
+from bumpless.engine.compiler.kernel import Lane
 from bumpless.engine.sensors import NOISE
 from bumpless.model.errors import at_place
 from bumpless.model.plant import Plant
@@ -40,7 +40,7 @@ class ValveDetector(Detector):
         if wires.channel.formulas:
             return wires["opening per flow"] * wires.values()[0]
         program, valve = wires.program, wires.plant.find(wires.channel.target, Input)
-        error = program.draw("normal", f"{valve.tag} position noise", instant(program))
+        error = program.draw("normal", f"{valve.tag} position noise", sample(program))
         position = wires.plant.signals[valve.position or valve.tag].symbol
         return position + wires["noise"] * program.variable(NOISE) * error
 

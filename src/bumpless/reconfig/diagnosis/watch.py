@@ -10,17 +10,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bumpless.controllers import formulas
-from bumpless.engine.kernel import Lane
+from bumpless.engine.compiler.kernel import Lane
 from bumpless.model.plant import Plant
 from bumpless.reconfig.diagnosis.detector import Channel, Detector, Finding
 from bumpless.reconfig.diagnosis.functions import OwnFunction
-from bumpless.reconfig.diagnosis.ideal import IdealDiagnoser, Verdict, rightly
+from bumpless.reconfig.diagnosis.ideal import Announcement, IdealDiagnoser, rightly
 from bumpless.reconfig.diagnosis.trained import Sampler
-from bumpless.reconfig.faults import PlannedFault
+from bumpless.reconfig.faults import PreparedFault
 
 
 @dataclass(frozen=True, eq=False)
-class PlannedDetector:
+class PreparedDetector:
     """A detector and its settings, by program variable."""
 
     detector: Detector
@@ -37,50 +37,56 @@ class Diagnosis:
     delay: int
     """In periods, for the perfect diagnosis of a run that has no diagnoser."""
     ideal: Sequence[IdealDiagnoser]
-    detectors: Sequence[PlannedDetector]
+    detectors: Sequence[PreparedDetector]
 
     @property
     def is_perfect(self) -> bool:
         return not self.ideal and not self.detectors
 
-    def verdicts(self, faults: Sequence[PlannedFault], stream: str, last_instant: int) -> list[Verdict]:
+    def announcements(
+        self, faults: Sequence[PreparedFault], stream: str, last_sample: int
+    ) -> list[Announcement]:
         """What is announced without looking at a signal. `stream` decides the chance in it."""
         if self.is_perfect:
             return [rightly(fault, self.delay) for fault in faults]
-        return [verdict for each in self.ideal for verdict in each.verdicts(faults, stream, last_instant)]
+        return [
+            announcement
+            for each in self.ideal
+            for announcement in each.announcements(faults, stream, last_sample)
+        ]
 
-    def may_lose(self, faults: Sequence[PlannedFault]) -> set[str]:
+    def may_lose(self, faults: Sequence[PreparedFault]) -> set[str]:
         """The sensors that may be declared lost, rightly or not."""
         lost = {fault.target for fault in faults if fault.kind == "sensor_loss"}
         blamed = [each.confusable(sensor) for each in self.ideal if each.wrong for sensor in lost]
-        return lost.union(*blamed, *(planned.may_lose for planned in self.detectors))
+        return lost.union(*blamed, *(prepared.may_lose for prepared in self.detectors))
 
 
 class Watch:
     """Starts the detectors in a lane, and turns their alarms into findings."""
 
-    def __init__(self, lane: Lane, plant: Plant, detectors: Sequence[PlannedDetector]) -> None:
+    def __init__(self, lane: Lane, plant: Plant, detectors: Sequence[PreparedDetector]) -> None:
         self._lane, self._plant, self._detectors = lane, plant, detectors
         self._windows: dict[int, deque[NDArray[np.float64]]] = {}
         self._answers: dict[int, Finding | None] = {}
-        for planned in detectors:
-            lane.update(dict(planned.settings))
-            if planned.own:
-                self._windows[planned.detector.number] = deque(maxlen=planned.own.window)
+        for prepared in detectors:
+            lane.update(dict(prepared.settings))
+            if prepared.own:
+                self._windows[prepared.detector.number] = deque(maxlen=prepared.own.window)
 
     def findings(self, lost: Collection[str]) -> Iterator[Finding]:
         """Those of the last instant. A test that blames one part is void if it reads another that is lost."""
         lane = self._lane
-        for planned in self._detectors:
-            detector = planned.detector
+        for prepared in self._detectors:
+            detector = prepared.detector
             if not lane[detector.name("raised")]:
                 continue
             lane[detector.name("raised")] = 0.0
             for channel in detector.channels:
                 void = channel.target and not (self._reads(channel) - {channel.target}).isdisjoint(lost)
                 if lane[detector.name("raised", channel)] and not void:
-                    if planned.own and isinstance(detector, Sampler):
-                        finding = self._ask(planned.own, detector)
+                    if prepared.own and isinstance(detector, Sampler):
+                        finding = self._ask(prepared.own, detector)
                     else:
                         finding = detector.finding(lane, channel)
                     if finding:
@@ -98,13 +104,13 @@ class Watch:
 
     def restart(self, part: str) -> None:
         """Forget the evidence that involves a part, since it has been repaired."""
-        for planned in self._detectors:
-            detector = planned.detector
+        for prepared in self._detectors:
+            detector = prepared.detector
             for channel in detector.channels:
                 if channel.target and part in {channel.target, *self._reads(channel)}:
                     names = [detector.name(what, channel) for what in ("count", *detector.memory)]
                     samples = detector.name("samples", channel)
-                    self._lane.update(dict.fromkeys(names, 0.0) | {samples: planned.settings[samples]})
+                    self._lane.update(dict.fromkeys(names, 0.0) | {samples: prepared.settings[samples]})
 
     def _reads(self, channel: Channel) -> set[str]:
         names = [name for formula in channel.formulas for name in formulas.names_in(formula)]

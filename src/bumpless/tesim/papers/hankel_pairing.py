@@ -8,13 +8,13 @@ from functools import cache
 
 import numpy as np
 
-from bumpless.design.gains import Gains
-from bumpless.design.hankel import HankelStage, hankel_pairing
-from bumpless.design.interaction import rga
-from bumpless.design.linear import LinearModel
-from bumpless.design.pairing import best_pairings
-from bumpless.results.papers.records import Curve, Plot
-from bumpless.results.papers.worksheet import Worksheet, loops
+from bumpless.design.dynamics.linear import LinearModel
+from bumpless.design.measures.gains import Gains
+from bumpless.design.measures.interaction import rga
+from bumpless.design.structures.hankel import HankelStage, hankel_pairing
+from bumpless.design.structures.pairing import best_pairings
+from bumpless.papers.records import Curve, Plot
+from bumpless.papers.worksheet import Worksheet, loops
 from bumpless.tesim.hankel_systems import hankel_system
 
 _SAMPLE_TIME = "1 h"

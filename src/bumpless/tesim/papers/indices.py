@@ -7,10 +7,10 @@ from statistics import fmean
 
 from bumpless.controllers.library import resolve_structure
 from bumpless.controllers.loop import Loop
-from bumpless.design.candidates import Candidate
-from bumpless.design.gains import Gains
-from bumpless.results.papers.records import Curve, Plot
-from bumpless.results.papers.worksheet import Scenarios, Worksheet, improvement, trends
+from bumpless.design.measures.gains import Gains
+from bumpless.design.structures.candidates import Candidate
+from bumpless.papers.records import Curve, Plot
+from bumpless.papers.worksheet import Scenarios, Worksheet, improvement, trends
 from bumpless.results.run import Run
 from bumpless.tesim.plant import tennessee_eastman
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
-from bumpless.design.analysis import analyze
-from bumpless.design.exact_gains import plant_gains
-from bumpless.design.linear import linearise
-from bumpless.design.pairing import best_pairings
-from bumpless.design.procedures import nominal_structures
-from bumpless.results.papers.worksheet import Worksheet
+from bumpless.design.dynamics.exact_gains import plant_gains
+from bumpless.design.dynamics.linear import linearise
+from bumpless.design.structures.analysis import analyze
+from bumpless.design.structures.pairing import best_pairings
+from bumpless.design.structures.procedures import nominal_structures
+from bumpless.papers.worksheet import Worksheet
 from bumpless.tesim.papers.indices import Experiments, pairs_of, pareto_plot
 from bumpless.tesim.plant import tennessee_eastman
 

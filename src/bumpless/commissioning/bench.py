@@ -1,0 +1,309 @@
+"""Runs scenarios on every core, and judges each run against the requirements."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from statistics import fmean
+
+import numpy as np
+
+from bumpless.commissioning.campaign import Requirements
+from bumpless.commissioning.programme import signal_scale
+from bumpless.commissioning.records import Stability, Trial
+from bumpless.controllers.block import OperatorSetPoint
+from bumpless.controllers.configuration import Configuration
+from bumpless.design.dynamics.linear import linearise
+from bumpless.model.errors import BumplessError, InputError, at_place, choose
+from bumpless.model.plant import Plant
+from bumpless.model.signals import Output
+from bumpless.model.units import parse_amount
+from bumpless.results.records import Bound
+from bumpless.results.wording import quantity
+from bumpless.scenarios.scenario import Scenario
+from bumpless.simulation.batch import run_batch
+from bumpless.simulation.execution import Finished
+from bumpless.simulation.layout import Layout
+from bumpless.simulation.parallel import run_in_threads, threads_for
+from bumpless.simulation.preparation import MAX_RECORDS, PreparedRun, prepare
+from bumpless.simulation.repeats import Ending, difference, how_it_ends
+from bumpless.simulation.scores import scoring_periods
+
+Progress = Callable[[float], None]
+MAX_RUNS = 200_000
+_TIME_DIGITS = 3
+UNCOMPUTED = "could not be computed"
+"""How a problem starts if it is one of the numerics, and so says nothing about the plant."""
+
+
+@dataclass(frozen=True)
+class Judged:
+    """One run against the requirements."""
+
+    finished: Finished
+    problem: str
+    lasted: float
+    """The share of its duration that it ran; 0 if it could not be computed."""
+    margin: float | None
+    nearest: str
+    error: float
+    """The mean absolute error of the judged signals, each in its scale."""
+
+
+class Bench:
+    def __init__(self, plant: Plant, requirements: Requirements, workers: int | None) -> None:
+        threads_for(1, workers)
+        self.plant, self._workers, self._alarms_count = plant, workers, requirements.no_alarm
+        self._last_layout: Layout | None = None
+        self.has_warned = False
+        """Whether a search on it has told of runs that could not be computed."""
+        with at_place("requirements"):
+            self._margins = {plant.find(name, Output).tag: x for name, x in requirements.margin.items()}
+            for tag in self._margins:
+                choose(
+                    "signal with a trip limit", tag, [limit.signal for limit in plant.limits if limit.trips]
+                )
+            self._ceilings = {
+                f"iae_{plant.find(name, Output).tag}": x for name, x in requirements.iae.items()
+            }
+            totals = [total.name for total in plant.totals]
+            self._ceilings |= {choose("total", name, totals): x for name, x in requirements.totals.items()}
+            self._saturation = None if requirements.saturation is None else share(requirements.saturation)
+        bounded = [key.removeprefix("iae_") for key in self._ceilings if key.startswith("iae_")]
+        self.judged = list(dict.fromkeys([*plant.key_signals, *bounded]))
+
+    def run(self, scenarios: Sequence[Scenario], progress: Progress | None = None) -> list[Judged]:
+        if len(scenarios) > MAX_RUNS:
+            raise InputError(
+                f"that is {len(scenarios):,} runs, and the limit is {MAX_RUNS:,}; use fewer seeds"
+            )
+        done = 0
+
+        def runner(prepared_runs: Sequence[PreparedRun], layout: Layout) -> Iterator[tuple[int, Finished]]:
+            nonlocal done
+            threads = threads_for(len(prepared_runs), self._workers)
+            with closing(run_in_threads(enumerate(prepared_runs), self._serving(layout), threads)) as ends:
+                for place, finished in ends:
+                    done += 1
+                    if progress:
+                        progress(done / len(scenarios))
+                    yield place, self._without_trajectories(finished)
+
+        valves = [valve.tag for valve in self.plant.inputs] if self._saturation is not None else []
+        prepared_runs = [_finely_recorded(prepare(each)) if valves else prepare(each) for each in scenarios]
+        return [
+            self._judge(each)
+            for each in run_batch(prepared_runs, recorded=valves, scored=self.judged, runner=runner)
+        ]
+
+    def trials(
+        self, scenarios: Sequence[Scenario], runs: range, progress: Progress | None = None
+    ) -> list[Trial]:
+        """Each scenario on the same seeds."""
+        judged = self.run(on_seeds(scenarios, runs), progress)
+        return [self._trial(judged[start : start + len(runs)]) for start in range(0, len(judged), len(runs))]
+
+    def _serving(self, layout: Layout) -> Layout:
+        """The last layout, if it serves this one too: in a search, compiling costs more than it saves."""
+        last = self._last_layout
+        if last is None or last.basis != layout.basis or last | layout != last:
+            self._last_layout = last = layout
+        return last
+
+    def _without_trajectories(self, finished: Finished) -> Finished:
+        scores = dict(finished.scores)
+        for valve in self.plant.inputs if finished.columns else ():
+            command = finished.columns[f"{valve.tag}.command"]
+            at_an_end = (command <= valve.low) | (command >= valve.high)
+            scores[f"saturation_{valve.tag}"] = float(at_an_end.mean()) if np.ptp(command) else 0.0
+        return replace(finished, columns={}, scores=scores)
+
+    def _judge(self, finished: Finished) -> Judged:
+        timing, point = finished.prepared.timing, self.plant.operating_point(finished.prepared.mode)
+        lasted = finished.end_time / timing.time(timing.last_sample)
+        if finished.failure:
+            return Judged(finished, f"{UNCOMPUTED}: {finished.failure}", 0.0, None, "", math.inf)
+
+        def left(bound: Bound) -> float:
+            return bound.margin / (abs(bound.limit - point[bound.signal]) or 1.0)
+
+        bounds = [bound for bound in finished.bounds if bound.trips or self._alarms_count]
+        nearest = min(bounds, key=left, default=None)
+        errors = [finished.scores[f"iae_{tag}"] / signal_scale(self.plant, tag) for tag in self.judged]
+        return Judged(
+            finished,
+            next(self._problems(finished), ""),
+            lasted,
+            None if nearest is None else left(nearest),
+            "" if nearest is None else approach(self.plant, nearest),
+            fmean(errors) / (finished.end_time or 1.0),
+        )
+
+    def _problems(self, finished: Finished) -> Iterator[str]:
+        events, unit = finished.events, self.plant.time_unit
+        for event in events[::-1] if finished.trip else events:
+            if event.kind == "trip" or (event.kind == "alarm" and self._alarms_count):
+                before = [each for each in events if each.time <= event.time]
+                causes = dict.fromkeys(each.target for each in before if each.kind == "disturbance")
+                causes |= dict.fromkeys(f"{each.target}.sp" for each in before if each.kind == "setpoint")
+                after = f" after {' and '.join(causes)}" if causes else ""
+                verb = "trips" if event.kind == "trip" else "raises an alarm"
+                yield f"{verb} at {quantity(event.time, unit, _TIME_DIGITS)}{after}, on {event.text}"
+        for bound in finished.bounds:
+            if bound.trips and bound.margin < self._margins.get(bound.signal, 0.0):
+                yield f"{approach(self.plant, bound)}, and the margin must be {self._margins[bound.signal]:g}"
+        for key, ceiling in self._ceilings.items():
+            if math.isnan(finished.scores[key]):
+                yield f"{key} is undefined, since its divisor is zero throughout"
+            elif finished.scores[key] > ceiling:
+                yield f"{key.replace('iae_', 'the IAE of ')} is {finished.scores[key]:.4g}, above {ceiling:g}"
+        for key, value in finished.scores.items():
+            if key.startswith("saturation_") and value > (self._saturation or 0.0):
+                yield f"{key.removeprefix('saturation_')} is saturated for {value:.0%} of the time"
+
+    def _trial(self, runs: list[Judged]) -> Trial:
+        worst = min(runs, key=_rank)
+        prepared, problem = worst.finished.prepared, worst.problem
+        computed = [run for run in runs if not run.finished.failure]
+        if 0 < len(computed) < len(runs):
+            problem = f"{UNCOMPUTED} in {len(runs) - len(computed)} of its runs: {worst.finished.failure}"
+            if other := min(computed, key=_rank).problem:
+                problem += f". In another run: {other}"
+        passed = sum(not run.problem for run in runs)
+        switched = [event.target for event in worst.finished.events if event.kind == "switch"]
+        last = next(each for each in prepared.switches if not switched or each.name == switched[-1])
+        linear = stability(prepared, last.configuration) if prepared.faults and not problem else None
+        if linear and not linear.stable:
+            problem, passed = f"is {instability(linear, self.plant)}", 0
+        whole = [run.finished.scores for run in runs if run.finished.outcome == "completed"]
+        return Trial(
+            name=prepared.scenario.name,
+            runs=len(runs),
+            passed=passed,
+            problem=problem,
+            margin=min((run.margin for run in runs if run.margin is not None), default=None),
+            nearest=worst.nearest,
+            structure=last.name,
+            iae={tag: fmean(scores[f"iae_{tag}"] for scores in whole) for tag in self.judged if whole},
+            totals={total.name: fmean(x[total.name] for x in whole) for total in self.plant.totals if whole},
+            replay=_with_only_what_it_uses(prepared),
+        )
+
+
+def approach(plant: Plant, bound: Bound) -> str:
+    unit = plant.signals[bound.signal].unit
+    distance = f"comes within {quantity(bound.margin, unit, 2)} of" if bound.margin >= 0 else "passes"
+    return f"{bound.description} ({bound.signal}) {distance} its limit, {quantity(bound.limit, unit)}"
+
+
+def difference_from(trial: Trial, again: Finished) -> str:
+    """How a trial's worst run, simulated again, differs from what the trial says of it."""
+    plant, trip = again.prepared.plant, re.match(r"trips at \S+ \w+", trial.problem)
+    outcome = "failed" if uncomputed([trial]) else "completed"
+    stored = trip[0] if trip else how_it_ends(outcome, math.nan, plant.time_unit)
+    now = how_it_ends(again.outcome, again.end_time, plant.time_unit, _TIME_DIGITS)
+    if found := difference(Ending(stored), Ending(now)):
+        return found
+    if trial.nearest and trial.nearest not in [approach(plant, bound) for bound in again.bounds]:
+        return f"it no longer holds that {trial.nearest}"
+    return ""
+
+
+def _finely_recorded(prepared: PreparedRun) -> PreparedRun:
+    """Saturation is read from the records, which the plant's default may leave too far apart."""
+    enough = scoring_periods(prepared.plant, prepared.timing.period)
+    affordable = math.ceil(prepared.timing.last_sample / MAX_RECORDS)
+    return replace(prepared, record_periods=min(prepared.record_periods, max(enough, affordable)))
+
+
+def _rank(run: Judged) -> tuple[bool, bool, float, float]:
+    """The worst first. One that could not be computed leads, so that no trip hides its cause."""
+    return (
+        not run.finished.failure,
+        not run.problem,
+        run.lasted,
+        math.inf if run.margin is None else run.margin,
+    )
+
+
+def uncomputed(trials: Iterable[Trial]) -> list[Trial]:
+    """Those with a run whose numerics failed."""
+    return [trial for trial in trials if trial.problem.startswith(UNCOMPUTED)]
+
+
+def on_seeds(scenarios: Sequence[Scenario], runs: range) -> list[Scenario]:
+    return [each.model_copy(update={"run": run}) for each in scenarios for run in runs]
+
+
+def share(amount: float | str) -> float:
+    """A number from 0 to 1, which may be written as a percentage."""
+    value = parse_amount(amount, 1.0)
+    if not 0 <= value <= 1:
+        raise InputError(f'a share is from 0 to 1, not {value:g}; write a percentage as "{value:g} %"')
+    return value
+
+
+def instability(linear: Stability, plant: Plant) -> str:
+    return f"unstable: an eigenvalue's real part is {linear.growth_rate:.2g} per {plant.time_unit}"
+
+
+def stability(prepared: PreparedRun, configuration: Configuration) -> Stability | None:
+    """Of the linearised loop, with the loops out that the stuck valves and lost sensors take out."""
+    lost = {fault.target for fault in prepared.faults if fault.kind == "sensor_loss" and fault.end is None}
+    stuck = {fault.target for fault in prepared.faults if fault.kind == "stuck" and fault.end is None}
+    out, loss = frozenset(configuration.idle(lost, stuck)), configuration.loss(lost)
+    if loss.left_out:
+        configuration = replace(configuration, blocks=tuple(map(loss.bypassed, configuration.blocks)))
+    return linear_stability(prepared, configuration, out)[0]
+
+
+def linear_stability(
+    prepared: PreparedRun, configuration: Configuration, out: frozenset[str]
+) -> tuple[Stability | None, str]:
+    """In the run's mode, with its period and parameters; and why the answer is in doubt, if it is.
+
+    It is None if there is no steady state to linearise at.
+    """
+    parameters = frozenset(prepared.parameters.items())
+    return _linear_stability(configuration, prepared.mode, prepared.timing.period, parameters, out)
+
+
+@lru_cache(maxsize=1024)
+def _linear_stability(
+    configuration: Configuration,
+    mode: str,
+    period: float,
+    parameters: frozenset[tuple[str, float]],
+    out: frozenset[str],
+) -> tuple[Stability | None, str]:
+    blocks = tuple(block for block in configuration.blocks if not isinstance(block, OperatorSetPoint))
+    opened = [block.output for block in blocks if block.output in out]
+    try:
+        model = linearise(
+            configuration.plant, blocks, open=opened, mode=mode, period=period, parameters=dict(parameters)
+        )
+        rate = model.growth_rate
+    except BumplessError:
+        return None, ""
+    found = Stability(
+        loop_out=", ".join(opened), stable=model.stable, growth_rate=rate if math.isfinite(rate) else None
+    )
+    return found, model._loop.doubt
+
+
+def _with_only_what_it_uses(prepared: PreparedRun) -> Scenario:
+    """The scenario without the structures that it can never reach."""
+    scenario = prepared.scenario
+    by_name = {name.casefold(): name for name in scenario.structures}
+    used, pending = set(), [switch.name for switch in prepared.switches]
+    while pending:
+        name = by_name.get(pending.pop().strip().casefold())
+        if name is not None and name not in used:
+            used.add(name)
+            pending.append(scenario.structures[name].base or "")
+    structures = {name: each for name, each in scenario.structures.items() if name in used}
+    return scenario.replace(structures=structures, run=scenario.run)

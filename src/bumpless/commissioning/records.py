@@ -1,0 +1,278 @@
+"""What validation and hardening find, as frozen values that a file can hold."""
+
+from __future__ import annotations
+
+import itertools
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field
+
+from bumpless.commissioning.campaign import Campaign
+from bumpless.model import file_kinds
+from bumpless.model.errors import InputError, at_place
+from bumpless.model.files import PathLike, decode_text, is_file, read_text, user_path
+from bumpless.model.outputs import write_text
+from bumpless.model.spec import Spec
+from bumpless.model.toml import parse_toml, read_toml
+from bumpless.scenarios.files import EVIDENCE, stored_evidence, warn_of_partial_plan
+from bumpless.scenarios.scenario import Definitions, Scenario
+
+VALIDATION_VERSION = 2
+THIN_MARGIN = 0.1
+"""Of the distance from the operating point to a limit."""
+
+
+class Trial(Spec):
+    """One scenario, run on several seeds."""
+
+    name: str
+    runs: int
+    passed: int
+    problem: str = ""
+    """What went wrong in the worst run, if anything did."""
+    margin: float | None = None
+    """The least share left of the distance from the operating point to a limit; None without limits."""
+    nearest: str = ""
+    """That approach in words."""
+    structure: str
+    """The structure in force at the end of the worst run."""
+    iae: dict[str, float] = Field(default_factory=dict)
+    """Means over the runs that reached the end, like `totals`."""
+    totals: dict[str, float] = Field(default_factory=dict)
+    replay: Scenario
+    """The worst run."""
+
+
+class FaultResult(Spec):
+    """How a structure fares with one fault."""
+
+    fault: str
+    parts: tuple[str, ...]
+    covered: bool
+    structure: str
+    """The structure that then runs the plant: the one that a rule switches to, or else the first."""
+    unreconfigured: tuple[Trial, ...] = ()
+    reconfigured: tuple[Trial, ...] = ()
+    """Empty if no rule applies."""
+    note: str = ""
+
+    @property
+    def trials(self) -> tuple[Trial, ...]:
+        """Those that decide whether it is covered."""
+        return self.reconfigured or self.unreconfigured
+
+    @property
+    def margin(self) -> float | None:
+        return min((trial.margin for trial in self.trials if trial.margin is not None), default=None)
+
+
+class Screens(Spec):
+    """The steady-state measures of the loops beyond the stabilising ones."""
+
+    pairs: tuple[tuple[str, str], ...]
+    relative_gains: tuple[float, ...]
+    niederlinski: float
+    mu: float
+    dic: str
+    passes: bool
+    """Whether the relative gains exceed 0.5 and every principal Niederlinski index is positive."""
+
+
+class Stability(Spec):
+    """The linearised closed loop, whole or with one loop in manual."""
+
+    loop_out: str = ""
+    stable: bool
+    growth_rate: float | None = None
+    """The largest real part of an eigenvalue that is not neutral, per time unit."""
+
+
+class Verdict(Spec):
+    """One candidate's result."""
+
+    name: str
+    verdict: str
+    """Either "pass" or "fail"."""
+    reasons: tuple[str, ...] = ()
+    """Why it fails; for one that passes, what to be wary of."""
+    warnings: tuple[str, ...] = ()
+    screens: Screens | None = None
+    stability: tuple[Stability, ...] = ()
+    scenarios: tuple[Trial, ...] = ()
+    faults: tuple[FaultResult, ...] = ()
+
+    @property
+    def coverage(self) -> float:
+        """The share of the faults that it withstands."""
+        return sum(fault.covered for fault in self.faults) / len(self.faults) if self.faults else 1.0
+
+    @property
+    def failures(self) -> dict[str, Trial]:
+        """Every trial that had a problem, by a name that says which it is."""
+        trials = {trial.name: trial for trial in self.scenarios}
+        for fault in self.faults:
+            trials |= {f"{fault.fault}, {trial.name}": trial for trial in fault.unreconfigured}
+            trials |= {f"{fault.fault}, {trial.name}, reconfigured": trial for trial in fault.reconfigured}
+        return {name: trial for name, trial in trials.items() if trial.problem}
+
+
+class Validation(Spec):
+    """The result of `validate`."""
+
+    campaign: Campaign
+    candidates: tuple[Verdict, ...]
+    model: str = ""
+    """The version of Bumpless and a fingerprint of the plant; empty in a file of format 1."""
+
+    @property
+    def passed(self) -> bool:
+        """Whether every candidate passed."""
+        return all(candidate.verdict == "pass" for candidate in self.candidates)
+
+    def save(self, path: PathLike) -> None:
+        """Write it as JSON, for `load_validation` and the report command."""
+        content = {"kind": "validation", "format_version": VALIDATION_VERSION} | self.to_dict()
+        write_text(path, file_kinds.VALIDATION, json.dumps(content, indent=1) + "\n")
+
+
+class Attempt(Spec):
+    """A structure that `harden` tried for some failed parts, at the best tuning that it found."""
+
+    parts: tuple[str, ...]
+    pairs: tuple[tuple[str, str], ...]
+    """The (output, input) of its loops beyond the stabilising ones."""
+    new_hardware: tuple[str, ...] = ()
+    cost: float
+    margin: float | None = None
+    error: float | None = None
+    """The mean absolute error of the key signals in their scales; None if it did not pass."""
+    structure: str = ""
+    """Its name in the plan, if it was chosen."""
+    refused: bool = False
+    """Whether it reached the fresh seeds, and there failed or had less margin than an earlier choice."""
+
+
+class Evidence(Spec):
+    """Why a plan is as it is."""
+
+    campaign: Campaign
+    faults: tuple[FaultResult, ...] = ()
+    attempts: tuple[Attempt, ...] = ()
+    complete: bool = True
+    """False if the search was interrupted, or ran out of time."""
+    interrupted: bool = False
+    model: str = ""
+    """The version of Bumpless and a fingerprint of the plant, if the file holds them."""
+
+
+class ReconfigurationPlan(Definitions):
+    """The result of `harden`: structures and rules that any scenario can include, with their evidence."""
+
+    evidence: Evidence
+
+    @property
+    def faults(self) -> tuple[FaultResult, ...]:
+        return self.evidence.faults
+
+    def apply_to(self, scenario: Scenario) -> Scenario:
+        """The scenario with this plan's structures and rules, as if it included the saved plan."""
+        if not self.evidence.complete:
+            warn_of_partial_plan("this")
+        structures = self.structures | scenario.structures
+        return scenario.replace(structures=structures, reconfigure=[*scenario.reconfigure, *self.reconfigure])
+
+    def save(self, path: PathLike) -> None:
+        """Write it as TOML: first the rules and structures, then the evidence.
+
+        A partial plan never replaces a finished one, or one that covers more faults. It goes beside it,
+        as NAME.partial.toml, with a warning.
+        """
+        import tomli_w
+
+        place = place_for(self, path)
+        plan = Definitions(
+            **{key: getattr(self, key) for key in ("description", "reconfigure", "structures")}
+        )
+        note = "\n# The rest is the evidence, for the report command. Scenarios ignore it.\n"
+        content = self.evidence.to_dict()
+        content.pop("model", None)  # beside the JSON, where a reader that does not know it passes it over
+        evidence = json.dumps(content, separators=(",", ":"))
+        text = (
+            plan.to_toml()
+            + note
+            + tomli_w.dumps({EVIDENCE: {"model": self.evidence.model, "json": evidence}})
+        )
+        write_text(place, file_kinds.PLAN, text)
+        if place != user_path(path):
+            warnings.warn(kept_beside(path, place), stacklevel=2)
+
+
+def place_for(plan: ReconfigurationPlan, path: PathLike) -> Path:
+    """`path`, or a name beside it if the plan is partial and `path` holds one that is worth more."""
+    place = wanted = user_path(path)
+    marks = itertools.chain(["partial"], (f"partial-{number}" for number in itertools.count(2)))
+    while not plan.evidence.complete and _holds_better_plan(place, plan):
+        place = wanted.with_name(f"{wanted.stem}.{next(marks)}{wanted.suffix}")
+    return place
+
+
+def kept_beside(path: PathLike, place: Path) -> str:
+    """Says why a plan is not where it was asked for."""
+    return (
+        f"this plan is partial, so it is in {place}; {path} keeps its earlier plan, "
+        "which is finished or covers more faults"
+    )
+
+
+def _holds_better_plan(path: Path, partial: ReconfigurationPlan) -> bool:
+    try:
+        if not is_file(path) or file_kinds.kind_at(path) != file_kinds.PLAN:
+            return False
+        # Not read_toml, which would make the file an input of the command.
+        evidence = stored_evidence(parse_toml(decode_text(path.read_bytes(), path), path))
+    except OSError:  # the guard refuses a file that it cannot read
+        return False
+    return bool(evidence.get("complete", True)) or (
+        sum(bool(fault.get("covered")) for fault in evidence.get("faults", ()))
+        > sum(fault.covered for fault in partial.faults)
+    )
+
+
+def load_plan(path: PathLike) -> ReconfigurationPlan:
+    """The plan that `harden` saved, with its evidence."""
+    content = read_toml(path)
+    with at_place(path):
+        evidence = content.pop(EVIDENCE, None)
+        if not isinstance(evidence, dict) or not isinstance(evidence.get("json"), str):
+            raise InputError(
+                "it holds no evidence, so harden did not write it; validate --include checks its rules"
+            )
+        model = {"model": evidence.get("model", "")}
+        return ReconfigurationPlan(**content, evidence=_parsed(evidence["json"]) | model)
+
+
+def load_validation(path: PathLike) -> Validation:
+    """The validation that `Validation.save`, or `bumpless validate -o`, stored."""
+    text = read_text(path)
+    with at_place(path):
+        content = _parsed(text)
+        if content.pop("kind", None) != "validation":
+            raise InputError("it is not a stored validation; make one with bumpless validate -o")
+        if (version := content.pop("format_version", None)) not in range(1, VALIDATION_VERSION + 1):
+            raise InputError(
+                f"this Bumpless reads versions up to {VALIDATION_VERSION}, not {version!r}; upgrade Bumpless"
+            )
+        return Validation(**content)
+
+
+def _parsed(text: str) -> dict[str, Any]:
+    try:
+        content = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"its JSON is damaged or cut short ({error}); make the file again") from None
+    if not isinstance(content, dict):
+        raise InputError("its JSON is not an object; make the file again")
+    return content

@@ -1,0 +1,215 @@
+"""Candidates in, a verdict with reasons out."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+
+from bumpless.commissioning.bench import (
+    Bench,
+    Progress,
+    instability,
+    linear_stability,
+    share,
+    uncomputed,
+)
+from bumpless.commissioning.campaign import Campaign
+from bumpless.commissioning.programme import FaultTrials, Programme, completed
+from bumpless.commissioning.records import (
+    THIN_MARGIN,
+    FaultResult,
+    Screens,
+    Stability,
+    Trial,
+    Validation,
+    Verdict,
+)
+from bumpless.controllers.loop import Loop
+from bumpless.controllers.structure import STABILISING, Structure
+from bumpless.design.dynamics.exact_gains import plant_gains
+from bumpless.design.measures.gains import NO_SCREENS, Gains
+from bumpless.design.structures.analysis import analyze
+from bumpless.model.errors import BumplessError, InputError, at_place
+from bumpless.model.signals import Input, Output
+from bumpless.reconfig.rules import Reconfigure
+from bumpless.scenarios.scenario import Scenario
+from bumpless.simulation.preparation import prepare
+from bumpless.studies.fingerprint import model_print
+
+
+def validate(
+    campaign: Campaign, *, workers: int | None = None, progress: Progress | None = None
+) -> Validation:
+    """Put each of the campaign's candidates through its screens, scenarios and faults.
+
+    A candidate fails if it is unstable, or trips or misses a requirement in a fault-free scenario, or
+    covers less of the faults than the campaign's `coverage`.
+    """
+    campaign = completed(campaign)
+    names = campaign.candidates or ((campaign.structure,) if campaign.structure else ())
+    if not names:
+        raise InputError('no structure is named; add candidates = ["…"]')
+    with at_place("coverage"):
+        coverage = share(campaign.coverage)
+    programmes = list({each.name: each for each in (Programme(campaign, name) for name in names)}.values())
+    first = programmes[0]
+    healthy, faulty = (
+        Bench(first.plant, each, workers) for each in (first.requirements, first.fault_requirements)
+    )
+
+    fault_free = [scenario for programme in programmes for scenario in programme.scenarios]
+    cases = [(case, with_rules(case, campaign.reconfigure)) for each in programmes for case in each.faults]
+    with_faults = [scenario for case, ruled in cases for scenario in (*case.scenarios, *ruled)]
+    weight, seeds = len(fault_free) / (len(fault_free) + len(with_faults) or 1), range(campaign.seeds)
+    tell = progress or (lambda done: None)
+    trials = iter(healthy.trials(fault_free, seeds, lambda done: tell(weight * done)))
+    fault_trials = iter(faulty.trials(with_faults, seeds, lambda done: tell(weight + (1 - weight) * done)))
+
+    results = iter(
+        [
+            fault_result(
+                case, [next(fault_trials) for _ in case.scenarios], [next(fault_trials) for _ in ruled]
+            )
+            for case, ruled in cases
+        ]
+    )
+    verdicts = [
+        _verdict(each, [next(trials) for _ in each.scenarios], [next(results) for _ in each.faults], coverage)
+        for each in programmes
+    ]
+    return Validation(campaign=campaign, candidates=verdicts, model=model_print(first.plant))
+
+
+def with_rules(case: FaultTrials, rules: Sequence[Reconfigure]) -> list[Scenario]:
+    """The case's scenarios with those of the rules that its faults can set off; none if there are none."""
+    plant = prepare(case.scenarios[0]).plant
+    with at_place("reconfigure"):
+        parts = [{plant.find(name, Input, Output).tag for name in rule.when} for rule in rules]
+    applying = [rule for rule, needed in zip(rules, parts, strict=True) if needed <= set(case.parts)]
+    scenarios = [scenario.replace(reconfigure=applying) for scenario in case.scenarios if applying]
+    for scenario in scenarios:
+        prepare(scenario)
+    return scenarios
+
+
+def fault_result(
+    case: FaultTrials,
+    unreconfigured: Sequence[Trial],
+    reconfigured: Sequence[Trial],
+    least_share: float = 1.0,
+) -> FaultResult:
+    """A fault is covered if at least this share of the runs passes in each of its scenarios.
+
+    If a run could not be computed then it is not, and the note says why.
+    """
+    deciding = reconfigured or unreconfigured
+    unknown = uncomputed(deciding)
+    return FaultResult(
+        fault=case.name,
+        parts=case.parts,
+        covered=not unknown and all(trial.passed >= least_share * trial.runs - 1e-9 for trial in deciding),
+        structure=max(deciding, key=lambda trial: trial.passed).structure,
+        unreconfigured=unreconfigured,
+        reconfigured=reconfigured,
+        note=next((f"{trial.name} {trial.problem}" for trial in unknown), ""),
+    )
+
+
+def _verdict(
+    programme: Programme, trials: list[Trial], faults: list[FaultResult], coverage: float
+) -> Verdict:
+    gains, (stability, doubts) = _gains(programme), _stability(programme)
+    screens = _screens(gains) if gains and gains.stable else None
+    failures = [
+        f"{trial.name}: {trial.problem} ({trial.runs - trial.passed} of {trial.runs} runs)"
+        for trial in trials
+        if trial.problem
+    ]
+    if stability and not stability[0].stable:
+        failures.append(instability(stability[0], programme.plant))
+    uncovered = [fault.fault for fault in faults if not fault.covered]
+    if len(faults) - len(uncovered) < coverage * len(faults) - 1e-9:
+        failures.append(f"must cover {coverage:.0%} of the faults, but does not cover {', '.join(uncovered)}")
+
+    thin = [t for t in trials if not t.problem and t.margin is not None and t.margin < THIN_MARGIN]
+    warnings = [f"thin margin in {trial.name}: {trial.nearest}" for trial in thin]
+    if gains and not gains.stable:
+        warnings.append(NO_SCREENS)
+    if screens and not screens.passes:
+        worst = min(zip(screens.relative_gains, screens.pairs, strict=True))
+        warnings.append(
+            f"fails the steady-state screen: least relative gain {worst[0]:.2g} ({'–'.join(worst[1])}), "
+            f"Niederlinski index {screens.niederlinski:.3g}"
+        )
+    if not stability:
+        warnings.append("no steady state was found, so its stability rests on the scenarios alone")
+    elif stability[0].stable and (fragile := [each.loop_out for each in stability if not each.stable]):
+        warnings.append(f"unstable with the loop on {' or '.join(fragile)} in manual")
+    warnings += [f"its linear stability is uncertain: {doubt}" for doubt in doubts]
+    if unknown := {
+        x.fault: found for x in faults if (found := uncomputed((*x.reconfigured, *x.unreconfigured)))
+    }:
+        (first, (trial, *_)), *others = unknown.items()
+        likewise = f". Likewise with {', '.join(name for name, _ in others)}" if others else ""
+        warnings.append(f"with {first}, {trial.name} {trial.problem}{likewise}")
+    warnings += programme.configuration.warnings.values()
+    if programme.skipped:
+        warnings.append(f"skipped {', '.join(programme.skipped)}, for want of the set point")
+    return Verdict(
+        name=programme.name,
+        verdict="fail" if failures else "pass",
+        reasons=failures or warnings,
+        warnings=warnings,
+        screens=screens,
+        stability=stability,
+        scenarios=trials,
+        faults=faults,
+    )
+
+
+def _gains(programme: Programme) -> Gains | None:
+    """Its own loops are on the diagonal. None if it has no gains, as for decouplers and ratio schemes."""
+    pairs = [(loop.cv, loop.mv) for loop in programme.loops]
+    if not pairs:
+        return None
+    outputs, inputs = zip(*pairs, strict=True)
+    campaign = programme.campaign
+    gains_under = partial(
+        plant_gains,
+        programme.plant,
+        outputs=outputs,
+        inputs=inputs,
+        disturbances=(),
+        mode=campaign.mode,
+        parameters=campaign.parameters,
+    )
+    try:
+        try:  # where the candidate's loops bring the plant to rest
+            return gains_under(Structure(base=STABILISING, loops=programme.loops), open=inputs)
+        except BumplessError:
+            return gains_under(STABILISING)
+    except BumplessError:
+        return None
+
+
+def _screens(gains: Gains) -> Screens | None:
+    pairs = list(zip(gains.outputs, gains.inputs, strict=True))
+    try:
+        found = analyze(gains, pairs)
+    except BumplessError:
+        return None
+    measures = {"niederlinski": found.niederlinski, "mu": found.mu, "dic": found.dic}
+    return Screens(
+        pairs=pairs, relative_gains=found.rga.diagonal().tolist(), passes=found.screens["dic"], **measures
+    )
+
+
+def _stability(programme: Programme) -> tuple[list[Stability], list[str]]:
+    """Whole, and then with each loop out; and the doubts about these answers."""
+    configuration = programme.configuration
+    loops = [block.output for block in configuration.blocks if isinstance(block, Loop)]
+    outs = [frozenset(), *(frozenset({loop}) for loop in loops)]
+    found, doubts = zip(
+        *(linear_stability(programme.at_rest, configuration, out) for out in outs), strict=True
+    )
+    return [each for each in found if each and found[0]], [doubt for doubt in dict.fromkeys(doubts) if doubt]

@@ -1,0 +1,1 @@
+"""Where a structure's internal signals start."""

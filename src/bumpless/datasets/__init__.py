@@ -1,0 +1,1 @@
+"""Labelled samples for fault detection, and the files that hold them."""

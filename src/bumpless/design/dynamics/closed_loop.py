@@ -1,0 +1,186 @@
+"""The steady state of a plant under a control structure."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+import numpy as np
+
+from bumpless.controllers.block import Block
+from bumpless.controllers.configuration import configure
+from bumpless.controllers.library import builtin_structures, resolve_structure
+from bumpless.controllers.loop import Loop
+from bumpless.controllers.structure import Structure, default_period
+from bumpless.controllers.wiring import memory_of
+from bumpless.design.dynamics.parts import APPLIED, Part, block_parts, process_parts, sensor_parts
+from bumpless.design.dynamics.systems import Delay, StateSpace
+from bumpless.model.errors import InputError, SimulationError, at_place, choose
+from bumpless.model.plant import Plant
+from bumpless.model.signals import Parameter
+from bumpless.model.spec import Number, Spec
+from bumpless.model.steady import Array, solve_steady
+from bumpless.model.units import parse_time
+
+AnyStructure = str | Structure | tuple[Block, ...]
+PADE_ORDER = 5
+_GIVEN = "given"
+_SHARES_ON_THE_WAY = (0.25, 0.5, 0.75)
+
+
+@dataclass(frozen=True, eq=False)
+class SteadyState:
+    plant: Plant
+    period: float
+    structure: tuple[Block, ...]
+    blocks: tuple[Block, ...]
+    """With the operator's, and with each selector reduced to the signal that it passes on."""
+    parts: Mapping[str, Sequence[Part | Delay]]
+    """By each block's output."""
+    process: Sequence[Part | Delay]
+    """With the parameters' values."""
+    point: Mapping[str, float]
+    _linear: dict[Part, StateSpace] = field(default_factory=dict)
+
+    def linear(self, parts: Iterable[Part | Delay]) -> list[StateSpace | Delay]:
+        """The linear models of these parts here."""
+        return [part if isinstance(part, Delay) else self.model_of(part) for part in parts]
+
+    def model_of(self, part: Part) -> StateSpace:
+        if part not in self._linear:
+            self._linear[part] = part.linear(self.point)
+        return self._linear[part]
+
+
+class _Settings(Spec):
+    parameters: dict[str, Number]
+
+
+def steady_state(
+    plant: Plant,
+    structure: AnyStructure,
+    mode: str | int = "base",
+    period: float | str | None = None,
+    structures: Mapping[str, Structure] | None = None,
+    parameters: Mapping[str, float] | None = None,
+) -> SteadyState:
+    """Where the plant comes to rest with every loop of the structure closed."""
+    if not isinstance(plant, Plant):
+        raise InputError(f"expected a Plant, but got {plant!r:.60}; get one from bumpless.load_plant(name)")
+    own, stated = dict(structures or {}), None
+    if isinstance(structure, Structure):
+        own[_GIVEN], structure = structure, _GIVEN
+    if isinstance(structure, str):
+        blocks = resolve_structure(plant, structure, own)
+        stated = default_period(structure, builtin_structures(plant) | own)
+    elif isinstance(structure, tuple) and all(isinstance(block, Block) for block in structure):
+        blocks = structure
+    else:
+        raise InputError(f"expected a structure's name or a Structure(loops=…), but got {structure!r:.60}")
+    interval = parse_time(
+        next(x for x in (period, stated, plant.defaults.period) if x is not None), plant.time_unit
+    )
+    if not interval:
+        raise InputError(f'period must be above zero, such as "1 {plant.time_unit}"')
+    changed = _by_tag(plant, {} if parameters is None else parameters)
+    return _steady_state(plant, blocks, choose("mode", mode, plant.modes), interval, changed)
+
+
+def _by_tag(plant: Plant, parameters: Mapping[str, float]) -> frozenset[tuple[str, float]]:
+    given = _Settings(parameters=parameters).parameters
+    with at_place("parameters"):
+        values = {(plant.find(name, Parameter).tag, value) for name, value in given.items()}
+        if len(dict(values)) < len(values):
+            raise InputError("one is given twice, in different spellings; keep one")
+    return frozenset(values)
+
+
+def in_service(plant: Plant, blocks: Sequence[Block], opened: Collection[str] = ()) -> list[Block]:
+    """The blocks that are not opened, less the loops that then move no valve."""
+    needed = {valve.tag for valve in plant.inputs}
+    serving = []
+    for block in reversed(blocks):
+        if block.output in needed and block.output not in opened:
+            needed.update(block.inputs)
+        if block.output not in opened and (block.output in needed or not isinstance(block, Loop)):
+            serving.append(block)
+    return serving[::-1]
+
+
+@lru_cache(maxsize=256)
+def _steady_state(
+    plant: Plant,
+    structure: tuple[Block, ...],
+    mode: str,
+    period: float,
+    changed: frozenset[tuple[str, float]],
+) -> SteadyState:
+    normal = configure(plant, mode, period, structure).as_selected()
+    start = configure(plant, mode, period, normal)
+    guess, parts = {**start.start, **start.signals}, {}
+    for block in start.blocks:
+        parts[block.output], memory = block_parts(plant, block, period, guess)
+        guess |= memory
+    serving = in_service(plant, start.blocks)
+    equations: list[Part | Delay] = [Delay(valve.tag, valve.tag + APPLIED, 0.0) for valve in plant.inputs]
+    equations += [*sensor_parts(plant), *(part for block in serving for part in parts[block.output])]
+    usual = {parameter.tag: start.signals[parameter.tag] for parameter in plant.parameters}
+    process = process_parts(plant, usual | dict(changed))
+
+    wires = [part for part in (*process, *equations) if isinstance(part, Delay)]
+    for wire in wires + wires[::-1]:  # what is known spreads along chains of wires, either way
+        for known, other in ((wire.source, wire.target), (wire.target, wire.source)):
+            if known in guess:
+                guess.setdefault(other, guess[known])
+    # The parameters move by stages, so that of several steady states the operating point's own is followed.
+    nearer = guess
+    for share in _SHARES_ON_THE_WAY if changed else ():
+        between = usual | {tag: usual[tag] + share * (value - usual[tag]) for tag, value in changed}
+        with suppress(SimulationError):
+            nearer = _solve([*process_parts(plant, between), *equations], nearer)
+    try:
+        point = _solve([*process, *equations], nearer)
+    except SimulationError:
+        if nearer is guess:
+            raise
+        point = _solve([*process, *equations], guess)
+    for block in serving:
+        _check_limits(block, point[block.output], start.start)
+    return SteadyState(plant, period, structure, start.blocks, parts, process, point | dict(changed))
+
+
+def _solve(parts: Sequence[Part | Delay], guess: Mapping[str, float]) -> dict[str, float]:
+    states = [name for part in parts if isinstance(part, Part) for name in part.states]
+    unknowns = states + [name for part in parts for name in part.outputs]
+    place = {name: at for at, name in enumerate(unknowns)}
+    is_signal = np.arange(len(unknowns)) >= len(states)
+
+    def point_at(values: Array) -> dict[str, float]:
+        return {**guess, **dict(zip(unknowns, values.tolist(), strict=True))}
+
+    def equations(values: Array) -> tuple[Array, Array]:
+        point, results = point_at(values), np.zeros(len(unknowns))
+        slopes = np.zeros((len(unknowns), len(unknowns) + 1))  # the last column takes what is given
+        for part in parts:
+            own = () if isinstance(part, Delay) else part.states
+            rows, columns = (
+                [place[x] for x in own + part.outputs],
+                [place.get(x, -1) for x in own + part.inputs],
+            )
+            found = (point[part.source], 1.0) if isinstance(part, Delay) else part.evaluate(point)
+            results[rows], slopes[np.ix_(rows, columns)] = found
+        return results - is_signal * values, slopes[:, :-1] - np.diag(is_signal)
+
+    return point_at(solve_steady(equations, np.array([guess.get(name, 0.0) for name in unknowns]), unknowns))
+
+
+def _check_limits(block: Block, output: float, settings: Mapping[str, float]) -> None:
+    low, high = (settings.get(memory_of(block, name), output) for name in ("low", "high"))
+    slack = 1e-9 * max(abs(output), 1e-3)
+    if not low - slack <= output <= high + slack:
+        raise SimulationError(
+            f"a steady state needs {block.output} = {output:.5g}, outside its limits {low:g}…{high:g} "
+            f"({block.describe()}); change the set points, or drop this loop"
+        )

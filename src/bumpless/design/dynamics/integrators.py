@@ -1,0 +1,69 @@
+"""Steady-state gains of a linear system that may hold integrators, such as tanks without a level loop."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bumpless.design.dynamics.systems import StateSpace
+from bumpless.design.measures.gains import listed
+from bumpless.model.errors import InputError
+from bumpless.model.steady import Array, equilibrate
+
+_SINGULAR = 1e-13  # of the matrix's norm
+_NEGLIGIBLE = 1e-8  # of the lengths of two vectors, for their product
+_ROUNDING = 1e-12  # of the same, for a gain
+
+
+def steady_gains(system: StateSpace) -> Array:
+    """D − C A⁻¹ B. An integrator does no harm unless an input fills it and an output shows it."""
+    rows, columns = equilibrate(system.A)
+    # In these scales, weights·dx/dt = a x + b u.
+    weights = (rows * columns)[:, None]
+    a, b, c = system.A * rows[:, None] * columns, system.B * rows[:, None], system.C * columns
+    drifting, conserved = _integrating_directions(a, weights), _integrating_directions(a.T, weights).T
+    count = min(len(conserved), drifting.shape[1])
+    drifting, conserved = drifting[:, :count], conserved[:count]
+
+    # The integrators by themselves: dz/dt = chain·z + filling·u, and y shows shown·z.
+    pairing, shown = conserved @ (weights * drifting), _product(c, drifting)
+    chain, filling = (np.linalg.solve(pairing, _product(conserved, x)) for x in (_product(a, drifting), b))
+    ramps = np.zeros(system.D.shape, dtype=bool)
+    for _ in range(count):
+        ramps |= np.abs(shown @ filling) > _NEGLIGIBLE * np.abs(shown) @ np.abs(filling)
+        filling = chain @ filling
+    if ramps.any():
+        outputs = [name for name, row in zip(system.outputs, ramps, strict=True) if row.any()]
+        cause = system.inputs[ramps[ramps.any(axis=1)][0].argmax()]
+        raise InputError(
+            f"there is no steady-state gain for {listed(outputs)}: after a step in {cause}, {outputs[0]} "
+            "integrates and never settles; close a loop on it first, or leave it out"
+        )
+
+    # The border takes up whatever ramps unseen, and leaves the rest of the state to settle.
+    bordered = np.block([[a, weights * drifting], [conserved * weights.T, np.zeros((count, count))]])
+    moves = -np.linalg.solve(bordered, np.vstack([b, np.zeros((count, b.shape[1]))]))[: len(a)]
+    gains = system.D + c @ moves
+    return np.where(np.abs(gains) > _ROUNDING * _lengths(c, moves), gains, 0.0)
+
+
+def _integrating_directions(a: Array, weights: Array) -> Array:
+    """An orthonormal basis of the null space, and of whatever only feeds it, as in integrators in series."""
+    basis = np.zeros((len(a), 0))
+    while len(a):
+        fed = np.linalg.qr(weights * basis).Q
+        _, sizes, directions = np.linalg.svd(a - fed @ (fed.T @ a))
+        wider = directions[sizes <= _SINGULAR * np.linalg.norm(a, 1)].T
+        if wider.shape[1] <= basis.shape[1]:
+            break
+        basis = wider
+    return basis
+
+
+def _product(left: Array, right: Array) -> Array:
+    """left·right, with zeros where only rounding is left."""
+    product = left @ right
+    return np.where(np.abs(product) > _NEGLIGIBLE * _lengths(left, right), product, 0.0)
+
+
+def _lengths(left: Array, right: Array) -> Array:
+    return np.outer(np.linalg.norm(left, axis=1), np.linalg.norm(right, axis=0))

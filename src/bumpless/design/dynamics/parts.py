@@ -1,0 +1,238 @@
+"""A plant and its control blocks as nonlinear parts with exact Jacobians.
+
+A block's equations are taken from the statements that it writes into a simulation, so that every kind of
+block is linearised as it really runs.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+
+import casadi as ca
+import numpy as np
+
+from bumpless.controllers.block import Block
+from bumpless.controllers.loop import Loop
+from bumpless.controllers.wiring import Wiring, memory_of, variable_of
+from bumpless.design.dynamics.systems import Delay, Hold, StateSpace, bilinear
+from bumpless.engine.compiler.program import Assign, Branch, Program, Statement
+from bumpless.model.errors import InputError
+from bumpless.model.plant import Plant, symbols
+from bumpless.model.steady import Array
+
+APPLIED, TRUE, SENT = ".applied", ".true", ".sent"
+"""What reaches a valve, what reaches a sensor, and a slow loop's output before its hold."""
+_UNHINDERED = {"low": -math.inf, "high": math.inf, "step": math.inf, "phase": 0.0}
+"""Settings that free a block of its limits, and make the instant 0 one of its samples."""
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """(states, inputs) → (rates, outputs). With a `period` the rates are (next − present)/period."""
+
+    function: ca.Function
+    """Takes the states, inputs and constants as one vector; returns results and Jacobian side by side."""
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    constants: Mapping[str, float] = field(default_factory=dict)
+    period: float = 0.0
+    phase: float = 0.0
+
+    def evaluate(self, point: Mapping[str, float]) -> tuple[Array, Array]:
+        """Its results, and their slopes by its states and inputs."""
+        given = [*(point[name] for name in self.states + self.inputs), *self.constants.values()]
+        table = self.function(given).full()
+        if self.period:
+            table[: len(self.states)] /= self.period
+        return table[:, 0], table[:, 1:]
+
+    def slopes(self, point: Mapping[str, float]) -> StateSpace:
+        """The linear model of its rates and outputs at a point."""
+        n, slopes = len(self.states), self.evaluate(point)[1]
+        return StateSpace(
+            slopes[:n, :n], slopes[:n, n:], slopes[n:, :n], slopes[n:, n:], self.inputs, self.outputs
+        )
+
+    def linear(self, point: Mapping[str, float]) -> StateSpace:
+        """Its continuous linear model at a point."""
+        return bilinear(self.slopes(point), self.period) if self.period else self.slopes(point)
+
+
+def _with_slopes(results: ca.SX, variables: ca.SX, constants: ca.SX | None = None) -> ca.Function:
+    given = variables if constants is None else ca.vertcat(variables, constants)
+    return ca.Function("part", [given], [ca.horzcat(results, ca.jacobian(results, variables))])
+
+
+def process_parts(plant: Plant, parameters: Mapping[str, float]) -> tuple[Part | Delay, ...]:
+    """The process, and then its dead times: from `valve.applied` and the disturbances to `sensor.true`."""
+    process, delays = _nominal_process(plant)
+    return (replace(process, constants={**process.constants, **parameters}), *delays)
+
+
+@lru_cache(maxsize=32)
+def _nominal_process(plant: Plant) -> tuple[Part, list[Delay]]:
+    sensors = [output for output in plant.outputs if not output.derived]
+    results = plant.solve_roots(ca.vertcat(plant.derivatives, *(sensor.value for sensor in sensors)))
+    fixed = {signal.symbol.name(): 0.0 for signal in plant.random_signals}
+    constants = symbols((*plant.random_signals, *plant.parameters))
+    cause = {valve.tag: valve.tag + APPLIED for valve in plant.inputs}
+    cause |= {disturbance.tag: disturbance.tag for disturbance in plant.disturbances}
+    delays = [Delay(cause[each.source], each.symbol.name(), each.time) for each in plant.dead_times]
+    variables = symbols((*plant.states, *plant.inputs, *plant.disturbances, *plant.dead_times))
+    process = Part(
+        _with_slopes(results, variables, constants),
+        tuple(state.tag for state in plant.states),
+        (*cause.values(), *(delay.target for delay in delays)),
+        tuple(sensor.tag + TRUE for sensor in sensors),
+        fixed | {parameter.tag: parameter.nominal for parameter in plant.parameters},
+    )
+    return process, delays
+
+
+@lru_cache(maxsize=32)
+def sensor_parts(plant: Plant) -> tuple[Part | Delay, ...]:
+    """From `sensor.true` to the readings. An analyser is late by one period, and by half one for its hold."""
+    parts: list[Part | Delay] = []
+    for output in plant.outputs:
+        if output.derived:
+            used = ca.symvar(output.value)
+            function = _with_slopes(output.value, ca.vertcat(ca.SX(0, 1), *used))
+            parts.append(Part(function, (), tuple(symbol.name() for symbol in used), (output.tag,)))
+        elif every := output.analyser_period:
+            parts.append(Hold(output.tag + TRUE, output.tag, 1.5 * every, every, phase=0.0, late=every))
+        else:
+            parts.append(Delay(output.tag + TRUE, output.tag, 0.0))
+    return tuple(parts)
+
+
+def block_parts(
+    plant: Plant, block: Block, period: float, start: Mapping[str, float]
+) -> tuple[list[Part | Delay], dict[str, float]]:
+    """A block without its limits, and the values at which its memory starts.
+
+    One that runs less often than every control period is followed by a hold. `start` has
+    the signals, and the variables of every block, at t = 0.
+    """
+    every, late = start.get(memory_of(block, "every"), 1), 0.0
+    if source := getattr(block, "source", None):  # one of the outputs of a user's controller
+        return [Delay(source, block.output, 0.0)], {}
+    if every > 1 and isinstance(block, Loop) and block.delay is not None:
+        block, late = block.model_copy(update={"delay": None}), start[memory_of(block, "late")]
+
+    step = _one_step(plant, block._shape(), period)
+    values = {name: start.get(name, 0.0) for name in step.symbols}
+    values |= {name: start.get(output, 0.0) for name, output in step.fed_back.items()}
+    values |= {memory_of(block, name): value for name, value in _UNHINDERED.items()}
+    whole = _part(step, step.memory, values)
+    if values.get(memory_of(block, "starting")):  # a user's controller sets its memory in its first sample
+        changes = zip(step.memory, whole.evaluate(values)[0].tolist(), strict=False)
+        values |= {name: values[name] + change for name, change in changes if name != memory_of(block, "due")}
+        whole = _part(step, step.memory, values)
+
+    states = _states_among(step.memory, whole.evaluate(values)[1])
+    phase = start.get(memory_of(block, "phase"), 0.0) * period
+    part = replace(_part(step, states, values), period=every * period, phase=phase)
+    holds = [
+        Hold(name + SENT, name, ((every - 1) / 2 + late) * period, part.period, phase, late * period)
+        for name in part.outputs
+        if every > 1
+    ]
+    if holds:
+        part = replace(part, outputs=tuple(hold.source for hold in holds))
+    return [part, *holds], {name: values[name] for name in states}
+
+
+def _states_among(memory: tuple[str, ...], slopes: Array) -> tuple[str, ...]:
+    """The memory that lies on a path from an input to an output: no counter, say, and no mere copy."""
+    n = len(memory)
+    driven, seen = slopes[:n, n:].any(axis=1), slopes[n:, :n].any(axis=0)
+    for _ in memory:
+        driven |= slopes[:n, :n][:, driven].any(axis=1)
+        seen |= slopes[:n, :n][seen].any(axis=0)
+    return tuple(name for name, counts in zip(memory, np.ravel(driven & seen), strict=True) if counts)
+
+
+@dataclass(frozen=True, eq=False)
+class _Step:
+    """One sample of a block, as expressions of its inputs, its memory and its settings."""
+
+    symbols: Mapping[str, ca.SX]
+    inputs: tuple[str, ...]
+    memory: tuple[str, ...]
+    changes: Mapping[str, ca.SX]
+    outputs: Mapping[str, ca.SX]
+    fed_back: Mapping[str, str]
+    """The memory that holds an output's last value, with that output."""
+
+
+def _part(step: _Step, states: tuple[str, ...], values: Mapping[str, float]) -> Part:
+    function, constants = _function(step, states)
+    return Part(
+        function, states, step.inputs, tuple(step.outputs), {name: values[name] for name in constants}
+    )
+
+
+@lru_cache(maxsize=2048)
+def _function(step: _Step, states: tuple[str, ...]) -> tuple[ca.Function, tuple[str, ...]]:
+    constants = tuple(name for name in step.symbols if name not in states + step.inputs)
+    variables, fixed = (
+        ca.vertcat(ca.SX(0, 1), *(step.symbols[name] for name in names))
+        for names in (states + step.inputs, constants)
+    )
+    results = ca.vertcat(*(step.changes[name] for name in states), *step.outputs.values())
+    return _with_slopes(results, variables, fixed), constants
+
+
+@lru_cache(maxsize=1024)
+def _one_step(plant: Plant, shape: Block, period: float) -> _Step:
+    program = Program()
+    wiring = Wiring(program, plant, period, switches=False)
+    known = {name: wiring.signal(name) for name in shape.inputs}
+    inputs = tuple(known)
+    shape._update(wiring)
+    after = _execute(program, program.statements, {}, shape)
+    written = after.pop(variable_of(plant, shape.output))
+    known |= {name: program.variable(name) for name in after}
+
+    # A user's controller writes through taps, and may read what each of them last wrote.
+    taps = {vars(tap)["source"]: tap.output for tap in shape._parts()[1:]}
+    outputs = {source: after[source] for source in taps} or {shape.output: written}
+    fed_back = {memory_of(shape, f"last {output}"): output for output in taps.values()}
+    for name, source in zip(fed_back, taps, strict=True):
+        known[name], after[name] = wiring.signal(fed_back[name]), after[source]
+
+    changes = {name: value - known[name] for name, value in after.items()}
+    named = {symbol.name() for symbol in known.values()}
+    used = ca.symvar(ca.vertcat(*outputs.values(), *changes.values()))
+    settings = {symbol.name(): symbol for symbol in used if symbol.name() not in named}
+    return _Step(known | settings, inputs, tuple(changes), changes, outputs, fed_back)
+
+
+def _execute(
+    program: Program, statements: Sequence[Statement], values: Mapping[str, ca.SX], block: Block
+) -> dict[str, ca.SX]:
+    """Each assigned variable after the statements, in terms of the variables before the first."""
+    values = dict(values)
+
+    def now(expression: ca.SX) -> ca.SX:
+        if not values:
+            return expression
+        return ca.substitute(
+            expression, ca.vertcat(*map(program.variable, values)), ca.vertcat(*values.values())
+        )
+
+    for statement in statements:
+        if isinstance(statement, Assign):
+            names = [target.name() for target in statement.targets.nonzeros()]
+            values |= dict(zip(names, ca.vertsplit(now(statement.values)), strict=True))
+        elif isinstance(statement, Branch) and not statement.repeats:
+            condition = now(statement.condition)
+            for name, value in _execute(program, statement.body, values, block).items():
+                values[name] = ca.if_else(condition, value, values.get(name, program.variable(name)))
+        else:
+            raise InputError(f"{block.describe()}: this block has no linear model; leave it open")
+    return values

@@ -1,0 +1,217 @@
+"""The eigenvalues of a closed loop as it runs: with every sample period, hold and dead time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from bumpless.design.dynamics.closed_loop import PADE_ORDER, SteadyState
+from bumpless.design.dynamics.lifting import Clock, Clocked, Lifted, clocked, hold, lift, shift_register
+from bumpless.design.dynamics.parts import APPLIED, Part
+from bumpless.design.dynamics.systems import (
+    Complex,
+    Delay,
+    Hold,
+    StateSpace,
+    bilinear,
+    connect,
+    leading_to,
+    pade,
+    rational_response,
+    sampled,
+    stepwise,
+)
+from bumpless.model.steady import Array
+
+NEUTRAL = 1e-11  # change in a control period, a thousand times what rounding leaves
+_DEAD = 1e-12  # what a mode that counts as gone leaves after a control period
+_RESOLVED = 1e-6  # of the slowest mode, what another must leave after a common period to show in it
+_CLEAR_GROWTH = 3.0  # as a logarithm; more than the choice of a run's last instant can explain
+_FEW_STORED, _MOST_STORED = 150, 1500  # values in the dead times, each a row of an eigenvalue problem
+_SHORT, _LONG_ORDER = 50, 10  # periods that are always stored; the order of each half of a Padé term
+
+Control = Part | StateSpace | Delay
+"""A `StateSpace` among them is discrete, and samples at every control instant."""
+
+
+def sampled_loop(steady: SteadyState, controls: Sequence[Control], driven: Sequence[str]) -> SampledLoop:
+    """The process under `controls`, which lead from `sensor.true` to the `driven` valves."""
+    quick = SampledLoop(steady, controls, driven, _FEW_STORED)
+    return SampledLoop(steady, controls, driven, _MOST_STORED) if quick.doubt else quick
+
+
+class SampledLoop:
+    """Dead times are exact as far as they fit into `room` stored values, and checked Padé terms beyond."""
+
+    def __init__(
+        self, steady: SteadyState, controls: Sequence[Control], driven: Sequence[str], room: int
+    ) -> None:
+        self._steady, self._period, self._driven = steady, steady.period, driven
+        self._controls = leading_to(controls, driven)
+        process, *dead_times = steady.process
+        assert isinstance(process, Part)
+        self._process = steady.model_of(process)
+        paths = [Delay(valve, valve + APPLIED, 0.0) for valve in driven]
+        paths += [
+            replace(each, source=each.source.removesuffix(APPLIED))
+            for each in dead_times
+            if isinstance(each, Delay) and each.source.removesuffix(APPLIED) in driven
+        ]
+        self._paths = [replace(path, time=round(path.time / steady.period, 6)) for path in paths]
+        """From the valves to the process, with their times in control periods."""
+        self._long = _too_long_to_store(self._paths, room)
+
+    @cached_property
+    def eigenvalues(self) -> Complex:
+        """Per unit of the plant's time, the rightmost first. The neutral ones are exactly 0."""
+        if not self._driven:
+            values = np.linalg.eigvals(self._process.A) * self._period + 0j
+        elif self._lifted.periods == 1:
+            values = self._lifted.logarithms[self._lifted.logarithms.real > math.log(_DEAD)]
+        else:
+            values = _unfolded(self._lifted, lift([*self._averaged, *self._pade_terms]).logarithms)
+        values[np.abs(values) < NEUTRAL] = 0
+        return values[np.argsort(-values.real, kind="stable")] / self._period
+
+    @property
+    def growth_rate(self) -> float:
+        return float(self.eigenvalues[self.eigenvalues != 0].real.max(initial=-np.inf))
+
+    @property
+    def stable(self) -> bool:
+        return self.growth_rate * self._period < -1e-3 * NEUTRAL
+
+    @cached_property
+    def doubt(self) -> str:
+        """Why an approximation could have decided `stable`; empty if none can have."""
+        if not self._driven:
+            return ""
+        lifted = self._lifted
+        if not lifted.repeats and abs(self.growth_rate) * self._period * lifted.periods < _CLEAR_GROWTH:
+            return (
+                f"the sample periods do not repeat within {lifted.periods:,} control periods, and the loop "
+                "neither grows nor decays clearly in that time"
+            )
+        if self._long and not self._pade_terms_are_harmless():
+            longest = max(path.time for path in self._long)
+            return (
+                f"a dead time of {longest:,.0f} control periods is taken as a Padé term, and the loop "
+                "has a high gain at frequencies where that term is wrong"
+            )
+        return ""
+
+    @cached_property
+    def _lifted(self) -> Lifted:
+        controls = [system for part in self._controls for system in self._exact(part)]
+        return lift([*self._plant, *self._pade_terms, *controls])
+
+    @cached_property
+    def _plant(self) -> list[StateSpace]:
+        """From the valves' commands to `sensor.true`, over one control period, less the Padé terms."""
+        names = [path.target for path in self._paths]
+        lateness = np.array([path.time % 1 for path in self._paths])
+        process = connect([self._process], names, self._process.outputs)
+        systems = [stepwise(sampled(process, self._period, lateness), self._period)]
+        stored = [path for path in self._paths if path not in self._long]
+        for valve in self._driven:
+            systems.append(
+                shift_register(valve, {x.target: int(x.time) for x in stored if x.source == valve})
+            )
+        return systems
+
+    @cached_property
+    def _pade_terms(self) -> list[StateSpace]:
+        return [_long_dead_time(path) for path in self._long]
+
+    def _exact(self, part: Control) -> list[StateSpace | Clocked]:
+        period = self._period
+        if isinstance(part, StateSpace):
+            return [part]
+        if isinstance(part, Part):
+            system = stepwise(part.slopes(self._steady.point), part.period)
+            clock = Clock.of(part.period / period, part.phase / period)
+            return [clocked(system, clock) if clock.every > 1 else system]
+        if not isinstance(part, Hold):
+            return [pade(part, 0)]
+        taking, sending = (Clock.of(part.every / period, (part.phase + x) / period) for x in (0, part.late))
+        if not part.late:
+            return [hold(part.source, part.target, taking)]
+        taken, earlier = f"{part.target} taken", f"{part.target} taken earlier"
+        return [
+            hold(part.source, taken, taking),
+            shift_register(taken, {earlier: 1}),
+            hold(earlier, part.target, sending),
+        ]
+
+    @cached_property
+    def _averaged(self) -> list[StateSpace]:
+        """The loop at one rate, with each slower hold as a dead time. It is open at the Padé terms."""
+        discrete = [part for part in self._controls if isinstance(part, StateSpace)]
+        others = self._steady.linear(part for part in self._controls if not isinstance(part, StateSpace))
+        given = [*self._process.outputs, *(name for part in discrete for name in part.outputs)]
+        controls = connect(others, given, [name for part in others for name in part.outputs], PADE_ORDER)
+        return [*self._plant, *discrete, stepwise(bilinear(controls, -self._period), self._period)]
+
+    def _at_pade_terms(self, z: Complex) -> tuple[Complex, Complex, Complex]:
+        """Their responses; and those from their outputs round to their inputs, open and closed there.
+
+        The terms hold most of the states, so it is far quicker to close the loop at each frequency.
+        """
+        terms = np.stack([rational_response(term, z)[:, 0, 0] for term in self._pade_terms], axis=1)
+        rest = connect(self._averaged, [x.target for x in self._long], [x.source for x in self._long])
+        opened = rational_response(rest, z)
+        return terms, opened, opened @ np.linalg.inv(np.eye(len(self._long)) - terms[:, :, None] * opened)
+
+    def _pade_terms_are_harmless(self) -> bool:
+        """By the small-gain theorem: whether their errors are too small to move a pole across the circle."""
+        lengths, modes = np.floor([path.time for path in self._long]), self.eigenvalues * self._period
+        lowest = 1 / lengths.max()
+        angles = np.unique([*np.geomspace(lowest, np.pi, 400), *np.clip(abs(modes.imag), lowest, np.pi)])
+        terms, opened, closed = self._at_pade_terms(np.exp(1j * angles))
+        errors = np.maximum.accumulate(abs(terms - np.exp(-1j * np.outer(angles, lengths))))
+        # Either the errors are small, or no phase at all could matter. Both leave room for peaks in between.
+        safe = (_gain(closed * errors[:, None, :]) < 0.5) | (_gain(opened) < 0.9)
+        # One growing mode at a frequency where the terms are right settles the matter too.
+        return bool(safe.all() or (abs(modes[modes.real > 0]) < angles[safe.argmin()] / 2).any())
+
+
+def _gain(responses: Complex) -> Array:
+    """At each frequency, a bound on the loop gain that holds whatever the signals' units and phases."""
+    return np.asarray(abs(np.linalg.eigvals(abs(responses))).max(axis=1))
+
+
+def _too_long_to_store(paths: Sequence[Delay], room: int) -> list[Delay]:
+    """The longest dead times, as few as leave the others room. Those of one valve share their storage."""
+    stored, long = sorted(paths, key=lambda path: path.time), []
+    while stored and stored[-1].time > _SHORT:
+        if sum({path.source: int(path.time) for path in stored}.values()) <= room:
+            break
+        long.append(stored.pop())
+    return long
+
+
+def _long_dead_time(path: Delay) -> StateSpace:
+    """A discrete Padé term for its whole periods."""
+    half = int(path.time) / 2
+    halves = [Delay(path.source, "halfway", half), Delay("halfway", path.target, half)]
+    return stepwise(bilinear(connect(halves, path.inputs, path.outputs, _LONG_ORDER), -1.0), 1.0)
+
+
+def _unfolded(lifted: Lifted, averaged: Complex) -> Complex:
+    """The eigenvalues per control period, with what lifting hides taken from those of the averaged loop.
+
+    It hides the modes that die within the common period, and a frequency's whole turns in that time.
+    """
+    floor = lifted.logarithms.real.max(initial=-np.inf) + math.log(_RESOLVED)
+    exact = lifted.logarithms[lifted.logarithms.real > floor]
+    averaged = averaged[averaged.real > math.log(_DEAD)] * lifted.periods
+    if averaged.size:
+        gaps = averaged - exact[:, None]
+        turns = 2j * np.pi * np.round(gaps.imag / (2 * np.pi))
+        nearest = np.abs(gaps - turns).argmin(axis=1)
+        exact = exact + turns[np.arange(len(exact)), nearest]
+    return np.concatenate([exact / lifted.periods, averaged[averaged.real <= floor] / lifted.periods])

@@ -1,0 +1,1 @@
+"""Measures of a gain matrix: interaction, integrity and tolerance of failures."""

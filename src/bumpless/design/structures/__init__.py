@@ -1,0 +1,1 @@
+"""Selects outputs and inputs, and pairs them."""

@@ -1,0 +1,1 @@
+"""Tunings and decouplers for a given pairing."""

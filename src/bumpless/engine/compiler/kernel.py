@@ -1,0 +1,184 @@
+"""Compiles a program to machine code, and holds the memory of the runs that it steps."""
+
+from __future__ import annotations
+
+import ctypes
+import math
+import os
+import threading
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import llvmlite.binding as llvm
+import numpy as np
+from numpy.typing import NDArray
+
+from bumpless.engine.compiler.emit import emit
+from bumpless.engine.compiler.program import Program
+
+_ADVANCE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
+_RECORD_BUFFER_BYTES = 2**20  # small enough to stay in the cache
+ONE_AT_A_TIME = threading.RLock()
+"""Held by a thread that prepares, compiles or starts a run, since CasADi's symbols are not thread-safe."""
+_COMPILING = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Processor:
+    """What the machine code may use."""
+
+    name: str
+    features: str
+    fused_multiply_add: bool
+    lanes: int
+    """How many runs to step side by side."""
+
+
+def processor() -> Processor:
+    """This machine's, or the baseline of its architecture if BUMPLESS_CPU is "generic"."""
+    if os.environ.get("BUMPLESS_CPU", "").lower() == "generic":
+        return Processor("generic", "", fused_multiply_add=False, lanes=2)
+    return _host()
+
+
+@cache
+def _host() -> Processor:
+    features = llvm.get_host_cpu_features()
+    arm = llvm.get_process_triple().startswith(("aarch64", "arm64"))
+    lanes = 8 if features.get("avx512f") else 4
+    return Processor(llvm.get_host_cpu_name(), features.flatten(), arm or features.get("fma", False), lanes)
+
+
+class Kernel:
+    """A program as machine code for a number of lanes. It holds no run's state, and can be shared."""
+
+    def __init__(self, program: Program, lanes: int = 1, target: Processor | None = None) -> None:
+        target = target or processor()
+        self.program, self.lanes, self._target = program, lanes, target
+        self.fuller: Kernel | None = None
+        """The kernel with the part that the program has left out, once some run has needed it."""
+        with _COMPILING:
+            llvm.initialize_native_target()
+            llvm.initialize_native_asmprinter()
+            module = llvm.parse_assembly(emit(program, lanes, fused_multiply_add=target.fused_multiply_add))
+            # The JIT may place code and constants over 2 GB apart, which the small code model cannot span.
+            machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
+                cpu=target.name,
+                features=target.features,
+                opt=2,
+                codemodel="jitdefault",
+                reloc="default",
+                jit=True,
+            )
+            self._engine = llvm.create_mcjit_compiler(module, machine)  # owns the code
+            self._engine.finalize_object()
+        self.advance = _ADVANCE(self._engine.get_function_address("advance"))
+
+    def compile_fuller(self) -> Kernel:
+        with ONE_AT_A_TIME:
+            if self.fuller is None:
+                assert self.program.left_out is not None
+                program = self.program.left_out.program()
+                assert program.slots == self.program.slots, "both must work on the same memory"
+                self.fuller = Kernel(program, self.lanes, self._target)
+            return self.fuller
+
+
+class Machine:
+    """A kernel with memory for its lanes."""
+
+    def __init__(self, kernel: Kernel) -> None:
+        self.kernel = kernel.fuller or kernel
+        program = kernel.program
+        self.memory = _aligned(len(program.initial), kernel.lanes)
+        self._initial = np.array(program.initial, dtype=np.float64)
+        self.memory[:] = self._initial[:, None]
+        self.lanes = [Lane(self.memory[:, lane], program) for lane in range(kernel.lanes)]
+        width = len(program.columns) + 1
+        rows = max(1, _RECORD_BUFFER_BYTES // (8 * width * kernel.lanes))
+        self._records = _aligned(rows, width, kernel.lanes)
+        self._counters = np.array([0, 0, rows], dtype=np.int64)
+        self._addresses = [array.ctypes.data for array in (self.memory, self._records, self._counters)]
+
+    @property
+    def tick(self) -> int:
+        """The steps taken so far. It is part of the state, since it places the rings."""
+        return int(self._counters[0])
+
+    @tick.setter
+    def tick(self, tick: int) -> None:
+        self._counters[0] = tick
+
+    @property
+    def rows(self) -> int:
+        """How many rows the last `advance` recorded, for any lanes."""
+        return int(self._counters.item(1))
+
+    def reset(self, lane: int) -> None:
+        """Give a lane the program's initial values."""
+        self.memory[:, lane] = self._initial
+
+    def shadow(self, busy: Collection[int]) -> None:
+        """Make every other lane a copy of a busy one, so that it can neither halt nor stray."""
+        leader = self.memory[:, next(iter(busy))]
+        for lane in range(self.kernel.lanes):
+            if lane not in busy:
+                self.memory[:, lane] = leader
+
+    def advance(self, steps: int) -> int:
+        """Take at least one and at most `steps` steps, and return how many."""
+        self._counters[1] = 0
+        left_out = self.kernel.program.left_out
+        if left_out is None:
+            return int(self.kernel.advance(*self._addresses, steps))
+        memory, tick = self.memory.copy(), self.tick
+        taken = int(self.kernel.advance(*self._addresses, steps))
+        if not any(self.memory[left_out.slot].tolist()):
+            return taken
+        self.memory[:], self.tick, self.kernel = memory, tick, self.kernel.compile_fuller()
+        return self.advance(steps)
+
+    def recorded(self, lane: int) -> NDArray[np.float64]:
+        """A copy of the rows that the last `advance` recorded for a lane."""
+        rows = self._records[: self.rows, :, lane]
+        return rows[rows[:, 0] != 0, 1:]
+
+    def first_row(self) -> NDArray[np.float64]:
+        """A copy of the first row that the last `advance` recorded, as [lane][column]."""
+        return self._records[0, 1:].T.copy()
+
+
+class Lane:
+    """One run's variables, by name."""
+
+    def __init__(self, values: NDArray[np.float64], program: Program) -> None:
+        self.values = values
+        self._numbers: Any = values.data  # for single numbers, several times as quick as the array
+        self.slots = program.slots
+        self.rings = program.rings
+
+    def __getitem__(self, name: str) -> float:
+        return self._numbers[self.slots[name]]
+
+    def __setitem__(self, name: str, value: float) -> None:
+        self._numbers[self.slots[name]] = value
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.slots
+
+    def update(self, values: dict[str, float]) -> None:
+        """Set those of these variables that the program has."""
+        numbers, slots = self._numbers, self.slots
+        for name, value in values.items():
+            if name in slots:
+                numbers[slots[name]] = value
+
+
+def _aligned(*shape: int) -> NDArray[np.float64]:
+    """Zeros that start on a cache line."""
+    size = math.prod(shape)
+    raw = np.zeros(size + 8)
+    start = -raw.ctypes.data % 64 // 8
+    return raw[start : start + size].reshape(shape)

@@ -1,0 +1,1 @@
+"""Carries a plant's states from one control instant to the next."""

@@ -1,0 +1,151 @@
+"""A plant's equations as statements: its roots, and its rates at the states or at a trial point."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import casadi as ca
+
+from bumpless.engine.compiler.program import Arithmetic, Program
+from bumpless.model import roots
+from bumpless.model.landmarks import landmarks
+from bumpless.model.operations import switches, term_sizes
+from bumpless.model.plant import Plant, symbols
+from bumpless.model.signals import Root
+
+MOST_STAGES = 7
+
+
+class Stage(NamedTuple):
+    """The variables that one evaluation of the equations has set."""
+
+    rates: ca.SX
+    signature: ca.SX
+    """Differs between two points that lie on different sides of a switch."""
+    roots: ca.SX
+    """The sum of the roots, which is NaN if one was not found."""
+
+
+def root_variable(root: Root) -> str:
+    return f"$root {root.symbol.name()}"
+
+
+def column(expressions: Iterable[ca.SX]) -> ca.SX:
+    return ca.vertcat(ca.SX(0, 1), *expressions)
+
+
+class Dynamics:
+    """Writes evaluations of the equations into a program. It declares all of its variables at once."""
+
+    def __init__(self, program: Program, plant: Plant) -> None:
+        self.program, self.plant = program, plant
+        self.states, self.roots = symbols(plant.states), symbols(plant.roots)
+        self.some_rates = ca.SX.sym("rate", len(plant.states))
+        """Stands in `slope_of` for a stage's rates."""
+        self._trial = self.per_state("trial")
+        self._trial_roots = column(program.variable(f"{root_variable(root)} trial") for root in plant.roots)
+        self._search = [program.variable(f"$search {name}") for name in roots.Search._fields[1:]]
+        self._probe = [program.variable(f"$search {name}") for name in ("residual", "slope", "terms")]
+        self._inverse_slopes = [program.variable(f"{root_variable(root)} slope") for root in plant.roots]
+        self._stages = [
+            Stage(self.per_state(f"rate {n}"), *(program.variable(f"${x} {n}") for x in Stage._fields[1:]))
+            for n in range(MOST_STAGES)
+        ]
+
+    def per_state(self, what: str) -> ca.SX:
+        """A column of variables, one for each state."""
+        return column(self.program.variable(f"${what} {state.tag}") for state in self.plant.states)
+
+    def solve_roots(self) -> None:
+        """Set the plant's roots for the present states."""
+        self._solve(self.roots, [root.residual for root in self.plant.roots])
+
+    def at_states(self) -> Stage:
+        """The first stage of a step. It leaves the plant's own roots solved."""
+        self.solve_roots()
+        return self._evaluate(self._stages[0], self._results)
+
+    def at(self, point: ca.SX, number: int) -> Stage:
+        """A later stage, at other values of the states."""
+        self.program.assign(self._trial, point)
+        residuals, results = self._at_trial
+        self._solve(self._trial_roots, residuals)
+        return self._evaluate(self._stages[number], results)
+
+    def at_last_stage(self, expressions: ca.SX) -> ca.SX:
+        """Expressions of the states and roots, at the point that `at` was last given."""
+        own, trial = column([self.states, self.roots]), column([self._trial, self._trial_roots])
+        return ca.substitute(expressions, own, trial)
+
+    def slope_of(self, value: ca.SX) -> ca.SX:
+        """How fast an expression changes while the states change at `some_rates`, and the roots follow."""
+        moving, rates = self.states, self.some_rates
+        for root in self.plant.roots:
+            rate = -ca.jtimes(root.residual, moving, rates) / ca.jacobian(root.residual, root.symbol)
+            moving, rates = column([moving, root.symbol]), column([rates, rate])
+        return ca.densify(ca.jtimes(value, moving, rates))
+
+    @cached_property
+    def landmarks(self) -> tuple[ca.SX, list[int]]:
+        """A number that changes at every edge or centre of a feature, and the states that place those."""
+        plant, count = self.plant, len(self.plant.states)
+        parts = [plant.derivatives, *(x.residual for x in plant.roots), *(x.value for x in plant.limits)]
+        signature, places = landmarks(column(parts), column([self.states, self.roots]))
+        return signature, places if max(places, default=0) < count else list(range(count))
+
+    @cached_property
+    def jumping(self) -> list[int]:
+        """The places of the states whose rates may jump as the states move."""
+        return self._switches[1]
+
+    @cached_property
+    def term_sizes(self) -> ca.SX:
+        return term_sizes(self.plant.derivatives)
+
+    @cached_property
+    def differentiable_rates(self) -> ca.SX:
+        """The rates with each solved root as one more Newton step, which makes their Jacobian complete."""
+        rates = self.plant.derivatives
+        for root, inverse in zip(self.plant.roots[::-1], self._inverse_slopes[::-1], strict=True):
+            rates = ca.substitute(rates, root.symbol, root.symbol - root.residual * inverse)
+        return rates
+
+    def prepare_jacobian(self) -> None:
+        """After `at_states`: set what `differentiable_rates` reads."""
+        for root, variable in zip(self.plant.roots, self._inverse_slopes, strict=True):
+            inverse = 1 / ca.densify(ca.jacobian(root.residual, root.symbol))
+            self.program.assign(variable, ca.if_else(ca.fabs(inverse) < 1e300, inverse, 0))
+
+    @cached_property
+    def _switches(self) -> tuple[ca.SX, list[int]]:
+        plant, count = self.plant, len(self.plant.states)
+        equations = column([plant.derivatives, *(root.residual for root in plant.roots)])
+        signature, places = switches(equations, column([self.states, self.roots]))
+        return signature, places if max(places, default=0) < count else list(range(count))
+
+    @cached_property
+    def _results(self) -> ca.SX:
+        return column([self.plant.derivatives, self._switches[0], ca.sum1(column([ca.SX(0), self.roots]))])
+
+    @cached_property
+    def _at_trial(self) -> tuple[list[ca.SX], ca.SX]:
+        return [self.at_last_stage(root.residual) for root in self.plant.roots], self.at_last_stage(
+            self._results
+        )
+
+    def _evaluate(self, stage: Stage, results: ca.SX) -> Stage:
+        with self.program.computing(Arithmetic.EXACT):
+            self.program.assign(list(stage), results)
+        return stage
+
+    def _solve(self, variables: ca.SX, residuals: Sequence[ca.SX]) -> None:
+        program = self.program
+        for at, (root, residual) in enumerate(zip(self.plant.roots, residuals, strict=True)):
+            search = roots.Search(variables[at], *self._search)
+            program.assign(list(search), roots.start(root))
+            with program.repeat(while_=search.iterations_left > 0):
+                with program.computing(Arithmetic.EXACT):
+                    program.assign(self._probe, roots.probe(residual, search.point))
+                program.assign(list(search), roots.iterate(root, search, *self._probe))

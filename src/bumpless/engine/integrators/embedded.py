@@ -1,0 +1,97 @@
+"""Two steps that estimate their own error: an explicit one, and a linearly implicit one for stiff plants."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import casadi as ca
+
+from bumpless.engine.integrators.dynamics import Dynamics, Stage
+from bumpless.engine.integrators.sparse_lu import SparseLU
+
+# Dormand and Prince (1980), of order 5 with an estimate of order 4. The last stage is at the new states.
+_EXPLICIT_POINTS = (
+    (1 / 5,),
+    (3 / 40, 9 / 40),
+    (44 / 45, -56 / 15, 32 / 9),
+    (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729),
+    (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656),
+    (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
+)
+_EXPLICIT_ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
+
+# RODAS of Hairer and Wanner (1996), of order 4 with an estimate of order 3; both are L-stable.
+# (I/γh − J)·uᵢ = f(x + Σ aᵢⱼ·uⱼ) + Σ cᵢⱼ·uⱼ/h, and the last u is both the last correction and the error.
+_GAMMA = 0.25
+_FIFTH_POINT = (1.221224509226641, 6.019134481288629, 12.53708332932085, -0.6878860361058950)
+_IMPLICIT_POINTS = (
+    (1.544,),
+    (0.9466785280815826, 0.2557011698983284),
+    (3.314825187068521, 2.896124015972201, 0.9986419139977817),
+    _FIFTH_POINT,
+    (*_FIFTH_POINT, 1),
+)
+_IMPLICIT_COUPLING = (
+    (-5.6688,),
+    (-2.430093356833875, -0.2063599157091915),
+    (-0.1073529058151375, -9.594562251023355, -20.47028614809616),
+    (7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160),
+    (8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834054),
+)
+IMPLICIT_STAGES = len(_IMPLICIT_POINTS) + 1
+
+
+class Attempt(NamedTuple):
+    """A step that may yet be rejected."""
+
+    states: ca.SX
+    error: ca.SX
+    terms: ca.SX
+    """How far the terms of each rate would move its state if none cancelled; rounding grows with it."""
+    stages: list[Stage]
+    stiffness: ca.SX
+    """The step times the fastest rate of decay that it met; 0 if the method does not mind."""
+
+
+def explicit_step(dynamics: Dynamics, first: Stage, step: ca.SX) -> Attempt:
+    stages, moves = [first], []
+    for number, weights in enumerate(_EXPLICIT_POINTS, start=1):
+        moves.append(_weighted(weights, [stage.rates for stage in stages]))
+        stages.append(dynamics.at(dynamics.states + step * moves[-1], number))
+    rates = [stage.rates for stage in stages]
+    sizes = ca.DM([abs(state.nominal) or 1.0 for state in dynamics.plant.states])
+    apart, change = (moves[-1] - moves[-2]) / sizes, (rates[-1] - rates[-2]) / sizes  # both at the step's end
+    return Attempt(
+        states=dynamics.states + step * moves[-1],
+        error=step * _weighted(_EXPLICIT_ERROR, rates),
+        terms=step * dynamics.term_sizes,
+        stages=stages,
+        stiffness=ca.sqrt(ca.sumsqr(change) / ca.sumsqr(apart)),
+    )
+
+
+def factorise(dynamics: Dynamics, step: ca.SX) -> SparseLU:
+    """For `implicit_step`. Raises InputError if the factors are too large to compile."""
+    return SparseLU(dynamics.differentiable_rates, dynamics.states, 1 / (_GAMMA * step))
+
+
+def implicit_step(
+    dynamics: Dynamics, first: Stage, step: ca.SX, factors: SparseLU, corrections: Sequence[ca.SX]
+) -> Attempt:
+    """`corrections` are a column of variables for each stage."""
+    program, stages = dynamics.program, [first]
+    dynamics.prepare_jacobian()
+    solve = factors.solve
+    program.assign(corrections[0], solve(first.rates))
+    for number, (weights, coupling) in enumerate(zip(_IMPLICIT_POINTS, _IMPLICIT_COUPLING, strict=True), 1):
+        point = dynamics.states + _weighted(weights, corrections[:number])
+        stages.append(dynamics.at(point, number))
+        right_side = stages[-1].rates + _weighted(coupling, corrections[:number]) / step
+        program.assign(corrections[number], solve(right_side))
+    terms = ca.fabs(solve(dynamics.term_sizes)) / _GAMMA
+    return Attempt(point + corrections[-1], corrections[-1], terms, stages, ca.SX(0))
+
+
+def _weighted(weights: Sequence[float], columns: Sequence[ca.SX]) -> ca.SX:
+    return sum(weight * each for weight, each in zip(weights, columns, strict=True) if weight)

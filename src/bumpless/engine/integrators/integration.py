@@ -1,0 +1,83 @@
+"""Puts a plant's integration over one control period into a program, by the stepper that fits."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+from bumpless.engine.compiler.program import Program
+from bumpless.engine.integrators import step_check
+from bumpless.engine.integrators.adaptive import STALL, TOLERANCE, Adaptive
+from bumpless.engine.integrators.dynamics import Dynamics
+from bumpless.engine.integrators.fixed import advance_fixed, improve_roots
+from bumpless.engine.integrators.reference import Reference
+from bumpless.engine.integrators.stretches import Stretch, cut_period, each_stretch
+from bumpless.model.plant import Plant
+from bumpless.model.units import parse_time
+
+NATIVE, CHECKING = "native", "checking"
+"""The integrators inside the kernel: the plant's own stepper, and error control whatever its stepper is."""
+
+
+class Integration:
+    """`implicit` says whether to include the method for stiff plants; see `LeftOut`."""
+
+    def __init__(self, program: Program, plant: Plant, period: float, integrator: str, *, implicit: bool):
+        self._program, self._plant, self._period = program, plant, period
+        self._integrator, self._implicit = integrator, implicit
+        self._fixed = integrator == NATIVE and plant.defaults.stepper != "adaptive" and bool(plant.states)
+        self._watched = self._fixed and not plant.is_verified
+        self.is_adaptive = integrator in (NATIVE, CHECKING) and bool(plant.states) and not self._fixed
+        self.is_adaptive |= self._watched
+        """Whether the program holds error-controlled steps."""
+        self.references: list[Reference] = []
+        """The integrators that Python calls after each step, where the kernel has none."""
+        self._stall = program.variable(STALL, keep=True)
+
+    @cached_property
+    def _dynamics(self) -> Dynamics:
+        return Dynamics(self._program, self._plant)
+
+    def solve_roots(self) -> None:
+        """At an instant, before measuring."""
+        if self._fixed and self._plant.is_verified:
+            improve_roots(self._program, self._plant)
+        else:
+            self._dynamics.solve_roots()
+
+    def observe(self) -> None:
+        """At an instant, after measuring."""
+        if self._watched or self._integrator == CHECKING:
+            step_check.track_sweeps(self._program, self._plant)
+
+    def advance(self) -> None:
+        """From this instant to the next."""
+        program, plant, defaults = self._program, self._plant, self._plant.defaults
+        stretches = cut_period(program, plant, self._period)
+        if not plant.states:
+            return
+        if self._integrator not in (NATIVE, CHECKING):
+            self.references = [Reference(self._integrator, self._dynamics, each) for each in stretches]
+            return
+        longest = parse_time(defaults.max_step or defaults.period, plant.time_unit)
+        if self._integrator == CHECKING:
+            self._advance_adaptively(stretches, math.inf, step_check.CHECK_TOLERANCE)
+        elif not self._fixed:
+            self._advance_adaptively(stretches, longest, TOLERANCE)
+        elif not self._watched:
+            self._advance_fixed(stretches, longest)
+        else:
+            with step_check.comparing(self._dynamics):
+                self._advance_adaptively(stretches, math.inf, step_check.CHECK_TOLERANCE)
+            with program.when(self._stall == 0):
+                self._advance_fixed(stretches, longest)
+                step_check.note_errors(self._dynamics)
+
+    def _advance_fixed(self, stretches: list[Stretch], longest: float) -> None:
+        with each_stretch(self._program, self._plant, stretches, self._stall) as length:
+            advance_fixed(self._dynamics, length, longest)
+
+    def _advance_adaptively(self, stretches: list[Stretch], longest: float, tolerance: float) -> None:
+        stepper = Adaptive(self._dynamics, self._period, longest, tolerance, implicit=self._implicit)
+        with each_stretch(self._program, self._plant, stretches, self._stall) as length:
+            stepper.advance(length)

@@ -1,0 +1,74 @@
+"""ROS2, a linearly implicit step of second order for stiff plants (Verwer et al. 1999).
+
+With γ = 1 + 1/√2 and J the exact Jacobian at x:
+
+    (I − γhJ)·k₁ = f(x),    (I − γhJ)·k₂ = f(x + h·k₁) − 2·k₁,    x ← x + h·(1.5·k₁ + 0.5·k₂)
+
+A long step can jump over what the linearisation does not see coming, such as a holdup that runs out,
+and so miss a trip. A doubtful step is therefore taken as two halves, in that lane alone.
+"""
+
+from __future__ import annotations
+
+import math
+
+import casadi as ca
+
+from bumpless.engine.integrators.dynamics import Dynamics
+from bumpless.engine.integrators.sparse_lu import SparseLU
+from bumpless.model.signals import State
+
+GAMMA = 1 + 1 / math.sqrt(2)
+SHORTEST = 1 / 64  # of the whole step; a part this short is accepted as it is
+_NEGLIGIBLE = 1e-9
+_LARGEST_ERROR = 0.05  # of the first-order solution, as a share of the state's nominal plus present size
+
+
+def rosenbrock_step(dynamics: Dynamics, step: ca.SX | float) -> None:
+    """Advance the plant's states by `step`."""
+    program, plant, states = dynamics.program, dynamics.plant, dynamics.states
+    left, part = program.let("$share left", 1.0), program.let("$share", 1.0)
+    # A state that is nominally zero has no size to judge its error by, other than the largest so far.
+    peaks = {x.tag: program.variable(f"$peak {x.tag}") for x in plant.states if x.nominal == 0}
+    with program.repeat(while_=left > 0):
+        stages, news = map(ca.vertsplit, _solutions(dynamics, part * step))
+        sound = ca.SX(1)
+        for state, stage, new in zip(plant.states, stages, news, strict=True):
+            sound = ca.logic_and(
+                sound, _is_sound(state, peaks.get(state.tag, abs(state.nominal)), stage, new)
+            )
+        accepted, trial = (
+            program.variable("$accepted"),
+            [program.variable(f"$new {x.tag}") for x in plant.states],
+        )
+        program.assign([accepted, *trial], [ca.logic_or(sound, part <= SHORTEST), *news])
+        with program.when(accepted):
+            program.assign([states, left], [*trial, left - part])
+            for tag, peak in peaks.items():
+                program.assign(peak, ca.fmax(ca.fabs(plant.signals[tag].symbol), peak))
+        pairs = left / (2 * part)
+        longer = ca.if_else(pairs == ca.floor(pairs), 2 * part, part)
+        program.assign(part, ca.if_else(accepted, longer, part / 2))
+
+
+def _is_sound(state: State, size: ca.SX | float, stage: ca.SX, new: ca.SX) -> ca.SX:
+    """Whether the solutions of first and second order are numbers, agree, and stay on their side of zero."""
+    allowed = _LARGEST_ERROR * ca.fabs(state.symbol) + (_LARGEST_ERROR * size + _NEGLIGIBLE)
+    agrees = ca.fabs(new - stage) <= allowed
+    if state.nominal <= 0:
+        return agrees
+    # Nothing says whether it may be negative. If it may, its crossing only takes a few more steps.
+    return ca.logic_and(agrees, ca.logic_or(ca.fmin(stage, new) >= -_NEGLIGIBLE, state.symbol < -_NEGLIGIBLE))
+
+
+def _solutions(dynamics: Dynamics, step: ca.SX) -> tuple[ca.SX, ca.SX]:
+    """The first-order solution x + h·k₁, and the second-order one."""
+    plant, states, shift = dynamics.plant, dynamics.states, 1 / (GAMMA * step)
+    whole = plant.is_verified and not plant.roots  # one quick expression, which shares its work with J
+    factors = SparseLU(dynamics.differentiable_rates, states, shift)  # its solutions are γh·k
+    first = factors.solve(plant.derivatives if whole else dynamics.at_states().rates)
+    dynamics.prepare_jacobian()
+    stage = states + (1 / GAMMA) * first
+    rates = ca.substitute(plant.derivatives, states, stage) if whole else dynamics.at(stage, 1).rates
+    second = factors.solve(rates - (2 * shift) * first)
+    return stage, stage + (0.5 / GAMMA) * (first + second)

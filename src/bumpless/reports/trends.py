@@ -1,0 +1,77 @@
+"""Trends that must be simulated again. A report's are run together, since compiling takes the most time."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeAlias
+
+from bumpless.commissioning.bench import difference_from
+from bumpless.commissioning.records import Trial
+from bumpless.model.errors import BumplessError
+from bumpless.model.plant import Plant
+from bumpless.reports.charts import trends
+from bumpless.reports.exhibits import NOT_AS_STORED, or_why_not
+from bumpless.reports.html.page import Part
+from bumpless.scenarios.catalogue import load_plant
+from bumpless.scenarios.scenario import Scenario
+from bumpless.simulation.batch import run_batch, run_in_lanes
+from bumpless.simulation.execution import Finished
+from bumpless.simulation.preparation import prepare
+from bumpless.simulation.repeats import model_difference, warn_of
+from bumpless.simulation.simulate import as_run
+from bumpless.studies.fingerprint import model_print
+
+
+@dataclass(frozen=True, eq=False)
+class Trends:
+    """Stands for the overlaid trends of some scenarios, until `with_trends` draws them."""
+
+    scenarios: Sequence[Scenario]
+    stored: Sequence[Trial | None]
+    """For each, the trial whose worst run it is, if there is one."""
+    signals: int = 4
+
+
+Draft: TypeAlias = Part | Trends
+
+
+def with_trends(
+    plant: str | Plant, model: str, subject: str, sections: Mapping[str, Sequence[Draft]]
+) -> tuple[dict[str, Sequence[Part]], list[str]]:
+    """The sections with their trends; and the warning, if the plant no longer gives what `subject` holds."""
+    wanted = [part for parts in sections.values() for part in parts if isinstance(part, Trends)]
+    change, runs, left_out = "", {}, ""
+    try:
+        change = model_difference(model, model_print(load_plant(plant)))
+        prepared_runs = [
+            prepare(scenario.replace(plant=plant)) for each in wanted for scenario in each.scenarios
+        ]
+        finished = iter(run_batch(prepared_runs, recorded=None, runner=partial(run_in_lanes, lanes=1)))
+        runs = {each: [next(finished) for _ in each.scenarios] for each in wanted}
+    except BumplessError as error:
+        left_out = f"The trends are left out: {error}."
+    differences = (
+        f'for "{again.prepared.scenario.name}" {found}'
+        for each in runs
+        for trial, again in zip(each.stored, runs[each], strict=True)
+        if trial and (found := difference_from(trial, again))
+    )
+    caution = warn_of(subject, change, next(differences, ""))
+
+    def drawn(draft: Draft) -> list[Part]:
+        if not isinstance(draft, Trends):
+            return [draft]
+        if left_out or caution:
+            return [left_out or NOT_AS_STORED]
+        return or_why_not("The trends are", partial(_charts, runs[draft], draft.signals))
+
+    parts: dict[str, Sequence[Part]] = {
+        title: [part for draft in drafts for part in drawn(draft)] for title, drafts in sections.items()
+    }
+    return parts, [caution] if caution else []
+
+
+def _charts(finished: Sequence[Finished], signals: int) -> list[Part]:
+    return [trends([as_run(each) for each in finished], signals)]

@@ -1,1 +1,0 @@
-"""Labelled samples, and the files that hold them."""

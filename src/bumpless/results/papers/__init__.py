@@ -1,1 +1,0 @@
-"""Published results beside ours: how they are compared, and how the comparison is kept and shown."""

@@ -1,1 +1,0 @@
-"""Monte Carlo studies: a scenario with draws and sweeps, run many times."""

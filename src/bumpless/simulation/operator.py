@@ -1,0 +1,112 @@
+"""Carries out one run's disturbances, set-point changes and manual moves."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from bumpless.controllers.names import TARGET
+from bumpless.controllers.wiring import variable_of
+from bumpless.engine.clock import hold, ramp
+from bumpless.model.units import parse_amount
+from bumpless.reconfig.entries import Agenda, Turn
+from bumpless.reconfig.switch import Switchboard
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PreparedChange:
+    """An entry in tags and instants. `kind` is "disturbance", "setpoint" or "manual"."""
+
+    kind: str
+    signal: str
+    start: int
+    end: int | None
+    ramp_periods: int
+    value: float | None = None
+    change: float | str | None = None
+    series: tuple[list[int], list[float]] | None = None
+
+
+class Operator:
+    """Where entries on one signal overlap, the later one holds until it ends."""
+
+    def __init__(self, agenda: Agenda, board: Switchboard, changes: Sequence[PreparedChange]) -> None:
+        self._agenda, self._board = agenda, board
+        self._active: dict[tuple[str, str], list[PreparedChange]] = defaultdict(list)
+        for change in changes:
+            agenda.add(change.start, Turn.OPERATOR, partial(self._apply, change, starts=True))
+            agenda.add(change.end, Turn.ENDING, partial(self._apply, change, starts=False))
+
+    def _apply(self, change: PreparedChange, *, starts: bool) -> None:
+        active = self._active[change.kind, change.signal]
+        if starts:
+            if change.end is None and change.change is None:  # it hides for good those that never end
+                active[:] = [earlier for earlier in active if earlier.end is not None]
+            active.append(change)
+        else:
+            active.remove(change)
+        if change.kind == "manual":
+            self._operate_by_hand(change, active)
+            return
+        signal, board = change.signal, self._board
+        variable = signal + TARGET if change.kind == "setpoint" else signal
+        if change.kind == "setpoint":
+            (board.operated.add if active else board.operated.discard)(signal)
+        if active and active[-1].series is not None:
+            self._agenda.log(change.kind, signal, f"{signal} follows a series")
+            self._follow(active[-1], variable, active, 0)
+            return
+        value = self._value(variable, active)
+        what = f"set point of {signal}" if change.kind == "setpoint" else signal
+        self._agenda.log(
+            change.kind, signal, f"{what} {'ramps' if change.ramp_periods else 'steps'} to {value:.5g}"
+        )
+        ramp(self._agenda.lane, variable, value, change.ramp_periods)
+
+    def _value(self, variable: str, active: list[PreparedChange]) -> float:
+        signals = self._board.configuration.signals
+        value = signals[variable] if variable in signals else signals.get(variable.removesuffix(TARGET), 0.0)
+        for change in active:
+            if change.series is not None:
+                value = self._agenda.lane[variable]
+            elif change.change is not None:
+                value += parse_amount(change.change, abs(value))
+            elif change.value is not None:
+                value = change.value
+        return value
+
+    def _follow(
+        self, change: PreparedChange, variable: str, active: list[PreparedChange], point: int
+    ) -> None:
+        """Ramp along the piece of the series that this instant is in, and come back at its end."""
+        if change.series is None or not active or active[-1] is not change:
+            return
+        (samples, values), lane = change.series, self._agenda.lane
+        elapsed = self._agenda.now - change.start
+        while point + 1 < len(samples) and samples[point + 1] <= elapsed:
+            point += 1
+        if point + 1 == len(samples):
+            ramp(lane, variable, values[point], 0)
+            return
+        share = (elapsed - samples[point]) / (samples[point + 1] - samples[point])
+        ramp(lane, variable, values[point] + share * (values[point + 1] - values[point]), 0)
+        ramp(lane, variable, values[point + 1], samples[point + 1] - elapsed)
+        again = partial(self._follow, change, variable, active, point + 1)
+        self._agenda.add(change.start + samples[point + 1], Turn.STARTING, again)
+
+    def _operate_by_hand(self, change: PreparedChange, active: list[PreparedChange]) -> None:
+        signal, board, lane = change.signal, self._board, self._agenda.lane
+        configuration = board.configuration
+        variable = variable_of(configuration.plant, signal)
+        (board.manual.add if active else board.manual.discard)(signal)
+        board.update_modes()
+        value = active[-1].value if active else None
+        if not active and all(block.output != signal for block in configuration.blocks):
+            value = configuration.signals.get(signal)
+        if value is not None:
+            self._agenda.log("manual", signal, f"{signal} is moved to {value:.5g}")
+            ramp(lane, variable, value, change.ramp_periods)
+        elif active:
+            hold(lane, variable)

@@ -1,0 +1,283 @@
+"""Checks a scenario against its plant, and turns its names and times into tags and instants."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+from bumpless.controllers.configuration import Configuration, configure
+from bumpless.controllers.library import builtin_structures, resolver
+from bumpless.controllers.names import SETPOINT, TARGET, Names
+from bumpless.controllers.structure import NOTHING, STABILISING, default_period, internal_signals
+from bumpless.model import signals
+from bumpless.model.errors import InputError, at_place, choose
+from bumpless.model.plant import Plant
+from bumpless.model.units import first_sample, parse_time, whole_periods
+from bumpless.reconfig.diagnosis.preparation import prepare_detector, prepare_ideal
+from bumpless.reconfig.diagnosis.watch import Diagnosis
+from bumpless.reconfig.entries import Timing
+from bumpless.reconfig.faults import PreparedFault, prepare_fault
+from bumpless.reconfig.rules import PreparedSwitch, Reconfigure
+from bumpless.reconfig.switch import SwitchPolicy
+from bumpless.results.wording import quantity
+from bumpless.scenarios.catalogue import load_plant
+from bumpless.scenarios.changes import Disturbance, Manual, SetPoint
+from bumpless.scenarios.files import self_contained
+from bumpless.scenarios.scenario import Scenario
+from bumpless.scenarios.series import sampled
+from bumpless.simulation.layout import Layout
+from bumpless.simulation.operator import PreparedChange
+
+MAX_STEPS = 1_000_000_000
+MAX_RECORDS = 1_000_001
+Entry = TypeVar("Entry")
+Prepared = TypeVar("Prepared")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PreparedRun:
+    """A scenario that is known to be runnable."""
+
+    scenario: Scenario
+    layout: Layout
+    timing: Timing
+    mode: str
+    record_periods: int
+    diagnosis: Diagnosis
+    policy: SwitchPolicy
+    parameters: Mapping[str, float]
+    faults: Sequence[PreparedFault]
+    changes: Sequence[PreparedChange]
+    switches: Sequence[PreparedSwitch]
+    """The first is the starting structure."""
+
+    @property
+    def plant(self) -> Plant:
+        return self.layout.plant
+
+
+def prepare(scenario: Scenario) -> PreparedRun:
+    """Raises InputError for anything that would make the run wrong or impossible."""
+    return _Preparer(self_contained(scenario)).prepare()
+
+
+def _each(key: str, entries: Sequence[Entry], preparer: Callable[[Entry], Prepared]) -> list[Prepared]:
+    prepared = []
+    for number, entry in enumerate(entries, start=1):
+        with at_place(f"{key} #{number}"):
+            prepared.append(preparer(entry))
+    return prepared
+
+
+class _Preparer:
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario, self.plant = scenario, load_plant(scenario.plant)
+        self.mode = choose("mode", scenario.mode, self.plant.modes)
+        self.point = self.plant.operating_point(self.mode)
+        self.structures = {**builtin_structures(self.plant), **scenario.structures}
+        self.resolver = resolver(self.plant, scenario.structures)
+        for name in scenario.structures:
+            if any(name.casefold() == taken.casefold() for taken in builtin_structures(self.plant)):
+                raise InputError(
+                    f'the structure "{name}" is built in; give yours another name, with that as its base'
+                )
+            self.resolver.blocks(name)  # even an unused one must be right
+        self.timing = self._timing()
+        self.faults = _each(
+            "faults", scenario.faults, lambda f: prepare_fault(f, self.plant, self.point, self.timing)
+        )
+        name, configuration = self._configure(scenario.structure)
+        first = PreparedSwitch(name, configuration, frozenset(), 0, None, None)
+        self.switches = [first, *_each("reconfigure", scenario.reconfigure, self._switch)]
+        self.blocks = [block for switch in self.switches for block in switch.configuration.blocks]
+
+    def prepare(self) -> PreparedRun:
+        scenario, plant, timing = self.scenario, self.plant, self.timing
+        changes = _each("disturbances", scenario.disturbances, self._disturbance)
+        changes += _each("setpoints", scenario.setpoints, self._setpoint)
+        changes += _each("manual", scenario.manual, self._manual)
+        with at_place("parameters"):
+            parameters = self._parameters()
+        returns = (scenario.released_valves or plant.defaults.released_valves) == "nominal"
+        diagnosis = self._diagnosis()
+        return PreparedRun(
+            scenario=scenario,
+            layout=self._layout(changes, parameters, diagnosis),
+            timing=timing,
+            mode=self.mode,
+            record_periods=self._record_periods(),
+            diagnosis=diagnosis,
+            policy=SwitchPolicy(timing.periods(self._setting("switch_ramp")), returns),
+            parameters=parameters,
+            faults=self.faults,
+            changes=changes,
+            switches=self.switches,
+        )
+
+    def _parameters(self) -> dict[str, float]:
+        values: dict[str, float] = {}
+        for name, value in self.scenario.parameters.items():
+            tag = self.plant.find(name, signals.Parameter).tag
+            if values.setdefault(tag, value) != value:
+                raise InputError(f"{tag} is given twice, in different spellings; keep one")
+        return values
+
+    def _setting(self, key: str) -> float:
+        """A time that the scenario or else the plant states, in the plant's unit."""
+        stated = getattr(self.scenario, key)
+        if stated is None and key == "period":
+            stated = default_period(self.scenario.structure, self.structures)
+        time = getattr(self.plant.defaults, key) if stated is None else stated
+        return parse_time(time or 0.0, self.plant.time_unit)
+
+    def _timing(self) -> Timing:
+        unit, period = self.plant.time_unit, self._setting("period")
+        duration = parse_time(self.scenario.duration, unit)
+        if period == 0 or duration == 0:
+            raise InputError(f'{"duration" if period else "period"} must be above zero, such as "1 {unit}"')
+        if period > duration * (1 + 1e-9):
+            raise InputError(
+                f"the period, {period:g} {unit}, is longer than the duration, {duration:g} {unit}; "
+                f"mind that a bare number is in {unit}"
+            )
+        step = min(period, parse_time(self.plant.defaults.max_step or self.plant.defaults.period, unit))
+        if duration / step > MAX_STEPS:
+            raise InputError(
+                f"a duration of {duration:g} {unit} takes {duration / step:.3g} steps, and the limit is "
+                f"{MAX_STEPS:,}; shorten it, or lengthen the period"
+            )
+        return Timing(unit, period, first_sample(duration, period))
+
+    def _record_periods(self) -> int:
+        if self.scenario.record_every is not None and self._setting("record_every") == 0:
+            raise InputError("record_every must be above zero; for every instant, make it the period")
+        periods = min(
+            whole_periods(self._setting("record_every"), self.timing.period), self.timing.last_sample
+        )
+        records = self.timing.last_sample // periods + 1
+        if records > MAX_RECORDS:
+            raise InputError(
+                f"the run would have {records:,} records, and the limit is {MAX_RECORDS:,}; "
+                "lengthen record_every, or shorten the duration"
+            )
+        return periods
+
+    def _configure(self, structure: str) -> tuple[str, Configuration]:
+        name = choose("structure", structure, [*self.structures, STABILISING, NOTHING])
+        blocks = self.resolver.blocks(name)
+        with at_place(f'structure "{name}"'):
+            return name, configure(self.plant, self.mode, self.timing.period, blocks)
+
+    def _switch(self, rule: Reconfigure) -> PreparedSwitch:
+        name, configuration = self._configure(rule.to)
+        parts = frozenset(self.plant.find(part, signals.Input, signals.Output).tag for part in rule.when)
+        kinds = {part: {fault.kind for fault in self.faults if fault.target == part} for part in parts}
+        failed = sorted(part for part in parts if kinds[part] != {"noise"})
+        for count, part in enumerate(failed, start=1):
+            for block in configuration.loss(failed[:count]).out_of_control:
+                raise InputError(
+                    f'"{name}" needs the failed sensor {part} for its loop on {block.output}; switch '
+                    f'to a structure without it, such as base = "{name}", drop = ["{block.output}"]'
+                )
+        delay = None if rule.after is None else self.timing.periods(rule.after)
+        return PreparedSwitch(
+            name, configuration, parts, *self.timing.span(rule.at or 0.0, rule.until), delay
+        )
+
+    def _change(
+        self, kind: str, signal: str, entry: Disturbance | SetPoint | Manual, value: float | None
+    ) -> PreparedChange:
+        series = None
+        if not isinstance(entry, Manual) and entry.series is not None:
+            series = sampled(self.plant, entry.series, entry.through, self.timing)
+        part = self.plant.signals.get(signal)
+        if kind != "setpoint" and isinstance(part, signals.Disturbance | signals.Input):
+            for level in (min(series[1]), max(series[1])) if series else (value,):
+                if level is not None and not part.low <= level <= part.high:
+                    raise InputError(f"{signal} cannot be {level:g}; its range is {part.low:g}…{part.high:g}")
+        start, end = self.timing.span(entry.at, entry.until)
+        return PreparedChange(
+            kind=kind,
+            signal=signal,
+            start=start,
+            end=end,
+            ramp_periods=self.timing.periods(entry.over),
+            value=value,
+            change=entry.change if isinstance(entry, SetPoint) else None,
+            series=series,
+        )
+
+    def _disturbance(self, entry: Disturbance) -> PreparedChange:
+        part = self.plant.find(entry.name, signals.Disturbance)
+        value = part.switched_on if entry.value is None else entry.value
+        if value is None and entry.series is None:
+            raise InputError(
+                f"{part.tag} needs a value; its nominal one is {quantity(part.nominal, part.unit, 6)}"
+            )
+        return self._change("disturbance", part.tag, entry, value)
+
+    def _names(self) -> Names:
+        return Names(self.plant, internal_signals(self.plant, self.blocks))
+
+    def _setpoint(self, entry: SetPoint) -> PreparedChange:
+        names = self._names()
+        signal = names.controllable(names.readable(entry.signal).partition(".")[0])
+        free = {name.removesuffix(TARGET) for b in self.blocks for name in b.inputs if name.endswith(TARGET)}
+        if signal not in free:
+            master = next((block for block in self.blocks if block.output == signal + SETPOINT), None)
+            cause = (
+                f"a master moves it ({master.describe()})" if master else "no loop takes it from the operator"
+            )
+            choices = f"choose from {', '.join(sorted(free))}" if free else "add a loop"
+            raise InputError(f"the set point of {signal} cannot be set, since {cause}; {choices}")
+        target = self.switches[0].configuration.signals.get(signal + TARGET, self.point.get(signal))
+        if target == 0 and "%" in str(entry.change):
+            raise InputError(f"{entry.change} of a set point of 0 is nothing; give a plain number")
+        return self._change("setpoint", signal, entry, entry.value)
+
+    def _manual(self, entry: Manual) -> PreparedChange:
+        signal = self._names().writable(entry.loop)
+        if signal not in self.plant.signals and all(block.output != signal for block in self.blocks):
+            raise InputError(f"no loop moves {signal}; a loop is named by what it moves")
+        return self._change("manual", signal, entry, entry.value)
+
+    def _diagnosis(self) -> Diagnosis:
+        scenario, plant, timing = self.scenario, self.plant, self.timing
+        delay = timing.periods(self._setting("diagnosis_delay"))
+        ideal, detectors = [], []
+        for number, entry in enumerate(scenario.diagnosers, start=1):
+            with at_place(f"diagnosers #{number}"):
+                if entry.kind == "ideal":
+                    ideal.append(prepare_ideal(entry, number, plant, timing, delay))
+                else:
+                    detectors.append(
+                        prepare_detector(entry, number, plant, self.mode, timing.period, noise=scenario.noise)
+                    )
+        return Diagnosis(delay, ideal, detectors)
+
+    def _layout(
+        self, changes: list[PreparedChange], parameters: Mapping[str, float], diagnosis: Diagnosis
+    ) -> Layout:
+        lost = diagnosis.may_lose(self.faults)
+        manual = {change.signal for change in changes if change.kind == "manual"}
+        configurations = [switch.configuration for switch in self.switches]
+        pausable = frozenset().union(*(each.idle(lost, manual) for each in configurations))
+        leaves_out = any(each.loss(lost).left_out for each in configurations if lost)
+        moved = {change.signal for change in changes if change.kind == "disturbance"}
+        return Layout(
+            plant=self.plant,
+            period=self.timing.period,
+            integrator=self.scenario.integrator,
+            structures=frozenset(each.shape for each in configurations),
+            switches=len(configurations) > 1 or bool(pausable) or leaves_out,
+            pausable=pausable,
+            faults=frozenset((fault.kind, fault.target) for fault in self.faults),
+            varied=frozenset(moved.union(parameters, self._moved_by_mode())),
+            noise=self.scenario.noise,
+            detectors=frozenset(prepared.detector for prepared in diagnosis.detectors),
+        )
+
+    def _moved_by_mode(self) -> set[str]:
+        base, outside = self.plant.operating_point(), (*self.plant.disturbances, *self.plant.parameters)
+        return {part.tag for part in outside if self.point[part.tag] != base[part.tag]}

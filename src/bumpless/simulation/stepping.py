@@ -1,0 +1,166 @@
+"""Lets any Python object control a scenario, one interval at a time."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bumpless.engine.limits import sides
+from bumpless.model.errors import InputError, SimulationError
+from bumpless.model.plant import Plant, fold_name
+from bumpless.model.signals import Output
+from bumpless.model.units import parse_time, whole_periods
+from bumpless.results.run import Run
+from bumpless.scenarios.changes import Manual, SetPoint
+from bumpless.scenarios.scenario import Scenario
+from bumpless.simulation.lockstep import Handle, Lockstep, handle
+from bumpless.simulation.preparation import prepare
+from bumpless.simulation.simulate import as_run, as_scenario, layout_for_run
+
+
+class Readings(Mapping[str, float]):
+    """What the sensors read at one instant, faults included, by any spelling of an output's name."""
+
+    def __init__(self, plant: Plant, time: float, values: list[float]) -> None:
+        self.time = time
+        self._plant = plant
+        self._values = dict(zip((output.tag for output in plant.outputs), values, strict=True))
+
+    def __getitem__(self, name: str) -> float:
+        return self._values[self._plant.find(name, Output).tag]
+
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, str) and self._plant.spellings.get(fold_name(name)) in self._values
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return super().get(name, default) if name in self else default
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Snapshot:
+    """A stepper's whole state, for `Stepper.restore`."""
+
+    _owner: object
+    _memory: NDArray[np.float64]
+    _state: tuple[Any, ...]
+
+
+class Stepper:
+    """A scenario that waits for Python at every `interval` (by default, every control period).
+
+    Its own loops, faults and disturbances go on in between, and the numbers are exactly those of
+    `simulate`. A move takes effect at the instant whose readings it answers.
+    """
+
+    def __init__(
+        self, scenario: Scenario | Mapping[str, Any], *, interval: float | str | None = None
+    ) -> None:
+        self._prepared = prepare(as_scenario(scenario))
+        timing = self._prepared.timing
+        self._periods = (
+            1 if interval is None else whole_periods(parse_time(interval, timing.unit), timing.period)
+        )
+        self._lockstep = Lockstep(layout_for_run(self._prepared), lanes=1)
+        self._places = self._lockstep.places([output.tag for output in self._prepared.plant.outputs])
+        self._handles: dict[str, Handle] = {}
+        self.reset()
+
+    def reset(self, *, seed: int | None = None) -> Readings:
+        """Go back to t = 0, with another seed if given."""
+        if seed is not None:
+            self._prepared = replace(self._prepared, scenario=self._prepared.scenario.replace(seed=seed))
+        self._lockstep.start(0, self._prepared)
+        self._moves: list[tuple[float, Handle, float]] = []
+        return self._look()
+
+    @property
+    def done(self) -> bool:
+        """Whether the run has reached its end, or tripped."""
+        return bool(self._lockstep.finished)
+
+    def step(self, moves: Mapping[str, float] | None = None) -> Readings:
+        """Make the moves, advance one interval, and return the new `readings`.
+
+        `moves` holds valves that have no loop (`"xmv5"`) and set points (`"xmeas7.sp"`). Each stays
+        where it is put; a valve is kept within its limits.
+        """
+        if self.done:
+            raise InputError("the run is over; call result() for its record, or reset() to start again")
+        for name in (moves or {}).keys() - self._handles.keys():
+            self._handles[name] = handle(self._prepared, name)
+        # All are checked first, so that a refused step has moved nothing.
+        checked = [(self._handles[name], self._handles[name].limited(x)) for name, x in (moves or {}).items()]
+        for moved, value in checked:
+            moved.move(self._lockstep.running[0], value)
+            self._moves.append((self.readings.time, moved, value))
+        self._lockstep.advance(self._periods)
+        return self._look()
+
+    def snapshot(self) -> Snapshot:
+        """The present state: plant, controllers, pending events and records."""
+        lockstep = self._lockstep
+        state = (lockstep.running, lockstep.finished, lockstep.machine.tick, self._prepared)
+        return Snapshot(self, lockstep.machine.memory.copy(), (self._copied(state), self._moves.copy()))
+
+    def restore(self, snapshot: Snapshot) -> Readings:
+        """Return to a snapshot of this stepper, as often as wanted."""
+        if snapshot._owner is not self:
+            raise InputError("this snapshot is another stepper's; restore it there")
+        lockstep, (state, moves) = self._lockstep, snapshot._state
+        self._prepared = state[-1]
+        lockstep.running, lockstep.finished, lockstep.machine.tick, _ = self._copied(state)
+        lockstep.machine.memory[:], self._moves = snapshot._memory, moves.copy()
+        return self._look()
+
+    def result(self) -> Run:
+        """Run to the end with no further moves. The record's scenario holds the moves, and so repeats it."""
+        self._lockstep.advance(self._prepared.timing.last_sample + 1)
+        self._look()
+        scenario = self._prepared.scenario
+        setpoints = [SetPoint(signal=h.signal, at=t, value=x) for t, h, x in self._moves if h.is_setpoint]
+        manual = [Manual(loop=h.signal, at=t, value=x) for t, h, x in self._moves if not h.is_setpoint]
+        scenario = scenario.replace(
+            setpoints=[*scenario.setpoints, *setpoints], manual=[*scenario.manual, *manual]
+        )
+        return as_run(
+            replace(self._lockstep.finished[0], prepared=replace(self._prepared, scenario=scenario))
+        )
+
+    def _look(self) -> Readings:
+        row, lockstep = self._lockstep.look()[0], self._lockstep
+        if self.done and lockstep.finished[0].failure:
+            raise SimulationError(lockstep.finished[0].failure)
+        time = (
+            lockstep.finished[0].end_time
+            if self.done
+            else self._prepared.timing.time(lockstep.running[0].agenda.now)
+        )
+        self.readings = Readings(self._prepared.plant, time, row[self._places].tolist())
+        """The sensors' readings at the instant where the run waits; `readings.time` is its time."""
+        return self.readings
+
+    def _copied(self, state: tuple[Any, ...]) -> tuple[Any, ...]:
+        """A deep copy that shares all that never changes, and the machine."""
+        prepared, loop, machine = self._prepared, self._lockstep.loop, self._lockstep.machine
+        shared: list[object] = [prepared, *vars(prepared).values(), *prepared.faults, *prepared.changes]
+        shared += [
+            loop,
+            *vars(loop).values(),
+            machine,
+            *machine.lanes,
+            *sides(prepared.plant),
+            *prepared.switches,
+        ]
+        shared += [switch.configuration for switch in prepared.switches]
+        return copy.deepcopy(state, {id(each): each for each in shared})

@@ -1,0 +1,180 @@
+"""Turns a case and a run's quantiles, one number from 0 to 1 for each draw, into a scenario.
+
+A draw is known by its place, so that cases which draw at the same place get the same quantile.
+"""
+
+from __future__ import annotations
+
+import bisect
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bumpless.model.errors import InputError, at_place
+from bumpless.model.plant import Plant
+from bumpless.model.spec import as_number
+from bumpless.scenarios.scenario import Scenario
+from bumpless.studies import variations
+from bumpless.studies.results.records import Case, Column
+from bumpless.studies.variations import CHOICE, Place, children, dotted, variation, written_as
+
+_ALWAYS_CHECKED = 16  # runs of each case, for slips that only some combinations of draws reveal
+
+
+@dataclass(frozen=True)
+class _Number:
+    dimension: int
+    column: str
+    distribution: variations.Distribution
+
+
+@dataclass(frozen=True)
+class _Choice:
+    dimension: int
+    column: str
+    edges: list[float]
+    """The quantiles at which the next option starts."""
+    entries: Sequence[float]
+    """What the column holds for each option."""
+    options: list[Any]
+
+
+@dataclass(frozen=True)
+class _Container:
+    """A table or list with a draw somewhere inside."""
+
+    written: dict[str, Any] | list[Any]
+    drawn: dict[Any, Any]
+
+
+_Drawn = _Number | _Choice | _Container
+
+
+class Draws:
+    """The draws of all the cases of a study."""
+
+    def __init__(self, cases: Sequence[Case], plant: str | Plant, time_unit: str) -> None:
+        self.dimensions: list[str] = []
+        """The name of each quantile."""
+        self.columns: dict[str, Column] = {}
+        self.unbounded = False
+        """Whether any draw is a normal one that nothing truncates."""
+        self._plant, self._time_unit = plant, time_unit
+        self._column_names: dict[tuple[str, str], str] = {}
+        self._taken = {path for case in cases for path in case.values}
+        self._trees = [self._parse(dict(case.scenario), (), 0) for case in cases]
+        self._fixed: dict[int, dict[str, Any]] = {}
+
+    def scenario(self, case: int, run: int, quantiles: Sequence[float], drawn: dict[str, float]) -> Scenario:
+        """One run's scenario. What was drawn goes into `drawn`, by column, even if it is then refused."""
+        tree = self._trees[case]
+        values = _fill(tree, quantiles, drawn)
+        own = {"plant": self._plant, "run": values["run"] + run}
+        scenario = Scenario(**values | self._fixed.get(case, {}) | own)
+        if case not in self._fixed:  # values that have been checked once are not checked again
+            varied = tree.drawn if isinstance(tree, _Container) else {}
+            self._fixed[case] = {key: getattr(scenario, key) for key in values if key not in varied}
+        return scenario
+
+    def telling_runs(self, case: int, quantiles: NDArray[np.float64], most_combinations: int) -> list[int]:
+        """The runs that reveal what a case needs and what is wrong with it.
+
+        They have each number at its lowest and highest, each option, and each combination of options.
+        """
+        runs = set(range(min(len(quantiles), _ALWAYS_CHECKED)))
+        combination = np.zeros(len(quantiles), np.int64)
+        for draw, among in _reached(self._trees[case], quantiles, np.arange(len(quantiles))):
+            drawn = quantiles[among, draw.dimension]
+            if isinstance(draw, _Number):
+                runs.update(among[[drawn.argmin(), drawn.argmax()]].tolist())
+            else:
+                picked = np.searchsorted(draw.edges, drawn, side="right")
+                runs.update(among[np.unique(picked, return_index=True)[1]].tolist())
+                combination *= len(draw.options) + 1
+                combination[among] += picked + 1
+                combination = np.unique(combination, return_inverse=True)[1]
+        firsts = np.sort(np.unique(combination, return_index=True)[1])
+        return sorted(runs.union(firsts[:most_combinations].tolist()))
+
+    def _parse(self, node: Any, place: Place, choices_here: int) -> Any:
+        found = variation(node, place)
+        if found is None:
+            inside = {key: self._parse(value, inner, 0) for key, value, inner in children(node, place)}
+            drawn = {key: value for key, value in inside.items() if isinstance(value, _Drawn)}
+            return _Container(node, drawn) if drawn else node
+        (kind, keys), path = found, dotted(place)
+        name = path + "'" * choices_here  # an option that is itself a draw needs a quantile of its own
+        if name not in self.dimensions:
+            self.dimensions.append(name)
+        dimension = self.dimensions.index(name)
+        with at_place(path):
+            if kind != CHOICE:
+                distribution = variations.distribution(kind, keys, self._time_unit)
+                self.unbounded |= math.isinf(distribution.high)
+                return _Number(dimension, self._column(path, distribution.unit), distribution)
+            offered = variations.options(keys[CHOICE], CHOICE, self._time_unit)
+            edges = _edges(keys.get("weights", [1] * len(offered.values)), len(offered.values))
+        column = self._column(path, offered.unit, None if offered.numbers else offered.labels)
+        entries = offered.numbers or [self.columns[column].labels.index(label) for label in offered.labels]
+        parsed = [self._parse(value, place, choices_here + 1) for value in offered.values]
+        return _Choice(dimension, column, edges, entries, parsed)
+
+    def _column(self, path: str, unit: str, labels: Sequence[str] | None = None) -> str:
+        """The column for a draw. Different sorts of value at one place get one each."""
+        sort = CHOICE if labels else "%" if unit == "%" else "number"
+        name = self._column_names.setdefault(
+            (path, sort), f"{path} ({sort})" if path in self._taken else path
+        )
+        self._taken.add(path)
+        column = self.columns.get(name, Column("draw"))
+        known = tuple(dict.fromkeys((*column.labels, *(labels or ()))))
+        self.columns[name] = replace(column, unit=column.unit or unit, labels=known)
+        return name
+
+
+def _edges(weights: object, count: int) -> list[float]:
+    if not isinstance(weights, list) or len(weights) != count:
+        raise InputError(f"weights needs a list of {count} numbers, one for each value of the choice")
+    numbers = [as_number(weight) for weight in weights]
+    if min(numbers) < 0 or not any(numbers):
+        raise InputError("weights cannot be negative, and at least one must be above zero")
+    *partial, total = itertools.accumulate(numbers)
+    return [weight / total for weight in partial]
+
+
+def _fill(node: Any, quantiles: Sequence[float], drawn: dict[str, float]) -> Any:
+    if isinstance(node, _Number):
+        drawn[node.column] = node.distribution.at(quantiles[node.dimension])
+        return written_as(drawn[node.column], node.distribution.unit)
+    if isinstance(node, _Choice):
+        index = bisect.bisect_right(node.edges, quantiles[node.dimension])
+        drawn[node.column] = node.entries[index]
+        return _fill(node.options[index], quantiles, drawn)
+    if isinstance(node, _Container):
+        filled = node.written.copy()
+        for key, inner in node.drawn.items():
+            filled[key] = _fill(inner, quantiles, drawn)
+        return filled
+    return node
+
+
+def _reached(
+    node: Any, quantiles: NDArray[np.float64], among: NDArray[np.int64]
+) -> Iterator[tuple[_Number | _Choice, NDArray[np.int64]]]:
+    """Each draw that some of the runs `among` come to, and those runs."""
+    if not among.size:
+        return
+    if isinstance(node, _Number | _Choice):
+        yield node, among
+    if isinstance(node, _Choice):
+        picked = np.searchsorted(node.edges, quantiles[among, node.dimension], side="right")
+        for index, option in enumerate(node.options):
+            yield from _reached(option, quantiles, among[picked == index])
+    if isinstance(node, _Container):
+        for inner in node.drawn.values():
+            yield from _reached(inner, quantiles, among)

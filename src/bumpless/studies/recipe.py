@@ -1,0 +1,283 @@
+"""A study checked against its plant: how to make, run and summarise each of its rows."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import replace
+from functools import cached_property, reduce
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bumpless.engine.limits import sides
+from bumpless.model import signals
+from bumpless.model.errors import InputError, at_place, choose
+from bumpless.model.plant import Plant
+from bumpless.results.run_data import column_of
+from bumpless.results.storage import MAX_ARRAY_BYTES
+from bumpless.scenarios.catalogue import load_plant
+from bumpless.simulation.batch import ONE_AT_A_TIME
+from bumpless.simulation.execution import Finished
+from bumpless.simulation.layout import Layout
+from bumpless.simulation.parallel import run_in_threads
+from bumpless.simulation.preparation import PreparedRun, prepare
+from bumpless.simulation.simulate import signal_infos
+from bumpless.studies.definition import Study
+from bumpless.studies.draws import Draws
+from bumpless.studies.fingerprint import Reference, model_print, references
+from bumpless.studies.results.records import (
+    END_TIME,
+    OUTCOME,
+    OUTCOMES,
+    TRIP,
+    Case,
+    Column,
+    Header,
+    Limit,
+    Row,
+)
+from bumpless.studies.results.result import StudyResult
+from bumpless.studies.sampling import sample
+
+MAX_KERNELS = 12
+_COMBINATIONS_CHECKED = 2000  # in all cases together
+Job = tuple[int, Sequence[float]]
+"""A row's number and its run's quantiles."""
+
+
+class Recipe:
+    """Makes rows. It is built from plain data, so that it is the same on any machine."""
+
+    def __init__(self, header: Header, plant: str | Plant, witnesses: Sequence[Job]) -> None:
+        self.header, self.plant = header, plant
+        self.witnesses = witnesses
+        """Rows whose layouts and references add up to those of the whole study."""
+        self._draws = Draws(header.cases, plant, header.time_unit)
+
+    def prepare(self, job: Job, drawn: dict[str, float]) -> PreparedRun:
+        return prepare(self._draws.scenario(*divmod(job[0], self.header.runs), job[1], drawn))
+
+    @cached_property
+    def layout(self) -> Layout:
+        """One for all rows, so that one kernel runs them all."""
+        union = reduce(Layout.__or__, (self.prepare(job, {}).layout for job in self.witnesses))
+        kept = self.header.recorded
+        return replace(
+            union, recorded=None if kept is None else frozenset(kept), scored=frozenset(self.header.scored)
+        )
+
+    def model_here(self) -> str:
+        """What `header.model` would be if the study had been prepared in this process."""
+        return model_print(load_plant(self.plant), [self.prepare(job, {}) for job in self.witnesses])
+
+    def rows(self, jobs: Iterable[Job], threads: int) -> Generator[Row]:
+        """The rows of these jobs, as they end. Closing the generator stops the work."""
+        with ONE_AT_A_TIME:
+            layout = self.layout
+        refused: deque[Row] = deque()
+
+        def fitting(
+            jobs: Iterable[Job], layout: Layout
+        ) -> Iterator[tuple[tuple[int, dict[str, float]], PreparedRun]]:
+            for job in jobs:
+                drawn: dict[str, float] = {}
+                try:
+                    prepared = self.prepare(job, drawn)
+                except InputError as error:
+                    values = drawn | {OUTCOME: OUTCOMES.index("failed")}
+                    refused.append(Row(job[0], values, f"its draws do not fit together: {error}", {}))
+                    continue
+                if prepared.layout.basis == layout.basis and layout | prepared.layout == layout:
+                    yield (job[0], drawn), prepared
+                else:
+                    later.append(job)
+                    needed.add(prepared.layout)
+
+        while True:  # another round for each further period or integrator, and for what no witness showed
+            later: list[Job] = []
+            needed: set[Layout] = set()
+            with closing(run_in_threads(fitting(jobs, layout), layout, threads)) as results:
+                for (number, drawn), finished in results:
+                    yield self._row(number, drawn, finished)
+            while refused:
+                yield refused.popleft()
+            if not later:
+                return
+            with ONE_AT_A_TIME:
+                jobs, first = later, self.prepare(later[0], {}).layout
+            layout = replace(
+                reduce(Layout.__or__, needed, layout), period=first.period, integrator=first.integrator
+            )
+
+    def _row(self, number: int, drawn: dict[str, float], finished: Finished) -> Row:
+        values = drawn | {OUTCOME: OUTCOMES.index(finished.outcome), END_TIME: finished.end_time}
+        if finished.failure:
+            return Row(number, values, finished.failure, {})
+        trip = finished.trip
+        for index, (limit, bound) in enumerate(zip(self.header.limits, finished.bounds, strict=True)):
+            values[limit.column] = bound.nearest
+            if trip and limit.trips and (trip.signal, trip.side, trip.limit) == limit.identity:
+                values[TRIP] = index
+        kept = trip is not None or self.header.trajectories == "all"
+        return Row(number, values | finished.scores, None, finished.columns if kept else {})
+
+
+class PreparedStudy(NamedTuple):
+    """A study that is ready to run."""
+
+    recipe: Recipe
+    empty: StudyResult
+    row_bytes: int
+    """About the most that one row's trajectories take."""
+
+
+class Survey(NamedTuple):
+    """What the runs at a study's extremes and options show."""
+
+    witnesses: list[tuple[Job, PreparedRun]]
+    bases: set[object]
+    """One for each kernel."""
+    records: int
+    """The most in any run."""
+    warnings: tuple[str, ...]
+
+
+def survey(cases: Sequence[Case], draws: Draws, quantiles: NDArray[np.float64]) -> Survey:
+    """Prepares those runs, and raises InputError if one could not be run."""
+    witnesses: list[tuple[Job, PreparedRun]] = []
+    bases: set[object] = set()
+    union, records = None, 0
+    named: set[Reference] = set()
+    warned: dict[str, dict[str, None]] = {}
+    for index, case in enumerate(cases):
+        for run in draws.telling_runs(index, quantiles, _COMBINATIONS_CHECKED // len(cases)):
+            job = (index * len(quantiles) + run, quantiles[run].tolist())
+            try:
+                prepared = prepare(draws.scenario(index, run, job[1], {}))
+            except InputError as error:
+                raise _explained(error, cases, draws, index, run) from None
+            bases.add(prepared.layout.basis)
+            records = max(records, prepared.timing.last_sample // prepared.record_periods + 2)
+            for text in prepared.switches[0].configuration.warnings.values():
+                warned.setdefault(text, {})[case.label] = None
+            if (
+                union is None
+                or union | prepared.layout != union
+                or not named.issuperset(references(prepared))
+            ):
+                named.update(references(prepared))
+                union = prepared.layout if union is None else union | prepared.layout
+                witnesses.append((job, prepared))
+    warnings = tuple(_in_cases(list(labels), len(cases)) + text for text, labels in warned.items())
+    return Survey(witnesses, bases, records, warnings)
+
+
+def _in_cases(labels: Sequence[str], cases: int) -> str:
+    others = f" and {len(labels) - 1} more" if len(labels) > 1 else ""
+    return f'in case "{labels[0]}"{others}, ' if len(labels) < cases else ""
+
+
+def prepare_study(study: Study) -> PreparedStudy:
+    """Raises InputError if any of the runs that show a study's extremes and options could not be run."""
+    settings, plant = study.settings, load_plant(study.settings.plant)
+    draws = Draws(study.cases, settings.plant, plant.time_unit)
+    quantiles = sample(settings.sampling, settings.runs, draws.dimensions, settings.seed)
+    witnesses, bases, records, warnings = survey(study.cases, draws, quantiles)
+    if len(bases) > MAX_KERNELS:
+        raise InputError(
+            f"each period and integrator needs a kernel of its own, and the limit is {MAX_KERNELS}; "
+            "give period a few values, with choice or each"
+        )
+    header = _header(study, draws, [prepared for _, prepared in witnesses])
+    signals_kept = len(header.signals) if header.recorded is None else len(header.recorded)
+    row_bytes = 8 * records * (2 * signals_kept + 1) if signals_kept else 0  # most have a second aspect
+    table = 8 * settings.runs * len(study.cases) * (len(header.columns) + 2 * len(header.scored))
+    if table > MAX_ARRAY_BYTES:
+        raise InputError(
+            f"its rows would take {table / 2**30:.1f} GiB, and the limit is {MAX_ARRAY_BYTES // 2**30}; "
+            'name the signals that you need in metrics = ["…"], or ask for fewer runs'
+        )
+    recipe = Recipe(header, settings.plant, [job for job, _ in witnesses])
+    empty = StudyResult(header, quantiles, settings.plant)
+    empty.warnings = warnings
+    return PreparedStudy(recipe, empty, row_bytes)
+
+
+def _explained(error: InputError, cases: Sequence[Case], draws: Draws, case: int, run: int) -> InputError:
+    """The error with its case; and with its run, if an earlier run or the middle of every draw is fine."""
+    if run or _is_fine_in_the_middle(draws, case):
+        remedy = " (a normal draw can take within = [low, high])" if draws.unbounded else ""
+        error = InputError(f"with the draws of run {run}: {error}{remedy}")
+    return InputError(f'case "{cases[case].label}": {error}') if cases[case].values else error
+
+
+def _is_fine_in_the_middle(draws: Draws, case: int) -> bool:
+    try:
+        prepare(draws.scenario(case, 0, [0.5] * len(draws.dimensions), {}))
+    except InputError:
+        return False
+    return True
+
+
+def _header(study: Study, draws: Draws, prepared_runs: Sequence[PreparedRun]) -> Header:
+    settings, plant = study.settings, prepared_runs[0].plant
+    infos = {
+        tag: info for prepared in reversed(prepared_runs) for tag, info in signal_infos(prepared).items()
+    }
+    internal = [tag for tag, info in infos.items() if info.kind == "internal"]
+
+    def recordable(name: str) -> str:
+        if any(name.casefold() == tag.casefold() for tag in internal):
+            return choose("signal", name, internal)
+        signal, dot, aspect = name.partition(".")
+        tag = plant.find(signal, signals.Output, signals.Input, signals.Disturbance).tag
+        if dot:
+            column_of(tag, infos[tag].kind, aspect)
+        return tag
+
+    trajectories = settings.trajectories or ("none" if settings.signals is None else "all")
+    with at_place("signals"):
+        recorded = None if settings.signals is None else tuple(map(recordable, settings.signals))
+    with at_place("metrics"):
+        every = [part.tag for part in (*plant.outputs, *plant.inputs)]
+        named = every if settings.metrics is None else settings.metrics
+        scored = tuple(plant.find(name, signals.Output, signals.Input).tag for name in named)
+    limits = _limits(plant)
+    columns = draws.columns | {
+        OUTCOME: Column("outcome", labels=OUTCOMES),
+        END_TIME: Column("outcome", plant.time_unit),
+        TRIP: Column("outcome", labels=tuple(f"{limit.signal} {limit.side}" for limit in limits)),
+    }
+    columns |= {limit.column: Column("limit", infos[limit.signal].unit) for limit in limits}
+    return Header(
+        name=settings.name,
+        description=settings.description,
+        plant=plant.name if isinstance(settings.plant, Plant) else settings.plant.strip().casefold(),
+        model=model_print(plant, prepared_runs),
+        runs=settings.runs,
+        sampling=settings.sampling,
+        cases=study.cases,
+        trajectories=trajectories,
+        recorded=() if trajectories == "none" else recorded,
+        scored=scored,
+        time_unit=plant.time_unit,
+        columns=columns,
+        limits=limits,
+        signals=infos,
+        aliases=dict(plant.aliases),
+        key_signals=plant.key_signals or tuple(output.tag for output in plant.outputs[:4]),
+        totals={total.name: total.unit for total in plant.totals},
+    )
+
+
+def _limits(plant: Plant) -> tuple[Limit, ...]:
+    limits: dict[str, Limit] = {}
+    for side in sides(plant):
+        signal, trips = side.limit.signal, side.limit.trips
+        column = f"{'highest' if side.side == 'high' else 'lowest'}_{signal}" + ("" if trips else "_alarm")
+        column += f"_{len(limits)}" if column in limits else ""
+        limits[column] = Limit(column, signal, side.side, side.bound, trips, side.limit.description)
+    return tuple(limits.values())

@@ -1,0 +1,213 @@
+"""What is worth saying about a study, as tables for people and as plain data for programs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from bumpless.model.errors import InputError
+from bumpless.results.summary import Table
+from bumpless.results.wording import number, quantity, shown_unit
+from bumpless.studies.results import statistics
+from bumpless.studies.results.records import COMPLETED, END_TIME, FAILED, OUTCOME, TRIP, TRIPPED
+from bumpless.studies.results.rows import StudyRows
+from bumpless.studies.results.statistics import comparisons, paired_outcomes, percent
+
+SIGNIFICANT = 0.01
+_SIGNALS_SHOWN, _MOST_DRIVERS, _MOST_FAILURES = 3, 3, 3
+
+
+def headline(result: StudyRows) -> str:
+    header, cases = result.header, len(result.cases)
+    size = (
+        f"{cases} cases of {header.runs:,} runs"
+        if cases > 1
+        else f"{header.runs:,} run{'s' * (header.runs > 1)}"
+    )
+    done = result.finished_runs
+    state = (
+        f"; unfinished, with {done:,} of {result.planned_runs:,} done" if done < result.planned_runs else ""
+    )
+    return f"{header.name or 'Study'}: {size} on {header.plant}{state}"
+
+
+def shown_signals(result: StudyRows, asked: str | Sequence[str] | None = None) -> list[str]:
+    """Those asked for; or else the first of those that the study names, or of the plant's key signals."""
+    header = result.header
+    if asked:
+        tags = [result.tag(name).partition(".")[0] for name in ([asked] if isinstance(asked, str) else asked)]
+        for tag in tags:
+            if tag not in header.scored and header.recorded is not None and tag not in header.recorded:
+                raise InputError(f"the study keeps nothing of {tag}; add it to metrics or signals")
+        return tags
+    named = [*(header.recorded or ()), *(tag for tag in header.key_signals if tag in header.scored)]
+    outputs = [tag for tag in header.scored if header.signals[tag].kind == "output"]
+    return list(dict.fromkeys(named + outputs))[:_SIGNALS_SHOWN]
+
+
+def shown_metrics(result: StudyRows, signals: Sequence[str]) -> list[str]:
+    """The signals' IAE or Eu, and every metric that belongs to no signal, such as cost."""
+    own = [name for tag in signals for name in (f"iae_{tag}", f"eu_{tag}") if name in result.stored]
+    metrics = [name for name in result.stored if result.column(name).role == "metric"]
+    return own + [name for name in metrics if name.partition("_")[0] not in ("iae", "emax", "eu")]
+
+
+def tables(result: StudyRows, asked: Sequence[str] | None = None) -> list[Table]:
+    signals = shown_signals(result, asked)
+    scored = [tag for tag in signals if f"iae_{tag}" in result.stored]
+    metrics = shown_metrics(result, signals)
+    failures = [[row, text] for row, text in sorted(result.failures.items())[:_MOST_FAILURES]]
+    return [
+        Table(
+            "Trips",
+            ["case", "runs", "tripped", *["failed"] * bool(failures), "probability", "95 % interval"],
+            [_trip_cells(result, case) for case in range(len(result.cases))],
+        ),
+        Table(
+            "Limits that tripped",
+            ["case", "limit", "trips", "median time", "earliest"],
+            [*_limit_rows(result)],
+        ),
+        Table(
+            "Run by run against a base: trips saved and caused, and EIP in % where both complete",
+            ["case", "base", "saved", "caused", "pairs", *scored],
+            [_pair_cells(result, scored, *pair) for pair in comparisons(result)],
+        ),
+        Table(
+            "Completed runs: median (5 to 95 %)",
+            ["case", *(labelled(result, name) for name in metrics)],
+            [*_metric_rows(result, metrics)],
+        ),
+        Table(
+            "Draws that drive the trips",
+            ["case", "draw", "variance explained", "worst at", "trips there"],
+            [*_driver_rows(result)],
+        ),
+        Table(f"Failed runs: {len(result.failures):,}", ["row", "cause"], failures),
+        Table("Warnings", [""], [[text] for text in result.warnings]),
+    ]
+
+
+def labelled(result: StudyRows, name: str) -> str:
+    unit = shown_unit(result.column(name).unit)
+    return f"{name} [{unit}]" if unit else name
+
+
+def _trip_cells(result: StudyRows, case: int) -> list[object]:
+    trips = statistics.trips(result, case)
+    counts = [trips.runs, trips.tripped, *[trips.failed] * bool(result.failures)]
+    return [
+        result.cases[case],
+        *counts,
+        percent(trips.probability),
+        " to ".join(map(percent, trips.interval)),
+    ]
+
+
+def _limit_rows(result: StudyRows) -> Iterator[list[object]]:
+    unit = result.header.time_unit
+    for case, label in enumerate(result.cases):
+        ends, limits = result.numbers(END_TIME, case), result.numbers(TRIP, case)
+        for index in dict.fromkeys(np.sort(limits[~np.isnan(limits)]).astype(int).tolist()):
+            runs, limit = np.flatnonzero(limits == index), result.header.limits[index]
+            first = runs[ends[runs].argmin()]
+            yield [
+                label,
+                f"{limit.signal} {limit.side}: {limit.description}",
+                len(runs),
+                quantity(float(np.median(ends[runs])), unit),
+                f"{quantity(ends[first], unit)}, row {case * result.header.runs + first}",
+            ]
+
+
+def _with_range(value: float, low: float, high: float, digits: int) -> str | None:
+    if math.isnan(value):
+        return None
+    spread = "" if math.isnan(low) else f" ({number(low, digits)} to {number(high, digits)})"
+    return number(value, digits) + spread
+
+
+def _pair_cells(result: StudyRows, signals: Sequence[str], case: int, base: int) -> list[object]:
+    both, saved, lost = paired_outcomes(result, case, base)
+    eips = [statistics.improvement(result, f"iae_{tag}", case, base) for tag in signals]
+    cells = [_with_range(eip.percent, *eip.interval, digits=3) for eip in eips]
+    return [result.cases[case], result.cases[base], saved, lost, int(both.sum()), *cells]
+
+
+def _metric_rows(result: StudyRows, metrics: Sequence[str]) -> Iterator[list[object]]:
+    for case, label in enumerate(result.cases):
+        if metrics and (result.numbers(OUTCOME, case) == COMPLETED).any():
+            levels = [statistics.percentiles(result, name, case) for name in metrics]
+            yield [label, *(_with_range(median, low, high, 4) for low, median, high in levels)]
+
+
+def _driver_rows(result: StudyRows) -> Iterator[list[object]]:
+    for case, label in enumerate(result.cases):
+        for driver in [each for each in statistics.drivers(result, case) if each.p_value < SIGNIFICANT][
+            :_MOST_DRIVERS
+        ]:
+            yield [label, driver.name, percent(driver.share), driver.worst, percent(driver.worst_probability)]
+
+
+def as_data(result: StudyRows, asked: Sequence[str] | None = None) -> dict[str, Any]:
+    """The answers as plain data. `runs` counts the runs of all cases."""
+    signals, outcomes = shown_signals(result, asked), result.numbers(OUTCOME)
+    metrics, cases = shown_metrics(result, signals), []
+    for index, case in enumerate(result.header.cases):
+        trips = statistics.trips(result, index)
+        cases.append(
+            {
+                "case": case.label,
+                "values": case.values,
+                "runs": trips.runs,
+                "tripped": trips.tripped,
+                "failed": trips.failed,
+                "failure": trips.cause or None,
+                "trip_probability": trips.probability,
+                "interval": trips.interval,
+                "limits": trips.limits,
+                "percentiles": {
+                    name: dict(
+                        zip(("5", "50", "95"), statistics.percentiles(result, name, index), strict=True)
+                    )
+                    for name in metrics
+                },
+                "drivers": [asdict(driver) for driver in statistics.drivers(result, index)],
+            }
+        )
+    pairs = []
+    for index, base in comparisons(result):
+        both, saved, lost = paired_outcomes(result, index, base)
+        eips = {
+            tag: statistics.improvement(result, f"iae_{tag}", index, base)
+            for tag in signals
+            if f"iae_{tag}" in result.stored
+        }
+        pairs.append(
+            {
+                "case": result.cases[index],
+                "base": result.cases[base],
+                "saved": saved,
+                "lost": lost,
+                "pairs": int(both.sum()),
+                "eip": {tag: {"percent": eip.percent, "interval": eip.interval} for tag, eip in eips.items()},
+            }
+        )
+    return {
+        "name": result.header.name,
+        "plant": result.header.plant,
+        "runs": result.finished_runs,
+        "runs_per_case": result.header.runs,
+        "tripped": int((outcomes == TRIPPED).sum()),
+        "failed": int((outcomes == FAILED).sum()),
+        "complete": result.finished_runs == result.planned_runs,
+        "simulated_time": float(np.nansum(result.numbers(END_TIME))),
+        "time_unit": result.header.time_unit,
+        "cases": cases,
+        "comparisons": pairs,
+        "warnings": list(result.warnings),
+    }

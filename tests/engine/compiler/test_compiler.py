@@ -1,0 +1,146 @@
+"""The compiler against CasADi's own evaluation, NumPy, and a plain interpreter of programs."""
+
+import casadi as ca
+import numpy as np
+import pytest
+
+from bumpless import InputError
+from bumpless.engine.compiler.kernel import Kernel, Machine, Processor
+from bumpless.engine.compiler.program import Assign, Program
+
+BASELINE = Processor("generic", "", fused_multiply_add=False, lanes=2)
+
+
+def compiled(formula, *columns, lanes=4, target=None):
+    program = Program()
+    inputs = [program.variable(f"in{n}") for n in range(len(columns))]
+    program.let("out", formula(*inputs), keep=True)
+    machine = Machine(Kernel(program, lanes, target))
+    results = []
+    for start in range(0, len(columns[0]), lanes):
+        for n, column in enumerate(columns):
+            machine.memory[program.slots[f"in{n}"]] = np.resize(column[start : start + lanes], lanes)
+        machine.advance(1)
+        results += machine.memory[program.slots["out"]].tolist()
+    return np.array(results[: len(columns[0])])
+
+
+@pytest.mark.parametrize("target", [None, BASELINE], ids=["host", "baseline"])
+def test_exp_and_log_are_right_to_a_few_last_places(target):
+    rng = np.random.default_rng(1)
+    x = np.concatenate([rng.uniform(-700, 700, 2000), rng.normal(size=2000)])
+    np.testing.assert_allclose(compiled(ca.exp, x, target=target), np.exp(x), rtol=5e-16)
+    np.testing.assert_allclose(compiled(ca.log, np.exp(x), target=target), np.log(np.exp(x)), rtol=1e-15)
+
+
+def test_exp_log_and_powers_at_the_ends_of_their_ranges():
+    inf, nan = np.inf, np.nan
+    np.testing.assert_equal(compiled(ca.exp, [0, -inf, -1e4, 1e4, inf, nan]), [1, 0, 0, inf, inf, nan])
+    np.testing.assert_equal(compiled(ca.log, [1, 0, -1, inf, nan]), [0, -inf, nan, inf, nan])
+    np.testing.assert_allclose(compiled(lambda x: x**1.5, [0, 4, -1]), [0, 8, nan], rtol=1e-15)
+    np.testing.assert_allclose(compiled(lambda x: x**-151, [-1.01]), [(-1.01) ** -151], rtol=1e-13)
+
+
+def test_clipping_does_not_hide_a_nan():
+    np.testing.assert_equal(compiled(lambda x: ca.fmin(1, ca.fmax(x, 0)), [np.nan, 2, -2]), [np.nan, 1, 0])
+
+
+UNARY = [ca.fabs, ca.sin, ca.tanh, ca.erf, ca.sign, lambda x: -x, lambda x: x * x, lambda x: 2 * x]
+UNARY += [lambda x: ca.sqrt(x * x + 1), lambda x: ca.exp(-x * x), lambda x: ca.log(1 + x * x)]
+UNARY += [lambda x: ca.floor(x + 0.123), lambda x: ca.ceil(x + 0.123), lambda x: (1 + x * x) ** 0.3]
+BINARY = [ca.plus, ca.minus, ca.times, ca.fmin, ca.fmax, ca.hypot, lambda x, y: x / (1 + y * y)]
+BINARY += [lambda x, y: ca.if_else(x < y + 0.1, x * y, x - y), lambda x, y: ca.copysign(x, y + 0.123)]
+BINARY += [lambda x, y: ca.logic_or(x > 0.2, y <= -0.2) + ca.logic_and(x != y, ca.logic_not(y > 0.2))]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_random_expressions_match_casadi_and_are_the_same_in_every_lane_count(seed):
+    def formula(*inputs):
+        rng, pool = np.random.default_rng(seed), list(inputs)
+        for _ in range(60):
+            a, b = (pool[i] for i in rng.integers(len(pool), size=2))
+            pool.append(rng.choice(UNARY)(a) if rng.random() < 0.4 else rng.choice(BINARY)(a, b))
+        return sum(pool)
+
+    columns = np.random.default_rng(seed).normal(size=(3, 16))
+    symbols = [ca.SX.sym(name) for name in "abc"]
+    expected = ca.Function("f", symbols, [formula(*symbols)])(*(column[None] for column in columns))
+    scalar = compiled(formula, *columns, lanes=1)
+    np.testing.assert_allclose(scalar, expected.full().ravel(), rtol=1e-11)
+    np.testing.assert_array_equal(compiled(formula, *columns, lanes=8), scalar)
+
+
+def test_an_operation_that_cannot_be_compiled_is_named():
+    with pytest.raises(InputError, match="ERFINV"):
+        compiled(ca.erfinv, [0.5])
+
+
+def random_program(rng):
+    program = Program()
+    variables = [program.variable(f"v{n}", keep=n < 3) for n in range(7)]
+
+    def pick():
+        return variables[rng.integers(len(variables))]
+
+    def block(depth):
+        for number in range(rng.integers(2, 6)):
+            choice = rng.random() if depth < 3 else 1
+            if choice < 0.3:
+                with program.when(pick() < pick()):
+                    block(depth + 1)
+            elif choice < 0.4:
+                left = program.let(f"rounds {depth} {number}", ca.floor(3 * ca.fabs(ca.sin(pick()))))
+                with program.repeat(while_=left > 0):
+                    block(depth + 1)
+                    program.assign(left, left - 1)
+            else:
+                targets = [variables[i] for i in rng.choice(len(variables), 2, replace=False)]
+                program.assign(targets, [ca.sin(pick() - pick() + rng.normal()), pick()])
+
+    block(0)
+    return program
+
+
+def interpret(program, statements, memory):
+    def value(expression):
+        used = ca.symvar(expression)
+        function = ca.Function("f", [ca.vertcat(ca.SX(0, 1), *used)], [expression])
+        return function([memory[program.slot_of(symbol)] for symbol in used]).full().ravel()
+
+    for statement in statements:
+        if isinstance(statement, Assign):
+            memory[[program.slot_of(x) for x in ca.vertsplit(statement.targets)]] = value(statement.values)
+            continue
+        while value(statement.condition)[0]:
+            interpret(program, statement.body, memory)
+            if not statement.repeats:
+                break
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_branches_and_loops_do_in_each_lane_what_an_interpreter_does(seed):
+    rng = np.random.default_rng(seed)
+    program = random_program(rng)
+    machine = Machine(Kernel(program, lanes=1 + 3 * (seed % 2)))
+    variables = [program.slots[f"v{n}"] for n in range(7)]
+    machine.memory[variables] = rng.normal(size=machine.memory[variables].shape)
+    expected = machine.memory.T.copy()
+    for memory in expected:
+        interpret(program, program.statements * 3, memory)
+    assert machine.advance(3) == 3
+    np.testing.assert_allclose(machine.memory[variables[:3]], expected.T[variables[:3]], atol=1e-12)
+
+
+def test_a_halt_in_one_lane_stops_the_kernel_and_records_are_per_lane():
+    program = Program()
+    count, every = program.variable("count"), program.variable("every")
+    program.assign(count, count + 1)
+    with program.when(ca.fmod(count, every) == 0):
+        program.record({"count": count, "before": program.variable("before")})
+    program.let("before", program.delayed("ring", count, 3))
+    program.assign(program.halt, count * every > 20)
+    machine = Machine(Kernel(program, lanes=2))
+    machine.lanes[0]["every"], machine.lanes[1]["every"] = 2, 3
+    assert machine.advance(100) == 7
+    assert machine.recorded(0).tolist() == [[2, 0], [4, 0], [6, 2]]
+    assert machine.recorded(1).tolist() == [[3, 0], [6, 2]]

@@ -1,0 +1,69 @@
+import dataclasses
+
+import pytest
+
+import bumpless as bl
+from bumpless.reports.exhibits import structure_parts, switch_parts
+from bumpless.reports.html.drawing import Drawing
+from bumpless.reports.html.flowsheet import flowsheet_of
+
+
+def links(drawing):
+    return {(line.link.sensor, line.link.target): line.link.role for line in drawing.lines}
+
+
+@pytest.mark.parametrize("name", ["te", "bps", "wood-berry", "chiang-luyben"])
+def test_a_built_in_flowsheet_places_every_valve_and_sensor(name):
+    plant = bl.load_plant(name)
+    tags = {part.tag for part in (*plant.inputs, *plant.outputs)}
+    sheet = flowsheet_of(plant, tags)
+    assert len(sheet.units) > 1  # not the block diagram
+    assert sheet.tags == tags
+
+
+def test_a_switch_marks_what_goes_comes_and_is_retuned():
+    before, after, table = switch_parts("te", {}, "NC5", "CS1", {"xmv3"})
+    assert links(before)["xmeas30", "xmv6"] == links(before)["xmeas17", "xmv4"] == "dropped"
+    assert {key: role for key, role in links(after).items() if role != "stabilising"} == {
+        ("gh_ratio", "xmv1"): "loop",
+        ("xmeas7", "xmv3"): "retuned",
+        ("xmeas9", "xmv4"): "new",
+        ("xmeas20", "xmeas21"): "new",
+    }
+    assert [line.link.target for line in after.lines if line.cascade] == ["xmeas21"]
+    assert [valve.tag for valve in after.valves if valve.failed] == ["xmv3"]
+    assert sorted(row[0].text for row in table.rows) == ["dropped", "dropped", "new", "new", "retuned"]
+    kept = [
+        [x.points for x in each.lines if x.link.role not in ("new", "dropped")] for each in (before, after)
+    ]
+    assert kept[0] == kept[1]
+
+
+def test_a_decoupler_is_traced_from_every_sensor_to_every_valve():
+    drawing, _ = structure_parts("wood-berry", {}, "output-decoupling")
+    assert set(links(drawing)) == {(x, m) for x in ("x1", "x2") for m in ("m1", "m2")}
+
+
+def test_a_plant_without_a_flowsheet_gets_a_block_diagram_of_the_parts_in_use(lags):
+    loops = [bl.Loop(cv="y2", mv="y1.sp", kc=1), bl.Loop(cv="y1", mv="u1", kc=1)]
+    drawing, _ = structure_parts(lags, {"main": bl.Structure(loops=loops)}, "main", {"u3"})
+    assert isinstance(drawing, Drawing)
+    assert drawing.sheet.tags == {"u1", "u3", "y1", "y2"}
+    assert links(drawing) == {("y2", "y1"): "loop", ("y1", "u1"): "loop"}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("size = [105, 100]", "multiple of 10"),
+        ("size = [100, 100000]", "from 0 to 3000"),
+        ('size = [100, 100]\nvalves = [{ tag = "u9", at = [10, 10] }]', "u9"),
+        ('size = [100, 100]\nvalves = [{ tag = "u1", at = [200, 10] }]', "outside the size"),
+        ("size = [100, 100]\nstreams = [{ points = [[0, 0], [50, 50]] }]", "add a corner"),
+        ("size = [100, 100]\nformat_version = 2", "format_version"),
+    ],
+)
+def test_a_bad_flowsheet_is_refused_with_its_place(lags, tmp_path, text, message):
+    (tmp_path / "flowsheet.toml").write_text(text)
+    with pytest.raises(bl.InputError, match=f"flowsheet.toml.*{message}"):
+        flowsheet_of(dataclasses.replace(lags, library=tmp_path), set())
