@@ -10,6 +10,7 @@ from typer import Argument, Option
 
 from bumpless.cli.options import split_names
 from bumpless.cli.printing import note
+from bumpless.model.aspects import SETPOINT
 from bumpless.model.errors import InputError
 from bumpless.model.files import is_file
 
@@ -129,7 +130,6 @@ def _is_gains_file(source: str) -> bool:
 
 def _other_signals(plant: Plant, gains: Gains, spellings: Iterable[str]) -> dict[str, str]:
     """By spelling, the names of those signals and set points that the plant has and the gains lack."""
-    from bumpless.controllers.names import SETPOINT
     from bumpless.model.plant import fold_name
 
     found = {}

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from bumpless.cli.printing import print_json, print_table, progress_bar, say
 from bumpless.cli.writing import report_of, writing
+from bumpless.model.aspects import SETPOINT, TARGET
 from bumpless.model.errors import InputError, at_place, unknown
 from bumpless.model.plant import fold_name
 from bumpless.results import summary
@@ -37,8 +38,8 @@ def check_scenario(scenario: Scenario, source: str, signals: Sequence[str]) -> N
             if tag not in infos:
                 raise unknown("signal", signal, [*infos, *(info.name for info in infos.values())])
             column = column_of(tag, infos[tag].kind, aspect) if dot else tag
-            if column.endswith(".sp") and column not in controlled:
-                raise InputError(f'no loop controls {tag}, so it has no set point; see "{tag}.target"')
+            if column.endswith(SETPOINT) and column not in controlled:
+                raise InputError(f'no loop controls {tag}, so it has no set point; see "{TARGET.of(tag)}"')
 
 
 def simulate_with_progress(scenario: Scenario) -> Run:

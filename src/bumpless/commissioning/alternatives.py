@@ -18,6 +18,7 @@ from bumpless.design.dynamics.exact_gains import plant_gains
 from bumpless.design.measures.gains import Gains
 from bumpless.design.structures.search import search_structures
 from bumpless.design.synthesis.tuning import tune
+from bumpless.model.aspects import SETPOINT
 from bumpless.model.errors import BumplessError
 from bumpless.model.signals import Output
 from bumpless.reconfig.faults import PreparedFault
@@ -57,7 +58,7 @@ class Alternatives:
         """Those that go on, rewritten without the failed sensors."""
         self._alive = {(loop.cv, loop.mv): loop for loop in programme.loops if loop.output not in idle}
         self._installed = {name for block in self._blocks for name in (block.output, *block.inputs)}
-        self._installed -= {name for name in self._installed if name.endswith(".sp")} - {
+        self._installed -= {name for name in self._installed if name.endswith(SETPOINT)} - {
             b.output for b in self._blocks
         }
 

@@ -18,6 +18,7 @@ from bumpless.commissioning.records import Stability, Trial
 from bumpless.controllers.block import OperatorSetPoint
 from bumpless.controllers.configuration import Configuration
 from bumpless.design.dynamics.linear import linearise
+from bumpless.model.aspects import COMMAND, SETPOINT
 from bumpless.model.errors import BumplessError, InputError, at_place, choose
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Output
@@ -117,7 +118,7 @@ class Bench:
     def _without_trajectories(self, finished: Finished) -> Finished:
         scores = dict(finished.scores)
         for valve in self.plant.inputs if finished.columns else ():
-            command = finished.columns[f"{valve.tag}.command"]
+            command = finished.columns[COMMAND.of(valve.tag)]
             at_an_end = (command <= valve.low) | (command >= valve.high)
             scores[f"saturation_{valve.tag}"] = float(at_an_end.mean()) if np.ptp(command) else 0.0
         return replace(finished, columns={}, scores=scores)
@@ -149,7 +150,9 @@ class Bench:
             if event.kind == "trip" or (event.kind == "alarm" and self._alarms_count):
                 before = [each for each in events if each.time <= event.time]
                 causes = dict.fromkeys(each.target for each in before if each.kind == "disturbance")
-                causes |= dict.fromkeys(f"{each.target}.sp" for each in before if each.kind == "setpoint")
+                causes |= dict.fromkeys(
+                    SETPOINT.of(each.target) for each in before if each.kind == "setpoint"
+                )
                 after = f" after {' and '.join(causes)}" if causes else ""
                 verb = "trips" if event.kind == "trip" else "raises an alarm"
                 yield f"{verb} at {quantity(event.time, unit, _TIME_DIGITS)}{after}, on {event.text}"

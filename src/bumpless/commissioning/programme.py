@@ -10,9 +10,9 @@ from bumpless.commissioning.campaign import Campaign, Requirements, Situation, w
 from bumpless.controllers.configuration import Configuration
 from bumpless.controllers.library import resolve_structure
 from bumpless.controllers.loop import Loop
-from bumpless.controllers.names import TARGET
 from bumpless.controllers.structure import STABILISING
 from bumpless.design.dynamics.linear import linearise
+from bumpless.model.aspects import SETPOINT, TARGET
 from bumpless.model.errors import InputError, SimulationError, at_place, choose
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Output
@@ -99,7 +99,7 @@ class Programme:
             assert isinstance(situation, Situation)  # names were read by `completed`
             with at_place(situation.name):
                 moved = [self._tag(change.signal) for change in situation.setpoints]
-                if any(tag is not None and tag + TARGET not in targets for tag in moved):
+                if any(tag is not None and TARGET.of(tag) not in targets for tag in moved):
                     self.skipped.append(situation.name)
                     continue
                 scenarios.append(Scenario(**dict(situation), **self._settings))
@@ -109,7 +109,7 @@ class Programme:
     def _tag(self, name: str) -> str | None:
         """An output's tag; None for anything else, which `prepare` then judges."""
         try:
-            return self.plant.find(name.casefold().removesuffix(".sp"), Output).tag
+            return self.plant.find(name.casefold().removesuffix(SETPOINT), Output).tag
         except InputError:
             return None
 
@@ -125,10 +125,10 @@ class Programme:
             situations.append(Situation(name=load.tag, duration=duration, disturbances=[step]))
         for loop in self.loops if with_setpoints else ():
             if loop.cv in self.plant.signals and any(
-                loop.cv + TARGET in b.inputs for b in self.configuration.blocks
+                TARGET.of(loop.cv) in b.inputs for b in self.configuration.blocks
             ):
                 change = SetPoint(signal=loop.cv, at=at, change=signal_scale(self.plant, loop.cv))
-                situations.append(Situation(name=f"{loop.cv}.sp", duration=duration, setpoints=[change]))
+                situations.append(Situation(name=SETPOINT.of(loop.cv), duration=duration, setpoints=[change]))
         return situations or [Situation(name="at rest", duration=duration)]
 
     def _settling_time(self) -> float:

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from pydantic import model_validator
 
-from bumpless.controllers.names import SETPOINT, TARGET, Names
+from bumpless.controllers.names import Names
+from bumpless.model.aspects import SETPOINT, TARGET
 from bumpless.model.errors import InputError
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Input
@@ -132,11 +133,11 @@ class OperatorSetPoint(Block):
 
     @property
     def output(self) -> str:
-        return self.signal + SETPOINT
+        return SETPOINT.of(self.signal)
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        return (self.signal + TARGET,)
+        return (TARGET.of(self.signal),)
 
     def describe(self) -> str:
         return f"{self.output} is the operator's"

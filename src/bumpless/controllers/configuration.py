@@ -13,10 +13,10 @@ from bumpless.controllers.initialisation.spans import spans
 from bumpless.controllers.initialisation.start import balanced_start, fixed_start_warnings
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.loss import Loss, loss_of
-from bumpless.controllers.names import SETPOINT, TARGET
 from bumpless.controllers.relations import Relation, Selector
 from bumpless.controllers.structure import with_operator
 from bumpless.controllers.wiring import memory_of, variable_of
+from bumpless.model.aspects import SETPOINT, TARGET, signal_of
 from bumpless.model.errors import InputError
 from bumpless.model.plant import Plant
 
@@ -124,13 +124,13 @@ def _starting(
     signals = dict(point)
     stated = {loop.cv: loop.setpoint for loop in loops if isinstance(loop.setpoint, float)}
     read = dict.fromkeys(name for block in blocks for name in block.inputs if "." in name)
-    controlled = dict.fromkeys([*(name.partition(".")[0] for name in read), *(loop.cv for loop in loops)])
+    controlled = dict.fromkeys([*(signal_of(name) for name in read), *(loop.cv for loop in loops)])
     targets: dict[str, float] = {}
 
     def aim(signal: str) -> None:
         if signal in controlled and signal not in targets and (signal in stated or signal in signals):
             targets[signal] = stated[signal] if signal in stated else signals[signal]
-            signals[signal + TARGET] = signals[signal + SETPOINT] = targets[signal]
+            signals[TARGET.of(signal)] = signals[SETPOINT.of(signal)] = targets[signal]
 
     for signal in controlled:
         aim(signal)

@@ -11,10 +11,11 @@ from pydantic import WrapValidator, model_validator
 from bumpless.controllers import formulas
 from bumpless.controllers.block import Block, bounds_of, samples_every
 from bumpless.controllers.formulas import NumberOrFormula
-from bumpless.controllers.names import SETPOINT, Names
+from bumpless.controllers.names import Names
 from bumpless.controllers.piecewise import clip
 from bumpless.controllers.wiring import INCOMING, JUMPED, UNSENT, Wiring
 from bumpless.engine.clock import sample
+from bumpless.model.aspects import SETPOINT
 from bumpless.model.errors import InputError
 from bumpless.model.plant import Plant
 from bumpless.model.spec import Number, Time, one_of
@@ -128,7 +129,7 @@ class Loop(Block):
     @property
     def _demand(self) -> str:
         """The formula for its set point, short of the switch's ramp."""
-        return self.setpoint if isinstance(self.setpoint, str) else self.cv + SETPOINT
+        return self.setpoint if isinstance(self.setpoint, str) else SETPOINT.of(self.cv)
 
     @property
     def _aim_inputs(self) -> tuple[str, ...]:

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
+from bumpless.model.aspects import SETPOINT, TARGET
 from bumpless.model.errors import InputError, unknown
 from bumpless.model.plant import Plant, fold_name
 from bumpless.model.signals import Disturbance, Input, Output
-
-SETPOINT, TARGET = ".sp", ".target"
 
 
 class Names:
@@ -52,7 +51,9 @@ class Names:
             return self.readable(name)
         found = self.plant.signals.get(self.plant.spellings.get(fold_name(stem), ""))
         if isinstance(found, Output):
-            raise InputError(f"{found.tag} is a measurement; move an input, or a set point: {found.tag}.sp")
+            raise InputError(
+                f"{found.tag} is a measurement; move an input, or a set point: {found.tag}{SETPOINT}"
+            )
         return self.plant.find(stem, Input).tag
 
     def is_new(self, name: str) -> bool:

@@ -14,10 +14,11 @@ from pydantic import model_validator
 from bumpless.controllers import formulas
 from bumpless.controllers.block import Block, bounds_of
 from bumpless.controllers.formulas import FormulaText, NumberOrFormula
-from bumpless.controllers.names import SETPOINT, Names
+from bumpless.controllers.names import Names
 from bumpless.controllers.piecewise import Directions, clip
 from bumpless.controllers.wiring import INCOMING, Wiring
 from bumpless.engine.compiler.program import Arithmetic
+from bumpless.model.aspects import SETPOINT
 from bumpless.model.errors import InputError
 from bumpless.model.plant import Plant
 from bumpless.model.spec import Names as NameList

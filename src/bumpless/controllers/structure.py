@@ -8,7 +8,8 @@ from itertools import takewhile
 from bumpless.controllers.block import Block, OperatorSetPoint
 from bumpless.controllers.kinds import AnyBlock
 from bumpless.controllers.loop import Loop
-from bumpless.controllers.names import SETPOINT, Names
+from bumpless.controllers.names import Names
+from bumpless.model.aspects import SETPOINT, signal_of
 from bumpless.model.errors import InputError, at_place, choose, unknown
 from bumpless.model.plant import Plant
 from bumpless.model.spec import Names as NameList
@@ -195,7 +196,7 @@ def _in_running_order(blocks: list[Block]) -> tuple[Block, ...]:
         if block.output not in ordered:
             for name in block.inputs:
                 # The target of a computed measurement starts at that measurement's value.
-                stem = name.partition(".")[0]
+                stem = signal_of(name)
                 for earlier in dict.fromkeys((name, stem if stem not in (*readers, block.output) else name)):
                     if earlier in writers:
                         place(writers[earlier], (*readers, block.output))

@@ -10,10 +10,10 @@ import casadi as ca
 from bumpless.controllers import formulas
 from bumpless.controllers.asymptotes import NEGLIGIBLE, has_asymptote, levels_off
 from bumpless.controllers.block import Block
-from bumpless.controllers.names import TARGET
 from bumpless.controllers.piecewise import Directions, response, step_towards
 from bumpless.engine.clock import fade_from, sample
 from bumpless.engine.compiler.program import Program
+from bumpless.model.aspects import COMMAND, TARGET
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Input
 
@@ -35,7 +35,7 @@ UNSENT = " change not yet sent"
 
 def variable_of(plant: Plant, signal: str) -> str:
     """The program variable that holds a signal as the controllers see it."""
-    return f"{signal}.command" if isinstance(plant.signals.get(signal), Input) else signal
+    return COMMAND.of(signal) if isinstance(plant.signals.get(signal), Input) else signal
 
 
 def memory_of(block: Block, name: str) -> str:

@@ -23,6 +23,7 @@ from bumpless.datasets.samples import (
     Stretch,
     as_frame,
 )
+from bumpless.model.aspects import COMMAND
 from bumpless.model.errors import InputError, SimulationError, at_place
 from bumpless.model.files import PathLike, user_path
 from bumpless.model.signals import Disturbance, Input, Output
@@ -137,7 +138,7 @@ class _Source:
         with at_place("normal"):
             names = [normal] if isinstance(normal, str) else normal
             self._normal = {plant.find(name, Disturbance).tag for name in names}
-        self._columns = {x.tag: x.tag + (".command" if isinstance(x, Input) else "") for x in parts}
+        self._columns = {x.tag: x.tag + (COMMAND if isinstance(x, Input) else "") for x in parts}
         prepared = prepare_study(study)
         self._recipe, self._quantiles = prepared.recipe, prepared.empty.quantiles
         self.contents = Contents(

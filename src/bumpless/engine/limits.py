@@ -9,6 +9,7 @@ from functools import lru_cache
 import casadi as ca
 
 from bumpless.engine.compiler.program import Arithmetic, Program
+from bumpless.model.aspects import TRUE
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Limit
 
@@ -67,7 +68,7 @@ def watch_limits(program: Program, plant: Plant, *, peaks: bool) -> tuple[ca.SX,
     """Whether the plant trips at this instant, or a value is NaN; and whether an alarm has changed."""
     safe, alarmed = ca.SX(1), ca.SX(0)
     for side in sides(plant):
-        value = program.variable(f"{side.limit.signal}.true")
+        value = program.variable(TRUE.of(side.limit.signal))
         if peaks:
             peak = program.variable(side.peak, side.farthest)
             program.variable(value.name(), keep=True)  # Python tells whether it has come back since

@@ -6,6 +6,7 @@ import casadi as ca
 
 from bumpless.engine.clock import sample
 from bumpless.engine.compiler.program import Arithmetic, Program
+from bumpless.model.aspects import HEALTHY, TRUE
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Output
 
@@ -17,7 +18,7 @@ def measure(program: Program, plant: Plant, period: float) -> None:
     """Set `tag.true` and `tag.healthy` for every output."""
     sensors = [output for output in plant.outputs if not output.derived]
     values = ca.vertcat(*(sensor.value for sensor in sensors))
-    truths = [program.variable(f"{sensor.tag}.true") for sensor in sensors]
+    truths = [program.variable(TRUE.of(sensor.tag)) for sensor in sensors]
     arithmetic = Arithmetic.QUICK if plant.is_verified else Arithmetic.COMPARED
     with program.computing(arithmetic):
         program.assign(truths, values)
@@ -26,13 +27,13 @@ def measure(program: Program, plant: Plant, period: float) -> None:
     noise = program.let("$noise now", ca.if_else(now > 0, program.variable(NOISE), 0))  # none at t = 0
     for sensor, truth in zip(sensors, truths, strict=True):
         if sensor.analyser_period is None:
-            program.let(f"{sensor.tag}.healthy", _with_noise(program, sensor, truth, noise))
+            program.let(HEALTHY.of(sensor.tag), _with_noise(program, sensor, truth, noise))
     for interval in sorted({sensor.analyser_period for sensor in sensors if sensor.analyser_period}):
         analysers = [sensor for sensor in sensors if sensor.analyser_period == interval]
         _analyse(program, analysers, interval / period, noise)
     for output in plant.outputs:
         if output.derived:
-            for aspect in (".true", ".healthy"):
+            for aspect in (TRUE, HEALTHY):
                 with program.computing(arithmetic):
                     program.let(output.tag + aspect, derive(program, output, aspect))
 
@@ -66,8 +67,8 @@ def _analyse(program: Program, analysers: list[Output], periods: float, noise: c
         program.assign(due, reports * periods - 1e-6)  # allowing for rounding
         for analyser in analysers:
             truth, taken = (
-                program.variable(f"{analyser.tag}.true"),
+                program.variable(TRUE.of(analyser.tag)),
                 program.variable(f"{analyser.tag} sample"),
             )
             report = _with_noise(program, analyser, ca.if_else(now > 0, taken, truth), noise)
-            program.assign([program.variable(f"{analyser.tag}.healthy"), taken], [report, truth])
+            program.assign([program.variable(HEALTHY.of(analyser.tag)), taken], [report, truth])

@@ -11,6 +11,7 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
+from bumpless.model.aspects import HEALTHY, TARGET
 from bumpless.model.errors import InputError, at_place
 from bumpless.model.signals import Output
 from bumpless.model.units import parse_time, whole_periods
@@ -118,7 +119,7 @@ class Task:
 
     def judged_columns(self, recorded: Sequence[str]) -> list[str]:
         """The columns that `reward` takes. A lost sensor must not earn anything by standing still."""
-        return [f"{tag}.healthy" if f"{tag}.healthy" in recorded else tag for tag in self._judged]
+        return [HEALTHY.of(tag) if HEALTHY.of(tag) in recorded else tag for tag in self._judged]
 
     def reward(self, healthy: Vector, *, tripped: bool) -> float:
         if self._reward is not None:
@@ -145,7 +146,7 @@ class Task:
             )
         handles, ranges = [handle(self._prepared, name) for name in actions], []
         for name, moved in zip(actions, handles, strict=True):
-            middle = self._point.get(f"{moved.signal}.target", self._point[moved.signal])
+            middle = self._point.get(TARGET.of(moved.signal), self._point[moved.signal])
             low = moved.low if math.isfinite(moved.low) else middle - self._scale(moved.signal)
             high = moved.high if math.isfinite(moved.high) else middle + self._scale(moved.signal)
             if isinstance(actions, Mapping):

@@ -16,6 +16,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from fnmatch import fnmatchcase
 from typing import Any
 
+from bumpless.model.aspects import TRUE, signal_of
 from bumpless.papers.criteria import CRITERIA
 from bumpless.papers.records import Curve, Item, Paper, Plot, Value
 from bumpless.results.run import Run
@@ -102,9 +103,9 @@ def trends(figure: str, signals: str, runs: Mapping[str, Run]) -> list[Plot]:
     """For each of the signals, which have spaces between them, its true value in each run."""
     plots, first = [], next(iter(runs.values()))
     for column in signals.split():
-        tag = column.partition(".")[0]
+        tag = signal_of(column)
         info = first.signals[tag]
-        shown = f"{tag}.true" if f"{tag}.true" in first.columns else column
+        shown = TRUE.of(tag) if TRUE.of(tag) in first.columns else column
         curves = [  # copies, since a view would keep the run's whole record alive
             Curve(name, run.time.copy(), run[shown].copy(), run.trip is not None)
             for name, run in runs.items()

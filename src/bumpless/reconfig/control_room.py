@@ -8,9 +8,9 @@ import casadi as ca
 
 from bumpless.controllers.configuration import Shape
 from bumpless.controllers.loop import Loop
-from bumpless.controllers.names import SETPOINT, TARGET
 from bumpless.controllers.structure import internal_signals
 from bumpless.controllers.wiring import UNSENT, Wiring, memory_of, merge
+from bumpless.model.aspects import COMMAND, SETPOINT, TARGET
 
 ANOTHER_BLOCK = -2
 """In place of a loop's index: the operator's target goes to a block that is not a loop."""
@@ -41,7 +41,7 @@ class ControlRoom:
 
     def ramped(self) -> list[str]:
         """The variables that Python may set ramping."""
-        names = [f"{valve.tag}.command" for valve in self.wiring.plant.inputs]
+        names = [COMMAND.of(valve.tag) for valve in self.wiring.plant.inputs]
         names += [name for block in self.sequence for name in block.inputs if name.endswith(TARGET)]
         if self.wiring.switches:
             names += [
@@ -64,14 +64,14 @@ class ControlRoom:
         for signal, loops in self.loops.items():
             in_automatic = wiring.program.variable(f"{signal} loop in automatic", -1.0)
             aiming = wiring.program.variable(f"{signal} loop with the target", -1.0)
-            target = wiring.signal(signal + TARGET)
+            target = wiring.signal(TARGET.of(signal))
             setpoint = ca.if_else(in_automatic == ANOTHER_BLOCK, target, wiring.signal(signal))
             for index, loop in enumerate(loops):
                 setpoint = ca.if_else(in_automatic == index, wiring.memory(loop, "setpoint"), setpoint)
                 target = ca.if_else(aiming == index, wiring.formula(loop._demand), target)
-            columns |= {signal + SETPOINT: setpoint, signal + TARGET: target}
+            columns |= {SETPOINT.of(signal): setpoint, TARGET.of(signal): target}
         for valve in wiring.plant.inputs:
             if valve.tag + UNSENT in wiring.program.slots:
                 unsent = wiring.program.variable(valve.tag + UNSENT)
-                columns[f"{valve.tag}.command"] = wiring.signal(valve.tag) + unsent
+                columns[COMMAND.of(valve.tag)] = wiring.signal(valve.tag) + unsent
         return columns

@@ -14,6 +14,7 @@ from bumpless.engine.clock import SAMPLE, sample
 from bumpless.engine.compiler.kernel import Lane
 from bumpless.engine.compiler.program import Program
 from bumpless.engine.sensors import derive, reading_number
+from bumpless.model.aspects import COMMAND, HEALTHY
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Input
 from bumpless.reconfig.faults import PreparedFault
@@ -28,7 +29,7 @@ def read_sensors(program: Program, plant: Plant, faulty: Faulty) -> None:
     for sensor in plant.outputs:
         tag, reading = sensor.tag, sensor.symbol
         program.assign(
-            reading, derive(program, sensor, "") if sensor.derived else program.variable(f"{tag}.healthy")
+            reading, derive(program, sensor, "") if sensor.derived else program.variable(HEALTHY.of(tag))
         )
         if ("gain", tag) in faulty:
             program.assign(reading, program.variable(f"{tag} gain", 1.0) * reading)
@@ -50,7 +51,7 @@ def move_valves(program: Program, plant: Plant, faulty: Faulty, sticking: Collec
     """Set each input from its command. `sticking` names those that the plant's own disturbances can stick."""
     for valve in plant.inputs:
         tag, last = valve.tag, valve.symbol
-        signal = program.let(f"{tag} on its way", program.variable(f"{tag}.command"))
+        signal = program.let(f"{tag} on its way", program.variable(COMMAND.of(tag)))
         if ("effectiveness", tag) in faulty:
             weakened = program.variable(f"{tag} effectiveness", 1.0) * signal
             program.assign(signal, ca.fmin(ca.fmax(weakened, valve.low), valve.high))
@@ -74,7 +75,7 @@ def _stick(program: Program, signal: ca.SX, memory: str, band: ca.SX) -> None:
 
 def valve_at_rest(tag: str, position: float) -> dict[str, float]:
     """The variables of a valve that has long been at a position."""
-    names = (tag, f"{tag}.command", f"{tag} stiction position", f"{tag} sticking position")
+    names = (tag, COMMAND.of(tag), f"{tag} stiction position", f"{tag} sticking position")
     return dict.fromkeys(names, position)
 
 

@@ -12,7 +12,6 @@ from bumpless.controllers import formulas
 from bumpless.controllers.block import Block, OperatorSetPoint
 from bumpless.controllers.configuration import Configuration
 from bumpless.controllers.loop import Loop
-from bumpless.controllers.names import SETPOINT, TARGET
 from bumpless.controllers.relations import Relation
 from bumpless.controllers.wiring import (
     CHANGED,
@@ -30,6 +29,7 @@ from bumpless.controllers.wiring import (
     variable_of,
 )
 from bumpless.engine.clock import hold, ramp
+from bumpless.model.aspects import COMMAND, SETPOINT, TARGET
 from bumpless.model.signals import Input
 from bumpless.reconfig.control_room import ANOTHER_BLOCK, ControlRoom
 from bumpless.reconfig.entries import Agenda
@@ -179,11 +179,11 @@ class Switchboard:
         mastered = {block.output for block in old.blocks if not isinstance(block, OperatorSetPoint)}
         freed = {block.output for block in new.blocks if isinstance(block, OperatorSetPoint)} & mastered
         for signal, target in new.targets.items():
-            if signal + SETPOINT in freed and not self._policy.returns_released_valves:
-                lane[signal + TARGET] = lane[signal + SETPOINT]
+            if SETPOINT.of(signal) in freed and not self._policy.returns_released_valves:
+                lane[TARGET.of(signal)] = lane[SETPOINT.of(signal)]
             elif signal not in self.operated and target != old.targets.get(signal):
-                lane.update({signal + TARGET: target})
-                stepped |= {signal + SETPOINT, signal + TARGET}
+                lane.update({TARGET.of(signal): target})
+                stepped |= {SETPOINT.of(signal), TARGET.of(signal)}
         return stepped | freed
 
     def _return_to_nominal(self, tag: str) -> None:
@@ -191,7 +191,7 @@ class Switchboard:
             valve, nominal = self.configuration.plant.find(tag, Input), self.configuration.signals[tag]
             command = nominal / (self._known_effectiveness.get(tag, 1.0) or 1.0)
             command = min(max(command, valve.low), valve.high)
-            ramp(self._lane, f"{tag}.command", command, max(1, self._policy.ramp_periods))
+            ramp(self._lane, COMMAND.of(tag), command, max(1, self._policy.ramp_periods))
 
     def _show(self, configuration: Configuration) -> None:
         """Tell the kernel which blocks run, and whose set points it records."""
@@ -209,10 +209,10 @@ class Switchboard:
                 else [(each.mv, each._demand) for each in loops].index((loop.mv, loop._demand))
             )
             lane[automatic] = index if loop is not None and loop.output in self._running else -1
-            if loop is None and signal + TARGET in operators:
+            if loop is None and TARGET.of(signal) in operators:
                 lane[automatic], lane[aiming] = ANOTHER_BLOCK, -1
             elif loop is not None:
-                lane[aiming] = -1 if signal + TARGET in operators else index
+                lane[aiming] = -1 if TARGET.of(signal) in operators else index
             elif lane[aiming] >= 0:  # a law of the plant's own signals stays the target without its loop
                 law = formulas.names_in(loops[int(lane[aiming])]._demand)
                 if not all(name in configuration.plant.signals for name in law):

@@ -8,8 +8,8 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from bumpless.controllers.block import Block
 from bumpless.controllers.library import resolve_structure
 from bumpless.controllers.loop import Loop
-from bumpless.controllers.names import SETPOINT
 from bumpless.controllers.structure import STABILISING, Structure
+from bumpless.model.aspects import SETPOINT
 from bumpless.model.errors import BumplessError
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Input, Output

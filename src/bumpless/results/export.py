@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bumpless.model import file_kinds
+from bumpless.model.aspects import signal_of
 from bumpless.model.files import PathLike
 from bumpless.model.outputs import replacing
 from bumpless.results.run_data import RunData
@@ -20,7 +21,7 @@ _ROWS_AT_ONCE = 2000
 
 
 def column_unit(run: RunData, column: str) -> str:
-    return run.signals[column.partition(".")[0]].unit
+    return run.signals[signal_of(column)].unit
 
 
 def to_pandas(run: RunData) -> pd.DataFrame:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bumpless.model.aspects import COMMAND, HEALTHY, SETPOINT, TRUE, signal_of
 from bumpless.results import summary
 from bumpless.results.detection import ALARMS
 from bumpless.results.figures import DANGER, FAINT_INK, INK
@@ -65,7 +66,7 @@ def marks_of(traces: Sequence[Trace], shown: Window) -> list[Mark]:
 def draw_panel(axes: Axes, column: str, traces: Sequence[Trace], marks: Sequence[Mark]) -> set[str]:
     """Returns the kinds of secondary line that it drew."""
     first = traces[0].run
-    tag = column.partition(".")[0]
+    tag = signal_of(column)
     unit = shown_unit(first.signals[tag].unit)
     title = summary.labelled(first, column) + (f", {unit}" if unit else "")
     inches = axes.bbox.width / axes.figure.dpi
@@ -84,12 +85,12 @@ def draw_panel(axes: Axes, column: str, traces: Sequence[Trace], marks: Sequence
 
 def _draw_trace(axes: Axes, column: str, trace: Trace, *, alone: bool) -> set[str]:
     run = trace.run
-    main = run.columns.get(f"{column}.true", run[column])
-    faulty = f"{column}.healthy" in run.columns
+    main = run.columns.get(TRUE.of(column), run[column])
+    faulty = HEALTHY.of(column) in run.columns
     secondary = {
         "reading": (run[column] if alone or faulty else None, _READING),  # overlaid noise hides the curves
-        "set point": (run.columns.get(f"{column}.sp"), _TARGET),
-        "command": (run.columns.get(f"{column}.command"), _COMMAND),
+        "set point": (run.columns.get(SETPOINT.of(column)), _TARGET),
+        "command": (run.columns.get(COMMAND.of(column)), _COMMAND),
     }
     used = set()
     for kind, (values, style) in secondary.items():

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from bumpless.model.aspects import COMMAND, HEALTHY, POSITION, SETPOINT, TARGET, TRUE, signal_of
 from bumpless.model.errors import InputError, at_place, unknown
 from bumpless.model.plant import fold_name
 from bumpless.model.units import parse_time
@@ -21,11 +22,11 @@ from bumpless.results.tally import TOLERANCE, Metric, Tally, Values, differ, nee
 from bumpless.results.windows import ROUNDING, Moment, Window
 
 _ASPECTS = {
-    "output": ("true", "healthy", "sp", "target"),
-    "input": ("command", "position", "sp", "target"),
-    "internal": ("sp", "target"),
+    "output": (TRUE, HEALTHY, SETPOINT, TARGET),
+    "input": (COMMAND, POSITION, SETPOINT, TARGET),
+    "internal": (SETPOINT, TARGET),
 }
-_PLAIN_UNLESS_RECORDED = ("healthy", "position")
+_PLAIN_UNLESS_RECORDED = (HEALTHY, POSITION)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -96,19 +97,19 @@ class RunData:
         column = self.tag(name)
         if column in self.columns:
             return self.columns[column]
-        tag, _, aspect = column.partition(".")
-        if aspect in _PLAIN_UNLESS_RECORDED:
+        tag = signal_of(column)
+        if column.endswith(_PLAIN_UNLESS_RECORDED):
             return self[tag]
-        if aspect == "target" or self.signals[tag].kind == "disturbance":
+        if column.endswith(TARGET) or self.signals[tag].kind == "disturbance":
             return _read_only(np.full(len(self.time), self.signals[tag].nominal))
-        if aspect == "sp" and tag in self.columns:
-            raise InputError(f'no loop controls {tag}, so it has no set point; see "{tag}.target"')
+        if column.endswith(SETPOINT) and tag in self.columns:
+            raise InputError(f'no loop controls {tag}, so it has no set point; see "{TARGET.of(tag)}"')
         raise InputError(f"{column} was not recorded in this run")
 
     def __iter__(self) -> Iterator[str]:
         """The measurements, the inputs, their commands, and whatever else is recorded."""
         inputs = self.tags("input")
-        first = [*self.tags("output"), *inputs, *(f"{tag}.command" for tag in inputs)]
+        first = [*self.tags("output"), *inputs, *(COMMAND.of(tag) for tag in inputs)]
         return (name for name in dict.fromkeys([*first, *self.columns]) if name in self.columns)
 
     def __contains__(self, name: str) -> bool:
@@ -120,7 +121,7 @@ class RunData:
 
     def iae(self, name: str, *, start: Moment = None, end: Moment = None) -> float:
         """∫|r − y| dt. r is the output's target, or its nominal value; y is a healthy sensor's reading."""
-        window, subject = window_of(self, start, end), self.tag(name).removesuffix(".healthy")
+        window, subject = window_of(self, start, end), self.tag(name).removesuffix(HEALTHY)
         if subject not in self.tally.iae:
             return self._of_error("iae", name, window, Window.error_integral)
         iae, is_certain = self.tally.iae_in(window, subject)
@@ -142,7 +143,7 @@ class RunData:
 
     def eu(self, name: str, *, start: Moment = None, end: Moment = None) -> float:
         """∫(u − u₀)² dt. u is what reaches the valve, and u₀ its value at the operating point."""
-        info = self.signals[self.tag(name).partition(".")[0]]
+        info = self.signals[signal_of(self.tag(name))]
         if info.kind != "input":
             raise InputError(f"Eu measures an input's effort, and {name} is not an input; try iae or ise")
         window, squares = window_of(self, start, end), (self[name] - info.nominal) ** 2
@@ -179,19 +180,19 @@ class RunData:
     def _column(self, name: str) -> str:
         """The column that holds a name's values, if one does."""
         column = name if name == "time" else self.tag(name)
-        tag, _, aspect = column.partition(".")
-        return tag if aspect in _PLAIN_UNLESS_RECORDED and column not in self.columns else column
+        is_plain = column.endswith(_PLAIN_UNLESS_RECORDED) and column not in self.columns
+        return signal_of(column) if is_plain else column
 
     def _healthy(self, name: str) -> str:
         column = self._column(name)
-        return f"{column}.healthy" if f"{column}.healthy" in self.columns else column
+        return HEALTHY.of(column) if HEALTHY.of(column) in self.columns else column
 
     def _integral(self, column: str, window: Window) -> float:
         return self._metric("integral", column, window, Window.integral, self[column])
 
     def _of_error(self, metric: str, name: str, window: Window, compute: Metric) -> float:
-        errors, subject = self._error_size(name), self.tag(name).removesuffix(".healthy")
-        tag, missed = subject.partition(".")[0], False
+        errors, subject = self._error_size(name), self.tag(name).removesuffix(HEALTHY)
+        tag, missed = signal_of(subject), False
         if self.tally.sparse and subject in self.tally.iae:  # the exact IAE shows what the records miss here
             rounding = ROUNDING * abs(self.signals[tag].nominal) * self.end_time / TOLERANCE
             missed = differ(window.error_integral(errors), self.tally.iae_in(window, subject)[0], rounding)
@@ -220,17 +221,17 @@ class RunData:
 
     def _rests(self, column: str) -> bool:
         """Whether a signal is known to have stayed at its nominal value, but for rounding."""
-        tag = column.partition(".")[0]
+        tag = signal_of(column)
         whole, nominal = self.tally.whole, self.signals[tag].nominal if tag in self.signals else 0.0
         squares = whole.get(f"eu_{tag}", whole.get(f"ise_{tag}", np.inf))
         rounding = ROUNDING * abs(nominal)
         return bool(squares <= rounding**2 * self.end_time and np.ptp(self[column]) <= rounding)
 
     def _error_size(self, name: str) -> NDArray[np.float64]:
-        tag = self.tag(name).partition(".")[0]
-        if self.signals[tag].kind != "output" and f"{tag}.target" not in self.columns:
+        tag = signal_of(self.tag(name))
+        if self.signals[tag].kind != "output" and TARGET.of(tag) not in self.columns:
             raise InputError(f"{tag} is not an output and has no target, so it has no error; try eu or mean")
-        return np.abs(self[f"{tag}.target"] - self[self._healthy(name)])
+        return np.abs(self[TARGET.of(tag)] - self[self._healthy(name)])
 
 
 def window_of(run: RunData, start: Moment = None, end: Moment = None) -> Window:
@@ -262,7 +263,7 @@ def _time(edge: str, time: Moment, unit: str, default: float) -> float:
 
 def column_of(tag: str, kind: str, aspect: str) -> str:
     """The one spelling of `tag.aspect`, which a signal of this kind must have."""
-    columns = [f"{tag}.{each}" for each in _ASPECTS.get(kind, ())]
+    columns = [each.of(tag) for each in _ASPECTS.get(kind, ())]
     column = f"{tag}.{aspect.strip().casefold()}"
     if column not in columns:
         raise unknown("signal", f"{tag}.{aspect}", [tag, *columns])

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from bumpless.model.aspects import TRUE, signal_of
 from bumpless.model.errors import InputError
 from bumpless.results.records import Bound, Event
 from bumpless.results.run_data import RunData
@@ -42,12 +43,12 @@ def verdict(run: RunData) -> str:
 
 def in_words(run: RunData, column: str) -> str:
     """A signal's descriptive name, such as "reactor pressure"."""
-    return spelt_out(run.signals[column.partition(".")[0]].name)
+    return spelt_out(run.signals[signal_of(column)].name)
 
 
 def labelled(run: RunData, column: str) -> str:
     """Both names of a signal, such as "xmeas7 reactor pressure"."""
-    tag = column.partition(".")[0]
+    tag = signal_of(column)
     return column if run.signals[tag].name == tag else f"{column} {in_words(run, tag)}"
 
 
@@ -117,7 +118,7 @@ def run_tables(run: RunData, signals: Sequence[str] | None = None) -> list[Table
     limits = [[*limit_cells(run, bound), bound.nearest, bound.margin] for bound in nearest_bounds([run])]
 
     def spread(column: str) -> list[object]:
-        name = f"{column}.true" if f"{column}.true" in run.columns else column  # a reading may be frozen
+        name = TRUE.of(column) if TRUE.of(column) in run.columns else column  # a reading may be frozen
         values = run[name]
         return [*signal_cells(run, column), run.mean(name), values.min(), values.max()]
 
@@ -141,7 +142,7 @@ def run_tables(run: RunData, signals: Sequence[str] | None = None) -> list[Table
 
 def _misrepresented(run: RunData, tag: str) -> list[list[object]]:
     """The signal's ISE or Eu, if the records give a clearly different one."""
-    metric = "eu" if run.signals[tag.partition(".")[0]].kind == "input" else "ise"
+    metric = "eu" if run.signals[signal_of(tag)].kind == "input" else "ise"
     if (true := run.tally.whole.get(f"{metric}_{tag}")) is None or run._rests(tag):
         return []
     recorded = getattr(replace(run, tally=no_tally()), metric)(tag)
@@ -164,7 +165,7 @@ def as_html(lines: Iterable[str], tables: Iterable[Table]) -> str:
 
 def outputs_and_others(runs: Sequence[RunData], signals: Sequence[str] | None) -> tuple[list[str], list[str]]:
     columns = shown_signals(runs, signals)
-    outputs = [x for x in columns if runs[0].signals[x.partition(".")[0]].kind == "output"]
+    outputs = [x for x in columns if runs[0].signals[signal_of(x)].kind == "output"]
     return outputs, [column for column in columns if column not in outputs]
 
 
@@ -199,7 +200,7 @@ def place_of(bound: Bound) -> tuple[str, str, float]:
 
 
 def signal_cells(run: RunData, column: str) -> list[object]:
-    return [labelled(run, column), shown_unit(run.signals[column.partition(".")[0]].unit)]
+    return [labelled(run, column), shown_unit(run.signals[signal_of(column)].unit)]
 
 
 def limit_cells(run: RunData, bound: Bound) -> list[object]:

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from bumpless.controllers.names import SETPOINT
+from bumpless.model.aspects import SETPOINT
 from bumpless.model.errors import at_place, choose
 from bumpless.model.files import user_path
 from bumpless.model.plant import Plant, fold_name

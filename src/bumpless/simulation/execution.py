@@ -9,7 +9,6 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from bumpless.controllers.names import TARGET
 from bumpless.engine.compiler.kernel import ONE_AT_A_TIME, Machine
 from bumpless.engine.compiler.random_numbers import stream_key
 from bumpless.engine.integrators.adaptive import STALL, Stall
@@ -17,6 +16,7 @@ from bumpless.engine.integrators.dynamics import root_variable
 from bumpless.engine.integrators.step_check import Sweep, read_sweeps
 from bumpless.engine.limits import Side, sides
 from bumpless.engine.sensors import NOISE
+from bumpless.model.aspects import TARGET, TRUE, signal_of
 from bumpless.model.plant import Plant
 from bumpless.reconfig.entries import Agenda
 from bumpless.reconfig.hardware import valve_at_rest
@@ -91,7 +91,7 @@ class Execution:
             lane.update(switch.configuration.start)
         lane.update(_plant_at_start(prepared.plant, prepared.mode, tuple(prepared.parameters.items())))
         for name, ring in lane.rings.items():
-            lane.values[ring] = point[name.partition(".")[0]]
+            lane.values[ring] = point[signal_of(name)]
         lane.update(
             {
                 "$key": stream_key(prepared.scenario.seed, prepared.scenario.run),
@@ -157,7 +157,7 @@ class Execution:
         unit = self.prepared.plant.signals[side.limit.signal].unit
         direction = "above" if side.side == "high" else "below"
         text = f"{side.limit.description}: {side.limit.signal} {direction} {quantity(side.bound, unit, 5)}"
-        if side.peak in self.lane and side.allows(self.lane[f"{side.limit.signal}.true"]):
+        if side.peak in self.lane and side.allows(self.lane[TRUE.of(side.limit.signal)]):
             text += ", between two control instants"
         return text
 
@@ -231,7 +231,7 @@ class Execution:
 def _plant_at_start(plant: Plant, mode: str, parameters: tuple[tuple[str, float], ...]) -> dict[str, float]:
     point = {**plant.operating_point(mode), **dict(parameters)}
     start = point | {nominal_of(part.tag): point[part.tag] for part in (*plant.outputs, *plant.inputs)}
-    start |= {output.tag + TARGET: point[output.tag] for output in plant.outputs}
+    start |= {TARGET.of(output.tag): point[output.tag] for output in plant.outputs}
     start |= {delay.symbol.name(): point[delay.source] for delay in plant.dead_times}
     for valve in plant.inputs:
         start |= valve_at_rest(valve.tag, point[valve.tag])

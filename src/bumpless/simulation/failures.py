@@ -14,6 +14,7 @@ from bumpless.engine.compiler.kernel import Lane
 from bumpless.engine.compiler.program import Program
 from bumpless.engine.integrators.adaptive import MAX_ATTEMPTS, STALL, Stall
 from bumpless.engine.integrators.dynamics import column
+from bumpless.model.aspects import TRUE
 from bumpless.model.errors import InputError
 from bumpless.model.operations import first_undefined
 from bumpless.model.plant import Plant, symbols
@@ -33,7 +34,7 @@ def watch_plant(program: Program, plant: Plant, tripped: ca.SX) -> None:
     broken, held = program.variable(BROKEN, keep=True), symbols((*plant.states, *plant.inputs, *plant.roots))
     program.assign(broken, program.variable(STALL) != 0)
     if not plant.is_verified:  # on one that is, a NaN soon reaches a limit, which is as good as a trip
-        truths = [program.variable(f"{output.tag}.true") for output in plant.outputs]
+        truths = [program.variable(TRUE.of(output.tag)) for output in plant.outputs]
         program.assign(broken, ca.logic_or(broken, _is_lost([held, *truths])))
     with program.when(ca.logic_or(broken, tripped)):
         program.assign(broken, ca.logic_or(broken, _is_lost([held])))

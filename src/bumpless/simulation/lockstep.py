@@ -10,10 +10,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from bumpless.controllers.names import SETPOINT, TARGET, Names
+from bumpless.controllers.names import Names
 from bumpless.controllers.structure import internal_signals
 from bumpless.engine.compiler.kernel import Machine
 from bumpless.engine.limits import sides
+from bumpless.model.aspects import COMMAND, SETPOINT, TARGET
 from bumpless.model.errors import InputError
 from bumpless.model.signals import Input
 from bumpless.simulation.closed_loop import compiled
@@ -50,7 +51,7 @@ class Handle:
 
     @cached_property
     def _variable(self) -> str:
-        return self.signal + (TARGET if self.is_setpoint else ".command")
+        return self.signal + (TARGET if self.is_setpoint else COMMAND)
 
 
 def handle(prepared: PreparedRun, name: str) -> Handle:
@@ -61,7 +62,7 @@ def handle(prepared: PreparedRun, name: str) -> Handle:
     kind = "setpoint" if moved != signal else "manual"
     if any(change.kind == kind and change.signal == signal for change in prepared.changes):
         raise InputError(f"the scenario itself moves {moved}; remove that entry, or leave {moved} alone")
-    if kind == "setpoint" and any(signal + TARGET in block.inputs for block in blocks):
+    if kind == "setpoint" and any(TARGET.of(signal) in block.inputs for block in blocks):
         return Handle(signal, True, -math.inf, math.inf)
     driver = next((block for block in blocks if block.output == moved), None)
     if driver is not None:

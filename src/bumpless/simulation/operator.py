@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from bumpless.controllers.names import TARGET
 from bumpless.controllers.wiring import variable_of
 from bumpless.engine.clock import hold, ramp
+from bumpless.model.aspects import TARGET
 from bumpless.model.units import parse_amount
 from bumpless.reconfig.entries import Agenda, Turn
 from bumpless.reconfig.switch import Switchboard
@@ -51,7 +51,7 @@ class Operator:
             self._operate_by_hand(change, active)
             return
         signal, board = change.signal, self._board
-        variable = signal + TARGET if change.kind == "setpoint" else signal
+        variable = TARGET.of(signal) if change.kind == "setpoint" else signal
         if change.kind == "setpoint":
             (board.operated.add if active else board.operated.discard)(signal)
         if active and active[-1].series is not None:

@@ -8,9 +8,10 @@ from typing import TypeVar
 
 from bumpless.controllers.configuration import Configuration, configure
 from bumpless.controllers.library import builtin_structures, resolver
-from bumpless.controllers.names import SETPOINT, TARGET, Names
+from bumpless.controllers.names import Names
 from bumpless.controllers.structure import NOTHING, STABILISING, default_period, internal_signals
 from bumpless.model import signals
+from bumpless.model.aspects import SETPOINT, TARGET, signal_of
 from bumpless.model.errors import InputError, at_place, choose
 from bumpless.model.plant import Plant
 from bumpless.model.units import first_sample, parse_time, whole_periods
@@ -222,16 +223,16 @@ class _Preparer:
 
     def _setpoint(self, entry: SetPoint) -> PreparedChange:
         names = self._names()
-        signal = names.controllable(names.readable(entry.signal).partition(".")[0])
+        signal = names.controllable(signal_of(names.readable(entry.signal)))
         free = {name.removesuffix(TARGET) for b in self.blocks for name in b.inputs if name.endswith(TARGET)}
         if signal not in free:
-            master = next((block for block in self.blocks if block.output == signal + SETPOINT), None)
+            master = next((block for block in self.blocks if block.output == SETPOINT.of(signal)), None)
             cause = (
                 f"a master moves it ({master.describe()})" if master else "no loop takes it from the operator"
             )
             choices = f"choose from {', '.join(sorted(free))}" if free else "add a loop"
             raise InputError(f"the set point of {signal} cannot be set, since {cause}; {choices}")
-        target = self.switches[0].configuration.signals.get(signal + TARGET, self.point.get(signal))
+        target = self.switches[0].configuration.signals.get(TARGET.of(signal), self.point.get(signal))
         if target == 0 and "%" in str(entry.change):
             raise InputError(f"{entry.change} of a set point of 0 is nothing; give a plain number")
         return self._change("setpoint", signal, entry, entry.value)

@@ -17,6 +17,7 @@ from bumpless.controllers.wiring import memory_of
 from bumpless.engine.clock import sample
 from bumpless.engine.compiler.kernel import Lane
 from bumpless.engine.compiler.program import Program
+from bumpless.model.aspects import HEALTHY, signal_of
 from bumpless.model.plant import Plant
 from bumpless.model.units import parse_time, whole_periods
 
@@ -52,7 +53,7 @@ def controllers_by_signal(blocks: Iterable[Block]) -> dict[str, list[Block]]:
             found.setdefault(block.cv, []).append(block)
         for name in block.inputs if isinstance(block, Controller) else ():
             if "." in name:
-                found.setdefault(name.partition(".")[0], []).append(block)
+                found.setdefault(signal_of(name), []).append(block)
     return found
 
 
@@ -104,7 +105,7 @@ class Scorer:
                     f"eu_{valve.tag}", valve.symbol - program.variable(nominal_of(valve.tag))
                 )
         totalled = sorted({tag for total in plant.totals for tag in (total.of, total.per) if tag})
-        integrands = {f"{tag}.healthy": program.variable(f"{tag}.healthy") for tag in totalled}
+        integrands = {HEALTHY.of(tag): program.variable(HEALTHY.of(tag)) for tag in totalled}
         for name, value in (integrands | dict(columns) if everything else integrands).items():
             self._integrate(_INTEGRAL + name, value)
 
@@ -129,7 +130,7 @@ class Scorer:
     def _error(self, tag: str) -> ca.SX:
         program = self._program
         target = self._targets[tag] if tag in self._targets else program.variable(nominal_of(tag))
-        reading = program.variable(f"{tag}.healthy" if tag in self._outputs else tag)
+        reading = program.variable(HEALTHY.of(tag) if tag in self._outputs else tag)
         return program.let("$error", ca.fabs(program.let("$target", target) - reading))
 
     def _integrate_square(self, name: str, size: ca.SX) -> None:

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from bumpless.controllers.names import TARGET
 from bumpless.model import signals
+from bumpless.model.aspects import HEALTHY, TARGET
 from bumpless.model.errors import InputError, SimulationError
 from bumpless.results.detection import detection_scores
 from bumpless.results.records import SignalInfo
@@ -103,8 +103,8 @@ def _tally(finished: Finished) -> Tally:
     places = columns[TIME].searchsorted(between)
     iae, point = {}, prepared.plant.operating_point(prepared.mode)
     for tag in summed:
-        target = columns[tag + TARGET] if tag + TARGET in columns else point[tag]
-        errors = np.abs(target - columns.get(f"{tag}.healthy", columns[tag]))
+        target = columns[TARGET.of(tag)] if TARGET.of(tag) in columns else point[tag]
+        errors = np.abs(target - columns.get(HEALTHY.of(tag), columns[tag]))
         at_records = running_iae(columns[tag + ERROR_SUM], errors, np.flatnonzero(stepping))
         at_events = [finished.at_events[time][tag] - errors[0] / 2 for time in between]
         iae[tag] = np.insert(at_records, places, at_events) * period

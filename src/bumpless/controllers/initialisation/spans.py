@@ -10,8 +10,8 @@ import casadi as ca
 from bumpless.controllers.asymptotes import has_asymptote
 from bumpless.controllers.block import Block, bounds_of
 from bumpless.controllers.loop import Loop
-from bumpless.controllers.names import SETPOINT
 from bumpless.controllers.relations import Formula, Ratio, Relation
+from bumpless.model.aspects import SETPOINT
 from bumpless.model.plant import Plant
 
 

@@ -14,10 +14,10 @@ from bumpless.controllers.block import Block, bounds_of
 from bumpless.controllers.edges import Edges
 from bumpless.controllers.initialisation.equations import Equations
 from bumpless.controllers.loop import Loop
-from bumpless.controllers.names import SETPOINT, TARGET
 from bumpless.controllers.piecewise import clip, kinks
 from bumpless.controllers.relations import Relation, Selector
 from bumpless.controllers.structure import internal_signals
+from bumpless.model.aspects import SETPOINT, TARGET
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Input
 from bumpless.model.steady import Array
@@ -89,7 +89,7 @@ def fixed_start_warnings(
             asked_for.add(output)
         elif signal not in explained and (output in point or output != signal):
             wanted = point.get(signal, signals[signal])
-            fitting = [wanted] if output == signal else [wanted, signals[signal + TARGET]]
+            fitting = [wanted] if output == signal else [wanted, signals[TARGET.of(signal)]]
             if all(abs(value - each) > _WORTH_TELLING * _size(plant, signal, wanted) for each in fitting):
                 what = signal if output == signal else f"the set point of {signal}"
                 check = "the limits of its loop" if isinstance(block, Loop) else block.describe()
@@ -190,7 +190,7 @@ class _Rest:
 
     def _set(self, name: str, value: ca.SX) -> None:
         """Give a signal its value. Its target, unless a loop states one, starts there too."""
-        aims = [] if name in self._stated else [name + TARGET, name + SETPOINT]
+        aims = [] if name in self._stated else [TARGET.of(name), SETPOINT.of(name)]
         for each in (name, *(aim for aim in aims if aim not in self._written)):
             self._values[each], self._behind[each] = value, self._behind[name]
 

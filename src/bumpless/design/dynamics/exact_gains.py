@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 
-from bumpless.controllers.names import SETPOINT
 from bumpless.controllers.structure import STABILISING, Structure
 from bumpless.design.dynamics.closed_loop import AnyStructure
 from bumpless.design.dynamics.linear import LinearModel, linearise
 from bumpless.design.dynamics.plant_defaults import design_defaults
 from bumpless.design.measures.gains import Gains, Names, split_names
+from bumpless.model.aspects import SETPOINT
 from bumpless.model.errors import at_place
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Disturbance
@@ -70,7 +70,7 @@ def plant_gains(
     aliases = {
         spelling + name.removeprefix(tag): name
         for spelling, tag in plant.spellings.items()
-        for name in (tag, tag + SETPOINT)
+        for name in (tag, SETPOINT.of(tag))
         if name in chosen.outputs + chosen.inputs
     }
     gains = Gains(

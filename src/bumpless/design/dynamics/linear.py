@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from bumpless.controllers.block import Block, OperatorSetPoint
 from bumpless.controllers.loop import Loop
-from bumpless.controllers.names import SETPOINT, TARGET, Names
+from bumpless.controllers.names import Names
 from bumpless.controllers.structure import STABILISING, Structure, internal_signals
 from bumpless.design.dynamics.closed_loop import (
     PADE_ORDER,
@@ -34,6 +34,7 @@ from bumpless.design.dynamics.systems import (
     leading_to,
 )
 from bumpless.design.measures import gains
+from bumpless.model.aspects import SETPOINT, TARGET, signal_of
 from bumpless.model.errors import InputError, at_place, import_extra
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Input
@@ -76,9 +77,7 @@ class LinearModel:
     @property
     def scales(self) -> dict[str, float]:
         """The plant's scales for those inputs and outputs that have one. A set point has its signal's."""
-        signals = {
-            name: self.plant.signals.get(name.partition(".")[0]) for name in self.outputs + self.inputs
-        }
+        signals = {name: self.plant.signals.get(signal_of(name)) for name in self.outputs + self.inputs}
         return {name: signal.scale for name, signal in signals.items() if signal and signal.scale}
 
     def response(self, frequencies: ArrayLike) -> Complex:

@@ -19,11 +19,12 @@ from bumpless.controllers.loop import Loop
 from bumpless.controllers.wiring import Wiring, memory_of, variable_of
 from bumpless.design.dynamics.systems import Delay, Hold, StateSpace, bilinear
 from bumpless.engine.compiler.program import Assign, Branch, Program, Statement
+from bumpless.model.aspects import TRUE
 from bumpless.model.errors import InputError
 from bumpless.model.plant import Plant, symbols
 from bumpless.model.steady import Array
 
-APPLIED, TRUE, SENT = ".applied", ".true", ".sent"
+APPLIED, TRUE, SENT = ".applied", TRUE, ".sent"
 """What reaches a valve, what reaches a sensor, and a slow loop's output before its hold."""
 _UNHINDERED = {"low": -math.inf, "high": math.inf, "step": math.inf, "phase": 0.0}
 """Settings that free a block of its limits, and make the instant 0 one of its samples."""

@@ -19,6 +19,7 @@ from bumpless.design.dynamics.systems import Complex, Delay, StateSpace, connect
 from bumpless.design.measures import gains
 from bumpless.design.synthesis import simc
 from bumpless.design.synthesis.simc import Setting
+from bumpless.model.aspects import signal_of
 from bumpless.model.errors import InputError, SimulationError, at_place
 from bumpless.model.plant import Plant, fold_name
 from bumpless.model.units import parse_time
@@ -135,7 +136,7 @@ def _without(plant: Plant, structure: Structure, moved: Sequence[str]) -> Struct
 
 def _spelt(plant: Plant, name: str) -> str:
     names = Names(plant)
-    return fold_name(name) if names.is_new(name.partition(".")[0]) else names.writable(name)
+    return fold_name(name) if names.is_new(signal_of(name)) else names.writable(name)
 
 
 def _rounded(value: float) -> float:

@@ -17,6 +17,7 @@ from bumpless.engine.compiler.kernel import Lane
 from bumpless.engine.compiler.program import Arithmetic, Program
 from bumpless.engine.integrators.adaptive import STALL
 from bumpless.engine.integrators.dynamics import Dynamics, column
+from bumpless.model.aspects import TRUE
 from bumpless.model.operations import term_sizes
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Output
@@ -85,7 +86,7 @@ def track_sweeps(program: Program, plant: Plant) -> None:
     sensors = _sensors(plant)
     sizes = ca.vertsplit(term_sizes(column(sensor.value for sensor in sensors)))
     for sensor, size in zip(sensors, sizes, strict=True):
-        value, error = program.variable(f"{sensor.tag}.true"), program.variable(f"$error {sensor.tag}")
+        value, error = program.variable(TRUE.of(sensor.tag)), program.variable(f"$error {sensor.tag}")
         starts = Sweep(math.inf, -math.inf, _SMALLEST, 0.0, 0.0)._asdict()
         sweep = Sweep(*(program.variable(_variable(sensor.tag, x), starts[x], keep=True) for x in starts))
         with program.when(ca.fabs(value) < math.inf):

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from bumpless.model.aspects import COMMAND
 from bumpless.model.errors import InputError, unknown
 from bumpless.model.plant import fold_name
 from bumpless.results.records import LABEL_COLUMNS
@@ -75,7 +76,7 @@ def _of_run(run: Run, signals: Sequence[str] | None) -> Samples:
     seen = {tag: info for tag, info in run.signals.items() if info.kind in ("output", "input")}
     spellings = {info.name: tag for tag, info in seen.items()} | dict(run.aliases) | {x: x for x in seen}
     tags = tuple(seen) if signals is None else _found(signals, spellings)
-    columns = [run.columns[f"{tag}.command" if seen[tag].kind == "input" else tag] for tag in tags]
+    columns = [run.columns[COMMAND.of(tag) if seen[tag].kind == "input" else tag] for tag in tags]
     interval = f"{run.time[1] - run.time[0]:.12g} {run.time_unit}" if len(run.time) > 1 else None
     return Samples(tags, np.column_stack(columns), pd.Index(run.time, name="time"), interval)
 
@@ -88,7 +89,7 @@ def _of_frame(frame: pd.DataFrame, signals: Sequence[str] | None) -> Samples:
         names = tuple(name for name in numeric.columns if name not in LABEL_COLUMNS and "." not in name)
     else:
         names = _found(signals, {name: name for name in numeric.columns})
-    columns = [f"{name}.command" if f"{name}.command" in numeric else name for name in names]
+    columns = [COMMAND.of(name) if COMMAND.of(name) in numeric else name for name in names]
     steps = np.diff(numeric["time"].to_numpy(dtype=float)[:1000]) if "time" in numeric else np.empty(0)
     interval = float(f"{np.median(steps[steps > 0]):.12g}") if (steps > 0).any() else None
     return Samples(names, numeric[columns].to_numpy(dtype=np.float64), frame.index, interval)

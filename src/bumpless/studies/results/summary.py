@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from bumpless.model.aspects import signal_of
 from bumpless.model.errors import InputError
 from bumpless.results.summary import Table
 from bumpless.results.wording import number, quantity, shown_unit
@@ -39,7 +40,7 @@ def shown_signals(result: StudyRows, asked: str | Sequence[str] | None = None) -
     """Those asked for; or else the first of those that the study names, or of the plant's key signals."""
     header = result.header
     if asked:
-        tags = [result.tag(name).partition(".")[0] for name in ([asked] if isinstance(asked, str) else asked)]
+        tags = [signal_of(result.tag(name)) for name in ([asked] if isinstance(asked, str) else asked)]
         for tag in tags:
             if tag not in header.scored and header.recorded is not None and tag not in header.recorded:
                 raise InputError(f"the study keeps nothing of {tag}; add it to metrics or signals")

@@ -9,6 +9,7 @@ from bumpless.design.structures.analysis import analyze
 from bumpless.design.structures.pairing import best_pairings
 from bumpless.design.structures.procedures import select_redundancies
 from bumpless.design.structures.search import search_structures
+from bumpless.model.aspects import COMMAND
 from bumpless.papers.worksheet import Worksheet, loops
 from bumpless.tesim.papers.indices import Experiments, pairs_of, pareto_plot
 from bumpless.tesim.plant import tennessee_eastman
@@ -95,7 +96,7 @@ def _closed_loop(sheet: Worksheet) -> None:
         return made.eip(name, _BASES[name], signal)
 
     def saturates(name: str) -> bool:
-        return any(run["xmv6.command"].max() >= _WIDE_OPEN for run in made.runs[name])
+        return any(run[COMMAND.of("xmv6")].max() >= _WIDE_OPEN for run in made.runs[name])
 
     def works_harder(valve: str) -> bool | str:
         saving = eip(valve, "CS4")
