@@ -13,7 +13,7 @@ import peer
 import bumpless as bl
 from bumpless.engine.compiler.kernel import Machine, processor
 from bumpless.simulation.closed_loop import compiled
-from bumpless.studies.recipe import prepare_study
+from bumpless.studies.preparation import prepare_study
 
 RUNS = int(sys.argv[1]) if len(sys.argv) > 1 else 400
 VALVES = {"choice": ["xmv1", "xmv2", "xmv3", "xmv4", "xmv6", "xmv7", "xmv8", "xmv10"]}
@@ -63,7 +63,7 @@ def kernel_share(study):
         seconds = time.process_time() - start
     finally:
         Machine.advance = advance
-    useful_steps = hours / prepare_study(study).recipe.layout.period
+    useful_steps = hours / prepare_study(study).runner.layout.period
     return spent["seconds"] / seconds, useful_steps / (spent["steps"] * processor().lanes)
 
 
@@ -76,7 +76,7 @@ def main(folder):
     print(f"the file: {(folder / f'{10 * RUNS}.h5').stat().st_size / (10 * RUNS):.0f} bytes a run\n")
 
     prepared = prepare_study(STUDY)
-    compiled(prepared.recipe.layout, processor().lanes)  # set-up is in the whole command's time, above
+    compiled(prepared.runner.layout, processor().lanes)  # set-up is in the whole command's time, above
     in_kernel, filled = kernel_share(STUDY)
     closed_loop = peer.closed_loop_seconds_per_hour()
     one, one_cpu, hours = timed(STUDY, 1, folder / "one.h5")

@@ -10,7 +10,7 @@ from bumpless import design
 from bumpless.cli.campaigns import outcome
 from bumpless.commissioning import tuning
 from bumpless.commissioning.alternatives import Alternative, Alternatives
-from bumpless.commissioning.programme import Programme
+from bumpless.commissioning.trial_set import TrialSet
 from bumpless.simulation.execution import Execution
 from bumpless.studies.results import summary
 
@@ -71,13 +71,13 @@ def test_faults_and_generic_scenarios_follow_the_parameters(mixer):
     }
     assert verdict(mixer, **stuck).coverage == 1
     assert verdict(mixer, parameters={"k": -1}, **stuck).coverage == 0
-    slow = Programme(campaign(mixer, scenarios=None, parameters={"lag": 500}), "pi")
+    slow = TrialSet(campaign(mixer, scenarios=None, parameters={"lag": 500}), "pi")
     assert slow.scenarios[0].duration == 8 * 500
 
 
 def test_tuning_starts_from_settings_for_the_campaigns_plant(mixer):
-    programme = Programme(campaign(mixer, parameters={"k": -1}), "pi")
-    [designed] = tuning._designed(programme, PI)
+    trial_set = TrialSet(campaign(mixer, parameters={"k": -1}), "pi")
+    [designed] = tuning._designed(trial_set, PI)
     assert designed.loops[0].kc < 0 < design.tune(mixer, "y:u,z:v").loops[0].kc
 
 
@@ -114,7 +114,7 @@ def failing(monkeypatch):
 
         def spoilt(self, *arguments):
             finished = finish(self, *arguments)
-            fails = condition(self.plan.scenario)
+            fails = condition(self.prepared.scenario)
             return dataclasses.replace(finished, failure=CAUSE, trip=None) if fails else finished
 
         monkeypatch.setattr(Execution, "_finish", spoilt)
@@ -164,7 +164,7 @@ def test_a_study_counts_a_failure_neither_way(mixer, failing, tmp_path):
 
 
 def test_harden_designs_for_the_campaigns_plant(mixer):
-    alternatives = Alternatives(Programme(campaign(mixer, parameters={"c": -2}), "pi"), [])
+    alternatives = Alternatives(TrialSet(campaign(mixer, parameters={"c": -2}), "pi"), [])
     assert alternatives._gains(None).G[0, 1] == pytest.approx(-2)
     assert alternatives.structure(Alternative((("y", "v"),), ())).loops[0].kc < 0
 

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 import bumpless as bl
-from bumpless.commissioning.programme import Programme, completed
+from bumpless.commissioning.trial_set import TrialSet, with_defaults
 
 DATA = Path(__file__).parents[1] / "data"
 PLAN, VALIDATION = DATA / "plan_format_1.toml", DATA / "validation_format_1.json"
@@ -47,7 +47,7 @@ def test_newer_foreign_and_damaged_files_are_told_apart(tmp_path, load, source, 
 
 
 def planned_campaign(path):
-    return Programme(completed(bl.load_campaign(path)), "multiloop")
+    return TrialSet(with_defaults(bl.load_campaign(path)), "multiloop")
 
 
 @pytest.mark.parametrize("load", [bl.load_plan, bl.load_validation, planned_campaign])

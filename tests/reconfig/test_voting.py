@@ -7,7 +7,7 @@ import pytest
 
 import bumpless as bl
 from bumpless.commissioning.alternatives import Alternatives
-from bumpless.commissioning.programme import Programme
+from bumpless.commissioning.trial_set import TrialSet
 from bumpless.simulation.batch import run_batch
 from bumpless.simulation.preparation import prepare
 
@@ -122,7 +122,7 @@ def test_an_alternative_keeps_the_vote_of_the_sensors_that_are_left(jacket):
     blocks = [LOOP, bl.Formula(output="computed", formula="ta"), VOTE.replace(of=["computed", "tb", "tc"])]
     campaign = bl.Campaign(plant=jacket, structures={"s": bl.Structure(blocks=blocks)})
     alternatives = Alternatives(
-        Programme(campaign, "s"), prepare(scenario(jacket, blocks, faults=lost("ta"))).faults
+        TrialSet(campaign, "s"), prepare(scenario(jacket, blocks, faults=lost("ta"))).faults
     )
     structure = alternatives.structure(alternatives.by_cost()[0][0])
     assert (structure.drop, structure.blocks) == (("computed",), (VOTE.replace(of=["tb", "tc"]),))

@@ -19,7 +19,7 @@ from bumpless.commissioning.records import load_plan, load_validation
 from bumpless.design.measures.gains import Gains, load_gains
 from bumpless.results import storage
 from bumpless.results.figures import save_figure, styled_figure
-from bumpless.studies import recipe
+from bumpless.studies import preparation
 
 DATA = Path(__file__).parents[1] / "data"
 
@@ -178,7 +178,7 @@ def test_a_failure_of_the_system_is_not_called_damage(monkeypatch, number, remed
 @contextlib.contextmanager
 def another_model(monkeypatch, release):
     with monkeypatch.context() as patch:
-        patch.setattr(recipe, "model_print", lambda *_: "another")
+        patch.setattr(preparation, "model_fingerprint", lambda *_: "another")
         patch.setattr(storage, "__version__", release)
         yield
 

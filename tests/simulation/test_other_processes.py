@@ -14,7 +14,7 @@ from pandas.testing import assert_frame_equal
 import bumpless as bl
 from bumpless.scenarios import catalogue
 from bumpless.studies import cluster
-from bumpless.studies.recipe import prepare_study
+from bumpless.studies.preparation import prepare_study
 
 SPAWN = multiprocessing.get_context("spawn")
 STRUCTURES = '[structures.stabilising]\nloops = [{ cv = "y", mv = "u", kc = 0.8, ti = 2 }]\n'
@@ -119,15 +119,15 @@ def test_a_schedulers_workers_get_the_plant_with_its_library(client, tmp_path, m
 
 def test_a_worker_needs_no_file_and_refuses_what_would_give_other_numbers(tmp_path):
     pytest.importorskip("distributed")
-    recipe = prepare_study(study_on(plant=own_plant(tmp_path / "library"))).recipe
-    parcel, jobs = cluster._packed(recipe), [(0, [0.1])]
+    runner = prepare_study(study_on(plant=own_plant(tmp_path / "library"))).runner
+    payload, jobs = cluster._packed(runner), [(0, [0.1])]
     shutil.rmtree(tmp_path / "library")
-    [row] = cluster.study_rows(pickle.loads(pickle.dumps(cluster._Task(parcel, jobs))))
-    np.testing.assert_equal(row.values, next(recipe.rows(jobs, 1)).values)
+    [row] = cluster.study_rows(pickle.loads(pickle.dumps(cluster._Task(payload, jobs))))
+    np.testing.assert_equal(row.values, next(runner.rows(jobs, 1)).values)
     retuned = (("structures.toml", STRUCTURES.replace("0.8", "0.9").encode()),)
     for change, message in (
         ({"versions": "Bumpless 9"}, "install Bumpless 9"),
         ({"library": retuned}, "library"),
     ):
         with pytest.raises(bl.BumplessError, match=message):
-            cluster.study_rows(cluster._Task(parcel._replace(**change), jobs))
+            cluster.study_rows(cluster._Task(payload._replace(**change), jobs))

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import bumpless as bl
-from bumpless.studies.recipe import prepare_study
+from bumpless.studies.preparation import prepare_study
 from bumpless.studies.running import scenario_of
 from bumpless.studies.sampling import sample
 

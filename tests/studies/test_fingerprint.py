@@ -12,8 +12,8 @@ import pytest
 import bumpless as bl
 from bumpless.model.digest import digest
 from bumpless.reconfig.diagnosis import functions
-from bumpless.studies.fingerprint import plant_print
-from bumpless.studies.recipe import prepare_study
+from bumpless.studies.fingerprint import plant_fingerprint
+from bumpless.studies.preparation import prepare_study
 
 NUMBERS = (
     *("state", "input", "range", "input scale", "disturbance", "switched on", "parameter", "rate", "far off"),
@@ -59,15 +59,15 @@ def build(factors=(), flipped=None, words="a", library=None):
 
 def test_every_declared_part_counts_and_words_do_not():
     plants = [build(), *(build({name: 1 + 1e-8}) for name in NUMBERS), *(build(flipped=x) for x in CHOICES)]
-    assert len(set(map(plant_print, plants))) == len(plants)
-    assert plant_print(build(words="b", library="elsewhere")) == plant_print(plants[0])
+    assert len(set(map(plant_fingerprint, plants))) == len(plants)
+    assert plant_fingerprint(build(words="b", library="elsewhere")) == plant_fingerprint(plants[0])
 
 
 def test_last_bits_do_not_count_even_where_casadi_rewrites_an_exact_factor():
     rng = np.random.default_rng(1)
     for _ in range(20):
         factors = 1 + math.ulp(1) * rng.integers(-50, 50, len(NUMBERS))
-        assert plant_print(build(zip(NUMBERS, factors, strict=True))) == plant_print(build())
+        assert plant_fingerprint(build(zip(NUMBERS, factors, strict=True))) == plant_fingerprint(build())
 
 
 def test_the_order_in_which_a_graph_was_made_does_not_count():
@@ -108,7 +108,7 @@ def test_a_builtin_plant_has_one_fingerprint_on_every_platform(name, expected):
     """A deliberate change of a plant, other than of its defaults, needs a new value here."""
     plant = bl.load_plant(name)
     blank = {key: None for key, value in vars(plant).items() if isinstance(value, bl.Defaults)}
-    assert plant_print(replace(plant, **blank)) == expected
+    assert plant_fingerprint(replace(plant, **blank)) == expected
 
 
 def knots():
@@ -137,7 +137,7 @@ def model(folder, *, gains=(1, 1, 1, 1), words="a", last=1, by=1, flow="y", **ke
     study = bl.Study(
         {"plant": build(library=folder), "duration": 5, "runs": 40, "structure": "First"}, **keys
     )
-    return prepare_study(study).recipe.header.model
+    return prepare_study(study).runner.header.model
 
 
 @pytest.mark.parametrize(

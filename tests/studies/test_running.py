@@ -79,7 +79,7 @@ def test_runs_that_need_another_kernel_get_one(on_lags, monkeypatch):
     faults = [STUCK | {"target": {"choice": ["u1", "u3"]}}]
     study = bl.Study(on_lags(), runs=12, faults=faults, period={"choice": [0.1, 0.05]})
     surveyed = bl.run_study(study)
-    monkeypatch.setattr(draws.Draws, "telling_runs", lambda *_: [0])
+    monkeypatch.setattr(draws.Draws, "extreme_runs", lambda *_: [0])
     assert_frame_equal(bl.run_study(study).to_pandas(), surveyed.to_pandas(), check_exact=True)
     for row in range(4):
         assert bl.replay(surveyed, row).time[1] == surveyed["period"][row]
@@ -105,7 +105,7 @@ def test_a_run_that_breaks_down_is_counted_and_the_others_go_on():
 
 
 def test_rare_draws_that_do_not_fit_together_fail_only_their_run(on_lags, monkeypatch):
-    monkeypatch.setattr(draws.Draws, "telling_runs", lambda *_: [0])
+    monkeypatch.setattr(draws.Draws, "extreme_runs", lambda *_: [0])
     faults = [STUCK | {"until": {"uniform": [15, 60]}}]
     result = bl.run_study(bl.Study(on_lags(), runs=200, faults=faults))
     clash = result["faults.1.until"] <= result["faults.1.at"]

@@ -19,7 +19,7 @@ _READER_GONE = (errno.EPIPE, errno.EINVAL)  # as after `| head`; the second is W
 def main(arguments: Sequence[str] | None = None) -> int:
     """Carry out a command line, by default that of this process, and return its exit status."""
     if arguments is None:
-        _spare_the_collector(sys.argv[1:2])
+        _reduce_garbage_collection(sys.argv[1:2])
     try:
         with insisting_on_ctrl_c():
             return _carry_out(list(sys.argv[1:] if arguments is None else arguments) or ["--help"])
@@ -57,7 +57,7 @@ def _carry_out(arguments: list[str]) -> int:
     return status or (FAILED if output.failure else 0)
 
 
-def _spare_the_collector(command: Sequence[str]) -> None:
+def _reduce_garbage_collection(command: Sequence[str]) -> None:
     """Imports and compilation make many objects and little garbage, and the exit frees them all anyway.
 
     Commands that make many runs collect as usual, since their garbage may hold trajectories.

@@ -44,7 +44,7 @@ def campaign_from(file: Path | str | None, includes: Sequence[Path] | None, **op
 
 def outcome(trials: Sequence[Trial]) -> tuple[str, str]:
     """A table cell for the worst of some trials."""
-    from bumpless.commissioning.bench import uncomputed
+    from bumpless.commissioning.evaluation import uncomputed
     from bumpless.commissioning.records import THIN_MARGIN
 
     if not trials:

@@ -73,7 +73,7 @@ def run_as_json(run: Run) -> dict[str, Any]:
     }
 
 
-def hand_over(
+def write_and_print(
     run: Run,
     signals: Sequence[str],
     as_json: bool,
@@ -97,8 +97,8 @@ def hand_over(
             print_run(run, signals)
 
 
-def print_verdict(run: RunData, name: str) -> None:
-    say(f"{name} {summary.verdict(run)}", "bold red" if run.trip else "bold green")
+def print_outcome(run: RunData, name: str) -> None:
+    say(f"{name} {summary.outcome_text(run)}", "bold red" if run.trip else "bold green")
 
 
 def print_tables(tables: Sequence[summary.Table]) -> None:
@@ -108,7 +108,7 @@ def print_tables(tables: Sequence[summary.Table]) -> None:
 
 def print_run(run: Run, signals: Sequence[str] = ()) -> None:
     tables = summary.run_tables(run, signals)
-    print_verdict(run, run.name)
+    print_outcome(run, run.name)
     if run.scenario.get("description"):
         say(str(run.scenario["description"]).strip(), "dim")
     print_tables(tables)

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
-from bumpless.commissioning.programme import Programme
+from bumpless.commissioning.trial_set import TrialSet
 from bumpless.controllers.block import Block, OperatorSetPoint
 from bumpless.controllers.library import resolve_structure
 from bumpless.controllers.loop import Loop
@@ -41,62 +41,68 @@ class Alternative:
 
 
 class Alternatives:
-    def __init__(self, programme: Programme, faults: Sequence[PreparedFault]) -> None:
-        self._programme, self._plant, configuration = programme, programme.plant, programme.configuration
+    def __init__(self, trial_set: TrialSet, faults: Sequence[PreparedFault]) -> None:
+        self._trial_set, self._plant, configuration = trial_set, trial_set.plant, trial_set.configuration
         lost = {fault.target for fault in faults if isinstance(self._plant.signals[fault.target], Output)}
         stuck = {fault.target for fault in faults if fault.kind == "stuck"}
-        blind = {tag for tag, behind in self._plant.sensors_behind.items() if behind & lost}
-        self._lost, self._stuck, self._unusable = lost, stuck, blind | stuck
+        affected = {tag for tag, behind in self._plant.sensors_behind.items() if behind & lost}
+        self._lost, self._stuck, self._unusable = lost, stuck, affected | stuck
         self._weakened = {
             f.target: f.size for f in faults if f.kind == "effectiveness" and f.size is not None
         }
         self._blocks = [block for block in configuration.blocks if not isinstance(block, OperatorSetPoint)]
         idle = configuration.idle(lost, stuck)
-        self._dead = [block for block in self._blocks if block.output in idle]
+        self._idle_blocks = [block for block in self._blocks if block.output in idle]
         loss = configuration.loss(lost)
         self._selectors = [loss.bypassed(b) for b in self._blocks if b.output in loss.left_out.keys() - idle]
-        """Those that go on, rewritten without the failed sensors."""
-        self._alive = {(loop.cv, loop.mv): loop for loop in programme.loops if loop.output not in idle}
+        """The selectors that still work, rewritten without the failed sensors."""
+        self._working_loops = {
+            (loop.cv, loop.mv): loop for loop in trial_set.loops if loop.output not in idle
+        }
         self._installed = {name for block in self._blocks for name in (block.output, *block.inputs)}
         self._installed -= {name for name in self._installed if name.endswith(SETPOINT)} - {
             b.output for b in self._blocks
         }
 
     def by_cost(self) -> list[list[Alternative]]:
-        """In tiers of equal cost. In each, the three sources of ideas take turns."""
-        usual, alive = self._gains(None), len(self._alive)
+        """The alternatives in groups of equal cost, the cheapest group first.
+
+        They are small changes to the present loops, designs on any sensors, and designs on the plant's usual
+        candidate signals. Within a group the three kinds alternate, since only the first few are tuned.
+        """
+        usual, working = self._gains(None), len(self._working_loops)
         held = {
             block.cv
             for block in self._blocks
-            if isinstance(block, Loop) and block.mv in self._programme.stabilising
+            if isinstance(block, Loop) and block.mv in self._trial_set.stabilising
         }
         every_sensor = self._gains([output.tag for output in self._plant.outputs if output.tag not in held])
         sources = (
-            self._repairs(usual),
+            self._small_changes(usual),
             self._designs(
-                every_sensor, range(max(1, alive - 1), min(alive, _MOST_LOOPS_ON_ANY_SENSOR) + 1), "ssd"
+                every_sensor, range(max(1, working - 1), min(working, _MOST_LOOPS_ON_ANY_SENSOR) + 1), "ssd"
             ),
             sorted(
-                self._designs(usual, range(max(1, alive - 1), len(self._programme.loops) + 2), "cost"),
-                key=self._alive.keys().isdisjoint,
+                self._designs(usual, range(max(1, working - 1), len(self._trial_set.loops) + 2), "cost"),
+                key=self._working_loops.keys().isdisjoint,
             ),
         )
-        turns: dict[Alternative, int] = {}
+        positions: dict[Alternative, int] = {}
         for source in sources:
             offered: Counter[float] = Counter()
             for pairs in source:
                 names = [name for pair in sorted(pairs) for name in pair]
                 new = tuple(name for name in names if name not in self._installed)
                 alternative = Alternative(tuple(sorted(pairs)), new)
-                if pairs and self._unusable.isdisjoint(names) and alternative not in turns:
-                    turns[alternative] = offered[alternative.cost]
+                if pairs and self._unusable.isdisjoint(names) and alternative not in positions:
+                    positions[alternative] = offered[alternative.cost]
                     offered[alternative.cost] += 1
-        ordered = sorted(turns, key=lambda each: (each.cost, turns[each]))
+        ordered = sorted(positions, key=lambda each: (each.cost, positions[each]))
         return [list(tier) for _, tier in itertools.groupby(ordered, key=lambda each: each.cost)]
 
     def _gains(self, outputs: Sequence[str] | None) -> Gains | None:
         try:
-            campaign = self._programme.campaign
+            campaign = self._trial_set.campaign
             return plant_gains(
                 self._plant, outputs=outputs, mode=campaign.mode, parameters=campaign.parameters
             )
@@ -110,13 +116,13 @@ class Alternatives:
         return self._stuck.isdisjoint(used) and not loss_of(self._plant, blocks, self._lost).out_of_control
 
     def structure(self, alternative: Alternative) -> Structure | None:
-        """With the tunings of the loops that stay, and SIMC settings for the new ones, if there are any."""
-        programme, campaign = self._programme, self._programme.campaign
-        kept = [self._alive[pair] for pair in alternative.pairs if pair in self._alive]
-        new = [pair for pair in alternative.pairs if pair not in self._alive]
-        drop = [block.output for block in self._dead]
-        drop += [loop.mv for pair, loop in self._alive.items() if pair not in alternative.pairs]
-        structure = Structure(base=programme.name, drop=drop, loops=kept, blocks=self._selectors)
+        """Loops that stay keep their tunings, and new ones get SIMC settings. None if that fails."""
+        trial_set, campaign = self._trial_set, self._trial_set.campaign
+        kept = [self._working_loops[pair] for pair in alternative.pairs if pair in self._working_loops]
+        new = [pair for pair in alternative.pairs if pair not in self._working_loops]
+        drop = [block.output for block in self._idle_blocks]
+        drop += [loop.mv for pair, loop in self._working_loops.items() if pair not in alternative.pairs]
+        structure = Structure(base=trial_set.name, drop=drop, loops=kept, blocks=self._selectors)
         try:
             if new:
                 tuned = tune(
@@ -124,7 +130,7 @@ class Alternatives:
                     new,
                     structure,
                     mode=campaign.mode,
-                    period=programme.period,
+                    period=trial_set.period,
                     structures=campaign.structures,
                     parameters=campaign.parameters,
                 )
@@ -135,33 +141,36 @@ class Alternatives:
         return structure
 
     def _resolved(self, structure: Structure) -> tuple[Block, ...]:
-        return resolve_structure(self._plant, "$", self._programme.campaign.structures | {"$": structure})
+        return resolve_structure(self._plant, "$", self._trial_set.campaign.structures | {"$": structure})
 
-    def _repairs(self, gains: Gains | None) -> Iterator[list[Pair]]:
-        """Retuning alone; then the two cases of Luppi et al. (2014) for each loop that is out."""
-        alive = list(self._alive)
-        yield alive
-        for pair in alive:
-            yield [other for other in alive if other != pair]
+    def _small_changes(self, gains: Gains | None) -> Iterator[list[Pair]]:
+        """The working loops, whole or less one; then a new partner for each lost loop (Luppi et al.)."""
+        working = list(self._working_loops)
+        yield working
+        for pair in working:
+            yield [other for other in working if other != pair]
         busy = {
-            name for b in self._blocks if b not in self._dead for name in (b.output, getattr(b, "cv", ""))
+            name
+            for b in self._blocks
+            if b not in self._idle_blocks
+            for name in (b.output, getattr(b, "cv", ""))
         }
         outputs = gains.outputs if gains else [output.tag for output in self._plant.outputs]
         inputs = gains.inputs if gains else [valve.tag for valve in self._plant.inputs]
-        takeable = {name for pair in alive for name in pair}
-        for loop in self._dead:
+        reassignable = {name for pair in working for name in pair}
+        for loop in self._idle_blocks:
             if isinstance(loop, Loop):
                 others = [(loop.cv, mv) for mv in inputs] + [(cv, loop.mv) for cv in outputs]
                 for pair in others:
-                    if busy.intersection(pair) <= takeable:
-                        yield [*(other for other in alive if not set(other) & set(pair)), pair]
+                    if busy.intersection(pair) <= reassignable:
+                        yield [*(other for other in working if not set(other) & set(pair)), pair]
 
     def _designs(self, gains: Gains | None, sizes: range, rank: str) -> Iterator[Sequence[Pair]]:
         """Whole structures from the steady-state gains, which hold only while the stabilising loops do."""
-        if gains is None or any(block.output in self._programme.stabilising for block in self._dead):
+        if gains is None or any(block.output in self._trial_set.stabilising for block in self._idle_blocks):
             return
         names = {*gains.outputs, *gains.inputs}
-        nominal = [(loop.cv, loop.mv) for loop in self._programme.loops if names >= {loop.cv, loop.mv}]
+        nominal = [(loop.cv, loop.mv) for loop in self._trial_set.loops if names >= {loop.cv, loop.mv}]
         guarded = {limit.signal for limit in self._plant.limits if limit.trips}
         for size in sizes:
             with suppress(BumplessError):

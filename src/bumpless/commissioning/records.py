@@ -22,7 +22,7 @@ from bumpless.scenarios.scenario import Definitions, Scenario
 
 VALIDATION_VERSION = 2
 THIN_MARGIN = 0.1
-"""Of the distance from the operating point to a limit."""
+"""A margin is thin below this share of the distance from the operating point to a limit."""
 
 
 class Trial(Spec):

@@ -1,4 +1,4 @@
-"""Tunes the structures for one set of failed parts against one another: ever more effort for ever fewer."""
+"""Successive halving: tune many structures briefly, and only the best of them for longer."""
 
 from __future__ import annotations
 
@@ -9,93 +9,93 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from bumpless.commissioning.alternatives import Alternative, Alternatives
-from bumpless.commissioning.bench import Bench, on_seeds
-from bumpless.commissioning.tuning import AMPLE_MARGIN, Placing, Score, Search, judging
-from bumpless.controllers.structure import Structure
+from bumpless.commissioning.evaluation import Evaluator, on_seeds
+from bumpless.commissioning.tuning import AMPLE_MARGIN, Install, Objective, TuningSearch, objective_on
 from bumpless.scenarios.scenario import Scenario
 
-Entrant = tuple[Alternative, Search]
-_ENTRANTS, _FIRST_GUESSES = 16, 4
-_HEATS = ((4, 2), (2, 2))  # how many structures go on, and for how many generations
-_FINALISTS, _FINAL_GENERATIONS, _CHANCES = 2, 3, 3
-_SETBACKS_KEPT = 2
-_GAIN = 0.02  # in score: two per cent more of the time survived
+Searches = list[tuple[Alternative, TuningSearch]]
+_MOST_STRUCTURES, _INITIAL_TUNINGS = 16, 4
+_ROUNDS = ((4, 2), (2, 2))  # how many structures stay in, and for how many generations they are tuned
+_MOST_REFINED, _REFINING_GENERATIONS, _MOST_REFINEMENTS = 2, 3, 3
+_COUNTEREXAMPLES_USED = 2
+_LEAST_IMPROVEMENT = 0.02  # in score: two per cent more of the time survived
 
 
 @dataclass
-class Race:
-    """The heats are on the `hardest` scenarios, which fail today, and the final on all; each on a new seed.
+class SuccessiveHalving:
+    """Compares the structures for one set of failed parts. Every round gets a new seed.
 
-    A tuning can sit at the edge of a cliff that one seed does not show. So the runs on which a finalist
-    then fails, its `setbacks`, join every later round.
+    A tuning that passes on one seed may trip on the next. So the caller confirms each result on many seeds,
+    and adds the runs that fail to `counterexamples`. The latest of those are part of every later round.
     """
 
-    bench: Bench
+    evaluator: Evaluator
     alternatives: Alternatives
-    placing: Placing
+    install: Install
     scenarios: Sequence[Scenario]
-    hardest: Sequence[Scenario]
+    failing: Sequence[Scenario]
+    """Those of the scenarios that fail without a new structure."""
     run_numbers: Iterator[int]
     deadline: float
-    tell: Callable[[], None]
-    setbacks: list[Scenario] = field(default_factory=list)
+    report_progress: Callable[[], None]
+    counterexamples: list[Scenario] = field(default_factory=list)
 
-    def heats(self, tier: Sequence[Alternative]) -> list[Entrant]:
-        """The tier's first few structures that can be tuned at all, best first."""
-        entrants: list[Entrant] = []
-        for alternative in tier:
-            if len(entrants) == _ENTRANTS or time.monotonic() > self.deadline:
+    def rank(self, alternatives: Sequence[Alternative]) -> Searches:
+        """Tune the first few alternatives that can be tuned, on the failing scenarios, and sort by score."""
+        searches: Searches = []
+        unit = self.evaluator.plant.time_unit
+        for alternative in alternatives:
+            if len(searches) == _MOST_STRUCTURES or time.monotonic() > self.deadline:
                 break
             if start := self.alternatives.structure(alternative):
-                entrants.append(
-                    (alternative, Search([start], self.bench.plant.time_unit, self.hardest[0].seed))
-                )
-        guesses = [
-            search.structure(point) for _, search in entrants for point in search.points[:_FIRST_GUESSES]
-        ]
-        scores = iter(self._judge(self.hardest)(guesses) if guesses else ())
-        for _, search in entrants:
-            search.take(search.points[:_FIRST_GUESSES], list(itertools.islice(scores, _FIRST_GUESSES)))
-        entrants.sort(key=_standing)
-        for going_on, generations in _HEATS:
-            judge = self._judge(self.hardest)
-            for _, search in entrants[:going_on]:
+                searches.append((alternative, TuningSearch([start], unit, self.failing[0].seed)))
+        initial = [each.structure(point) for _, each in searches for point in each.points[:_INITIAL_TUNINGS]]
+        scores = iter(self._objective(self.failing)(initial) if initial else ())
+        for _, each in searches:
+            each.keep_best(each.points[:_INITIAL_TUNINGS], list(itertools.islice(scores, _INITIAL_TUNINGS)))
+        searches = _best_first(searches)
+        for kept, generations in _ROUNDS:
+            objective = self._objective(self.failing)
+            for _, search in searches[:kept]:
                 if time.monotonic() < self.deadline:
-                    search.evolve(judge, generations, self.deadline)
-            entrants[:going_on] = sorted(entrants[:going_on], key=_standing)
-        for _, search in entrants[:1]:  # a leader that does not pass yet goes on for as long as it gains
+                    search.evolve(objective, generations, self.deadline)
+            searches[:kept] = _best_first(searches[:kept])
+        for _, search in searches[:1]:  # if the best does not pass yet, it goes on for as long as it improves
             before = math.inf
             while (
                 not search.score.passes
-                and search.score.value < before - _GAIN
+                and search.score.value < before - _LEAST_IMPROVEMENT
                 and time.monotonic() < self.deadline
             ):
                 before = search.score.value
-                search.evolve(judge, _FINAL_GENERATIONS, self.deadline)
-        return entrants
+                search.evolve(objective, _REFINING_GENERATIONS, self.deadline)
+        return searches
 
-    def finalists(self, entrants: Sequence[Entrant]) -> Iterator[Entrant]:
-        """The best that pass, each after its final tuning, and again if it has since had a setback."""
-        for alternative, search in entrants[:_FINALISTS]:
-            for _ in range(_CHANCES):
-                setbacks = len(self.setbacks)
+    def refine(self, ranked: Searches) -> Iterator[tuple[Alternative, TuningSearch]]:
+        """Tune the best few further, on all scenarios, and yield each that passes.
+
+        If the caller then adds a counterexample, the same structure is tuned and yielded again.
+        """
+        for alternative, search in ranked[:_MOST_REFINED]:
+            for _ in range(_MOST_REFINEMENTS):
+                known = len(self.counterexamples)
                 if search.score.passes and time.monotonic() < self.deadline:
-                    search.evolve(self._judge(self.scenarios), _FINAL_GENERATIONS, self.deadline)
+                    search.evolve(self._objective(self.scenarios), _REFINING_GENERATIONS, self.deadline)
                 if search.score.passes:
                     yield alternative, search
                 if time.monotonic() > self.deadline:
                     return
-                if len(self.setbacks) == setbacks:
+                if len(self.counterexamples) == known:
                     break
 
-    def _judge(self, scenarios: Sequence[Scenario]) -> Callable[[list[Structure]], list[Score]]:
-        run, setbacks = next(self.run_numbers), self.setbacks[-_SETBACKS_KEPT:]
-        met = {(setback.name, setback.faults) for setback in setbacks}
-        others = on_seeds(
-            [each for each in scenarios if (each.name, each.faults) not in met], range(run, run + 1)
-        )
-        return judging(self.bench, [*setbacks, *others], self.placing, AMPLE_MARGIN, self.tell)
+    def _objective(self, scenarios: Sequence[Scenario]) -> Objective:
+        """Scores on the latest counterexamples, and on a new seed of each of the other scenarios."""
+        run, latest = next(self.run_numbers), self.counterexamples[-_COUNTEREXAMPLES_USED:]
+        present = {(each.name, each.faults) for each in latest}
+        others = [each for each in scenarios if (each.name, each.faults) not in present]
+        runs = [*latest, *on_seeds(others, range(run, run + 1))]
+        return objective_on(self.evaluator, runs, self.install, AMPLE_MARGIN, self.report_progress)
 
 
-def _standing(entrant: Entrant) -> float:
-    return entrant[1].score.value
+def _best_first(searches: Searches) -> Searches:
+    return sorted(searches, key=lambda each: each[1].score.value)

@@ -12,18 +12,18 @@ from statistics import fmean
 import numpy as np
 from numpy.typing import NDArray
 
-from bumpless.commissioning.bench import (
+from bumpless.commissioning.campaign import Campaign
+from bumpless.commissioning.evaluation import (
     UNCOMPUTED,
-    Bench,
-    Judged,
+    EvaluatedRun,
+    Evaluator,
     Progress,
     on_seeds,
     share,
     stability,
 )
-from bumpless.commissioning.campaign import Campaign
-from bumpless.commissioning.programme import Programme, completed
 from bumpless.commissioning.records import Trial
+from bumpless.commissioning.trial_set import TrialSet, with_defaults
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.names import Names
 from bumpless.controllers.structure import Structure, internal_signals
@@ -34,11 +34,11 @@ from bumpless.scenarios.scenario import Scenario
 from bumpless.simulation.preparation import PreparedRun
 
 Points = NDArray[np.float64]
-Placing = Callable[[Scenario, Structure], Scenario]
-"""Puts a structure where it acts in a scenario."""
+Install = Callable[[Scenario, Structure], Scenario]
+"""Puts the structure that is being tuned into a scenario: from the start, or as a rule's target."""
 
 AMPLE_MARGIN = 0.3
-"""Of the distance from the operating point to a limit. Beyond it, only the IAE counts."""
+"""A share of the distance from the operating point to a limit. Beyond this margin only the IAE counts."""
 FRESH_RUNS = 1_000_000
 """Runs from this number on are never used in a search."""
 POPULATION = 16
@@ -48,7 +48,7 @@ _GAIN_RANGE, _TIME_RANGE = (-math.log(20), math.log(20)), (-math.log(20), math.l
 
 @dataclass(frozen=True)
 class Score:
-    """Less is better: below 1 the margin is ample, and below 2 every run passes."""
+    """How good a tuning is. Below 2 every run passes, and below 1 the margin is ample too."""
 
     value: float
     margin: float | None = None
@@ -59,11 +59,17 @@ class Score:
         return self.error is not None
 
 
-def score(runs: Sequence[Judged], ample: float) -> Score:
+Objective = Callable[[list[Structure]], list[Score]]
+"""Scores several structures at once."""
+
+
+def score(runs: Sequence[EvaluatedRun], ample: float) -> Score:
     margin = min((run.margin for run in runs if run.margin is not None), default=None)
     if any(run.problem for run in runs):
         # A run that fails later, or less clearly, is nearer to passing.
-        shortfalls = [1.1 - run.lasted - 0.05 * math.tanh(run.margin or 0.0) for run in runs if run.problem]
+        shortfalls = [
+            1.1 - run.completed_share - 0.05 * math.tanh(run.margin or 0.0) for run in runs if run.problem
+        ]
         return Score(2 + sum(shortfalls) / len(runs), margin)
     error = fmean(run.error for run in runs)
     if margin is not None and margin < ample:
@@ -71,11 +77,11 @@ def score(runs: Sequence[Judged], ample: float) -> Score:
     return Score(error / (1 + error), margin, error)
 
 
-class Search:
+class TuningSearch:
     """A population of tunings for the loops of one structure, improved by differential evolution."""
 
     def __init__(self, starts: Sequence[Structure], time_unit: str, seed: int) -> None:
-        """Each of `starts` has the same loops in the same order; all of them are tuned."""
+        """`starts` are known tunings of the same loops. A point holds log-factors on the first one."""
         self._start, self._unit, self._generator = starts[0], time_unit, np.random.default_rng(seed)
         self._origin = self._logarithms(self._start)
         self._bounds = np.array([_GAIN_RANGE, _TIME_RANGE] * len(self._start.loops))
@@ -98,20 +104,18 @@ class Search:
             loops.append(loop.replace(kc=math.copysign(float(f"{gain:.3g}"), loop.kc), ti=ti))
         return self._start.replace(loops=loops)
 
-    def take(self, points: Points, scores: Sequence[Score]) -> None:
+    def keep_best(self, points: Points, scores: Sequence[Score]) -> None:
         for point, found in zip(points, scores, strict=True):
             if found.value < self.score.value:
                 self.best, self.score = self.structure(point), found
 
-    def evolve(
-        self, judge: Callable[[list[Structure]], list[Score]], generations: int, deadline: float
-    ) -> None:
-        """Score the population afresh, since `judge` may have other seeds, and then improve it."""
+    def evolve(self, objective: Objective, generations: int, deadline: float) -> None:
+        """Score the population afresh, since `objective` may have other seeds, and then improve it."""
         from scipy.optimize import differential_evolution
 
         def values(columns: Points) -> Points:
-            scores = judge([self.structure(point) for point in columns.T])
-            self.take(columns.T, scores)
+            scores = objective([self.structure(point) for point in columns.T])
+            self.keep_best(columns.T, scores)
             return np.array([each.value for each in scores])
 
         self.score = Score(math.inf)
@@ -138,34 +142,38 @@ class Search:
         return np.log(np.ravel(settings))
 
 
-def judging(
-    bench: Bench, scenarios: Sequence[Scenario], placing: Placing, ample: float, tell: Callable[[], None]
-) -> Callable[[list[Structure]], list[Score]]:
-    """Scores structures in one batch, all on the same runs. `tell` is called after each batch."""
+def objective_on(
+    evaluator: Evaluator,
+    scenarios: Sequence[Scenario],
+    install: Install,
+    ample: float,
+    report_progress: Callable[[], None],
+) -> Objective:
+    """The function that scores structures on these runs, all in one batch, and then reports progress."""
 
-    def judge(structures: list[Structure]) -> list[Score]:
-        judged = bench.run(
-            [placing(scenario, structure) for structure in structures for scenario in scenarios]
+    def objective(structures: list[Structure]) -> list[Score]:
+        evaluated = evaluator.run(
+            [install(scenario, structure) for structure in structures for scenario in scenarios]
         )
-        _warn_of_failures(bench, judged)
+        _warn_of_failures(evaluator, evaluated)
         size = len(scenarios)
-        scores = [score(judged[start : start + size], ample) for start in range(0, len(judged), size)]
-        # A slow instability can outlast the scenarios. Only the leader matters enough to be linearised.
+        scores = [score(evaluated[start : start + size], ample) for start in range(0, len(evaluated), size)]
+        # A slow instability can outlast the scenarios. Linearising is slow, so only the best is checked.
         for place in sorted(range(len(scores)), key=lambda place: scores[place].value):
-            if not scores[place].passes or _is_stable(judged[place * size].finished.prepared):
+            if not scores[place].passes or _is_stable(evaluated[place * size].finished.prepared):
                 break
             scores[place] = Score(2 + scores[place].value / 100, scores[place].margin)
-        tell()
+        report_progress()
         return scores
 
-    return judge
+    return objective
 
 
-def _warn_of_failures(bench: Bench, judged: Sequence[Judged]) -> None:
-    """Once in a search. A tuning that overflows because it is unstable is no cause for concern."""
-    failed = next((run.finished for run in judged if run.finished.failure), None)
-    if failed and not bench.has_warned and _is_stable(failed.prepared):
-        bench.has_warned = True
+def _warn_of_failures(evaluator: Evaluator, evaluated: Sequence[EvaluatedRun]) -> None:
+    """Warn, once in a search, if the numerics fail. An unstable tuning that overflows does not count."""
+    failed = next((run.finished for run in evaluated if run.finished.failure), None)
+    if failed and not evaluator.has_warned and _is_stable(failed.prepared):
+        evaluator.has_warned = True
         warnings.warn(
             f"the search passes over tunings whose runs {UNCOMPUTED}, and may miss a good one: "
             f"{failed.failure}",
@@ -204,42 +212,49 @@ def tune_by_simulation(
     and then the least IAE of the key signals. `loops` are named by what they move; by default they are all
     but the stabilising ones.
     """
-    campaign = completed(campaign)
-    programme = Programme(campaign.replace(faults=campaign.faults or ()), one_structure(campaign))
+    campaign = with_defaults(campaign)
+    trial_set = TrialSet(campaign.replace(faults=campaign.faults or ()), one_structure(campaign))
     with at_place("margin"):
         ample = share(margin)
     if not 1 <= generations <= 1000:
         raise InputError(f"generations is from 1 to 1000, not {generations}")
-    chosen = _chosen_loops(programme, loops)
+    chosen = _chosen_loops(trial_set, loops)
     starts = [
-        Structure(base=programme.name, loops=chosen, description=f"{programme.name}, tuned by simulation.")
+        Structure(base=trial_set.name, loops=chosen, description=f"{trial_set.name}, tuned by simulation.")
     ]
-    starts += _designed(programme, starts[0])
-    name = free_name(f"{programme.name}-tuned", campaign)
-    scenarios = programme.scenarios + [
+    starts += _designed(trial_set, starts[0])
+    name = free_name(f"{trial_set.name}-tuned", campaign)
+    scenarios = trial_set.scenarios + [
         scenario.replace(name=f"{case.name}, {scenario.name}")
-        for case in programme.faults
+        for case in trial_set.faults
         for scenario in case.scenarios
     ]
     if not scenarios:
-        raise InputError(f"no scenario fits {programme.name}; add one to the campaign's scenarios")
+        raise InputError(f"no scenario fits {trial_set.name}; add one to the campaign's scenarios")
 
-    def placing(scenario: Scenario, structure: Structure) -> Scenario:
+    def install(scenario: Scenario, structure: Structure) -> Scenario:
         return scenario.model_copy(
             update={"structure": name, "structures": scenario.structures | {name: structure}}
         )
 
-    bench, rounds = Bench(programme.plant, programme.requirements, workers), iter(range(1, generations + 2))
+    evaluator, rounds = (
+        Evaluator(trial_set.plant, trial_set.requirements, workers),
+        iter(range(1, generations + 2)),
+    )
 
-    def tell() -> None:
+    def report_progress() -> None:
         if progress:
             progress(next(rounds, generations + 1) / (generations + 2))
 
-    judge = judging(bench, on_seeds(scenarios, range(campaign.seeds)), placing, ample, tell)
-    search = Search(starts, programme.plant.time_unit, campaign.seed)
-    search.evolve(judge, generations, math.inf)
+    objective = objective_on(
+        evaluator, on_seeds(scenarios, range(campaign.seeds)), install, ample, report_progress
+    )
+    search = TuningSearch(starts, trial_set.plant.time_unit, campaign.seed)
+    search.evolve(objective, generations, math.inf)
     fresh = range(FRESH_RUNS, FRESH_RUNS + campaign.seeds)
-    trials = bench.trials([*scenarios, *(placing(scenario, search.best) for scenario in scenarios)], fresh)
+    trials = evaluator.trials(
+        [*scenarios, *(install(scenario, search.best) for scenario in scenarios)], fresh
+    )
     return Tuning(name, search.best, tuple(trials[: len(scenarios)]), tuple(trials[len(scenarios) :]))
 
 
@@ -256,31 +271,31 @@ def free_name(wanted: str, campaign: Campaign, others: Sequence[str] = ()) -> st
     return wanted
 
 
-def _chosen_loops(programme: Programme, names: Sequence[str]) -> list[Loop]:
-    blocks = programme.configuration.blocks
+def _chosen_loops(trial_set: TrialSet, names: Sequence[str]) -> list[Loop]:
+    blocks = trial_set.configuration.blocks
     every = {block.output: block for block in blocks if isinstance(block, Loop)}
-    spelling, chosen = Names(programme.plant, internal_signals(programme.plant, blocks)), {}
+    spelling, chosen = Names(trial_set.plant, internal_signals(trial_set.plant, blocks)), {}
     for name in names:
         with at_place("loops"):
             if (moved := spelling.writable(name)) not in every:
                 raise InputError(f"no loop moves {moved}; choose from {', '.join(every)}")
             chosen[moved] = every[moved]
     if not every:
-        raise InputError(f"{programme.name} has no loop to tune; choose another structure")
-    return list(chosen.values()) or programme.loops or list(every.values())
+        raise InputError(f"{trial_set.name} has no loop to tune; choose another structure")
+    return list(chosen.values()) or trial_set.loops or list(every.values())
 
 
-def _designed(programme: Programme, own: Structure) -> list[Structure]:
+def _designed(trial_set: TrialSet, own: Structure) -> list[Structure]:
     """The same loops with the design module's settings, if it finds some."""
-    pairs, campaign = [(loop.cv, loop.mv) for loop in own.loops], programme.campaign
+    pairs, campaign = [(loop.cv, loop.mv) for loop in own.loops], trial_set.campaign
     try:
         return [
             tune(
-                programme.plant,
+                trial_set.plant,
                 pairs,
-                programme.name,
+                trial_set.name,
                 mode=campaign.mode,
-                period=programme.period,
+                period=trial_set.period,
                 structures=campaign.structures,
                 parameters=campaign.parameters,
             )

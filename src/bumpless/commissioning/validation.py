@@ -1,20 +1,19 @@
-"""Candidates in, a verdict with reasons out."""
+"""Validation: each candidate structure passes or fails a campaign, with reasons."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
 
-from bumpless.commissioning.bench import (
-    Bench,
+from bumpless.commissioning.campaign import Campaign
+from bumpless.commissioning.evaluation import (
+    Evaluator,
     Progress,
     instability,
     linear_stability,
     share,
     uncomputed,
 )
-from bumpless.commissioning.campaign import Campaign
-from bumpless.commissioning.programme import FaultTrials, Programme, completed
 from bumpless.commissioning.records import (
     THIN_MARGIN,
     FaultResult,
@@ -24,6 +23,7 @@ from bumpless.commissioning.records import (
     Validation,
     Verdict,
 )
+from bumpless.commissioning.trial_set import FaultTrials, TrialSet, with_defaults
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.structure import STABILISING, Structure
 from bumpless.design.dynamics.exact_gains import plant_gains
@@ -34,7 +34,7 @@ from bumpless.model.signals import Input, Output
 from bumpless.reconfig.rules import Reconfigure
 from bumpless.scenarios.scenario import Scenario
 from bumpless.simulation.preparation import prepare
-from bumpless.studies.fingerprint import model_print
+from bumpless.studies.fingerprint import model_fingerprint
 
 
 def validate(
@@ -45,25 +45,27 @@ def validate(
     A candidate fails if it is unstable, or trips or misses a requirement in a fault-free scenario, or
     covers less of the faults than the campaign's `coverage`.
     """
-    campaign = completed(campaign)
+    campaign = with_defaults(campaign)
     names = campaign.candidates or ((campaign.structure,) if campaign.structure else ())
     if not names:
         raise InputError('no structure is named; add candidates = ["…"]')
     with at_place("coverage"):
         coverage = share(campaign.coverage)
-    programmes = list({each.name: each for each in (Programme(campaign, name) for name in names)}.values())
-    first = programmes[0]
+    trial_sets = list({each.name: each for each in (TrialSet(campaign, name) for name in names)}.values())
+    first = trial_sets[0]
     healthy, faulty = (
-        Bench(first.plant, each, workers) for each in (first.requirements, first.fault_requirements)
+        Evaluator(first.plant, each, workers) for each in (first.requirements, first.fault_requirements)
     )
 
-    fault_free = [scenario for programme in programmes for scenario in programme.scenarios]
-    cases = [(case, with_rules(case, campaign.reconfigure)) for each in programmes for case in each.faults]
+    fault_free = [scenario for trial_set in trial_sets for scenario in trial_set.scenarios]
+    cases = [(case, with_rules(case, campaign.reconfigure)) for each in trial_sets for case in each.faults]
     with_faults = [scenario for case, ruled in cases for scenario in (*case.scenarios, *ruled)]
     weight, seeds = len(fault_free) / (len(fault_free) + len(with_faults) or 1), range(campaign.seeds)
-    tell = progress or (lambda done: None)
-    trials = iter(healthy.trials(fault_free, seeds, lambda done: tell(weight * done)))
-    fault_trials = iter(faulty.trials(with_faults, seeds, lambda done: tell(weight + (1 - weight) * done)))
+    report_progress = progress or (lambda done: None)
+    trials = iter(healthy.trials(fault_free, seeds, lambda done: report_progress(weight * done)))
+    fault_trials = iter(
+        faulty.trials(with_faults, seeds, lambda done: report_progress(weight + (1 - weight) * done))
+    )
 
     results = iter(
         [
@@ -75,9 +77,9 @@ def validate(
     )
     verdicts = [
         _verdict(each, [next(trials) for _ in each.scenarios], [next(results) for _ in each.faults], coverage)
-        for each in programmes
+        for each in trial_sets
     ]
-    return Validation(campaign=campaign, candidates=verdicts, model=model_print(first.plant))
+    return Validation(campaign=campaign, candidates=verdicts, model=model_fingerprint(first.plant))
 
 
 def with_rules(case: FaultTrials, rules: Sequence[Reconfigure]) -> list[Scenario]:
@@ -115,10 +117,8 @@ def fault_result(
     )
 
 
-def _verdict(
-    programme: Programme, trials: list[Trial], faults: list[FaultResult], coverage: float
-) -> Verdict:
-    gains, (stability, doubts) = _gains(programme), _stability(programme)
+def _verdict(trial_set: TrialSet, trials: list[Trial], faults: list[FaultResult], coverage: float) -> Verdict:
+    gains, (stability, doubts) = _gains(trial_set), _stability(trial_set)
     screens = _screens(gains) if gains and gains.stable else None
     failures = [
         f"{trial.name}: {trial.problem} ({trial.runs - trial.passed} of {trial.runs} runs)"
@@ -126,7 +126,7 @@ def _verdict(
         if trial.problem
     ]
     if stability and not stability[0].stable:
-        failures.append(instability(stability[0], programme.plant))
+        failures.append(instability(stability[0], trial_set.plant))
     uncovered = [fault.fault for fault in faults if not fault.covered]
     if len(faults) - len(uncovered) < coverage * len(faults) - 1e-9:
         failures.append(f"must cover {coverage:.0%} of the faults, but does not cover {', '.join(uncovered)}")
@@ -152,11 +152,11 @@ def _verdict(
         (first, (trial, *_)), *others = unknown.items()
         likewise = f". Likewise with {', '.join(name for name, _ in others)}" if others else ""
         warnings.append(f"with {first}, {trial.name} {trial.problem}{likewise}")
-    warnings += programme.configuration.warnings.values()
-    if programme.skipped:
-        warnings.append(f"skipped {', '.join(programme.skipped)}, for want of the set point")
+    warnings += trial_set.configuration.warnings.values()
+    if trial_set.skipped:
+        warnings.append(f"skipped {', '.join(trial_set.skipped)}, for want of the set point")
     return Verdict(
-        name=programme.name,
+        name=trial_set.name,
         verdict="fail" if failures else "pass",
         reasons=failures or warnings,
         warnings=warnings,
@@ -167,16 +167,16 @@ def _verdict(
     )
 
 
-def _gains(programme: Programme) -> Gains | None:
-    """Its own loops are on the diagonal. None if it has no gains, as for decouplers and ratio schemes."""
-    pairs = [(loop.cv, loop.mv) for loop in programme.loops]
+def _gains(trial_set: TrialSet) -> Gains | None:
+    """The gains with the structure's loops on the diagonal; None for decouplers and ratio schemes."""
+    pairs = [(loop.cv, loop.mv) for loop in trial_set.loops]
     if not pairs:
         return None
     outputs, inputs = zip(*pairs, strict=True)
-    campaign = programme.campaign
+    campaign = trial_set.campaign
     gains_under = partial(
         plant_gains,
-        programme.plant,
+        trial_set.plant,
         outputs=outputs,
         inputs=inputs,
         disturbances=(),
@@ -185,7 +185,7 @@ def _gains(programme: Programme) -> Gains | None:
     )
     try:
         try:  # where the candidate's loops bring the plant to rest
-            return gains_under(Structure(base=STABILISING, loops=programme.loops), open=inputs)
+            return gains_under(Structure(base=STABILISING, loops=trial_set.loops), open=inputs)
         except BumplessError:
             return gains_under(STABILISING)
     except BumplessError:
@@ -204,12 +204,12 @@ def _screens(gains: Gains) -> Screens | None:
     )
 
 
-def _stability(programme: Programme) -> tuple[list[Stability], list[str]]:
-    """Whole, and then with each loop out; and the doubts about these answers."""
-    configuration = programme.configuration
+def _stability(trial_set: TrialSet) -> tuple[list[Stability], list[str]]:
+    """The stability with all loops closed and with each in manual, and any doubts about it."""
+    configuration = trial_set.configuration
     loops = [block.output for block in configuration.blocks if isinstance(block, Loop)]
     outs = [frozenset(), *(frozenset({loop}) for loop in loops)]
     found, doubts = zip(
-        *(linear_stability(programme.at_rest, configuration, out) for out in outs), strict=True
+        *(linear_stability(trial_set.at_rest, configuration, out) for out in outs), strict=True
     )
     return [each for each in found if each and found[0]], [doubt for doubt in dict.fromkeys(doubts) if doubt]

@@ -13,7 +13,7 @@ from bumpless.datasets.samples import NORMAL
 from bumpless.model.errors import InputError, at_place
 from bumpless.model.files import PathLike
 from bumpless.model.plant import fold_name
-from bumpless.model.tables import Table, read_table
+from bumpless.model.tables import CsvNumbers, read_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,7 +52,7 @@ def read_braatz(path: PathLike) -> pd.DataFrame:
     return frame
 
 
-def _samples_as_rows(table: Table) -> NDArray[np.float64]:
+def _samples_as_rows(table: CsvNumbers) -> NDArray[np.float64]:
     values, named = table.values, [fold_name(name) for name in table.columns]
     if set(COLUMNS) <= set(named):
         return values[:, [named.index(name) for name in COLUMNS]]

@@ -20,7 +20,7 @@ from bumpless.datasets.samples import (
     Contents,
     DatasetSummary,
     LabelledRun,
-    Stretch,
+    Segment,
     as_frame,
 )
 from bumpless.model.aspects import COMMAND
@@ -35,7 +35,7 @@ from bumpless.simulation.parallel import run_in_threads, threads_for
 from bumpless.simulation.preparation import PreparedRun
 from bumpless.simulation.recording import TIME
 from bumpless.studies.definition import Study
-from bumpless.studies.recipe import prepare_study
+from bumpless.studies.preparation import prepare_study
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -140,7 +140,7 @@ class _Source:
             self._normal = {plant.find(name, Disturbance).tag for name in names}
         self._columns = {x.tag: x.tag + (COMMAND if isinstance(x, Input) else "") for x in parts}
         prepared = prepare_study(study)
-        self._recipe, self._quantiles = prepared.recipe, prepared.empty.quantiles
+        self._runner, self._quantiles = prepared.runner, prepared.empty.quantiles
         self.contents = Contents(
             cases=tuple(case.label for case in study.cases),
             runs=study.settings.runs,
@@ -161,13 +161,13 @@ class _Source:
         self.most_values = sum(map(_samples, firsts)) * study.settings.runs * (len(parts) + 4)
 
     def _prepared(self, row: int) -> PreparedRun:
-        return self._recipe.prepare((row, self._quantiles[row % self.contents.runs].tolist()), {})
+        return self._runner.prepare((row, self._quantiles[row % self.contents.runs].tolist()), {})
 
     def _fail(self, row: int, reason: object) -> None:
         case, run = divmod(row, self.contents.runs)
         self.summary.failed.append(f'case "{self.contents.cases[case]}", run {run}: {reason}')
 
-    def _plans(self) -> Iterator[tuple[int, PreparedRun]]:
+    def _prepared_runs(self) -> Iterator[tuple[int, PreparedRun]]:
         for row in range(self._rows):
             try:
                 yield row, self._prepared(row)
@@ -176,13 +176,13 @@ class _Source:
 
     def _in_order(self) -> Generator[tuple[int, Finished]]:
         """Rows that follow each other and fit one kernel share it. Those that end early wait their turn."""
-        shared = replace(self._recipe.layout, recorded=frozenset(self._columns), scored=frozenset())
+        shared = replace(self._runner.layout, recorded=frozenset(self._columns), scored=frozenset())
 
         def layout_for(job: tuple[int, PreparedRun]) -> Layout:
             own = job[1].layout
             return replace(shared | own, period=own.period, integrator=own.integrator)
 
-        for layout, jobs in groupby(self._plans(), layout_for):
+        for layout, jobs in groupby(self._prepared_runs(), layout_for):
             numbered = (((turn, row), prepared) for turn, (row, prepared) in enumerate(jobs))
             waiting: dict[int, tuple[int, Finished]] = {}
             next_turn = 0
@@ -221,7 +221,7 @@ class _Source:
         values = np.empty((len(time), len(self._columns)))
         for place, (tag, column) in enumerate(self._columns.items()):
             values[:, place] = columns[column][first:] if column in columns else point[tag]
-        stretches = _stretches(
+        segments = _segments(
             prepared, np.rint(time / prepared.timing.period), self._normal, finished.trip is not None
         )
         if self._pad and finished.trip:
@@ -230,10 +230,10 @@ class _Source:
             )
             time = prepared.timing.time(samples.astype(float))
             values = np.pad(values, ((0, len(time) - len(values)), (0, 0)), mode="edge")
-            stretches[-1] = replace(stretches[-1], stop=len(time))
+            segments[-1] = replace(segments[-1], stop=len(time))
         case, run = divmod(row, self.contents.runs)
         return LabelledRun(
-            case=case, run=run, time=time, values=values, stretches=stretches, trip=finished.trip
+            case=case, run=run, time=time, values=values, segments=segments, trip=finished.trip
         )
 
 
@@ -241,9 +241,9 @@ def _samples(prepared: PreparedRun) -> int:
     return -(-prepared.timing.last_sample // prepared.record_periods)
 
 
-def _stretches(
+def _segments(
     prepared: PreparedRun, samples: NDArray[np.float64], normal: set[str], tripped: bool
-) -> list[Stretch]:
+) -> list[Segment]:
     """Where each label holds. Of several entries on one disturbance, the latest to start is in force."""
     point = prepared.plant.operating_point(prepared.mode)
     changes = [each for each in prepared.changes if each.kind == "disturbance" and each.signal not in normal]
@@ -253,13 +253,11 @@ def _stretches(
     moments = [at for span in spans for at in span if at is not None]
     last = len(samples) - 1
     cuts = {0, last + 1, last if tripped else 0, *np.searchsorted(samples, moments).tolist()}
-    stretches: list[Stretch] = []
+    segments: list[Segment] = []
     for start, stop in pairwise(sorted(cuts)):
         now = samples[start]
         in_force = {each.signal: each for each in changes if each.start <= now < (each.end or np.inf)}
         causes = {tag for tag, each in in_force.items() if each.value != point[tag] or each.series}
         causes |= {f"{x.target} {x.kind}" for x in faults if x.start <= now < (x.end or np.inf)}
-        stretches.append(
-            Stretch(start, stop, " + ".join(sorted(causes)) or NORMAL, tripped and start == last)
-        )
-    return stretches
+        segments.append(Segment(start, stop, " + ".join(sorted(causes)) or NORMAL, tripped and start == last))
+    return segments

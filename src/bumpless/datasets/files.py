@@ -43,7 +43,7 @@ def _write_csv(path: Path, contents: Contents, batches: Batches) -> None:
         for run in (run for batch in batches for run in batch):
             rows = np.column_stack([np.arange(1, len(run.time) + 1), run.time, run.values])
             before = _csv_line(contents.cases[run.case], run.run)[:-1].replace("%", "%%")
-            for each in run.stretches:
+            for each in run.segments:
                 marks = _csv_line(each.label, each.label != NORMAL, run.trip is not None, each.shutdown)
                 line = f"{before},%d,%.12g,{marks[:-1].replace('%', '%%')}{',%.9g' * len(contents.units)}\n"
                 file.writelines(line % tuple(row) for row in rows[each.start : each.stop].tolist())
@@ -114,7 +114,7 @@ def _write_braatz(folder: Path, contents: Contents, batches: Batches) -> None:
         for run in (run for batch in batches for run in batch):
             name = stems[run.case] + (f"_run{run.run}" if contents.runs > 1 else "") + ".dat"
             (draft / name).write_text(as_braatz_text(run.values), encoding="ascii", newline="")
-            for each in run.stretches:
+            for each in run.segments:
                 marks = each.label, each.label != NORMAL, run.trip is not None, each.shutdown
                 index.append(
                     _csv_line(name, contents.cases[run.case], run.run, each.start + 1, each.stop, *marks)

@@ -31,7 +31,7 @@ class Contents:
 
 
 @dataclass(frozen=True)
-class Stretch:
+class Segment:
     """Consecutive samples of a run with the same marks, as a slice of its rows."""
 
     start: int
@@ -47,7 +47,7 @@ class LabelledRun:
     time: NDArray[np.float64]
     values: NDArray[np.float64]
     """A row for each sample, a column for each signal."""
-    stretches: Sequence[Stretch]
+    segments: Sequence[Segment]
     trip: Trip | None
 
 
@@ -69,24 +69,24 @@ class DatasetSummary:
         self.runs += 1
         self.samples += len(run.time)
         self.tripped += run.trip is not None
-        for stretch in run.stretches:
-            self.labels[stretch.label] = self.labels.get(stretch.label, 0) + stretch.stop - stretch.start
+        for segment in run.segments:
+            self.labels[segment.label] = self.labels.get(segment.label, 0) + segment.stop - segment.start
 
 
 def label_columns(runs: Sequence[LabelledRun], codes: dict[str, int]) -> dict[str, NDArray[Any]]:
     """`LABEL_COLUMNS`, with cases and labels as numbers. New labels are added to `codes`."""
-    stretches = [stretch for run in runs for stretch in run.stretches]
-    run_lengths, lengths = [len(run.time) for run in runs], [each.stop - each.start for each in stretches]
-    labels = [codes.setdefault(each.label, len(codes)) for each in stretches]
+    segments = [segment for run in runs for segment in run.segments]
+    run_lengths, lengths = [len(run.time) for run in runs], [each.stop - each.start for each in segments]
+    labels = [codes.setdefault(each.label, len(codes)) for each in segments]
     return {
         "case": np.repeat(np.array([run.case for run in runs], np.int32), run_lengths),
         "run": np.repeat(np.array([run.run for run in runs], np.int32), run_lengths),
         "sample": np.concatenate([np.arange(1, length + 1, dtype=np.int32) for length in run_lengths]),
         "time": np.concatenate([run.time for run in runs]),
         "label": np.repeat(np.array(labels, np.int32), lengths),
-        "faulty": np.repeat([each.label != NORMAL for each in stretches], lengths),
+        "faulty": np.repeat([each.label != NORMAL for each in segments], lengths),
         "tripped": np.repeat([run.trip is not None for run in runs], run_lengths),
-        "shutdown": np.repeat([each.shutdown for each in stretches], lengths),
+        "shutdown": np.repeat([each.shutdown for each in segments], lengths),
     }
 
 

@@ -30,7 +30,7 @@ class _Episodes(Lockstep):
         super().__init__(task.layout, lanes)
         self._task, self._first = task, first
         self._observed = np.array(self.places(task.observed))
-        self._judged = np.array(self.places(task.judged_columns(self.columns)))
+        self._rewarded = np.array(self.places(task.reward_columns(self.columns)))
 
     def transitions(self) -> dict[int, Transition]:
         """By lane. A run whose numbers broke down is neither a trip nor a survival, so it ends them all."""
@@ -61,7 +61,7 @@ class _Episodes(Lockstep):
             info, tripped = {"time": finished.end_time}, finished.trip is not None
             if finished.trip:
                 info["trip"] = finished.trip.signal
-        reward = self._task.reward(row[self._judged], tripped=tripped)
+        reward = self._task.reward(row[self._rewarded], tripped=tripped)
         return row[self._observed], reward, tripped, finished is not None and not tripped, info
 
 
@@ -131,7 +131,9 @@ class VectorPlantEnv(VectorEnv[Vector, NDArray[np.float32], NDArray[Any]]):
         self.num_envs, self._task = num_envs, Task(**settings)
         lanes = processor().lanes if self._task.layout.integrator == "native" else 1
         self._machines = [_Episodes(self._task, lanes, first) for first in range(0, num_envs, lanes)]
-        self._seats = [(self._machines[index // lanes], index % lanes) for index in range(num_envs)]
+        self._machine_and_lane = [
+            (self._machines[index // lanes], index % lanes) for index in range(num_envs)
+        ]
         self._generators_and_seeds = [seeding.np_random() for _ in range(num_envs)]
         self._steps = np.zeros(num_envs, np.int64)
         self._ended: list[int] = []
@@ -162,7 +164,7 @@ class VectorPlantEnv(VectorEnv[Vector, NDArray[np.float32], NDArray[Any]]):
             if seeds[index] is not None:
                 self._generators_and_seeds[index] = seeding.np_random(seeds[index])
         self._start(chosen)
-        observations, *_, each_info = self._look()
+        observations, *_, each_info = self._observe()
         self._ended = sorted(set(self._ended).difference(chosen))
         return observations, self._infos((index, each_info[index]) for index in chosen)
 
@@ -170,21 +172,21 @@ class VectorPlantEnv(VectorEnv[Vector, NDArray[np.float32], NDArray[Any]]):
         self, actions: NDArray[np.float32]
     ) -> tuple[Vector, NDArray[Any], NDArray[Any], NDArray[Any], dict[str, Any]]:
         self._check_step(actions)
-        for (machine, lane), action in zip(self._seats, np.asarray(actions), strict=True):
+        for (machine, lane), action in zip(self._machine_and_lane, np.asarray(actions), strict=True):
             if lane in machine.running:
                 self._task.act(machine.running[lane], action)
         for machine in self._machines:
             machine.advance(self._task.periods)
         self._steps += 1
         self._start(self._ended)
-        observations, rewards, terminations, truncations, each_info = self._look()
+        observations, rewards, terminations, truncations, each_info = self._observe()
         rewards[self._ended] = 0.0
         truncations |= self._steps >= self._most_steps
         self._ended = np.flatnonzero(terminations | truncations).tolist()
         if self._ended and self.autoreset_mode is AutoresetMode.SAME_STEP:
             finals = {i: {"final_obs": observations[i], "final_info": each_info[i]} for i in self._ended}
             self._start(self._ended)
-            observations, *_, each_info = self._look()
+            observations, *_, each_info = self._observe()
             each_info = [finals.get(index, {}) | info for index, info in enumerate(each_info)]
             self._ended = []
         return observations, rewards, terminations, truncations, self._infos(enumerate(each_info))
@@ -232,13 +234,15 @@ class VectorPlantEnv(VectorEnv[Vector, NDArray[np.float32], NDArray[Any]]):
 
     def _start(self, indices: list[int]) -> None:
         for index in indices:
-            machine, lane = self._seats[index]
+            machine, lane = self._machine_and_lane[index]
             machine.start(lane, self._task.episode(self._generators_and_seeds[index][0]))
             self._steps[index] = 0
 
-    def _look(self) -> tuple[Vector, NDArray[Any], NDArray[Any], NDArray[Any], Sequence[dict[str, Any]]]:
+    def _observe(self) -> tuple[Vector, NDArray[Any], NDArray[Any], NDArray[Any], Sequence[dict[str, Any]]]:
         by_machine = {machine: machine.transitions() for machine in self._machines}
-        *columns, each_info = zip(*(by_machine[machine][lane] for machine, lane in self._seats), strict=True)
+        *columns, each_info = zip(
+            *(by_machine[machine][lane] for machine, lane in self._machine_and_lane), strict=True
+        )
         observations, rewards, terminations, truncations = map(np.array, columns)
         return observations, rewards, terminations, truncations, each_info
 

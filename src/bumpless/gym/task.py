@@ -82,10 +82,10 @@ class Task:
         with at_place("observations"):
             self.observed = [plant.find(name, Output).tag for name in observations or ()]
         self.observed = self.observed or [output.tag for output in plant.outputs]
-        self._judged = [output.tag for output in plant.outputs] if reward else list(plant.key_signals)
-        self.layout = replace(widest.layout, recorded=frozenset({*self.observed, *self._judged}))
-        self._scaled_nominal = [self._point[tag] / self._scale(tag) for tag in self._judged]
-        self._scales = np.array([self._scale(tag) for tag in self._judged])
+        self._rewarded = [output.tag for output in plant.outputs] if reward else list(plant.key_signals)
+        self.layout = replace(widest.layout, recorded=frozenset({*self.observed, *self._rewarded}))
+        self._scaled_nominal = [self._point[tag] / self._scale(tag) for tag in self._rewarded]
+        self._scales = np.array([self._scale(tag) for tag in self._rewarded])
         with at_place("actions"):
             self._handles, self._ranges = self._actions(actions)
         self.action_space = spaces.Box(-1.0, 1.0, (len(self._handles),), np.float32)
@@ -117,13 +117,13 @@ class Task:
                 share = math.copysign(1.0, share) if math.isfinite(share) else moved.limited(share)
             moved.move(execution, middle + share * (high - middle if share > 0 else middle - low))
 
-    def judged_columns(self, recorded: Sequence[str]) -> list[str]:
+    def reward_columns(self, recorded: Sequence[str]) -> list[str]:
         """The columns that `reward` takes. A lost sensor must not earn anything by standing still."""
-        return [HEALTHY.of(tag) if HEALTHY.of(tag) in recorded else tag for tag in self._judged]
+        return [HEALTHY.of(tag) if HEALTHY.of(tag) in recorded else tag for tag in self._rewarded]
 
     def reward(self, healthy: Vector, *, tripped: bool) -> float:
         if self._reward is not None:
-            return float(self._reward(dict(zip(self._judged, healthy.tolist(), strict=True))))
+            return float(self._reward(dict(zip(self._rewarded, healthy.tolist(), strict=True))))
         distance = math.dist((healthy / self._scales).tolist(), self._scaled_nominal)
         return 0.0 if tripped else math.exp(-(distance**2) / len(healthy))
 

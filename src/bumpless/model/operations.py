@@ -163,10 +163,10 @@ def first_undefined(
     at = results[place]
     while earlier := [operand for operand in operations[at].operands if not math.isfinite(there[operand])]:
         at = earlier[0]
-    return place, _slip(operations[at], [there[operand] for operand in operations[at].operands])
+    return place, _cause_and_remedy(operations[at], [there[operand] for operand in operations[at].operands])
 
 
-def _slip(operation: Operation, operands: list[float]) -> str:
+def _cause_and_remedy(operation: Operation, operands: list[float]) -> str:
     floor = "keep the argument within range, as in casadi.fmax(x, 1e-12)"
     match operation.code:
         case ca.OP_INPUT:

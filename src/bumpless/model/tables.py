@@ -37,7 +37,7 @@ _UNIT = re.compile(r"[(\[].*[)\]]|")
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class CsvNumbers:
     """Finite numbers with the names of their columns, and of their rows if these have any."""
 
     columns: tuple[str, ...]
@@ -50,7 +50,7 @@ class _Row(NamedTuple):
     cells: list[str]
 
 
-def read_table(path: PathLike, *, row_labels: bool) -> Table:
+def read_table(path: PathLike, *, row_labels: bool) -> CsvNumbers:
     """The numbers in a CSV file, whatever its encoding, separator and decimal mark.
 
     Titles, comments and empty rows and columns are passed over. With `row_labels` the first column names
@@ -73,7 +73,7 @@ def read_table(path: PathLike, *, row_labels: bool) -> Table:
                 )
             cells += [""] * (first + len(columns) - len(cells))
         labels = tuple(_label(cells[0]) for _, cells in body) if row_labels else ()
-        return Table(columns, labels, _values(body, first, columns, separator))
+        return CsvNumbers(columns, labels, _values(body, first, columns, separator))
 
 
 def _rows(text: str, separator: str) -> Iterator[_Row]:

@@ -1,4 +1,4 @@
-"""Reading TOML files, with a remedy for the usual slips."""
+"""Reading TOML files, with a remedy for the usual mistakes."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any
 from bumpless.model.errors import InputError
 from bumpless.model.files import PathLike, read_text
 
-_SLIPS = (
+_MISTAKES = (
     (r"^```", "remove the lines of backticks that came with the copied text"),
     (r"[“”„‘’]", "use straight quotes (\"), not a word processor's"),
     (r"=\s*[-+]?\d+,\d", "write numbers with a decimal point"),
@@ -37,7 +37,9 @@ def parse_toml(text: str, path: PathLike) -> dict[str, Any]:
         found = re.search(r"at line (\d+)", str(error))
         lines = text.rstrip("\n").split("\n")
         line = lines[min(int(found[1]), len(lines)) - 1 if found else -1].strip()
-        remedy = next((remedy for slip, remedy in _SLIPS if re.search(slip, line)), "correct the TOML there")
+        remedy = next(
+            (remedy for mistake, remedy in _MISTAKES if re.search(mistake, line)), "correct the TOML there"
+        )
         raise InputError(f"{path}: {error}: {line!r:.100}; {remedy}") from None
     except (RecursionError, ValueError):
         raise InputError(f"{path}: a value is nested too deeply or is too long; simplify it") from None

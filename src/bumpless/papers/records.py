@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from bumpless.model.errors import choose
 
-Verdict = Literal["reproduces", "partly", "differs", "not computed"]
-VERDICTS: tuple[Verdict, ...] = ("reproduces", "partly", "differs", "not computed")
+Agreement = Literal["reproduces", "partly", "differs", "not computed"]
+AGREEMENTS: tuple[Agreement, ...] = ("reproduces", "partly", "differs", "not computed")
 NO_REASON = "We know of no reason."
 
 
@@ -72,11 +72,11 @@ class Item:
         return sum(value.reproduces for value in self.values)
 
     @property
-    def verdict(self) -> Verdict:
+    def verdict(self) -> Agreement:
         """Whether all, some or none of the values do."""
         if not self.values:
             return "not computed"
-        return {0: VERDICTS[2], len(self.values): VERDICTS[0]}.get(self.reproduced, "partly")
+        return {0: AGREEMENTS[2], len(self.values): AGREEMENTS[0]}.get(self.reproduced, "partly")
 
     @property
     def reasons(self) -> list[str]:
@@ -117,10 +117,10 @@ class Paper:
         return texts | {"counts": tally(self.items), "items": [item.to_dict() for item in self.items]}
 
 
-def tally(items: Sequence[Item]) -> Mapping[Verdict, int]:
-    """How many items have each verdict."""
+def tally(items: Sequence[Item]) -> Mapping[Agreement, int]:
+    """How many items reproduce in full, in part, not at all, or cannot be computed."""
     counts = Counter(item.verdict for item in items)
-    return {verdict: counts[verdict] for verdict in VERDICTS}
+    return {verdict: counts[verdict] for verdict in AGREEMENTS}
 
 
 def headline(items: Sequence[Item]) -> str:

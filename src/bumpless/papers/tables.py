@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from bumpless.papers.records import NO_REASON, Item, Paper, Value, Verdict
+from bumpless.papers.records import NO_REASON, Agreement, Item, Paper, Value
 from bumpless.reports.html.page import Cell, Tone
 from bumpless.results.summary import Table
 from bumpless.results.wording import number
 
-TONES: dict[Verdict, Tone] = {
+TONES: dict[Agreement, Tone] = {
     "reproduces": "good",
     "partly": "thin",
     "differs": "bad",

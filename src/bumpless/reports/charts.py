@@ -27,7 +27,7 @@ _SVG: Any = {"svg.fonttype": "none", "svg.hashsalt": "bumpless", "path.simplify_
 _NO_METADATA = dict.fromkeys(("Date", "Creator", "Format", "Type"))
 
 
-class Option(NamedTuple):
+class ParetoPoint(NamedTuple):
     """A point of a Pareto plot."""
 
     x: float
@@ -99,22 +99,24 @@ def trends(runs: Sequence[Run], most: int) -> Charts:
     key = "".join(f"; {style}, the {kind}" for kind, style in styles.items() if kind in lines)
     return Charts(
         charts,
-        [(trace.colour, f"{trace.name} {summary.verdict(trace.run)}") for trace in traces],
+        [(trace.colour, f"{trace.name} {summary.outcome_text(trace.run)}") for trace in traces],
         [f"{quantity(time, unit)}: {'; '.join(moments[time])}" for time in times],
         f"Solid lines are true values{key}.",
     )
 
 
-def pareto_front(options: Sequence[Option], *, maximise: bool) -> list[Option]:
+def pareto_front(options: Sequence[ParetoPoint], *, maximise: bool) -> list[ParetoPoint]:
     """Of those that pass, the ones that no other beats in both a low x and a good y, by rising x."""
-    sign, front = -1 if maximise else 1, list[Option]()
+    sign, front = -1 if maximise else 1, list[ParetoPoint]()
     for option in sorted((x for x in options if x.passes), key=lambda x: (x.x, sign * x.y)):
         if not front or sign * option.y < sign * front[-1].y:
             front.append(option)
     return front
 
 
-def pareto(title: str, options: Sequence[Option], x_label: str, y_label: str, *, maximise: bool) -> Chart:
+def pareto(
+    title: str, options: Sequence[ParetoPoint], x_label: str, y_label: str, *, maximise: bool
+) -> Chart:
     """Dots for those that pass, crosses for those that fail, a ring on the chosen, and the front."""
 
     def draw(axes: Axes) -> None:
@@ -135,7 +137,7 @@ def pareto(title: str, options: Sequence[Option], x_label: str, y_label: str, *,
     return chart(draw)
 
 
-def _name_points(axes: Axes, options: Sequence[Option]) -> None:
+def _name_points(axes: Axes, options: Sequence[ParetoPoint]) -> None:
     """Points that nearly coincide share a label, which leans towards the middle."""
     (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
     groups: dict[tuple[float, float], list[str]] = {}

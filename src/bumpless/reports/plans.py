@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from bumpless.commissioning.bench import uncomputed
+from bumpless.commissioning.evaluation import uncomputed
 from bumpless.commissioning.records import THIN_MARGIN, Attempt, FaultResult, ReconfigurationPlan
 from bumpless.commissioning.tuning import one_structure
 from bumpless.model.plant import Plant
 from bumpless.reports import exhibits
-from bumpless.reports.charts import Option, pareto
+from bumpless.reports.charts import ParetoPoint, pareto
 from bumpless.reports.html.page import Charts, Finding, Heading, Listing, Matrix, Page, Part
-from bumpless.reports.trends import Draft, Trends, with_trends
+from bumpless.reports.trends import PendingPart, Trends, with_trends
 from bumpless.reports.trials import (
     MARGIN_NOTE,
     MOST_SWITCHES,
@@ -38,7 +38,7 @@ def plan_page(plan: ReconfigurationPlan, plant: Plant | None) -> Page:
     rules = Definitions(
         description=plan.description, reconfigure=plan.reconfigure, structures=plan.structures
     )
-    sections: dict[str, Sequence[Draft]] = {
+    sections: dict[str, Sequence[PendingPart]] = {
         "Verdicts": [
             *(_finding(fault, evidence.attempts) for fault in (*uncovered, *switched)),
             *_needing_nothing([x for x in faults if x.covered and not x.reconfigured], nominal),
@@ -129,11 +129,11 @@ def _matrix(faults: Sequence[FaultResult], nominal: str, replays: Replays) -> Ma
 
 def _switches(
     plan: ReconfigurationPlan, faults: Sequence[FaultResult], nominal: str, plant: str | Plant
-) -> list[Draft]:
+) -> list[PendingPart]:
     served: dict[str, list[FaultResult]] = {}
     for fault in faults:
         served.setdefault(fault.structure, []).append(fault)
-    parts: list[Draft] = []
+    parts: list[PendingPart] = []
     for name, group in list(served.items())[:MOST_SWITCHES]:
         parts += [Heading(f"From {nominal} to {name}", f"for {', '.join(x.fault for x in group)}")]
         parts += exhibits.switch_parts(plant, plan.structures, nominal, name, group[0].parts)
@@ -143,8 +143,8 @@ def _switches(
     return parts
 
 
-def _uncovered(plan: ReconfigurationPlan, faults: Sequence[FaultResult]) -> list[Draft]:
-    parts: list[Draft] = []
+def _uncovered(plan: ReconfigurationPlan, faults: Sequence[FaultResult]) -> list[PendingPart]:
+    parts: list[PendingPart] = []
     for fault in [fault for fault in faults if fault.trials][:MOST_SWITCHES]:
         trial = worst(fault.trials)
         scenario = trial.replay.replace(name=f"{trial.replay.structure} in {trial.name}")
@@ -167,7 +167,7 @@ def _paretos(plan: ReconfigurationPlan, fault: FaultResult) -> Charts:
         ("Error", "mean scaled error", [each.error for each in attempts]),
     ):
         options = [
-            Option(
+            ParetoPoint(
                 each.cost,
                 value,
                 each.structure,

@@ -32,7 +32,7 @@ def run_page(run: Run, plant: Plant | None) -> Page:
         kind="Run report",
         title=run.name,
         description=scenario.get("description", ""),
-        headline=f"{run.name} {summary.verdict(run)}.",
+        headline=f"{run.name} {summary.outcome_text(run)}.",
         tone=finding.tone,
         cautions=[event.text for event in run.events if event.kind == "warning"],
         facts={

@@ -8,7 +8,7 @@ import numpy as np
 
 from bumpless.model.errors import BumplessError, SimulationError
 from bumpless.model.plant import Plant
-from bumpless.reports.charts import Option, chart, pareto, trends
+from bumpless.reports.charts import ParetoPoint, chart, pareto, trends
 from bumpless.reports.exhibits import NOT_AS_STORED, commands, plant_title
 from bumpless.reports.html.page import (
     Cell,
@@ -124,7 +124,7 @@ def _pareto(result: StudyResult, trips: list[Trips], signals: list[str]) -> list
     if not metrics or len({base for _, base in comparisons(result)}) != 1:
         return []
     options = [
-        Option(median, 100 * each.probability, result.cases[case])
+        ParetoPoint(median, 100 * each.probability, result.cases[case])
         for case, each in enumerate(trips)
         if math.isfinite(median := result.percentiles(metrics[0], case)[1])
     ]
@@ -132,7 +132,7 @@ def _pareto(result: StudyResult, trips: list[Trips], signals: list[str]) -> list
     return [pareto("Trips against error", options, across, "trips, %", maximise=False)] if options else []
 
 
-def _telling_rows(result: StudyResult) -> dict[int, str]:
+def _example_rows(result: StudyResult) -> dict[int, str]:
     """The earliest trip of the cases that trip most; and a completed run of the one that trips least."""
     tripped = (result.numbers(OUTCOME) == TRIPPED).reshape(len(result.cases), -1)
     ends = np.where(tripped, result.numbers(END_TIME).reshape(tripped.shape), np.inf)
@@ -148,12 +148,12 @@ def _telling_rows(result: StudyResult) -> dict[int, str]:
 
 
 def _replays(result: StudyResult, plant: Plant | None) -> tuple[list[Part], list[str]]:
-    """Some rows in detail, and the warnings that come of planning and simulating again."""
+    """Some rows in detail, and the warnings that come of preparing and simulating again."""
     parts: list[Part] = []
     change, found, cautions = "", "", result.warnings
     try:
         change, cautions = review(result, plant)
-        for row, why in _telling_rows(result).items():
+        for row, why in _example_rows(result).items():
             scenario = scenario_of(result, row, plant)
             try:
                 run = simulate(scenario)

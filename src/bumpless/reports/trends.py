@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TypeAlias
 
-from bumpless.commissioning.bench import difference_from
+from bumpless.commissioning.evaluation import difference_from
 from bumpless.commissioning.records import Trial
 from bumpless.model.errors import BumplessError
 from bumpless.model.plant import Plant
@@ -21,7 +21,7 @@ from bumpless.simulation.execution import Finished
 from bumpless.simulation.preparation import prepare
 from bumpless.simulation.repeats import model_difference, warn_of
 from bumpless.simulation.simulate import as_run
-from bumpless.studies.fingerprint import model_print
+from bumpless.studies.fingerprint import model_fingerprint
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,17 +34,17 @@ class Trends:
     signals: int = 4
 
 
-Draft: TypeAlias = Part | Trends
+PendingPart: TypeAlias = Part | Trends
 
 
 def with_trends(
-    plant: str | Plant, model: str, subject: str, sections: Mapping[str, Sequence[Draft]]
+    plant: str | Plant, model: str, subject: str, sections: Mapping[str, Sequence[PendingPart]]
 ) -> tuple[dict[str, Sequence[Part]], list[str]]:
     """The sections with their trends; and the warning, if the plant no longer gives what `subject` holds."""
     wanted = [part for parts in sections.values() for part in parts if isinstance(part, Trends)]
     change, runs, left_out = "", {}, ""
     try:
-        change = model_difference(model, model_print(load_plant(plant)))
+        change = model_difference(model, model_fingerprint(load_plant(plant)))
         prepared_runs = [
             prepare(scenario.replace(plant=plant)) for each in wanted for scenario in each.scenarios
         ]
@@ -60,15 +60,16 @@ def with_trends(
     )
     caution = warn_of(subject, change, next(differences, ""))
 
-    def drawn(draft: Draft) -> list[Part]:
-        if not isinstance(draft, Trends):
-            return [draft]
+    def drawn(pending: PendingPart) -> list[Part]:
+        if not isinstance(pending, Trends):
+            return [pending]
         if left_out or caution:
             return [left_out or NOT_AS_STORED]
-        return or_why_not("The trends are", partial(_charts, runs[draft], draft.signals))
+        return or_why_not("The trends are", partial(_charts, runs[pending], pending.signals))
 
     parts: dict[str, Sequence[Part]] = {
-        title: [part for draft in drafts for part in drawn(draft)] for title, drafts in sections.items()
+        title: [part for pending in pending_parts for part in drawn(pending)]
+        for title, pending_parts in sections.items()
     }
     return parts, [caution] if caution else []
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from bumpless.commissioning.bench import uncomputed
 from bumpless.commissioning.campaign import Campaign
+from bumpless.commissioning.evaluation import uncomputed
 from bumpless.commissioning.records import THIN_MARGIN, FaultResult, Trial
 from bumpless.reports.html.page import Cell, Listing, Listings, Part
 from bumpless.reports.trends import Trends

@@ -10,9 +10,9 @@ from bumpless.commissioning.records import Validation, Verdict
 from bumpless.design.measures.gains import NO_SCREENS
 from bumpless.model.plant import Plant
 from bumpless.reports import exhibits
-from bumpless.reports.charts import Option, pareto
+from bumpless.reports.charts import ParetoPoint, pareto
 from bumpless.reports.html.page import Cell, Charts, Finding, Heading, Matrix, Page, Part
-from bumpless.reports.trends import Draft, Trends, with_trends
+from bumpless.reports.trends import PendingPart, Trends, with_trends
 from bumpless.reports.trials import (
     MARGIN_NOTE,
     MOST_SWITCHES,
@@ -42,7 +42,7 @@ def validation_page(validation: Validation, plant: Plant | None) -> Page:
     details = [part for each in candidates[:_MOST_CANDIDATES] for part in _details(each, campaign, used)]
     if len(candidates) > _MOST_CANDIDATES:
         details.append(f"These are the first {_MOST_CANDIDATES} of {len(candidates)} candidates.")
-    sections: dict[str, Sequence[Draft]] = {
+    sections: dict[str, Sequence[PendingPart]] = {
         "Verdicts": [_finding(each) for each in candidates],
         "Coverage": _matrices(candidates, replays),
         "Trade-offs" if len(candidates) > 1 else "Screens": [_paretos(candidates), _screens(candidates)],
@@ -152,7 +152,7 @@ def _paretos(candidates: Sequence[Verdict]) -> Charts:
     for merit, ups in merits.items():
         for price, acrosses in prices.items():
             options = [
-                Option(across, 100 * max(up, 0), each.name, each.verdict == "pass")
+                ParetoPoint(across, 100 * max(up, 0), each.name, each.verdict == "pass")
                 for each, across, up in zip(candidates, acrosses, ups, strict=True)
                 if across is not None and up is not None
             ]
@@ -167,8 +167,8 @@ def _paretos(candidates: Sequence[Verdict]) -> Charts:
     return Charts(charts, note=note)
 
 
-def _details(candidate: Verdict, campaign: Campaign, plant: str | Plant) -> list[Draft]:
-    parts: list[Draft] = [Heading(candidate.name, "its loops, and its worst fault-free scenario")]
+def _details(candidate: Verdict, campaign: Campaign, plant: str | Plant) -> list[PendingPart]:
+    parts: list[PendingPart] = [Heading(candidate.name, "its loops, and its worst fault-free scenario")]
     parts += exhibits.structure_parts(plant, campaign.structures, candidate.name)
     if candidate.scenarios:
         trial = worst(candidate.scenarios)
@@ -176,14 +176,14 @@ def _details(candidate: Verdict, campaign: Campaign, plant: str | Plant) -> list
     return parts
 
 
-def _switches(candidates: Sequence[Verdict], campaign: Campaign, plant: str | Plant) -> list[Draft]:
+def _switches(candidates: Sequence[Verdict], campaign: Campaign, plant: str | Plant) -> list[PendingPart]:
     switches = {
         (each.name, fault.structure): fault
         for each in candidates
         for fault in reversed(each.faults)
         if fault.reconfigured and fault.structure != each.name
     }
-    parts: list[Draft] = []
+    parts: list[PendingPart] = []
     for (before, after), fault in list(switches.items())[:MOST_SWITCHES]:
         parts += [Heading(f"From {before} to {after}", f"for {fault.fault}")]
         parts += exhibits.switch_parts(plant, campaign.structures, before, after, fault.parts)

@@ -83,7 +83,9 @@ class Comparison:
         return " ".join([f"<Comparison of {', '.join(self.names)} from {window}.", *self.flags]) + ">"
 
     def _repr_html_(self) -> str:
-        lines = [f"{name} {summary.verdict(run)}" for name, run in zip(self.names, self.runs, strict=True)]
+        lines = [
+            f"{name} {summary.outcome_text(run)}" for name, run in zip(self.names, self.runs, strict=True)
+        ]
         return summary.as_html([*lines, *self.flags], comparison_tables(self))
 
     def _each(self, metric: Callable[[RunData], Callable[..., float]], name: str) -> dict[str, float]:

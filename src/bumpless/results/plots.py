@@ -1,4 +1,4 @@
-"""Pictures of runs: their verdicts, a time line of events, and a panel for each signal."""
+"""Pictures of runs: their outcomes, a time line of events, and a panel for each signal."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ MAX_PANELS = 90
 _MOST_EVENT_ROWS = 8
 # In inches. They are set by hand, because Matplotlib's layout engines would double the drawing time.
 _WIDTH, _LEFT, _RIGHT, _BOTTOM, _GUTTER = 11.0, 0.65, 0.25, 0.55, 0.62
-_VERDICT_ROW, _EVENT_ROW, _MAIN_PANEL, _PANEL, _TITLE_GAP = 0.29, 0.21, 2.1, 1.15, 0.66
+_OUTCOME_ROW, _EVENT_ROW, _MAIN_PANEL, _PANEL, _TITLE_GAP = 0.29, 0.21, 2.1, 1.15, 0.66
 
 
 def plot_runs(
@@ -62,7 +62,7 @@ def plot_runs(
         for n, run in enumerate(runs)
     ]
     marks = marks_of(traces, shown)
-    time_line_top = 0.3 + _VERDICT_ROW * len(runs)
+    time_line_top = 0.3 + _OUTCOME_ROW * len(runs)
     time_line_height = _EVENT_ROW * min(len(marks), _MOST_EVENT_ROWS)
     boxes = _panel_boxes(len(columns), time_line_top + time_line_height + 0.36)
     height = boxes[-1][1] + boxes[-1][3] + _BOTTOM
@@ -79,7 +79,7 @@ def plot_runs(
             _draw_time_line(time_line, marks, shown, runs[0].time_unit)
         for axes in figure.axes:
             axes.set_xlim(shown.start, shown.end if shown.end > shown.start else 1.0)
-        _write_verdicts(figure, traces)
+        _write_outcomes(figure, traces)
         _explain_lines(figure.axes[0], lines_used)
     return figure
 
@@ -104,20 +104,20 @@ def _add_axes(figure: Figure, left: float, top: float, width: float, height: flo
     return axes
 
 
-def _write_verdicts(figure: Figure, traces: Sequence[Trace]) -> None:
+def _write_outcomes(figure: Figure, traces: Sequence[Trace]) -> None:
     for row, trace in enumerate(traces):
-        place = (_LEFT / _WIDTH, 1 - (0.36 + _VERDICT_ROW * row) / figure.get_figheight())
-        text = f"{trace.name} {summary.verdict(trace.run)}"
+        place = (_LEFT / _WIDTH, 1 - (0.36 + _OUTCOME_ROW * row) / figure.get_figheight())
+        text = f"{trace.name} {summary.outcome_text(trace.run)}"
         size = min(13.0, 1150 / len(text))
         figure.text(*place, text, color=trace.colour, size=size, weight="bold")
 
 
 def _draw_time_line(axes: Axes, marks: Sequence[Mark], shown: Window, unit: str) -> None:
-    """A row for each event. If there are too many, the gravest get one."""
-    gravest = sorted(marks, key=lambda mark: list(MARKERS).index(mark.event.kind))[:_MOST_EVENT_ROWS]
+    """A row for each event. If there are too many, the most serious get one."""
+    most_serious = sorted(marks, key=lambda mark: list(MARKERS).index(mark.event.kind))[:_MOST_EVENT_ROWS]
     axes.set_axis_off()
-    axes.set_ylim(len(gravest) - 0.5, -0.5)
-    for row, mark in enumerate(sorted(gravest, key=lambda mark: mark.event.time)):
+    axes.set_ylim(len(most_serious) - 0.5, -0.5)
+    for row, mark in enumerate(sorted(most_serious, key=lambda mark: mark.event.time)):
         time = mark.event.time
         side = 1 if time <= (shown.start + shown.end) / 2 else -1
         axes.plot(time, row, MARKERS[mark.event.kind], color=mark.colour, markersize=6, clip_on=False)

@@ -54,10 +54,10 @@ class Run(RunData):
         return plots.plot_runs([self], signals, start=start, end=end)
 
     def __repr__(self) -> str:
-        return f"<Run {self.name} {summary.verdict(self)}; {len(self.time):,} records>"
+        return f"<Run {self.name} {summary.outcome_text(self)}; {len(self.time):,} records>"
 
     def _repr_html_(self) -> str:
-        return summary.as_html([f"{self.name} {summary.verdict(self)}"], summary.run_tables(self))
+        return summary.as_html([f"{self.name} {summary.outcome_text(self)}"], summary.run_tables(self))
 
 
 def load_run(path: PathLike) -> Run:

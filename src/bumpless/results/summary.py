@@ -24,7 +24,7 @@ class Table(NamedTuple):
     rows: Sequence[Sequence[object]]
 
 
-def verdict(run: RunData) -> str:
+def outcome_text(run: RunData) -> str:
     """How a run ended, as the rest of a sentence that starts with its name."""
     end = quantity(run.end_time, run.time_unit)
     switches = [event for event in run.events if event.kind == "switch"]

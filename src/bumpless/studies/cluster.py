@@ -21,7 +21,7 @@ from bumpless import __version__
 from bumpless.model.errors import BumplessError, InputError, import_extra
 from bumpless.scenarios.catalogue import load_plant
 from bumpless.simulation.batch import ONE_AT_A_TIME
-from bumpless.studies.recipe import Job, Recipe
+from bumpless.studies.preparation import Job, RowRunner
 from bumpless.studies.results.records import Row
 
 CONNECT_SECONDS = 10
@@ -57,20 +57,20 @@ def connect(scheduler: Any) -> Iterator[Any]:
 
 
 def rows_from_cluster(
-    client: Any, recipe: Recipe, jobs: Iterator[Job], count: int, row_bytes: int
+    client: Any, runner: RowRunner, jobs: Iterator[Job], count: int, row_bytes: int
 ) -> Generator[Row]:
     """The rows of `count` jobs, as they arrive. Dask gives a lost worker's tasks to the others."""
     distributed = import_extra("distributed", "dask")
     with ONE_AT_A_TIME:
-        parcel = _packed(recipe)
+        payload = _packed(runner)
     tasks: set[Any] = set()
-    staffed_at = time.monotonic()
+    workers_seen_at = time.monotonic()
     try:
         while count or tasks:
             threads = sum(client.nthreads().values())
             if threads:
-                staffed_at = time.monotonic()
-            elif time.monotonic() - staffed_at > SECONDS_WITHOUT_WORKERS:
+                workers_seen_at = time.monotonic()
+            elif time.monotonic() - workers_seen_at > SECONDS_WITHOUT_WORKERS:
                 raise BumplessError(
                     f"the scheduler has had no workers for {SECONDS_WITHOUT_WORKERS} s; start some with "
                     f'"dask worker ADDRESS", and {_AGAIN}'
@@ -80,7 +80,7 @@ def rows_from_cluster(
                 size = min(
                     max(count // window, _FEWEST_ROWS), _MOST_ROWS, 1 + _MOST_TASK_BYTES // (row_bytes + 1)
                 )
-                task = _Task(parcel, list(itertools.islice(jobs, size)))
+                task = _Task(payload, list(itertools.islice(jobs, size)))
                 count -= len(task.jobs)
                 tasks.add(client.submit(study_rows, task, pure=False))
             with suppress(TimeoutError), client.as_current():
@@ -108,11 +108,11 @@ def rows_from_cluster(
             unwanted.release()
 
 
-class _Parcel(NamedTuple):
+class _Payload(NamedTuple):
     """A study for a worker, which has none of the user's files."""
 
     versions: str
-    recipe: bytes
+    runner: bytes
     """Pickled here, since Dask would unpickle it beside a running task, and CasADi is not thread-safe."""
     library: tuple[tuple[str, bytes], ...]
     """The files of the plant's library that a run reads, by name."""
@@ -122,40 +122,44 @@ class _Parcel(NamedTuple):
 class _Task:
     """One object, since Dask searches a plain list for other tasks, element by element."""
 
-    parcel: _Parcel
+    payload: _Payload
     jobs: Sequence[Job]
 
 
-def _packed(recipe: Recipe) -> _Parcel:
-    plant = load_plant(recipe.plant)
+def _packed(runner: RowRunner) -> _Payload:
+    plant = load_plant(runner.plant)
     paths = [path for names in _READ_BY_RUNS for path in plant.library.glob(names)] if plant.library else []
-    pickled = pickle.dumps((recipe.header, replace(plant, library=None), recipe.witnesses))
-    return _Parcel(_VERSIONS, zlib.compress(pickled), tuple((path.name, path.read_bytes()) for path in paths))
+    pickled = pickle.dumps((runner.header, replace(plant, library=None), runner.representatives))
+    return _Payload(
+        _VERSIONS, zlib.compress(pickled), tuple((path.name, path.read_bytes()) for path in paths)
+    )
 
 
 def study_rows(task: _Task) -> list[Row]:
     """What a worker does."""
     with ONE_AT_A_TIME:
-        recipe, _library = _unpacked(task.parcel)
-    return list(recipe.rows(task.jobs, threads=1))
+        runner, _library = _unpacked(task.payload)
+    return list(runner.rows(task.jobs, threads=1))
 
 
 @lru_cache(maxsize=4)
-def _unpacked(parcel: _Parcel) -> tuple[Recipe, TemporaryDirectory[str]]:
-    """The recipe, and its plant's library, which lasts as long as it is held."""
-    if parcel.versions != _VERSIONS:
-        raise BumplessError(f"a worker has {_VERSIONS}; install {parcel.versions} on every one")
-    header, plant, witnesses = pickle.loads(zlib.decompress(parcel.recipe))
+def _unpacked(payload: _Payload) -> tuple[RowRunner, TemporaryDirectory[str]]:
+    """The runner, and its plant's library, which lasts as long as it is held."""
+    if payload.versions != _VERSIONS:
+        raise BumplessError(f"a worker has {_VERSIONS}; install {payload.versions} on every one")
+    header, plant, representatives = pickle.loads(zlib.decompress(payload.runner))
     folder = TemporaryDirectory(prefix="bumpless-", dir=_workers_folder())
-    for name, content in parcel.library:
+    for name, content in payload.library:
         Path(folder.name, name).write_bytes(content)
-    recipe = Recipe(header, replace(plant, library=Path(folder.name) if parcel.library else None), witnesses)
-    if recipe.model_here() != header.model:
+    runner = RowRunner(
+        header, replace(plant, library=Path(folder.name) if payload.library else None), representatives
+    )
+    if runner.local_fingerprint() != header.model:
         raise BumplessError(
             "a worker has other code for a series or a detector of the study, or the plant's library changed "
             "after this process read it; install the same code on every worker, and start again"
         )
-    return recipe, folder
+    return runner, folder
 
 
 def _workers_folder() -> str | None:

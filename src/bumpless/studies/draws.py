@@ -23,7 +23,7 @@ from bumpless.studies import variations
 from bumpless.studies.results.records import Case, Column
 from bumpless.studies.variations import CHOICE, Place, children, dotted, variation, written_as
 
-_ALWAYS_CHECKED = 16  # runs of each case, for slips that only some combinations of draws reveal
+_ALWAYS_CHECKED = 16  # runs of each case, for mistakes that only some combinations of draws reveal
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Draws:
             self._fixed[case] = {key: getattr(scenario, key) for key in values if key not in varied}
         return scenario
 
-    def telling_runs(self, case: int, quantiles: NDArray[np.float64], most_combinations: int) -> list[int]:
+    def extreme_runs(self, case: int, quantiles: NDArray[np.float64], most_combinations: int) -> list[int]:
         """The runs that reveal what a case needs and what is wrong with it.
 
         They have each number at its lowest and highest, each option, and each combination of options.

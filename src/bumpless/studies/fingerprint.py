@@ -25,18 +25,18 @@ _WORDS_AND_PLACES = frozenset(
 )
 
 
-def model_print(plant: Plant, prepared_runs: Iterable[PreparedRun] = ()) -> str:
+def model_fingerprint(plant: Plant, prepared_runs: Iterable[PreparedRun] = ()) -> str:
     """A text that changes with the release, the plant, and whatever these runs take by its name alone."""
     used: dict[Reference, object] = {}
     for prepared in prepared_runs:
         for reference in references(prepared):
             if reference not in used:
                 used[reference] = _content(reference, prepared)
-    return f"{__version__} {digest([plant_print(plant), used])}"
+    return f"{__version__} {digest([plant_fingerprint(plant), used])}"
 
 
 @lru_cache(maxsize=32)
-def plant_print(plant: Plant) -> str:
+def plant_fingerprint(plant: Plant) -> str:
     """Changes with any declared part of the plant."""
     return digest(plant, _WORDS_AND_PLACES)
 

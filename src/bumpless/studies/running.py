@@ -23,7 +23,7 @@ from bumpless.simulation.simulate import simulate
 from bumpless.studies.cluster import connect, rows_from_cluster
 from bumpless.studies.definition import Study
 from bumpless.studies.draws import Draws
-from bumpless.studies.recipe import Job, PreparedStudy, Recipe, prepare_study
+from bumpless.studies.preparation import Job, PreparedStudy, RowRunner, prepare_study
 from bumpless.studies.results.file import StudyWriter, load_study_result
 from bumpless.studies.results.result import StudyResult
 from bumpless.studies.stored import ending_of_row, review
@@ -73,26 +73,26 @@ def run_prepared_study(
     progress: Callable[[float], None] | None,
 ) -> StudyResult:
     """The part of `run_study` that follows the checks on the study itself."""
-    recipe, result, row_bytes = prepared
-    plant, cautions = result.plant, result.warnings
+    runner, result, row_bytes = prepared
+    plant, warning_texts = result.plant, result.warnings
     if scheduler is not None and workers is not None:
         raise InputError("a scheduler uses all of its own workers; give either workers or a scheduler")
     threads_for(1, workers)
     path = None if path is None else user_path(path)
-    _check_size(recipe, row_bytes, path)
-    for text in cautions:
+    _check_size(runner, row_bytes, path)
+    for text in warning_texts:
         warnings.warn(text, stacklevel=3)
     with ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(connect(scheduler))
         writer = None if path is None else stack.enter_context(StudyWriter(path, result))
         result = writer.result if writer else result
-        result.warnings = cautions
+        result.warnings = warning_texts
         left, kept_bytes = result.planned_runs - result.finished_runs, 0
         if left:
             if client:
-                rows = rows_from_cluster(client, recipe, _jobs(result), left, row_bytes)
+                rows = rows_from_cluster(client, runner, _jobs(result), left, row_bytes)
             else:
-                rows = recipe.rows(_jobs(result), threads_for(left, workers))
+                rows = runner.rows(_jobs(result), threads_for(left, workers))
             for done, row in enumerate(stack.enter_context(closing(rows)), start=1):
                 if writer:
                     writer.add(row)
@@ -117,8 +117,8 @@ def _jobs(result: StudyResult) -> Iterator[Job]:
             yield case * result.header.runs + run, result.quantiles[run].tolist()
 
 
-def _check_size(recipe: Recipe, row_bytes: int, path: Path | None) -> None:
-    header = recipe.header
+def _check_size(runner: RowRunner, row_bytes: int, path: Path | None) -> None:
+    header = runner.header
     rows = header.runs * len(header.cases)
     if header.trajectories != "all":
         return

@@ -12,8 +12,8 @@ from bumpless.model.plant import Plant
 from bumpless.scenarios.catalogue import load_plant
 from bumpless.simulation.repeats import Ending, ending, model_difference
 from bumpless.studies.draws import Draws
-from bumpless.studies.fingerprint import model_print
-from bumpless.studies.recipe import survey
+from bumpless.studies.fingerprint import model_fingerprint
+from bumpless.studies.preparation import survey
 from bumpless.studies.results.file import load_study_result
 from bumpless.studies.results.records import END_TIME, OUTCOME, OUTCOMES
 from bumpless.studies.results.result import StudyResult
@@ -43,7 +43,9 @@ def _review(result: StudyResult, plant: Plant) -> Review:
         found = survey(header.cases, Draws(header.cases, plant, header.time_unit), result.quantiles)
     except InputError:  # a row that is affected says so when it is replayed
         return Review("", result.warnings)
-    change = model_difference(header.model, model_print(plant, [prepared for _, prepared in found.witnesses]))
+    change = model_difference(
+        header.model, model_fingerprint(plant, [prepared for _, prepared in found.representatives])
+    )
     return Review(change, result.warnings if change else found.warnings)
 
 

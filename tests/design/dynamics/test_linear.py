@@ -287,7 +287,7 @@ def test_bad_requests_are_named(lags, arguments, message):
     ("pick", "lost", "gain"), [("high", (), 3), ("median", (), 2), ("median", ("ya",), 2.5)]
 )
 def test_a_selector_of_sensors_is_linearised_on_what_it_passes_on(pick, lost, gain):
-    from bumpless.commissioning.bench import stability
+    from bumpless.commissioning.evaluation import stability
     from bumpless.simulation.preparation import prepare
 
     builder = bl.PlantBuilder("lag", time_unit="s")

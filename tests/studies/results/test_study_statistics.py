@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import bumpless as bl
-from bumpless.studies.recipe import prepare_study
+from bumpless.studies.preparation import prepare_study
 from bumpless.studies.results import summary
 from bumpless.studies.results.records import COMPLETED, TRIPPED
 from bumpless.studies.results.statistics import binomial_interval

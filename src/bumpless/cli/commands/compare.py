@@ -68,7 +68,7 @@ def _print(comparison: Comparison, shown: list[str]) -> None:
 
     events, limits, *metrics = comparison_tables(comparison, shown)
     for name, run in zip(comparison.names, comparison.runs, strict=True):
-        runs.print_verdict(run, name)
+        runs.print_outcome(run, name)
     runs.print_tables([events, limits])
     if comparison.flags:
         say("\n" + " ".join(comparison.flags), "yellow")

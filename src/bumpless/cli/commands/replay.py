@@ -42,4 +42,4 @@ def command(
     result, shown = load_study_result(study), split_names(signals)
     runs.check_scenario(scenario_of(result, row), str(study), shown)
     run = replay(result, row)
-    runs.hand_over(run, shown, as_json, output=output, csv=csv, plot=plot, report=report)
+    runs.write_and_print(run, shown, as_json, output=output, csv=csv, plot=plot, report=report)

@@ -69,4 +69,4 @@ def command(
         run = runs.simulate_with_progress(scenario)
     if stored is not None and scenario.to_dict() == original.to_dict():
         run = checked_against(stored, run)
-    runs.hand_over(run, shown, as_json, output=output, csv=csv, plot=plot, report=report)
+    runs.write_and_print(run, shown, as_json, output=output, csv=csv, plot=plot, report=report)

@@ -58,7 +58,7 @@ def command(
     from bumpless.results.figures import save_figure
     from bumpless.results.storage import is_stored
     from bumpless.studies.definition import load_study
-    from bumpless.studies.recipe import prepare_study
+    from bumpless.studies.preparation import prepare_study
     from bumpless.studies.results import summary
     from bumpless.studies.results.file import LastStepError
     from bumpless.studies.running import run_prepared_study

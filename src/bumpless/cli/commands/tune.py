@@ -68,7 +68,7 @@ def command(
 
 
 def _print(tuning: Tuning) -> None:
-    from bumpless.commissioning.bench import uncomputed
+    from bumpless.commissioning.evaluation import uncomputed
 
     print_table([""], [[loop.describe()] for loop in tuning.structure.loops], title=tuning.name)
     rows = [

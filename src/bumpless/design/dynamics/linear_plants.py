@@ -22,7 +22,7 @@ MAX_STATES = 1000
 _MOST_INTEGRATORS = 12  # in series, that are recognised in any coordinates
 
 
-Limit = Annotated[float, Field(allow_inf_nan=True)]
+RangeEnd = Annotated[float, Field(allow_inf_nan=True)]
 
 
 def _one_or_many(value: object) -> object:
@@ -51,8 +51,8 @@ class Transfer(Spec):
         return self
 
 
-class _Imperfections(Spec):
-    limits: dict[str, tuple[Limit, Limit]]
+class _LimitsAndNoise(Spec):
+    limits: dict[str, tuple[RangeEnd, RangeEnd]]
     noise: dict[str, Annotated[Number, Field(ge=0)]]
 
 
@@ -91,7 +91,7 @@ def transfer_plant(
     columns = sorted({column for _, column in entries}, key=_column_order(matrix).index)
     loads = [choose("column", column, columns) for column in split_names(disturbances)]
     valves = [column for column in columns if column not in loads]
-    given = _Imperfections(limits=dict(limits or {}), noise=dict(noise or {}))
+    given = _LimitsAndNoise(limits=dict(limits or {}), noise=dict(noise or {}))
     ranges = {choose("input", key, valves): value for key, value in given.limits.items()}
     deviations = {choose("output", key, matrix): value for key, value in given.noise.items()}
 

@@ -21,14 +21,14 @@ _ZERO = 1e-12  # beside a unit diagonal
 Answer = Literal["yes", "no", "unknown"]
 
 
-class Verdict(NamedTuple):
+class DicAnswer(NamedTuple):
     """An answer, "yes", "no" or "unknown", and the condition that gave it."""
 
     answer: Answer
     reason: str
 
 
-def dic_verdict(gain: Gains | ArrayLike) -> Verdict:
+def dic_verdict(gain: Gains | ArrayLike) -> DicAnswer:
     """Is the diagonal pairing decentralised integral controllable?
 
     That is, can each loop be detuned or opened, independently, without positive feedback? The answer is
@@ -42,23 +42,23 @@ def dic_verdict(gain: Gains | ArrayLike) -> Verdict:
     names = [str(number + 1) for number in range(len(matrix))]
     if isinstance(gain, Gains):
         if not gain.stable:
-            return Verdict("no", "the plant is unstable with these loops open")
+            return DicAnswer("no", "the plant is unstable with these loops open")
         names = [f"{output}:{moved}" for output, moved in zip(gain.outputs, gain.inputs, strict=True)]
     for loop in np.flatnonzero(np.diag(matrix) == 0):
-        return Verdict("no", f"loop {names[loop]} has no gain")
+        return DicAnswer("no", f"loop {names[loop]} has no gain")
     matrix = unit_diagonal(matrix)
     groups = [np.flatnonzero(row) for row in np.unique(same_block(matrix), axis=0)]
-    verdicts = [
-        _verdict(balanced(matrix[np.ix_(group, group)][None])[0], [names[loop] for loop in group])
+    answers = [
+        _group_answer(balanced(matrix[np.ix_(group, group)][None])[0], [names[loop] for loop in group])
         for group in sorted(groups, key=len, reverse=True)
     ]
-    return min(verdicts, key=lambda verdict: ("no", "unknown", "yes").index(verdict.answer))
+    return min(answers, key=lambda each: ("no", "unknown", "yes").index(each.answer))
 
 
-def _verdict(matrix: Array, names: list[str]) -> Verdict:
+def _group_answer(matrix: Array, names: list[str]) -> DicAnswer:
     count, identity = len(matrix), np.eye(len(matrix))
     if count > 3 and scaled_norm((matrix - identity)[None])[0] < 1 - _ZERO:
-        return Verdict("yes", "μ(E) is below 1")
+        return DicAnswer("yes", "μ(E) is below 1")
     every = count <= _MAX_LOOPS_FOR_ALL_EIGENVALUES
     for size in range(2, count + 1) if every else (2, *([3] if count <= 100 else []), count - 1, count):
         sets, blocks = principal_blocks(matrix, size)
@@ -69,13 +69,13 @@ def _verdict(matrix: Array, names: list[str]) -> Verdict:
             checks["are unstable when tuned alike"] = np.linalg.eigvals(blocks).real.min(axis=1) <= 0
         for complaint, failed in checks.items():
             for index in np.flatnonzero(failed):
-                return Verdict("no", f"loops {listed([names[loop] for loop in sets[index]])} {complaint}")
+                return DicAnswer("no", f"loops {listed([names[loop] for loop in sets[index]])} {complaint}")
     if count <= 3:
-        return Verdict("yes", "the exact conditions for up to three interacting loops hold")
+        return DicAnswer("yes", "the exact conditions for up to three interacting loops hold")
     # The Cayley transform has a scaled norm below 1 exactly if PA + AᵀP > 0 for some diagonal P > 0.
     if scaled_norm(np.linalg.solve(identity + matrix, identity - matrix)[None], 1.0)[0] < 1 - 1e-9:
-        return Verdict("yes", "μ(E) is not below 1, but the loops have a diagonal Lyapunov function")
-    return Verdict("unknown", "the necessary conditions hold, but no sufficient one does")
+        return DicAnswer("yes", "μ(E) is not below 1, but the loops have a diagonal Lyapunov function")
+    return DicAnswer("unknown", "the necessary conditions hold, but no sufficient one does")
 
 
 def root_sum(blocks: Array) -> Array:

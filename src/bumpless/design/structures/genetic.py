@@ -19,7 +19,7 @@ from bumpless.model.errors import import_extra
 
 _POPULATION = 160
 _GENERATIONS = 50
-_CLIMBERS = 6
+_HILL_CLIMBS = 6
 _SWAPS_AT_ONCE = 100
 _WORK = 3e7  # in matrix elements; a count, not a time, so that a seed always gives the same result
 _POOL = 300
@@ -31,23 +31,23 @@ def evolve(
 ) -> tuple[Array, int]:
     """The most promising selections, and how many were tried."""
     import_extra("pymoo", "genetic")
-    habitat = _Habitat(problem, loops, rank, pairing, np.random.default_rng(seed))
-    _run(habitat, habitat.first_generation(), "none", seed)
-    habitat.climb()
+    evaluator = _Evaluator(problem, loops, rank, pairing, np.random.default_rng(seed))
+    _run(evaluator, evaluator.first_generation(), "none", seed)
+    evaluator.hill_climb()
     # Each selection handed on may need an exact μ, which is slow for many loops.
     room = int(np.clip(30_000 / loops**2, 12, _POOL))
-    pool = habitat.fittest(max(room, top or 0))
-    if trade_off != "none" and habitat.judge(pool[:1])[0, 0] == 0:
-        start = np.vstack([habitat.as_bits(pool[: _POPULATION // 4]), habitat.first_generation()])
-        last = _run(habitat, start, trade_off, seed)
+    pool = evaluator.fittest(max(room, top or 0))
+    if trade_off != "none" and evaluator.evaluate(pool[:1])[0, 0] == 0:
+        start = np.vstack([evaluator.as_bits(pool[: _POPULATION // 4]), evaluator.first_generation()])
+        last = _run(evaluator, start, trade_off, seed)
         if len(last) > room:
-            last = last[habitat.judge(last)[:, 0] == 0]
-            last = last[front(habitat.judge(last)[:, 1], habitat.other_measure(last, trade_off))]
+            last = last[evaluator.evaluate(last)[:, 0] == 0]
+            last = last[front(evaluator.evaluate(last)[:, 1], evaluator.other_measure(last, trade_off))]
         pool = np.vstack([pool, last[:: -(len(last) // room + 1)]])
-    return np.unique(pool, axis=0), len(habitat.tried.keys() | habitat.passed_over)
+    return np.unique(pool, axis=0), len(evaluator.tried.keys() | evaluator.skipped)
 
 
-class _Habitat:
+class _Evaluator:
     """Scores chromosomes, and remembers each selection's (violation, fitness)."""
 
     def __init__(
@@ -61,7 +61,7 @@ class _Habitat:
             generator,
         )
         self.affordable = int(_WORK / (loops**2 + 1000))
-        self.passed_over: set[bytes] = set()
+        self.skipped: set[bytes] = set()
         self.tried: dict[bytes, tuple[float, float]] = {}
 
     def as_selections(self, bits: Array) -> Array:
@@ -88,18 +88,18 @@ class _Habitat:
         bits = np.zeros((_POPULATION, len(problem.parts)), dtype=bool)
         for chosen, noise in zip(bits, np.linspace(0, 1, _POPULATION // 2), strict=False):
             rest = problem.gains.G.copy()
-            liking = np.exp(noise * self.generator.standard_normal(len(chosen))) * problem.available
-            liking[problem.required] *= 1e6
+            preference = np.exp(noise * self.generator.standard_normal(len(chosen))) * problem.available
+            preference[problem.required] *= 1e6
             for _ in range(self.loops):
-                size = np.abs(rest) * np.outer(liking[:outputs], liking[outputs:])
+                size = np.abs(rest) * np.outer(preference[:outputs], preference[outputs:])
                 row, column = np.unravel_index(size.argmax(), size.shape)
                 if size[row, column] == 0:
                     break
                 rest -= np.outer(rest[:, column], rest[row] / rest[row, column])
-                chosen[[row, outputs + column]], liking[[row, outputs + column]] = True, 0
+                chosen[[row, outputs + column]], preference[[row, outputs + column]] = True, 0
         return self.repaired(bits)
 
-    def judge(self, selections: Array, to_beat: float = np.inf) -> Array:
+    def evaluate(self, selections: Array, to_beat: float = np.inf) -> Array:
         """Rows of (violation, fitness); smaller is better. What cannot beat `to_beat` skips the screen."""
         for part in self.problem.batches(selections[[row.tobytes() not in self.tried for row in selections]]):
             scores = self.problem.scores(part)
@@ -110,13 +110,13 @@ class _Habitat:
                     initial=np.inf
                 )
                 fitness += 1e3 * (steps * (self.loops + 1) - self.problem.loops_within_reach(part))
-            hopeful = fitness < to_beat
-            screened = np.flatnonzero(hopeful & scores.regular)
+            promising = fitness < to_beat
+            screened = np.flatnonzero(promising & scores.regular)
             violation[screened] += self._screen_violation(scores.squares, screened)
             self.tried.update(
-                {part[i].tobytes(): (violation[i], fitness[i]) for i in np.flatnonzero(hopeful)}
+                {part[i].tobytes(): (violation[i], fitness[i]) for i in np.flatnonzero(promising)}
             )
-            self.passed_over.update(row.tobytes() for row in part[~hopeful])
+            self.skipped.update(row.tobytes() for row in part[~promising])
         return np.array([self.tried.get(row.tobytes(), (np.inf, np.inf)) for row in selections]).reshape(
             -1, 2
         )
@@ -145,15 +145,15 @@ class _Habitat:
         keys = sorted(self.tried, key=self.tried.__getitem__)[:count]
         return np.frombuffer(b"".join(keys), dtype=np.int16).reshape(-1, 2 * self.loops)
 
-    def climb(self) -> None:
+    def hill_climb(self) -> None:
         """Improve the fittest, and some unlike them, until no swap helps or the work is spent."""
         left, leaders = self.affordable, self.fittest(_POOL * 4)
-        for selection in leaders[np.unique(np.geomspace(1, len(leaders), _CLIMBERS).astype(int) - 1)]:
+        for selection in leaders[np.unique(np.geomspace(1, len(leaders), _HILL_CLIMBS).astype(int) - 1)]:
             waiting = self._neighbours(selection)
             while len(waiting) and left > 0:
                 now, waiting = waiting[:_SWAPS_AT_ONCE], waiting[_SWAPS_AT_ONCE:]
                 violation, fitness = self.tried[selection.tobytes()]
-                scores, left = self.judge(now, np.inf if violation else fitness), left - len(now)
+                scores, left = self.evaluate(now, np.inf if violation else fitness), left - len(now)
                 best = np.lexsort(scores.T[::-1])[0]
                 if tuple(scores[best]) < (violation, fitness):
                     selection = now[best]
@@ -174,7 +174,7 @@ class _Habitat:
         return self.generator.permutation(np.hstack([halves[0][outputs[kept]], halves[1][inputs[kept]]]))
 
 
-def _run(habitat: _Habitat, start: Array, trade_off: str, seed: int) -> Array:
+def _run(evaluator: _Evaluator, start: Array, trade_off: str, seed: int) -> Array:
     """The last generation of a genetic algorithm; with a trade-off, of NSGA-II."""
     from pymoo.algorithms.moo.nsga2 import NSGA2
     from pymoo.algorithms.soo.nonconvex.ga import GA
@@ -190,22 +190,22 @@ def _run(habitat: _Habitat, start: Array, trade_off: str, seed: int) -> Array:
 
     class Selecting(Task):
         def _evaluate(self, bits: Array, out: dict[str, Array], *args: Any, **kwargs: Any) -> None:
-            selections = habitat.as_selections(bits)
-            out["G"], out["F"] = habitat.judge(selections).T
+            selections = evaluator.as_selections(bits)
+            out["G"], out["F"] = evaluator.evaluate(selections).T
             if trade_off != "none":
-                out["F"] = np.column_stack([out["F"], habitat.other_measure(selections, trade_off)])
+                out["F"] = np.column_stack([out["F"], evaluator.other_measure(selections, trade_off)])
 
     class KeepSize(Repair):
         def _do(self, problem: Task, bits: Array, **kwargs: Any) -> Array:
-            return habitat.repaired(bits.astype(bool))
+            return evaluator.repaired(bits.astype(bool))
 
-    class NoTwins(DuplicateElimination):
-        def _do(self, population: Any, others: Any, is_twin: Array) -> Array:
+    class NoDuplicates(DuplicateElimination):
+        def _do(self, population: Any, others: Any, is_duplicate: Array) -> Array:
             seen = set() if others is None else {each.X.tobytes() for each in others}
             for index, each in enumerate(population):
-                is_twin[index] = each.X.tobytes() in seen
+                is_duplicate[index] = each.X.tobytes() in seen
                 seen.add(each.X.tobytes())
-            return is_twin
+            return is_duplicate
 
     algorithm = (GA if trade_off == "none" else NSGA2)(
         pop_size=_POPULATION,
@@ -213,11 +213,13 @@ def _run(habitat: _Habitat, start: Array, trade_off: str, seed: int) -> Array:
         crossover=UniformCrossover(prob=0.7),
         mutation=BitflipMutation(prob_var=1.5 / start.shape[1]),
         repair=KeepSize(),
-        eliminate_duplicates=NoTwins(),
+        eliminate_duplicates=NoDuplicates(),
     )
     algorithm.mating.n_max_iterations = 2  # on a small plant there are few new children to be had
     task = Selecting(n_var=start.shape[1], n_obj=1 + (trade_off != "none"), n_ieq_constr=1, vtype=bool)
-    generations = int(np.clip(1.5 * np.log(float(habitat.problem.count(habitat.loops))), 10, _GENERATIONS))
-    generations = min(generations, max(5, habitat.affordable // (3 * _POPULATION)))
+    generations = int(
+        np.clip(1.5 * np.log(float(evaluator.problem.count(evaluator.loops))), 10, _GENERATIONS)
+    )
+    generations = min(generations, max(5, evaluator.affordable // (3 * _POPULATION)))
     result = minimize(task, algorithm, ("n_gen", generations), seed=seed, copy_algorithm=False)
-    return habitat.as_selections(result.pop.get("X"))
+    return evaluator.as_selections(result.pop.get("X"))

@@ -97,15 +97,15 @@ def search_structures(
         raise InputError(f"top is {top}; ask for at least 1 candidate")
     if seed < 0:
         raise InputError(f"the seed is {seed}; it must be 0 or more")
-    plans = {
+    methods_by_size = {
         size: (_search_method(method, problem, size), pairing_method(pairing, size, problem.screen))
         for size in _sizes(problem, loops)
     }
-    selections = sum(map(problem.count, plans))
+    selections = sum(map(problem.count, methods_by_size))
     if min(selections, top or selections) > MAX_CANDIDATES:
         raise InputError(f"at most {MAX_CANDIDATES:,} candidates can be listed; ask for fewer with top")
     candidates, pareto, notes, evaluated = [], [], [], 0
-    for size, (searching, matching) in plans.items():
+    for size, (searching, matching) in methods_by_size.items():
         if searching == "exact":
             pool, tried = problem.selections(size), problem.count(size)
         else:
@@ -131,7 +131,9 @@ def search_structures(
         candidates.sort(key=lambda each: (each.cost, -each.kept_loops, each.ssd, each.objective))
     else:
         candidates.sort(key=lambda each: (each.ssd, each.objective))
-    methods, pairings = (" and ".join(sorted(set(used))) for used in zip(*plans.values(), strict=True))
+    methods, pairings = (
+        " and ".join(sorted(set(used))) for used in zip(*methods_by_size.values(), strict=True)
+    )
     notes += _cautions(problem, candidates)
     return Ranking(
         tuple(candidates), tuple(pareto), trade_off, methods, pairings, selections, evaluated, tuple(notes)

@@ -42,7 +42,7 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Limit:
+class LimitColumn:
     """One side of a limit, and the column that holds each run's nearest approach to it."""
 
     column: str
@@ -86,7 +86,7 @@ class Header:
     time_unit: str
     columns: Mapping[str, Column]
     """All but the metrics, which follow from `scored`."""
-    limits: tuple[Limit, ...]
+    limits: tuple[LimitColumn, ...]
     signals: Mapping[str, SignalInfo]
     aliases: Mapping[str, str]
     key_signals: tuple[str, ...]
@@ -115,7 +115,7 @@ class Header:
             key: tuple(value) if isinstance(value, list) else value for key, value in content.items()
         }
         typed["cases"] = tuple(Case(**case) for case in content["cases"])
-        typed["limits"] = tuple(Limit(**limit) for limit in content["limits"])
+        typed["limits"] = tuple(LimitColumn(**limit) for limit in content["limits"])
         typed["signals"] = {tag: SignalInfo(**info) for tag, info in content["signals"].items()}
         typed["columns"] = {
             name: Column(x["role"], x["unit"], tuple(x["labels"])) for name, x in content["columns"].items()

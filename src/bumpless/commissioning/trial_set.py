@@ -38,7 +38,7 @@ class FaultTrials:
     scenarios: tuple[Scenario, ...]
 
 
-def completed(campaign: Campaign) -> Campaign:
+def with_defaults(campaign: Campaign) -> Campaign:
     """The campaign with its files read, and what it leaves open taken from the plant's `campaign.toml`."""
     campaign, plant = with_files_read(campaign), load_plant(campaign.plant)
     if plant.library is None or not (path := plant.library / "campaign.toml").is_file():
@@ -49,8 +49,8 @@ def completed(campaign: Campaign) -> Campaign:
     return campaign.replace(**{key: getattr(usual, key) for key in missing})
 
 
-class Programme:
-    """The scenarios of a `completed` campaign for one structure. All are checked on construction."""
+class TrialSet:
+    """One structure's scenarios, with and without faults, all checked. Apply `with_defaults` first."""
 
     def __init__(self, campaign: Campaign, structure: str) -> None:
         self.campaign, self.plant = campaign, load_plant(campaign.plant)
@@ -96,7 +96,7 @@ class Programme:
         }
         scenarios = []
         for situation in situations:
-            assert isinstance(situation, Situation)  # names were read by `completed`
+            assert isinstance(situation, Situation)  # names were read by `with_defaults`
             with at_place(situation.name):
                 moved = [self._tag(change.signal) for change in situation.setpoints]
                 if any(tag is not None and TARGET.of(tag) not in targets for tag in moved):
@@ -114,7 +114,7 @@ class Programme:
             return None
 
     def _generic_situations(self, with_setpoints: bool) -> list[Situation]:
-        """For a plant that names none: a step in each disturbance, and in each set point, of one scale."""
+        """If the plant has no scenarios of its own: a step of one scale in each load and set point."""
         duration = self._settling_time()
         at, situations = duration / 10 if with_setpoints else duration / 4, []
         for load in self.plant.disturbances:
@@ -132,7 +132,7 @@ class Programme:
         return situations or [Situation(name="at rest", duration=duration)]
 
     def _settling_time(self) -> float:
-        """Of the plant under its stabilising loops, so that every candidate gets the same scenarios."""
+        """The plant's settling time under its stabilising loops alone, the same for every candidate."""
         model = partial(
             linearise, self.plant, STABILISING, mode=self.campaign.mode, period=self.campaign.period
         )

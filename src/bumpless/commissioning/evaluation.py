@@ -13,8 +13,8 @@ from statistics import fmean
 import numpy as np
 
 from bumpless.commissioning.campaign import Requirements
-from bumpless.commissioning.programme import signal_scale
 from bumpless.commissioning.records import Stability, Trial
+from bumpless.commissioning.trial_set import signal_scale
 from bumpless.controllers.block import OperatorSetPoint
 from bumpless.controllers.configuration import Configuration
 from bumpless.design.dynamics.linear import linearise
@@ -38,46 +38,49 @@ Progress = Callable[[float], None]
 MAX_RUNS = 200_000
 _TIME_DIGITS = 3
 UNCOMPUTED = "could not be computed"
-"""How a problem starts if it is one of the numerics, and so says nothing about the plant."""
+"""The first words of a trial's `problem` if the numerics failed, which says nothing about the plant."""
 
 
 @dataclass(frozen=True)
-class Judged:
-    """One run against the requirements."""
+class EvaluatedRun:
+    """One run, and how it compares with the requirements."""
 
     finished: Finished
     problem: str
-    lasted: float
+    """The first requirement that it misses, in words; empty if it passes."""
+    completed_share: float
     """The share of its duration that it ran; 0 if it could not be computed."""
     margin: float | None
     nearest: str
     error: float
-    """The mean absolute error of the judged signals, each in its scale."""
+    """The mean absolute error of the scored signals, each in its scale."""
 
 
-class Bench:
+class Evaluator:
     def __init__(self, plant: Plant, requirements: Requirements, workers: int | None) -> None:
         threads_for(1, workers)
         self.plant, self._workers, self._alarms_count = plant, workers, requirements.no_alarm
         self._last_layout: Layout | None = None
         self.has_warned = False
-        """Whether a search on it has told of runs that could not be computed."""
+        """Whether a search has already warned of runs that could not be computed."""
         with at_place("requirements"):
             self._margins = {plant.find(name, Output).tag: x for name, x in requirements.margin.items()}
             for tag in self._margins:
                 choose(
                     "signal with a trip limit", tag, [limit.signal for limit in plant.limits if limit.trips]
                 )
-            self._ceilings = {
+            self._upper_bounds = {
                 f"iae_{plant.find(name, Output).tag}": x for name, x in requirements.iae.items()
             }
             totals = [total.name for total in plant.totals]
-            self._ceilings |= {choose("total", name, totals): x for name, x in requirements.totals.items()}
+            self._upper_bounds |= {
+                choose("total", name, totals): x for name, x in requirements.totals.items()
+            }
             self._saturation = None if requirements.saturation is None else share(requirements.saturation)
-        bounded = [key.removeprefix("iae_") for key in self._ceilings if key.startswith("iae_")]
-        self.judged = list(dict.fromkeys([*plant.key_signals, *bounded]))
+        bounded = [key.removeprefix("iae_") for key in self._upper_bounds if key.startswith("iae_")]
+        self.scored_signals = list(dict.fromkeys([*plant.key_signals, *bounded]))
 
-    def run(self, scenarios: Sequence[Scenario], progress: Progress | None = None) -> list[Judged]:
+    def run(self, scenarios: Sequence[Scenario], progress: Progress | None = None) -> list[EvaluatedRun]:
         if len(scenarios) > MAX_RUNS:
             raise InputError(
                 f"that is {len(scenarios):,} runs, and the limit is {MAX_RUNS:,}; use fewer seeds"
@@ -87,7 +90,9 @@ class Bench:
         def runner(prepared_runs: Sequence[PreparedRun], layout: Layout) -> Iterator[tuple[int, Finished]]:
             nonlocal done
             threads = threads_for(len(prepared_runs), self._workers)
-            with closing(run_in_threads(enumerate(prepared_runs), self._serving(layout), threads)) as ends:
+            with closing(
+                run_in_threads(enumerate(prepared_runs), self._reusable_layout(layout), threads)
+            ) as ends:
                 for place, finished in ends:
                     done += 1
                     if progress:
@@ -97,19 +102,21 @@ class Bench:
         valves = [valve.tag for valve in self.plant.inputs] if self._saturation is not None else []
         prepared_runs = [_finely_recorded(prepare(each)) if valves else prepare(each) for each in scenarios]
         return [
-            self._judge(each)
-            for each in run_batch(prepared_runs, recorded=valves, scored=self.judged, runner=runner)
+            self._evaluate(each)
+            for each in run_batch(prepared_runs, recorded=valves, scored=self.scored_signals, runner=runner)
         ]
 
     def trials(
         self, scenarios: Sequence[Scenario], runs: range, progress: Progress | None = None
     ) -> list[Trial]:
-        """Each scenario on the same seeds."""
-        judged = self.run(on_seeds(scenarios, runs), progress)
-        return [self._trial(judged[start : start + len(runs)]) for start in range(0, len(judged), len(runs))]
+        """A trial of each scenario. All of them get the same run numbers, and so the same noise."""
+        evaluated = self.run(on_seeds(scenarios, runs), progress)
+        return [
+            self._trial(evaluated[start : start + len(runs)]) for start in range(0, len(evaluated), len(runs))
+        ]
 
-    def _serving(self, layout: Layout) -> Layout:
-        """The last layout, if it serves this one too: in a search, compiling costs more than it saves."""
+    def _reusable_layout(self, layout: Layout) -> Layout:
+        """The previous layout if it includes this one. A leaner kernel would not repay its compilation."""
         last = self._last_layout
         if last is None or last.basis != layout.basis or last | layout != last:
             self._last_layout = last = layout
@@ -123,22 +130,24 @@ class Bench:
             scores[f"saturation_{valve.tag}"] = float(at_an_end.mean()) if np.ptp(command) else 0.0
         return replace(finished, columns={}, scores=scores)
 
-    def _judge(self, finished: Finished) -> Judged:
+    def _evaluate(self, finished: Finished) -> EvaluatedRun:
         timing, point = finished.prepared.timing, self.plant.operating_point(finished.prepared.mode)
-        lasted = finished.end_time / timing.time(timing.last_sample)
+        completed_share = finished.end_time / timing.time(timing.last_sample)
         if finished.failure:
-            return Judged(finished, f"{UNCOMPUTED}: {finished.failure}", 0.0, None, "", math.inf)
+            return EvaluatedRun(finished, f"{UNCOMPUTED}: {finished.failure}", 0.0, None, "", math.inf)
 
         def left(bound: Bound) -> float:
             return bound.margin / (abs(bound.limit - point[bound.signal]) or 1.0)
 
         bounds = [bound for bound in finished.bounds if bound.trips or self._alarms_count]
         nearest = min(bounds, key=left, default=None)
-        errors = [finished.scores[f"iae_{tag}"] / signal_scale(self.plant, tag) for tag in self.judged]
-        return Judged(
+        errors = [
+            finished.scores[f"iae_{tag}"] / signal_scale(self.plant, tag) for tag in self.scored_signals
+        ]
+        return EvaluatedRun(
             finished,
             next(self._problems(finished), ""),
-            lasted,
+            completed_share,
             None if nearest is None else left(nearest),
             "" if nearest is None else approach(self.plant, nearest),
             fmean(errors) / (finished.end_time or 1.0),
@@ -159,22 +168,22 @@ class Bench:
         for bound in finished.bounds:
             if bound.trips and bound.margin < self._margins.get(bound.signal, 0.0):
                 yield f"{approach(self.plant, bound)}, and the margin must be {self._margins[bound.signal]:g}"
-        for key, ceiling in self._ceilings.items():
+        for key, most in self._upper_bounds.items():
             if math.isnan(finished.scores[key]):
                 yield f"{key} is undefined, since its divisor is zero throughout"
-            elif finished.scores[key] > ceiling:
-                yield f"{key.replace('iae_', 'the IAE of ')} is {finished.scores[key]:.4g}, above {ceiling:g}"
+            elif finished.scores[key] > most:
+                yield f"{key.replace('iae_', 'the IAE of ')} is {finished.scores[key]:.4g}, above {most:g}"
         for key, value in finished.scores.items():
             if key.startswith("saturation_") and value > (self._saturation or 0.0):
                 yield f"{key.removeprefix('saturation_')} is saturated for {value:.0%} of the time"
 
-    def _trial(self, runs: list[Judged]) -> Trial:
-        worst = min(runs, key=_rank)
+    def _trial(self, runs: list[EvaluatedRun]) -> Trial:
+        worst = min(runs, key=_worst_first)
         prepared, problem = worst.finished.prepared, worst.problem
         computed = [run for run in runs if not run.finished.failure]
         if 0 < len(computed) < len(runs):
             problem = f"{UNCOMPUTED} in {len(runs) - len(computed)} of its runs: {worst.finished.failure}"
-            if other := min(computed, key=_rank).problem:
+            if other := min(computed, key=_worst_first).problem:
                 problem += f". In another run: {other}"
         passed = sum(not run.problem for run in runs)
         switched = [event.target for event in worst.finished.events if event.kind == "switch"]
@@ -191,7 +200,9 @@ class Bench:
             margin=min((run.margin for run in runs if run.margin is not None), default=None),
             nearest=worst.nearest,
             structure=last.name,
-            iae={tag: fmean(scores[f"iae_{tag}"] for scores in whole) for tag in self.judged if whole},
+            iae={
+                tag: fmean(scores[f"iae_{tag}"] for scores in whole) for tag in self.scored_signals if whole
+            },
             totals={total.name: fmean(x[total.name] for x in whole) for total in self.plant.totals if whole},
             replay=_with_only_what_it_uses(prepared),
         )
@@ -217,24 +228,24 @@ def difference_from(trial: Trial, again: Finished) -> str:
 
 
 def _finely_recorded(prepared: PreparedRun) -> PreparedRun:
-    """Saturation is read from the records, which the plant's default may leave too far apart."""
+    """The run with records close enough together to measure saturation from them."""
     enough = scoring_periods(prepared.plant, prepared.timing.period)
     affordable = math.ceil(prepared.timing.last_sample / MAX_RECORDS)
     return replace(prepared, record_periods=min(prepared.record_periods, max(enough, affordable)))
 
 
-def _rank(run: Judged) -> tuple[bool, bool, float, float]:
-    """The worst first. One that could not be computed leads, so that no trip hides its cause."""
+def _worst_first(run: EvaluatedRun) -> tuple[bool, bool, float, float]:
+    """A sort key. A run that could not be computed comes first, so that no trip hides its cause."""
     return (
         not run.finished.failure,
         not run.problem,
-        run.lasted,
+        run.completed_share,
         math.inf if run.margin is None else run.margin,
     )
 
 
 def uncomputed(trials: Iterable[Trial]) -> list[Trial]:
-    """Those with a run whose numerics failed."""
+    """The trials that have a run whose numerics failed."""
     return [trial for trial in trials if trial.problem.startswith(UNCOMPUTED)]
 
 
@@ -255,7 +266,7 @@ def instability(linear: Stability, plant: Plant) -> str:
 
 
 def stability(prepared: PreparedRun, configuration: Configuration) -> Stability | None:
-    """Of the linearised loop, with the loops out that the stuck valves and lost sensors take out."""
+    """The linear stability without the loops that the run's stuck valves and lost sensors disable."""
     lost = {fault.target for fault in prepared.faults if fault.kind == "sensor_loss" and fault.end is None}
     stuck = {fault.target for fault in prepared.faults if fault.kind == "stuck" and fault.end is None}
     out, loss = frozenset(configuration.idle(lost, stuck)), configuration.loss(lost)
@@ -267,9 +278,9 @@ def stability(prepared: PreparedRun, configuration: Configuration) -> Stability 
 def linear_stability(
     prepared: PreparedRun, configuration: Configuration, out: frozenset[str]
 ) -> tuple[Stability | None, str]:
-    """In the run's mode, with its period and parameters; and why the answer is in doubt, if it is.
+    """The stability with the loops in `out` in manual, and why the answer is in doubt, if it is.
 
-    It is None if there is no steady state to linearise at.
+    It holds for the run's mode, period and parameters, and is None if there is no steady state.
     """
     parameters = frozenset(prepared.parameters.items())
     return _linear_stability(configuration, prepared.mode, prepared.timing.period, parameters, out)

@@ -27,7 +27,7 @@ from bumpless.simulation.preparation import PreparedRun, prepare
 from bumpless.simulation.simulate import signal_infos
 from bumpless.studies.definition import Study
 from bumpless.studies.draws import Draws
-from bumpless.studies.fingerprint import Reference, model_print, references
+from bumpless.studies.fingerprint import Reference, model_fingerprint, references
 from bumpless.studies.results.records import (
     END_TIME,
     OUTCOME,
@@ -36,7 +36,7 @@ from bumpless.studies.results.records import (
     Case,
     Column,
     Header,
-    Limit,
+    LimitColumn,
     Row,
 )
 from bumpless.studies.results.result import StudyResult
@@ -48,13 +48,13 @@ Job = tuple[int, Sequence[float]]
 """A row's number and its run's quantiles."""
 
 
-class Recipe:
-    """Makes rows. It is built from plain data, so that it is the same on any machine."""
+class RowRunner:
+    """Runs a study's rows. It is built from plain data, so that it is the same on any machine."""
 
-    def __init__(self, header: Header, plant: str | Plant, witnesses: Sequence[Job]) -> None:
+    def __init__(self, header: Header, plant: str | Plant, representatives: Sequence[Job]) -> None:
         self.header, self.plant = header, plant
-        self.witnesses = witnesses
-        """Rows whose layouts and references add up to those of the whole study."""
+        self.representatives = representatives
+        """A few rows that together need every kernel feature and library entry that any row does."""
         self._draws = Draws(header.cases, plant, header.time_unit)
 
     def prepare(self, job: Job, drawn: dict[str, float]) -> PreparedRun:
@@ -62,16 +62,18 @@ class Recipe:
 
     @cached_property
     def layout(self) -> Layout:
-        """One for all rows, so that one kernel runs them all."""
-        union = reduce(Layout.__or__, (self.prepare(job, {}).layout for job in self.witnesses))
+        """One layout for all rows, so that one kernel runs them all."""
+        union = reduce(Layout.__or__, (self.prepare(job, {}).layout for job in self.representatives))
         kept = self.header.recorded
         return replace(
             union, recorded=None if kept is None else frozenset(kept), scored=frozenset(self.header.scored)
         )
 
-    def model_here(self) -> str:
+    def local_fingerprint(self) -> str:
         """What `header.model` would be if the study had been prepared in this process."""
-        return model_print(load_plant(self.plant), [self.prepare(job, {}) for job in self.witnesses])
+        return model_fingerprint(
+            load_plant(self.plant), [self.prepare(job, {}) for job in self.representatives]
+        )
 
     def rows(self, jobs: Iterable[Job], threads: int) -> Generator[Row]:
         """The rows of these jobs, as they end. Closing the generator stops the work."""
@@ -96,7 +98,7 @@ class Recipe:
                     later.append(job)
                     needed.add(prepared.layout)
 
-        while True:  # another round for each further period or integrator, and for what no witness showed
+        while True:  # another round for each further period or integrator, and for layouts not foreseen
             later: list[Job] = []
             needed: set[Layout] = set()
             with closing(run_in_threads(fitting(jobs, layout), layout, threads)) as results:
@@ -128,7 +130,7 @@ class Recipe:
 class PreparedStudy(NamedTuple):
     """A study that is ready to run."""
 
-    recipe: Recipe
+    runner: RowRunner
     empty: StudyResult
     row_bytes: int
     """About the most that one row's trajectories take."""
@@ -137,7 +139,7 @@ class PreparedStudy(NamedTuple):
 class Survey(NamedTuple):
     """What the runs at a study's extremes and options show."""
 
-    witnesses: list[tuple[Job, PreparedRun]]
+    representatives: list[tuple[Job, PreparedRun]]
     bases: set[object]
     """One for each kernel."""
     records: int
@@ -147,13 +149,13 @@ class Survey(NamedTuple):
 
 def survey(cases: Sequence[Case], draws: Draws, quantiles: NDArray[np.float64]) -> Survey:
     """Prepares those runs, and raises InputError if one could not be run."""
-    witnesses: list[tuple[Job, PreparedRun]] = []
+    representatives: list[tuple[Job, PreparedRun]] = []
     bases: set[object] = set()
     union, records = None, 0
     named: set[Reference] = set()
     warned: dict[str, dict[str, None]] = {}
     for index, case in enumerate(cases):
-        for run in draws.telling_runs(index, quantiles, _COMBINATIONS_CHECKED // len(cases)):
+        for run in draws.extreme_runs(index, quantiles, _COMBINATIONS_CHECKED // len(cases)):
             job = (index * len(quantiles) + run, quantiles[run].tolist())
             try:
                 prepared = prepare(draws.scenario(index, run, job[1], {}))
@@ -170,9 +172,9 @@ def survey(cases: Sequence[Case], draws: Draws, quantiles: NDArray[np.float64]) 
             ):
                 named.update(references(prepared))
                 union = prepared.layout if union is None else union | prepared.layout
-                witnesses.append((job, prepared))
+                representatives.append((job, prepared))
     warnings = tuple(_in_cases(list(labels), len(cases)) + text for text, labels in warned.items())
-    return Survey(witnesses, bases, records, warnings)
+    return Survey(representatives, bases, records, warnings)
 
 
 def _in_cases(labels: Sequence[str], cases: int) -> str:
@@ -185,13 +187,13 @@ def prepare_study(study: Study) -> PreparedStudy:
     settings, plant = study.settings, load_plant(study.settings.plant)
     draws = Draws(study.cases, settings.plant, plant.time_unit)
     quantiles = sample(settings.sampling, settings.runs, draws.dimensions, settings.seed)
-    witnesses, bases, records, warnings = survey(study.cases, draws, quantiles)
+    representatives, bases, records, warnings = survey(study.cases, draws, quantiles)
     if len(bases) > MAX_KERNELS:
         raise InputError(
             f"each period and integrator needs a kernel of its own, and the limit is {MAX_KERNELS}; "
             "give period a few values, with choice or each"
         )
-    header = _header(study, draws, [prepared for _, prepared in witnesses])
+    header = _header(study, draws, [prepared for _, prepared in representatives])
     signals_kept = len(header.signals) if header.recorded is None else len(header.recorded)
     row_bytes = 8 * records * (2 * signals_kept + 1) if signals_kept else 0  # most have a second aspect
     table = 8 * settings.runs * len(study.cases) * (len(header.columns) + 2 * len(header.scored))
@@ -200,10 +202,10 @@ def prepare_study(study: Study) -> PreparedStudy:
             f"its rows would take {table / 2**30:.1f} GiB, and the limit is {MAX_ARRAY_BYTES // 2**30}; "
             'name the signals that you need in metrics = ["…"], or ask for fewer runs'
         )
-    recipe = Recipe(header, settings.plant, [job for job, _ in witnesses])
+    runner = RowRunner(header, settings.plant, [job for job, _ in representatives])
     empty = StudyResult(header, quantiles, settings.plant)
     empty.warnings = warnings
-    return PreparedStudy(recipe, empty, row_bytes)
+    return PreparedStudy(runner, empty, row_bytes)
 
 
 def _explained(error: InputError, cases: Sequence[Case], draws: Draws, case: int, run: int) -> InputError:
@@ -256,7 +258,7 @@ def _header(study: Study, draws: Draws, prepared_runs: Sequence[PreparedRun]) ->
         name=settings.name,
         description=settings.description,
         plant=plant.name if isinstance(settings.plant, Plant) else settings.plant.strip().casefold(),
-        model=model_print(plant, prepared_runs),
+        model=model_fingerprint(plant, prepared_runs),
         runs=settings.runs,
         sampling=settings.sampling,
         cases=study.cases,
@@ -273,11 +275,11 @@ def _header(study: Study, draws: Draws, prepared_runs: Sequence[PreparedRun]) ->
     )
 
 
-def _limits(plant: Plant) -> tuple[Limit, ...]:
-    limits: dict[str, Limit] = {}
+def _limits(plant: Plant) -> tuple[LimitColumn, ...]:
+    limits: dict[str, LimitColumn] = {}
     for side in sides(plant):
         signal, trips = side.limit.signal, side.limit.trips
         column = f"{'highest' if side.side == 'high' else 'lowest'}_{signal}" + ("" if trips else "_alarm")
         column += f"_{len(limits)}" if column in limits else ""
-        limits[column] = Limit(column, signal, side.side, side.bound, trips, side.limit.description)
+        limits[column] = LimitColumn(column, signal, side.side, side.bound, trips, side.limit.description)
     return tuple(limits.values())
