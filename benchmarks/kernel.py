@@ -20,7 +20,7 @@ FREE = {"constant", "integer", "mask", "load", "neg", "bits", "from_bits"}
 def arithmetic(operation):
     """A job of independent operations, and their number in a step."""
     program = Program()
-    values = [program.variable(f"v{n}", 1.5, keep=True) for n in range(CHAINS)]
+    values = [program.keep(program.private(1.5)) for _ in range(CHAINS)]
     for _ in range(20):
         program.assign(values, [operation(value) for value in values])
     machine = Machine(Kernel(program, LANES))
@@ -51,8 +51,8 @@ def main():
     }
     least = dict.fromkeys(jobs, float("inf"))
     for _ in range(100):  # in turns, so that a slow spell of the machine meets them all
-        for name, carry_out_events in jobs.items():
-            job, start = carry_out_events(), time.thread_time()
+        for name, make_job in jobs.items():
+            job, start = make_job(), time.thread_time()
             count = job()
             least[name] = min(least[name], (time.thread_time() - start) / count * 1e9)
     for name, nanoseconds in least.items():

@@ -12,6 +12,7 @@ import bumpless as bl
 from bumpless.engine.compiler.kernel import Kernel, Machine
 from bumpless.engine.compiler.program import Program
 from bumpless.engine.random_signals import advance_random_signal
+from bumpless.engine.signals import declare_plant, named, unnamed
 
 DATA = Path(__file__).parents[1] / "data" / "te"
 
@@ -24,14 +25,15 @@ def test_the_compiled_equations_match_the_original_model():
     plant, table = bl.load_plant("te"), np.genfromtxt(DATA / "derivatives.csv", delimiter=",", names=True)
     program = Program()
     parts = (plant.states, plant.inputs, plant.disturbances, plant.parameters)
-    symbols = [ca.vertcat(*(program.variable(x.tag, x.nominal) for x in part)) for part in parts]
+    declare_plant(program, plant, varied=plant.signals)
+    symbols = [ca.vertcat(*(x.symbol for x in part)) for part in parts]
     rates, outputs = plant.equations(*symbols)
     names = [f"d{state.tag}" for state in plant.states] + [output.tag for output in plant.outputs]
     program.record(dict(zip(names, ca.vertsplit(ca.densify(ca.vertcat(rates, outputs))), strict=True)))
     machine, rows = Machine(Kernel(program, lanes=4)), []
     for four in table.reshape(-1, 4):
         for lane, row in zip(machine.lanes, four, strict=True):
-            lane.update({name: row[name] for name in table.dtype.names})
+            lane.update({named(name): row[name] for name in table.dtype.names if name in plant.signals})
         machine.advance(1)
         rows += [machine.recorded(lane)[0] for lane in range(4)]
     for name, values in list(zip(names, np.transpose(rows), strict=True))[: 50 + 41]:
@@ -99,11 +101,11 @@ def random_signals():
     """Each of the plant's random signals at full size over 3000 h, every 0.01 h."""
     plant, program = bl.load_plant("te"), Program()
     for disturbance in plant.disturbances:
-        program.constant(disturbance.tag, 1.0, symbol=disturbance.symbol)
-    time = program.variable("time")
+        program.bind(named(disturbance.tag), disturbance.symbol, 1.0, constant=True)
+    time = program.private()
     signals = {signal.shape: signal for signal in plant.random_signals}
-    for shape, signal in signals.items():
-        program.variable(shape, symbol=signal.symbol)
+    for signal in signals.values():
+        program.bind(unnamed(signal), signal.symbol)
         advance_random_signal(program, signal, time)
     program.record({shape: signal.symbol for shape, signal in signals.items()})
     program.assign(time, time + 0.01)

@@ -10,7 +10,7 @@ from bumpless.controllers.library import builtin_structures
 from bumpless.model.plant import Plant
 from bumpless.model.signals import State
 from bumpless.model.toml import read_toml
-from bumpless.reconfig.faults import FAULT_KINDS
+from bumpless.reconfig.fault_kinds import FAULT_KINDS
 from bumpless.scenarios.catalogue import builtin_scenarios, builtin_studies
 
 Row = dict[str, Any]

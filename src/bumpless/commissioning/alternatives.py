@@ -21,7 +21,7 @@ from bumpless.design.synthesis.tuning import tune
 from bumpless.model.aspects import SETPOINT
 from bumpless.model.errors import BumplessError
 from bumpless.model.signals import Output
-from bumpless.reconfig.faults import PreparedFault
+from bumpless.reconfig.fault_kinds import PreparedFault
 
 Pair = tuple[str, str]
 COST_OF_A_PART = 10.0  # as in the paper on redundancy selection, which counts a set point too

@@ -7,15 +7,18 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
-from bumpless.controllers.block import Block, OperatorSetPoint, bounds_of
+from bumpless.controllers.block import Block, Initial, OperatorSetPoint, bounds_of
 from bumpless.controllers.custom import Controller
 from bumpless.controllers.initialisation.spans import spans
 from bumpless.controllers.initialisation.start import balanced_start, fixed_start_warnings
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.loss import Loss, loss_of
+from bumpless.controllers.memory import (
+    variable_of,
+)
 from bumpless.controllers.relations import Relation, Selector
 from bumpless.controllers.structure import with_operator
-from bumpless.controllers.wiring import memory_of, variable_of
+from bumpless.engine.compiler.variables import Variable
 from bumpless.model.aspects import SETPOINT, TARGET, signal_of
 from bumpless.model.errors import InputError
 from bumpless.model.plant import Plant
@@ -28,11 +31,11 @@ class Configuration:
     plant: Plant
     blocks: tuple[Block, ...]
     shape: Shape
-    settings: tuple[dict[str, float], ...]
-    """For each block, its tunings by program variable."""
+    settings: dict[Variable, float]
+    """The blocks' tunings."""
     signals: dict[str, float]
     """Every signal at the operating point, the internal ones, set points and targets too."""
-    start: dict[str, float]
+    start: dict[Variable, float]
     """The program variables at t = 0, if the run starts with this structure."""
     targets: dict[str, float]
     """By controlled signal, the operator's target unless the scenario changes it."""
@@ -70,7 +73,7 @@ class Configuration:
     def as_selected(self) -> tuple[Block, ...]:
         """The structure for small signals: each selector is a formula for what it passes on at the start."""
         return tuple(
-            block._as_selected(self.signals, self.steered) if isinstance(block, Selector) else block
+            block.as_selected(self.signals, self.steered) if isinstance(block, Selector) else block
             for block in self.blocks
             if not isinstance(block, OperatorSetPoint)
         )
@@ -88,38 +91,32 @@ class Configuration:
 @lru_cache(maxsize=256)
 def configure(plant: Plant, mode: str, period: float, structure: tuple[Block, ...]) -> Configuration:
     blocks, point = with_operator(structure), plant.operating_point(mode)
-    signals, targets, memory = _starting(plant, blocks, point)
+    signals, targets, initials = _starting(plant, blocks, point)
     balanced = balanced_start(plant, blocks, point, signals)
     if balanced.outputs:
-        signals, targets, memory = _starting(plant, blocks, {**point, **balanced.outputs})
-    span = spans(plant, blocks, signals)
-    settings = tuple(
-        _variables(block, block._settings(plant, period) | {"span": span.get(block.output, 0.0)})
-        for block in blocks
-    )
+        signals, targets, initials = _starting(plant, blocks, {**point, **balanced.outputs})
+    span, settings = spans(plant, blocks, signals), dict[Variable, float]()
     start = {variable_of(plant, name): value for name, value in signals.items() if name not in plant.signals}
-    for block, tunings, remembered in zip(blocks, settings, memory, strict=True):
-        if not all(map(math.isfinite, (signals[block.output], *remembered.values()))):
+    for block, initial in zip(blocks, initials, strict=True):
+        settings |= block.tuning(plant, period) | block.variables.set_to(span=span.get(block.output, 0.0))
+        if not all(map(math.isfinite, (signals[block.output], *initial.memory.values()))):
             raise InputError(f"{block.describe()}: a formula has no finite value at the operating point")
-        start |= tunings | _variables(block, remembered)
+        start |= initial.memory
+    start |= settings
 
     loops = [block for block in blocks if isinstance(block, Loop)]
     by_preference = sorted(loops, key=lambda loop: isinstance(loop.setpoint, str))
     main_loops = {loop.cv: loop for loop in reversed(by_preference)}
-    shape = tuple(block._shape() for block in blocks)
+    shape = tuple(block.untuned() for block in blocks)
     warnings = fixed_start_warnings(plant, blocks, point, signals, balanced.warnings) | balanced.warnings
-    warnings |= {b.output: text for b in blocks if (text := b._start_warning(signals))}
+    warnings |= {block.output: x.warning for block, x in zip(blocks, initials, strict=True) if x.warning}
     return Configuration(plant, blocks, shape, settings, signals, start, targets, main_loops, warnings)
-
-
-def _variables(block: Block, values: Mapping[str, float]) -> dict[str, float]:
-    return {memory_of(block, name): value for name, value in values.items()}
 
 
 def _starting(
     plant: Plant, blocks: tuple[Block, ...], point: Mapping[str, float]
-) -> tuple[dict[str, float], dict[str, float], list[dict[str, float]]]:
-    """The signals, the operator's targets and each block's memory at t = 0."""
+) -> tuple[dict[str, float], dict[str, float], list[Initial]]:
+    """The signals, the operator's targets and each block at t = 0."""
     loops = [block for block in blocks if isinstance(block, Loop)]
     signals = dict(point)
     stated = {loop.cv: loop.setpoint for loop in loops if isinstance(loop.setpoint, float)}
@@ -134,12 +131,14 @@ def _starting(
 
     for signal in controlled:
         aim(signal)
-    memory = []
+    initials = []
     for block in blocks:
-        signals[block.output], remembered = block._start(signals)
+        initial = block.initialise(signals)
         if isinstance(block, Relation):
             low, high = bounds_of(plant, block.output, block.limits).values()
-            signals[block.output] = remembered["output"] = min(max(signals[block.output], low), high)
-        memory.append(remembered)
+            output = min(max(initial.output, low), high)
+            initial = Initial(output, {**initial.memory, block.variables.output: output}, initial.warning)
+        signals[block.output] = initial.output
+        initials.append(initial)
         aim(block.output)
-    return signals, targets, memory
+    return signals, targets, initials

@@ -11,11 +11,15 @@ from typing import Annotated, Any, ClassVar, Self
 import casadi as ca
 from pydantic import BeforeValidator, PlainSerializer, PlainValidator, model_validator
 
-from bumpless.controllers.block import Block, samples_every
+from bumpless.controllers.block import Block, Initial, samples_every
+from bumpless.controllers.memory import (
+    BlockMemory,
+)
 from bumpless.controllers.names import Names
 from bumpless.controllers.relations import Reader, Relation
-from bumpless.controllers.wiring import Wiring
+from bumpless.controllers.wiring import Traits, Wiring
 from bumpless.engine.compiler.program import Arithmetic
+from bumpless.engine.compiler.variables import Variable, Variables, declare
 from bumpless.model.errors import InputError, choose, unknown
 from bumpless.model.plant import Plant
 from bumpless.model.spec import Names as NameList
@@ -93,6 +97,26 @@ _Numbers = Annotated[
 ]
 
 
+class ControllerMemory(BlockMemory):
+    is_starting, sample_time = declare(), declare()
+
+
+class _Named(Variables):
+    """By a controller's identity and the user's name for a parameter or a part of its memory."""
+
+    value, initial = declare(), declare()
+
+
+class Result(Variables):
+    """By a controller's identity and the place of one of its outputs."""
+
+    value = declare()
+
+
+class _TapMemory(BlockMemory):
+    bridged = declare()
+
+
 class Controller(Block):
     """A controller of your own, compiled with the plant.
 
@@ -117,7 +141,8 @@ class Controller(Block):
         Its own sample period, taken as the nearest whole number of control periods.
     """
 
-    _kind: ClassVar[str] = "controller"
+    file_kind: ClassVar[str] = "controller"
+    Memory: ClassVar[type[BlockMemory]] = ControllerMemory
 
     name: str
     reads: NameList
@@ -158,21 +183,21 @@ class Controller(Block):
         )
 
     @property
-    def _key(self) -> str:
+    def identity(self) -> str:
         return f"{self.name.casefold()} with code {self.step.fingerprint}"
 
     @property
-    def _bridges(self) -> bool:
-        return False
+    def traits(self) -> Traits:
+        return Traits(bridges=False)
 
-    def _parts(self) -> tuple[Block, ...]:
+    def parts(self) -> tuple[Block, ...]:
         taps = (
-            _Tap(output=output, of=self.name, source=f"{self._key}: result {place}")
+            Tap(output=output, of=self.name, source=(self.identity, place))
             for place, output in enumerate(self.writes)
         )
         return (self, *taps)
 
-    def _bound(self, names: Names) -> Self:
+    def bind(self, names: Names) -> Self:
         if self.name.casefold() not in names.internal.values():
             raise InputError(f'"{self.name}" is a signal of the plant; give the controller another name')
         changes = {
@@ -182,89 +207,89 @@ class Controller(Block):
         }
         return self.model_copy(update=changes)
 
-    def _shape(self) -> Self:
+    def untuned(self) -> Self:
         blank = {key: tuple((x, 0.0) for x, _ in getattr(self, key)) for key in ("memory", "parameters")}
         return self.model_copy(update=blank | {"period": None if self.period is None else 1.0})
 
-    def _settings(self, plant: Plant, period: float) -> dict[str, float]:
+    def tuning(self, plant: Plant, period: float) -> dict[Variable, float]:
         every = samples_every(plant, self.period, period)
-        settings = {f"parameter {name}": value for name, value in self.parameters}
-        settings |= {f"initial {name}": value for name, value in self.memory}
-        return settings | {"every": every, SAMPLE_TIME: every * period}
+        settings = {self._named(name).value: value for name, value in self.parameters}
+        settings |= {self._named(name).initial: value for name, value in self.memory}
+        return settings | self.variables.set_to(every=every, sample_time=every * period)
 
-    def _start(self, signals: Mapping[str, float]) -> tuple[float, dict[str, float]]:
-        return 1.0, {"starting": 1.0}
+    def _named(self, name: str) -> _Named:
+        return _Named((self.identity, name))
 
-    def _update(self, wiring: Wiring) -> None:
-        starting = wiring.memory(self, "starting")
+    def initialise(self, signals: Mapping[str, float]) -> Initial:
+        return Initial(1.0, self.variables.set_to(is_starting=True))
+
+    def execute(self, wiring: Wiring) -> None:
+        program, own = wiring.program, wiring.memory(self)
         if wiring.switches:
             with wiring.taking_over(self) as incoming:
-                wiring.program.assign(starting, ca.logic_or(starting, incoming))
-                wiring.let(self, "due", ca.SX(0))
-        with wiring.program.when(starting):
+                own.is_starting, own.due = ca.logic_or(own.is_starting, incoming), 0
+        with program.when(own.is_starting):
             for name, _ in self.memory:
-                wiring.let(self, f"memory {name}", wiring.memory(self, f"initial {name}"))
+                program.assign(program[self._named(name).value], program[self._named(name).initial])
             if self.start is not None:
                 self._apply(wiring, self.start)
-            wiring.program.assign([starting, wiring.signal(self.name)], [0, 1])
+            program.assign([own.is_starting, wiring.signal(self.name)], [0, 1])
         with wiring.sampling(self, always=self.period is None):
             self._apply(wiring, self.step)
 
     def _apply(self, wiring: Wiring, law: Traced) -> None:
-        taps = [part for part in self._parts() if isinstance(part, _Tap)]
-        memory = [wiring.memory(self, f"memory {name}") for name, _ in self.memory]
+        taps = [part for part in self.parts() if isinstance(part, Tap)]
+        memory = [wiring.program[self._named(name).value] for name, _ in self.memory]
         values = [*map(wiring.signal, self.reads), *(tap._fed_back(wiring) for tap in taps), *memory]
-        values += [wiring.memory(self, f"parameter {name}") for name, _ in self.parameters]
-        results = law([*values, wiring.memory(self, SAMPLE_TIME)])
+        values += [wiring.program[self._named(name).value] for name, _ in self.parameters]
+        results = law([*values, wiring.memory(self).sample_time])
         settable = [*(tap._value(wiring) for tap in taps), *memory]
         targets = dict(zip(law.arguments[len(self.reads) :], settable, strict=False))
         with wiring.program.computing(Arithmetic.EXACT):
             wiring.program.assign([targets[name] for name in results], list(results.values()))
 
-    def _report_saturation(self, wiring: Wiring) -> None:
-        for name in self.reads:  # nothing is known of it, so its masters go on integrating
-            wiring.report(name, (ca.SX(1), ca.SX(1)))
 
-
-class _Tap(Relation):
+class Tap(Relation):
     """One output of a `Controller`, which it limits and bridges."""
 
+    Memory: ClassVar[type[BlockMemory]] = _TapMemory
+
     of: str
-    source: str
+    source: tuple[str, int]
 
     @property
     def inputs(self) -> tuple[str, ...]:
         return (self.of,)
 
     @property
-    def _may_go_unread(self) -> bool:
-        return True
+    def traits(self) -> Traits:
+        return super().traits._replace(may_go_unread=True)
 
     def describe(self) -> str:
         return f"{self.output} is moved by {self.of}"
 
-    def _bound(self, names: Names) -> Self:
+    def bind(self, names: Names) -> Self:
         return self.model_copy(update={"output": names.writable(self.output), "of": names.readable(self.of)})
 
-    def _law(self, signal: Reader, tuning: Reader) -> Any:
+    def law(self, signal: Reader) -> Any:
         try:
             return signal(self.output)
         except KeyError:
             return 0.0
 
     def _value(self, wiring: Wiring) -> ca.SX:
-        return wiring.program.variable(self.source)
+        return wiring.program[Result(self.source).value]
 
     def _fed_back(self, wiring: Wiring) -> ca.SX:
         """The output without the switch's bridge, which a velocity form would otherwise integrate."""
         if not wiring.switches:
             return wiring.signal(self.output)
-        bridged = ca.if_else(wiring.entering(self), 0, wiring.memory(self, "bridged"))
+        bridged = ca.if_else(wiring.memory(self).entry, 0, wiring.memory(self).bridged)
         return wiring.signal(self.output) - bridged
 
-    def _preview(self, wiring: Wiring) -> None:
+    def refresh(self, wiring: Wiring) -> None:
         """Nothing is known until the controller has run."""
 
-    def _update(self, wiring: Wiring) -> None:
-        super()._update(wiring)
-        wiring.let(self, "bridged", wiring.offset(self))
+    def execute(self, wiring: Wiring) -> None:
+        super().execute(wiring)
+        wiring.memory(self).bridged = wiring.offset(self)

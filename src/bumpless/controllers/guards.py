@@ -8,14 +8,28 @@ from typing import Any, ClassVar, Self
 import casadi as ca
 from pydantic import model_validator
 
+from bumpless.controllers.block import Initial
+from bumpless.controllers.memory import (
+    BlockMemory,
+    Unsent,
+)
 from bumpless.controllers.names import Names
 from bumpless.controllers.piecewise import clip
 from bumpless.controllers.relations import Reader, Relation
-from bumpless.controllers.wiring import UNSENT, WAS_RUNNING, Wiring
+from bumpless.controllers.wiring import Wiring
+from bumpless.engine.compiler.variables import Variable, declare
 from bumpless.model.errors import InputError
 from bumpless.model.plant import Plant
 from bumpless.model.spec import Number, Time
 from bumpless.model.units import parse_time
+
+
+class _RateLimitMemory(BlockMemory):
+    largest_step = declare()
+
+
+class _OverrideMemory(BlockMemory):
+    engage, release, forced, latched = declare(), declare(), declare(), declare()
 
 
 class RateLimit(Relation):
@@ -29,7 +43,8 @@ class RateLimit(Relation):
         The most that the output moves in the time `per`, by default the plant's unit of time.
     """
 
-    _kind: ClassVar[str] = "rate_limit"
+    file_kind: ClassVar[str] = "rate_limit"
+    Memory: ClassVar[type[BlockMemory]] = _RateLimitMemory
 
     of: str
     rate: Number
@@ -49,35 +64,36 @@ class RateLimit(Relation):
         per = self.per if isinstance(self.per, str) else f"{self.per:g}"
         return self._with_limits(f"{self.output} follows {self.of} at up to {self.rate:g} in a time of {per}")
 
-    def _bound(self, names: Names) -> Self:
+    def bind(self, names: Names) -> Self:
         return self.model_copy(update={"output": names.writable(self.output), "of": names.readable(self.of)})
 
-    def _shape(self) -> Self:
-        return super()._shape().model_copy(update={"rate": 1.0, "per": 1.0})
+    def untuned(self) -> Self:
+        return super().untuned().model_copy(update={"rate": 1.0, "per": 1.0})
 
-    def _settings(self, plant: Plant, period: float) -> dict[str, float]:
+    def tuning(self, plant: Plant, period: float) -> dict[Variable, float]:
         step = self.rate * period / parse_time(self.per, plant.time_unit)
-        return super()._settings(plant, period) | {"step": step}
+        return super().tuning(plant, period) | self.variables.set_to(largest_step=step)
 
-    def _law(self, signal: Reader, tuning: Reader) -> Any:
+    def law(self, signal: Reader) -> Any:
         return signal(self.of)
 
-    def _preview(self, wiring: Wiring) -> None:
+    def refresh(self, wiring: Wiring) -> None:
         signal = wiring.signal(self.output)
-        wiring.program.assign(signal, ca.if_else(wiring.is_unused(self.output), self._value(wiring), signal))
+        wiring.program.assign(
+            signal, ca.if_else(wiring.link(self.output).is_unused, self._value(wiring), signal)
+        )
 
-    def _update(self, wiring: Wiring) -> None:
-        low, high, step, output = (wiring.memory(self, name) for name in ("low", "high", "step", "output"))
-        signal = wiring.signal(self.output)
+    def execute(self, wiring: Wiring) -> None:
+        own, signal = wiring.memory(self), wiring.signal(self.output)
         if wiring.switches:
             with wiring.taking_over(self) as incoming:
-                wiring.program.assign(output, ca.if_else(incoming, signal, output))
-        wanted = clip(self._value(wiring), low, high)
-        allowed = clip(wanted, output - step, output + step)
-        wiring.program.assign([output, signal], [allowed, allowed])
+                own.output = ca.if_else(incoming, signal, own.output)
+        wanted = clip(self._value(wiring), own.low, own.high)
+        allowed = clip(wanted, own.output - own.largest_step, own.output + own.largest_step)
+        wiring.program.assign([own.output, signal], [allowed, allowed])
 
-    def _report_saturation(self, wiring: Wiring) -> None:
-        output, wanted = wiring.memory(self, "output"), self._value(wiring)
+    def report_windup(self, wiring: Wiring) -> None:
+        output, wanted = wiring.memory(self).output, self._value(wiring)
         wiring.pass_upstream(self, wanted, wiring.room(self, at_low=output > wanted, at_high=output < wanted))
 
 
@@ -96,7 +112,8 @@ class Override(Relation):
         The output while latched.
     """
 
-    _kind: ClassVar[str] = "override"
+    file_kind: ClassVar[str] = "override"
+    Memory: ClassVar[type[BlockMemory]] = _OverrideMemory
 
     of: str
     watch: str
@@ -118,49 +135,51 @@ class Override(Relation):
         latch = f"from when {self.watch} reaches {self.engage:g} until it is back at {self.release:g}"
         return self._with_limits(f"{self.output} = {self.of}, but {self.value:g} {latch}")
 
-    def _bound(self, names: Names) -> Self:
+    def bind(self, names: Names) -> Self:
         changes = {"of": names.readable(self.of), "watch": names.readable(self.watch)}
         return self.model_copy(update=changes | {"output": names.writable(self.output)})
 
-    def _shape(self) -> Self:
-        return super()._shape().model_copy(update={"engage": 1.0, "release": 0.0, "value": 0.0})
+    def untuned(self) -> Self:
+        return super().untuned().model_copy(update={"engage": 1.0, "release": 0.0, "value": 0.0})
 
-    def _tunings(self) -> dict[str, float]:
-        return {"engage": self.engage, "release": self.release, "forced": self.value}
+    def tuning(self, plant: Plant, period: float) -> dict[Variable, float]:
+        latch = self.variables.set_to(engage=self.engage, release=self.release, forced=self.value)
+        return super().tuning(plant, period) | latch
 
-    def _law(self, signal: Reader, tuning: Reader) -> Any:
+    def law(self, signal: Reader) -> Any:
         return signal(self.of)
 
-    def _start_warning(self, signals: Mapping[str, float]) -> str | None:
+    def initialise(self, signals: Mapping[str, float]) -> Initial:
         if (signals[self.watch] - self.release) / (self.engage - self.release) < 1:
-            return None
-        return (
+            return super().initialise(signals)
+        warning = (
             f"{self.output} starts latched at {self.value:g}, since {self.watch} is "
             f"{signals[self.watch]:.7g} at the operating point, and engage is {self.engage:g}; "
             "move engage, or swap it with release"
         )
+        return super().initialise(signals)._replace(warning=warning)
 
     def _value(self, wiring: Wiring) -> ca.SX:
-        latched, forced = wiring.memory(self, "latched"), wiring.memory(self, "forced")
-        return ca.if_else(latched, forced, wiring.signal(self.of))
+        own = wiring.memory(self)
+        return ca.if_else(own.latched, own.forced, wiring.signal(self.of))
 
-    def _preview(self, wiring: Wiring) -> None:
-        latched = wiring.memory(self, "latched")
-        wiring.program.assign(latched, ca.if_else(wiring.memory(self, WAS_RUNNING), latched, 0))
-        super()._preview(wiring)
+    def refresh(self, wiring: Wiring) -> None:
+        own = wiring.memory(self)
+        own.latched = ca.if_else(own.was_running, own.latched, 0)
+        super().refresh(wiring)
 
-    def _update(self, wiring: Wiring) -> None:
-        engage, release, latched = (wiring.memory(self, name) for name in ("engage", "release", "latched"))
-        danger = (wiring.signal(self.watch) - release) / (engage - release)
-        wiring.program.assign(latched, ca.if_else(latched, danger > 0, danger >= 1))
-        super()._update(wiring)
-        unsent = wiring.program.variable(self.of + UNSENT)
-        wiring.program.let(self.output + UNSENT, ca.if_else(latched, 0, unsent))
+    def execute(self, wiring: Wiring) -> None:
+        program, own = wiring.program, wiring.memory(self)
+        danger = (wiring.signal(self.watch) - own.release) / (own.engage - own.release)
+        own.latched = ca.if_else(own.latched, danger > 0, danger >= 1)
+        super().execute(wiring)
+        unsent = ca.if_else(own.latched, 0, program[Unsent(self.of).change])
+        program.assign(program[Unsent(self.output).change], unsent)
 
-    def _report_saturation(self, wiring: Wiring) -> None:
-        super()._report_saturation(wiring)
+    def report_windup(self, wiring: Wiring) -> None:
+        super().report_windup(wiring)
         # A move of the watched signal towards the threshold that comes next works the latch.
-        engage, release, latched = (wiring.memory(self, name) for name in ("engage", "release", "latched"))
-        upwards = ca.if_else(latched, release > engage, engage > release)
+        own = wiring.memory(self)
+        upwards = ca.if_else(own.latched, own.release > own.engage, own.engage > own.release)
         matters = ca.logic_or(*wiring.room(self, at_low=ca.SX(0), at_high=ca.SX(0)))
         wiring.report(self.watch, (matters * ca.logic_not(upwards), matters * upwards))

@@ -15,7 +15,7 @@ from bumpless.controllers.relations import Formula, Ratio, Selector
 from bumpless.model.errors import InputError, choose
 
 _BLOCKS: tuple[type[Block], ...] = (Formula, Ratio, Selector, RateLimit, Override, Loop, Controller)
-_KINDS = {block._kind: block for block in _BLOCKS}
+_KINDS = {block.file_kind: block for block in _BLOCKS}
 
 
 def _block(value: object) -> Block:

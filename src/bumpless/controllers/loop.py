@@ -9,12 +9,18 @@ import casadi as ca
 from pydantic import WrapValidator, model_validator
 
 from bumpless.controllers import formulas
-from bumpless.controllers.block import Block, bounds_of, samples_every
+from bumpless.controllers.block import Block, Initial, bounds_of, samples_every
 from bumpless.controllers.formulas import NumberOrFormula
+from bumpless.controllers.memory import (
+    BlockMemory,
+    Entry,
+    Unsent,
+)
 from bumpless.controllers.names import Names
 from bumpless.controllers.piecewise import clip
-from bumpless.controllers.wiring import INCOMING, JUMPED, UNSENT, Wiring
-from bumpless.engine.clock import sample
+from bumpless.controllers.wiring import Traits, Wiring
+from bumpless.engine.clock import SAMPLE, fade_from
+from bumpless.engine.compiler.variables import Variable, declare
 from bumpless.model.aspects import SETPOINT
 from bumpless.model.errors import InputError
 from bumpless.model.plant import Plant
@@ -27,6 +33,22 @@ _WARM_ENOUGH = 0.9
 Delay = Annotated[
     Time, WrapValidator(lambda x, as_time: ONE_SAMPLE if str(x).casefold() == ONE_SAMPLE else as_time(x))
 ]
+
+
+class LoopMemory(BlockMemory):
+    kc, ki, reset_rate = declare(), declare(), declare()
+    """The gains on the error and on its sum over the samples, and the share of ti that a period is."""
+    demand, setpoint, feedforward, integral = declare(), declare(), declare(), declare()
+    """`setpoint` is `demand` plus what is left of the switch's ramp."""
+    kc_td, kd, decay, last_kc_td, last_decay = declare(), declare(), declare(), declare(), declare()
+    derivative, last_reading, last_reading_is_stale = declare(), declare(), declare()
+    cold = declare()
+    """The share of its step response that a restarted derivative filter still has before it."""
+    late, sending_at, sent = declare(), declare(), declare()
+    """For a loop with a delay."""
+
+    def ramped(self) -> tuple[Variable, ...]:
+        return self.offset, self.bridge
 
 
 class Loop(Block):
@@ -60,7 +82,8 @@ class Loop(Block):
         u₀. By default, the value that holds the operating point.
     """
 
-    _kind: ClassVar[str] = "loop"
+    file_kind: ClassVar[str] = "loop"
+    Memory: ClassVar[type[BlockMemory]] = LoopMemory
 
     cv: str
     mv: str
@@ -99,7 +122,11 @@ class Loop(Block):
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        return (self.cv, *self._aim_inputs, *formulas.names_in(self.feedforward or ""))
+        return (
+            self.cv,
+            *formulas.names_in(self.setpoint_formula),
+            *formulas.names_in(self.feedforward or ""),
+        )
 
     def describe(self) -> str:
         parts = [f"{self.cv} → {self.mv}: kc {self.kc:g}", "P only" if self.ti is None else f"ti {self.ti}"]
@@ -119,33 +146,26 @@ class Loop(Block):
         return ", ".join(parts)
 
     @property
-    def _holds_when_blind(self) -> bool:
-        return True
+    def traits(self) -> Traits:
+        return Traits(holds_when_blind=True)
 
     @property
-    def _key(self) -> str:
+    def identity(self) -> str:
         return f"{self.mv} from {self.cv}"
 
     @property
-    def _demand(self) -> str:
+    def setpoint_formula(self) -> str:
         """The formula for its set point, short of the switch's ramp."""
         return self.setpoint if isinstance(self.setpoint, str) else SETPOINT.of(self.cv)
 
-    @property
-    def _aim_inputs(self) -> tuple[str, ...]:
-        return formulas.names_in(self._demand)
-
-    def _aim(self, signal: Callable[[str], Any]) -> Any:
-        return formulas.evaluate(self._demand, signal)
-
-    def _bound(self, names: Names) -> Self:
+    def bind(self, names: Names) -> Self:
         changes = {"cv": names.controllable(self.cv), "mv": names.writable(self.mv)}
         for field in ("setpoint", "feedforward"):
             if isinstance(formula := getattr(self, field), str):
                 changes[field] = formulas.renamed(formula, names.readable)
         return self.model_copy(update=changes)
 
-    def _shape(self) -> Self:
+    def untuned(self) -> Self:
         changes: dict[str, Any] = dict.fromkeys(("ti", "limits", "filter", "phase", "initial"))
         changes |= {
             name: None if getattr(self, name) is None else 1.0 for name in ("kc", "td", "period", "delay")
@@ -153,20 +173,20 @@ class Loop(Block):
         changes["setpoint"] = self.setpoint if isinstance(self.setpoint, str) else None
         return self.model_copy(update=changes)
 
-    def _settings(self, plant: Plant, period: float) -> dict[str, float]:
+    def tuning(self, plant: Plant, period: float) -> dict[Variable, float]:
         unit = plant.time_unit
         every = samples_every(plant, self.period, period)
         sample = every * period
-        settings = bounds_of(plant, self.mv, self.limits) | {"kc": self.kc, "ki": 0.0, "reset rate": 0.0}
-        settings |= {"kc td": 0.0, "decay": 0.0}
+        settings = bounds_of(plant, self.mv, self.limits) | {"kc": self.kc, "ki": 0.0, "reset_rate": 0.0}
+        settings |= {"kc_td": 0.0, "decay": 0.0}
         if self.ti is not None:
             ti = parse_time(self.ti, unit)
-            settings |= {"ki": self.kc * sample / ti, "reset rate": min(period / ti, 1.0)}
+            settings |= {"ki": self.kc * sample / ti, "reset_rate": min(period / ti, 1.0)}
         if self.td is not None:
             td = parse_time(self.td, unit)
             lag = td / 10 if self.filter is None else parse_time(self.filter, unit)
             settings |= {
-                "kc td": self.kc * td,
+                "kc_td": self.kc * td,
                 "kd": self.kc * td / (lag + sample),
                 "decay": lag / (lag + sample),
             }
@@ -177,145 +197,135 @@ class Loop(Block):
                 "shorten it, or give the loop a period of its own"
             )
         phase = round(parse_time(self.phase or 0.0, unit) / period) % every
-        return settings | {"every": every, "late": late, "phase": phase}
+        return self.variables.set_to(**settings, every=every, late=late, phase=phase)
 
-    def _at_rest(self, signal: Callable[[str], Any]) -> tuple[Any, list[Any]]:
-        return None, [self._aim(signal) - signal(self.cv)]
+    def steady_state(self, signal: Callable[[str], Any]) -> tuple[Any, list[Any]]:
+        return None, [formulas.evaluate(self.setpoint_formula, signal) - signal(self.cv)]
 
-    def _start(self, signals: Mapping[str, float]) -> tuple[float, dict[str, float]]:
+    def initialise(self, signals: Mapping[str, float]) -> Initial:
         output = signals.get(self.mv, 0.0) if self.initial is None else self.initial
         feedforward = float(formulas.evaluate(self.feedforward or "0", signals.__getitem__))
-        setpoint = float(self._aim(signals.__getitem__))
-        memory = {"integral": output - feedforward, "setpoint": setpoint, "last reading": signals[self.cv]}
-        return output, memory | {"output": output, "sent": output}
+        setpoint = float(formulas.evaluate(self.setpoint_formula, signals.__getitem__))
+        memory = self.variables.set_to(integral=output - feedforward, output=output, sent=output)
+        return Initial(
+            output, memory | self.variables.set_to(setpoint=setpoint, last_reading=signals[self.cv])
+        )
 
-    def _track(self, wiring: Wiring) -> None:
+    def back_calculate(self, wiring: Wiring) -> None:
         if isinstance(self.setpoint, str):
             wiring.steer(self, wiring.formula(self.setpoint), wiring.signal(self.cv))
         else:
-            demand = wiring.signal(self._demand)
-            incoming = wiring.entering(self) == INCOMING
+            demand, incoming = wiring.signal(self.setpoint_formula), wiring.enters_as(self, Entry.INCOMING)
             wiring.program.assign(demand, ca.if_else(incoming, wiring.signal(self.cv), demand))
 
-    def _update(self, wiring: Wiring) -> None:
-        program = wiring.program
-        demand = wiring.let(self, "demand", wiring.formula(self._demand))
-        wiring.let(self, "feedforward", wiring.formula(self.feedforward or "0"))
+    def execute(self, wiring: Wiring) -> None:
+        program, own, now = wiring.program, wiring.memory(self), wiring.program[SAMPLE]
+        own.demand = wiring.formula(self.setpoint_formula)
+        own.feedforward = wiring.formula(self.feedforward or "0")
         if wiring.switches:
             with wiring.taking_over(self) as incoming:
                 self._take_over(wiring, incoming)
-            for name in ("kc td", "decay"):  # nothing is compiled for these unless some structure has a td
-                wiring.let(self, f"last {name}", wiring.memory(self, name))
-        wiring.let(self, "setpoint", demand + wiring.offset(self))
+            own.last_kc_td, own.last_decay = own.kc_td, own.decay
+        own.setpoint = own.demand + wiring.offset(self)
 
-        output, sent = wiring.memory(self, "output"), wiring.memory(self, "sent")
-        now, sending = sample(program), wiring.memory(self, "sending at")
         if self.delay is not None:
-            program.assign(sent, output if self.period is None else ca.if_else(now >= sending, output, sent))
+            own.sent = (
+                own.output if self.period is None else ca.if_else(now >= own.sending_at, own.output, own.sent)
+            )
         with wiring.sampling(self, always=self.period is None):
-            program.assign(sending, now + wiring.memory(self, "late"))
+            own.sending_at = now + own.late
             self._sample(wiring)
-        program.assign(wiring.signal(self.mv), output if self.delay is None else sent)
+        program.assign(wiring.signal(self.mv), own.output if self.delay is None else own.sent)
         if self.delay is not None:
-            program.let(self.mv + UNSENT, output - sent)
+            program.assign(program[Unsent(self.mv).change], own.output - own.sent)
 
-    def _take_over(self, wiring: Wiring, incoming: ca.SX) -> None:
-        names = ("kc", "ki", "low", "high", "integral", "setpoint", "output", "demand", "feedforward")
-        kc, ki, low, high, integral, setpoint, output, demand, added = (wiring.memory(self, x) for x in names)
-        program, reading, retuned = wiring.program, wiring.signal(self.cv), wiring.entering(self) != JUMPED
-        if self.td is not None:
-            added = added + self._carry_derivative_over(wiring, incoming)
-        if self.period is not None:  # the next sample may have been set by a longer period
-            due, every, phase = (wiring.memory(self, name) for name in ("due", "every", "phase"))
-            program.assign(due, ca.fmin(due, ca.ceil((sample(program) - phase - 0.5) / every) * every))
-        with program.when(ca.logic_not(retuned)):
-            # The integral stays, so that the output ramps to where the right reading would have had it.
-            wanted = integral + added + (kc + ki) * (demand + wiring.offset(self) - reading)
-            wiring.fade(self, ca.if_else(clip(wanted, low, high) == output, 0, output - wanted), "bridge")
-        with program.when(retuned):
-            # A loop that enters on standby behind a selector keeps its true error, which keeps it away.
-            standby = wiring.standby(self.mv)
-            gap = wiring.let(self, "gap", ca.if_else(incoming, reading, setpoint) - demand)
-            offset = wiring.fade(self, ca.if_else(standby, 0, gap))
-            error = wiring.let(self, "gap", ca.if_else(standby, 0, demand + offset - reading))
-            program.assign(output, ca.if_else(incoming, wiring.signal(self.mv), output))
-            program.assign(integral, output - added - (kc + ki) * error)
-            waiting = clip(output + (kc + ki) * (demand - reading), low, high)
-            program.assign([output, standby], [ca.if_else(standby, waiting, output), 0])
-            wiring.let(self, "sent", output)
-            wiring.fade(self, ca.SX(0), "bridge")
+    def _sample(self, wiring: Wiring) -> None:
+        own = wiring.memory(self)
+        added = own.feedforward if self.td is None else own.feedforward + self._derivative(wiring)
+        if wiring.switches:
+            added = added + own.bridge
 
-    def _carry_derivative_over(self, wiring: Wiring, incoming: ca.SX) -> ca.SX:
-        """The derivative term to go on with. A filter that stays keeps its slope; any other starts again."""
-        names = ("kc td", "decay", "last kc td", "last decay", "derivative", "cold")
-        gain, decay, last_gain, last_decay, term, cold = (wiring.memory(self, name) for name in names)
-        stays = ca.logic_not(incoming) * (decay == last_decay) * (last_gain != 0)
-        wiring.program.assign(
-            [term, cold], [ca.if_else(stays, term * gain / last_gain, 0), ca.if_else(stays, cold, 1)]
-        )
-        wiring.let(self, "last reading is stale", ca.SX(1))
-        return ca.if_else(cold, 0, term)
+        error = own.setpoint - wiring.signal(self.cv)
+        advanced = own.integral + own.ki * error
+        wanted = advanced + own.kc * error + added
+        allowed = clip(wanted, own.low, own.high)
+        if self.anti_windup == "reset":
+            integral = advanced + (allowed - wanted)
+        else:
+            push = own.ki * error
+            in_vain = ca.logic_or(wiring.gives_way(self.mv), wiring.is_futile(self.mv, push))
+            integral = ca.if_else(ca.logic_or(push * (wanted - allowed) > 0, in_vain), own.integral, advanced)
+        wiring.program.assign([own.integral, own.output], [integral, allowed])
 
     def _derivative(self, wiring: Wiring) -> ca.SX:
         """Advance the derivative's filter by a sample, and return the term."""
-        names = ("kd", "decay", "derivative", "last reading")
-        kd, decay, term, last = (wiring.memory(self, name) for name in names)
-        program, reading = wiring.program, wiring.signal(self.cv)
-        advanced = decay * term - kd * (reading - last)
+        program, own, reading = wiring.program, wiring.memory(self), wiring.signal(self.cv)
+        term, cold, stale = own.derivative, own.cold, own.last_reading_is_stale
+        advanced = own.decay * term - own.kd * (reading - own.last_reading)
         if not wiring.switches:
-            program.assign([term, last], [advanced, reading])
+            program.assign([term, own.last_reading], [advanced, reading])
             return term
-        stale, cold, integral = (
-            wiring.memory(self, x) for x in ("last reading is stale", "cold", "integral")
-        )
-        program.assign([term, last], [ca.if_else(stale, term, advanced), reading])
+        program.assign([term, own.last_reading], [ca.if_else(stale, term, advanced), reading])
         # A filter that starts from zero while the measurement moves would add its whole term as a kick.
         # So it warms up unheard, and the integral makes room for the term as it joins.
         with program.when(cold):
-            program.assign(cold, ca.if_else(stale, cold, decay * cold))
+            own.cold = ca.if_else(stale, cold, own.decay * cold)
             with program.when(1 - cold >= _WARM_ENOUGH):
                 settled = term / (1 - cold)
-                program.assign([term, integral, cold], [settled, integral - settled, 0])
-        due, every, phase = (wiring.memory(self, name) for name in ("due", "every", "phase"))
-        next_is_early = False if self.period is None else due + phase - sample(program) < every
-        program.assign(stale, stale * next_is_early)  # a part of a period would give too small a slope
+                program.assign([term, own.integral, cold], [settled, own.integral - settled, 0])
+        next_is_early = False if self.period is None else own.due + own.phase - program[SAMPLE] < own.every
+        own.last_reading_is_stale = stale * next_is_early  # a part of a period would give too small a slope
         return ca.if_else(cold, 0, term)
 
-    def _sample(self, wiring: Wiring) -> None:
-        names = ("kc", "ki", "low", "high", "integral", "setpoint", "output", "feedforward")
-        kc, ki, low, high, integral, setpoint, output, added = (wiring.memory(self, name) for name in names)
+    def _take_over(self, wiring: Wiring, incoming: ca.SX) -> None:
+        """Set the integral so that the output stays where it is, and start the set point's ramp."""
+        program, own, reading = wiring.program, wiring.memory(self), wiring.signal(self.cv)
+        gain, added, bridge = own.kc + own.ki, own.feedforward, self.variables.bridge
         if self.td is not None:
-            added = added + self._derivative(wiring)
-        if wiring.switches:
-            added = added + wiring.memory(self, "bridge")
+            added = added + self._carry_derivative_over(wiring, incoming)
+        if self.period is not None:  # the next sample may have been set by a longer period
+            own.due = ca.fmin(own.due, ca.ceil((program[SAMPLE] - own.phase - 0.5) / own.every) * own.every)
+        input_jumps = wiring.enters_as(self, Entry.INPUT_JUMPS)
+        with program.when(input_jumps):
+            # The integral stays, so that the output ramps to where the right reading would have had it.
+            wanted = own.integral + added + gain * (own.demand + wiring.offset(self) - reading)
+            is_smooth = clip(wanted, own.low, own.high) == own.output
+            fade_from(program, bridge, ca.if_else(is_smooth, 0, own.output - wanted))
+        with program.when(ca.logic_not(input_jumps)):
+            # A loop that enters on standby behind a selector keeps its true error, which keeps it away.
+            standby = wiring.link(self.mv).is_on_standby
+            gap = program.let(ca.if_else(incoming, reading, own.setpoint) - own.demand)
+            offset = wiring.fade(self, ca.if_else(standby, 0, gap))
+            error = program.let(ca.if_else(standby, 0, own.demand + offset - reading))
+            own.output = ca.if_else(incoming, wiring.signal(self.mv), own.output)
+            own.integral = own.output - added - gain * error
+            waiting = clip(own.output + gain * (own.demand - reading), own.low, own.high)
+            program.assign([own.output, standby], [ca.if_else(standby, waiting, own.output), 0])
+            own.sent = own.output
+            fade_from(program, bridge, ca.SX(0))
 
-        error = setpoint - wiring.signal(self.cv)
-        advanced = integral + ki * error
-        wanted = advanced + kc * error + added
-        allowed = clip(wanted, low, high)
-        if self.anti_windup == "reset":
-            new_integral = advanced + (allowed - wanted)
-        else:
-            push = ki * error
-            in_vain = ca.logic_or(wiring.gives_way(self.mv), wiring.is_futile(self.mv, push))
-            new_integral = ca.if_else(ca.logic_or(push * (wanted - allowed) > 0, in_vain), integral, advanced)
-        wiring.program.assign([integral, output], [new_integral, allowed])
+    def _carry_derivative_over(self, wiring: Wiring, incoming: ca.SX) -> ca.SX:
+        """The derivative term to go on with. A filter that stays keeps its slope; any other starts again."""
+        own = wiring.memory(self)
+        stays = ca.logic_not(incoming) * (own.decay == own.last_decay) * (own.last_kc_td != 0)
+        own.derivative = ca.if_else(stays, own.derivative * own.kc_td / own.last_kc_td, 0)
+        own.cold, own.last_reading_is_stale = ca.if_else(stays, own.cold, 1), 1
+        return ca.if_else(own.cold, 0, own.derivative)
 
-    def _report_saturation(self, wiring: Wiring) -> None:
-        kc, low, high, output = (wiring.memory(self, name) for name in ("kc", "low", "high", "output"))
-        error = wiring.formula(self._demand) - wiring.signal(self.cv)
-        room = wiring.room(self, at_low=output <= low, at_high=output >= high)
-        wiring.pass_upstream(self, kc * error + wiring.formula(self.feedforward or "0"), room, kc)
+    def report_windup(self, wiring: Wiring) -> None:
+        own = wiring.memory(self)
+        error = wiring.formula(self.setpoint_formula) - wiring.signal(self.cv)
+        room = wiring.room(self, at_low=own.output <= own.low, at_high=own.output >= own.high)
+        wiring.pass_upstream(self, own.kc * error + wiring.formula(self.feedforward or "0"), room, own.kc)
         if self.mv in wiring.overridable:
             self._follow_selected(wiring)
 
     def _follow_selected(self, wiring: Wiring) -> None:
         """External reset: while the loop is passed over, its integral lags towards the selected signal."""
-        names = ("kc", "reset rate", "integral", "setpoint", "feedforward")
-        kc, rate, integral, setpoint, feedforward = (wiring.memory(self, name) for name in names)
-        gap = wiring.selected_instead(self.mv) - feedforward - integral
+        own = wiring.memory(self)
+        gap = wiring.link(self.mv).selected_instead - own.feedforward - own.integral
         if self.anti_windup == "reset":  # this form has gone on integrating its error
-            gap -= kc * (setpoint - wiring.signal(self.cv))
-        wiring.program.assign(
-            integral, ca.if_else(wiring.gives_way(self.mv), integral + rate * gap, integral)
+            gap -= own.kc * (own.setpoint - wiring.signal(self.cv))
+        own.integral = ca.if_else(
+            wiring.gives_way(self.mv), own.integral + own.reset_rate * gap, own.integral
         )

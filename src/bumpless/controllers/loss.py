@@ -22,7 +22,7 @@ class Loss:
     def bypassed(self, block: Block) -> Block:
         """The block; a selector that goes on is rewritten without the inputs that it leaves out."""
         if isinstance(block, Selector) and block.output in self.left_out:
-            return block._without(self.left_out[block.output])
+            return block.without(self.left_out[block.output])
         return block
 
 
@@ -36,11 +36,11 @@ def loss_of(plant: Plant, blocks: Sequence[Block], lost: Collection[str]) -> Los
             constants.add(block.output)
         if blind.isdisjoint(block.inputs):
             continue
-        if set(block._overrides) - blind - constants:  # a fixed bound alone is no measurement
+        if set(block.traits.selects_among) - blind - constants:  # a fixed bound alone is no measurement
             left_out[block.output] = frozenset(blind.intersection(block.inputs))
         else:
             blinded.append(block)
-            if not block._holds_when_blind:
+            if not block.traits.holds_when_blind:
                 blind.add(block.output)
-    acting = (block for block in blinded if block._holds_when_blind or block.output in plant.signals)
+    acting = (block for block in blinded if block.traits.holds_when_blind or block.output in plant.signals)
     return Loss(tuple(blinded), left_out, tuple(acting))

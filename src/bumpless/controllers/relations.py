@@ -12,12 +12,17 @@ import casadi as ca
 from pydantic import model_validator
 
 from bumpless.controllers import formulas
-from bumpless.controllers.block import Block, bounds_of
+from bumpless.controllers.block import Block, Initial, bounds_of
 from bumpless.controllers.formulas import FormulaText, NumberOrFormula
+from bumpless.controllers.memory import (
+    BlockMemory,
+    Entry,
+)
 from bumpless.controllers.names import Names
 from bumpless.controllers.piecewise import Directions, clip
-from bumpless.controllers.wiring import INCOMING, Wiring
+from bumpless.controllers.wiring import Traits, Wiring
 from bumpless.engine.compiler.program import Arithmetic
+from bumpless.engine.compiler.variables import Variable, declare
 from bumpless.model.aspects import SETPOINT
 from bumpless.model.errors import InputError
 from bumpless.model.plant import Plant
@@ -38,59 +43,56 @@ class Relation(Block):
     limits: tuple[Number, Number] | None = None
 
     @abstractmethod
-    def _law(self, signal: Reader, tuning: Reader) -> Any:
+    def law(self, signal: Reader) -> Any:
         """Its output short of its limits, symbolic or numeric as the signals are."""
 
-    def _tunings(self) -> dict[str, float]:
-        return {}
-
     @property
-    def _holds_when_blind(self) -> bool:
-        return self.output.endswith(SETPOINT)
+    def traits(self) -> Traits:
+        return Traits(holds_when_blind=self.output.endswith(SETPOINT))
 
-    def _shape(self) -> Self:
+    def untuned(self) -> Self:
         return self.model_copy(update={"limits": None})
 
-    def _settings(self, plant: Plant, period: float) -> dict[str, float]:
-        return self._tunings() | bounds_of(plant, self.output, self.limits)
+    def tuning(self, plant: Plant, period: float) -> dict[Variable, float]:
+        return self.variables.set_to(**bounds_of(plant, self.output, self.limits))
 
-    def _at_rest(self, signal: Reader) -> tuple[Any, list[Any]]:
-        return self._law(signal, self._tunings().__getitem__), []
+    def steady_state(self, signal: Reader) -> tuple[Any, list[Any]]:
+        return self.law(signal), []
 
-    def _start(self, signals: Mapping[str, float]) -> tuple[float, dict[str, float]]:
-        return float(self._law(signals.__getitem__, self._tunings().__getitem__)), {}
+    def initialise(self, signals: Mapping[str, float]) -> Initial:
+        return Initial(float(self.law(signals.__getitem__)))
 
     def _value(self, wiring: Wiring) -> ca.SX:
-        return ca.SX(self._law(wiring.signal, lambda name: wiring.memory(self, name)))
+        """Its `law` in the kernel."""
+        return ca.SX(self.law(wiring.signal))
 
-    def _preview(self, wiring: Wiring) -> None:
+    def refresh(self, wiring: Wiring) -> None:
         signal, value = wiring.signal(self.output), self._value(wiring)
-        staying = ca.if_else(wiring.entering(self), signal, value + wiring.offset(self))
-        wiring.program.assign(signal, ca.if_else(wiring.is_unused(self.output), value, staying))
+        staying = ca.if_else(wiring.memory(self).entry, signal, value + wiring.offset(self))
+        wiring.program.assign(signal, ca.if_else(wiring.link(self.output).is_unused, value, staying))
 
-    def _track(self, wiring: Wiring) -> None:
-        low, high = (wiring.memory(self, name) for name in ("low", "high"))
-        value, goal = self._value(wiring), wiring.signal(self.output)
+    def back_calculate(self, wiring: Wiring) -> None:
+        own, value, goal = wiring.memory(self), self._value(wiring), wiring.signal(self.output)
         # Any value beyond a limit keeps a shut valve shut, which leaves the other half of a split range free.
-        fits = ca.logic_and(clip(value, low, high) == goal, ca.logic_not(wiring.seeks_edges()))
+        fits = ca.logic_and(clip(value, own.low, own.high) == goal, ca.logic_not(wiring.seeks_edges()))
         wiring.steer(self, value, ca.if_else(fits, value, goal))
 
-    def _update(self, wiring: Wiring) -> None:
-        low, high, output = (wiring.memory(self, name) for name in ("low", "high", "output"))
-        value, signal = wiring.let(self, "value", self._value(wiring)), wiring.signal(self.output)
+    def execute(self, wiring: Wiring) -> None:
+        own, signal = wiring.memory(self), wiring.signal(self.output)
+        value = wiring.program.let(self._value(wiring))
         if wiring.switches:
             with wiring.taking_over(self) as incoming:
-                held = ca.if_else(incoming, signal, output)
-                wiring.fade(self, ca.if_else(held == clip(value, low, high), 0, held - value))
-        allowed = clip(value + wiring.offset(self), low, high)
-        wiring.program.assign([output, signal], [allowed, allowed])
+                held = ca.if_else(incoming, signal, own.output)
+                wiring.fade(self, ca.if_else(held == clip(value, own.low, own.high), 0, held - value))
+        allowed = clip(value + wiring.offset(self), own.low, own.high)
+        wiring.program.assign([own.output, signal], [allowed, allowed])
 
-    def _report_saturation(self, wiring: Wiring) -> None:
+    def report_windup(self, wiring: Wiring) -> None:
         wiring.pass_upstream(self, self._value(wiring), self._room(wiring))
 
     def _room(self, wiring: Wiring) -> Directions:
-        low, high, output = (wiring.memory(self, name) for name in ("low", "high", "output"))
-        return wiring.room(self, at_low=output <= low, at_high=output >= high)
+        own = wiring.memory(self)
+        return wiring.room(self, at_low=own.output <= own.low, at_high=own.output >= own.high)
 
     def _with_limits(self, text: str) -> str:
         return text if self.limits is None else f"{text}, limits {self.limits}"
@@ -109,7 +111,7 @@ class Formula(Relation):
         Bounds on the output, within those of the valve.
     """
 
-    _kind: ClassVar[str] = "formula"
+    file_kind: ClassVar[str] = "formula"
 
     formula: FormulaText
 
@@ -118,22 +120,26 @@ class Formula(Relation):
         return formulas.names_in(self.formula)
 
     @property
-    def _may_go_unread(self) -> bool:
-        return True
+    def traits(self) -> Traits:
+        return super().traits._replace(may_go_unread=True)
 
     def describe(self) -> str:
         return self._with_limits(f"{self.output} = {self.formula}")
 
-    def _bound(self, names: Names) -> Self:
+    def bind(self, names: Names) -> Self:
         formula = formulas.renamed(self.formula, names.readable)
         return self.model_copy(update={"output": names.writable(self.output), "formula": formula})
 
-    def _update(self, wiring: Wiring) -> None:
+    def execute(self, wiring: Wiring) -> None:
         with wiring.program.computing(Arithmetic.EXACT if formulas.has_edges(self.formula) else None):
-            super()._update(wiring)
+            super().execute(wiring)
 
-    def _law(self, signal: Reader, tuning: Reader) -> Any:
+    def law(self, signal: Reader) -> Any:
         return formulas.evaluate(self.formula, signal)
+
+
+class _RatioMemory(BlockMemory):
+    ratio = declare()
 
 
 class Ratio(Relation):
@@ -149,7 +155,8 @@ class Ratio(Relation):
         The signal that the output follows.
     """
 
-    _kind: ClassVar[str] = "ratio"
+    file_kind: ClassVar[str] = "ratio"
+    Memory: ClassVar[type[BlockMemory]] = _RatioMemory
 
     ratio: NumberOrFormula
     of: str
@@ -161,20 +168,26 @@ class Ratio(Relation):
     def describe(self) -> str:
         return self._with_limits(f"{self.output} = {self.ratio} × {self.of}")
 
-    def _bound(self, names: Names) -> Self:
+    def bind(self, names: Names) -> Self:
         ratio = formulas.renamed(self.ratio, names.readable) if isinstance(self.ratio, str) else self.ratio
         changes = {"output": names.writable(self.output), "of": names.readable(self.of), "ratio": ratio}
         return self.model_copy(update=changes)
 
-    def _shape(self) -> Self:
-        return super()._shape().model_copy(update={} if isinstance(self.ratio, str) else {"ratio": 1.0})
+    def untuned(self) -> Self:
+        return super().untuned().model_copy(update={} if isinstance(self.ratio, str) else {"ratio": 1.0})
 
-    def _tunings(self) -> dict[str, float]:
-        return {} if isinstance(self.ratio, str) else {"ratio": self.ratio}
+    def tuning(self, plant: Plant, period: float) -> dict[Variable, float]:
+        fixed = {} if isinstance(self.ratio, str) else self.variables.set_to(ratio=self.ratio)
+        return super().tuning(plant, period) | fixed
 
-    def _law(self, signal: Reader, tuning: Reader) -> Any:
-        ratio = formulas.evaluate(self.ratio, signal) if isinstance(self.ratio, str) else tuning("ratio")
+    def law(self, signal: Reader) -> Any:
+        ratio = formulas.evaluate(self.ratio, signal) if isinstance(self.ratio, str) else self.ratio
         return ratio * signal(self.of)
+
+    def _value(self, wiring: Wiring) -> ca.SX:
+        if isinstance(self.ratio, str):
+            return super()._value(wiring)
+        return wiring.memory(self).ratio * wiring.signal(self.of)
 
 
 class Selector(Relation):
@@ -192,7 +205,7 @@ class Selector(Relation):
         The signals. Among loops, the first is the one that is normally selected.
     """
 
-    _kind: ClassVar[str] = "selector"
+    file_kind: ClassVar[str] = "selector"
 
     pick: Annotated[str, one_of("choice", "low", "high", "median")]
     of: NameList
@@ -208,25 +221,25 @@ class Selector(Relation):
         return self.of
 
     @property
-    def _overrides(self) -> tuple[str, ...]:
-        return self.of
+    def traits(self) -> Traits:
+        return super().traits._replace(selects_among=self.of)
 
     def describe(self) -> str:
         which = self.pick if self.pick == "median" else f"{self.pick}est"
         return self._with_limits(f"{self.output} = the {which} of {', '.join(self.of)}")
 
-    def _bound(self, names: Names) -> Self:
+    def bind(self, names: Names) -> Self:
         of = tuple(dict.fromkeys(map(names.readable, self.of)))
         return self.model_copy(update={"output": names.writable(self.output), "of": of})
 
-    def _without(self, lost: Collection[str]) -> Relation:
+    def without(self, lost: Collection[str]) -> Relation:
         """The block that does the same while these inputs, not all of them, are lost."""
         of = tuple(name for name in self.of if name not in lost)
         if len(of) > 1:
             return self.model_copy(update={"of": of})
         return Formula(output=self.output, formula=of[0], limits=self.limits)
 
-    def _as_selected(self, signals: Mapping[str, float], steered: Collection[str]) -> Formula:
+    def as_selected(self, signals: Mapping[str, float], steered: Collection[str]) -> Formula:
         """The formula for what it passes on at these values. Among loops that is the normal one."""
         if self.of[0] in steered:
             return Formula(output=self.output, formula=self.of[0], limits=self.limits)
@@ -255,7 +268,7 @@ class Selector(Relation):
     def _passed_on(self, lower: Any, upper: Any) -> Any:
         return (lower + upper) / 2 if self.pick == "median" else lower
 
-    def _law(self, signal: Reader, tuning: Reader) -> Any:
+    def law(self, signal: Reader) -> Any:
         return self._passed_on(*self._chosen([signal(name) for name in self.of], [0] * len(self.of)))
 
     def _chosen_now(self, wiring: Wiring) -> tuple[ca.SX, ca.SX]:
@@ -265,32 +278,34 @@ class Selector(Relation):
     def _value(self, wiring: Wiring) -> ca.SX:
         return self._passed_on(*self._chosen_now(wiring))
 
-    def _at_rest(self, signal: Reader) -> tuple[Any, list[Any]]:
+    def steady_state(self, signal: Reader) -> tuple[Any, list[Any]]:
         normal, *others = values = [ca.SX(signal(name)) for name in self.of]
         if all(value.is_constant() for value in values):
-            return super()._at_rest(signal)
+            return super().steady_state(signal)
         return normal, [other - normal for other in others if other.is_symbolic()]
 
-    def _preview(self, wiring: Wiring) -> None:
-        super()._preview(wiring)
+    def refresh(self, wiring: Wiring) -> None:
+        super().refresh(wiring)
         signal, normal = wiring.signal(self.output), self.of[0]
-        has_loops = reduce(ca.logic_or, map(wiring.is_free, self.of))  # whose outputs are stale
-        takes_normal = wiring.is_unused(self.output) * has_loops * (1 - wiring.is_left_out(self, normal))
+        has_loops = reduce(
+            ca.logic_or, (wiring.link(name).is_free for name in self.of)
+        )  # whose outputs are stale
+        takes_normal = wiring.link(self.output).is_unused * has_loops * (1 - wiring.is_left_out(self, normal))
         wiring.program.assign(signal, ca.if_else(takes_normal, wiring.signal(normal), signal))
 
-    def _track(self, wiring: Wiring) -> None:
-        output, incoming = wiring.signal(self.output), wiring.entering(self) == INCOMING
+    def back_calculate(self, wiring: Wiring) -> None:
+        output, incoming = wiring.signal(self.output), wiring.enters_as(self, Entry.INCOMING)
         for name in self.of:
             if name not in wiring.plant.signals:
-                signal, free = wiring.signal(name), ca.logic_and(incoming, wiring.is_free(name))
+                signal, free = wiring.signal(name), ca.logic_and(incoming, wiring.link(name).is_free)
                 wiring.program.assign(signal, ca.if_else(free, output, signal))
-                wiring.program.assign(wiring.standby(name), ca.logic_and(free, name != self.of[0]))
+                wiring.link(name).is_on_standby = ca.logic_and(free, name != self.of[0])
 
-    def _report_saturation(self, wiring: Wiring) -> None:
+    def report_windup(self, wiring: Wiring) -> None:
         (lower, upper), (can_fall, can_rise) = self._chosen_now(wiring), self._room(wiring)
         for name in self.of:
             signal, counts = wiring.signal(name), ca.logic_not(wiring.is_left_out(self, name))
             # A signal that is passed over still gets somewhere by moving towards the selected one.
             useful = counts * can_fall * (signal >= lower), counts * can_rise * (signal <= upper)
             passed_over = ca.logic_or(signal < lower, signal > upper)
-            wiring.report(name, useful, passed_over, wiring.memory(self, "output"))
+            wiring.report(name, useful, passed_over, wiring.memory(self).output)

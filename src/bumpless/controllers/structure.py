@@ -44,7 +44,7 @@ class Structure(Spec):
     period: Time | None = None
 
     def _blocks(self) -> tuple[Block, ...]:
-        return tuple(part for block in (*self.loops, *self.blocks) for part in block._parts())
+        return tuple(part for block in (*self.loops, *self.blocks) for part in block.parts())
 
 
 class Resolver:
@@ -140,7 +140,7 @@ def _built_on(plant: Plant, structure: Structure, base: str, of_base: list[Block
     added: dict[str, Block] = {}
     for block in own:
         with at_place(_place_of(block)):
-            bound = block._bound(names)
+            bound = block.bind(names)
         if bound.output in added:
             raise InputError(
                 f"two loops move {bound.output} ({added[bound.output].describe()}; {bound.describe()}); "
@@ -164,7 +164,7 @@ def _check_connections(plant: Plant, blocks: list[Block]) -> None:
             raise InputError(
                 f"a loop moves {block.output}, but no loop follows it; add one with cv = {controlled}"
             )
-        if not block._may_go_unread and block.output in internal and block.output not in read:
+        if not block.traits.may_go_unread and block.output in internal and block.output not in read:
             choices = [valve.tag for valve in plant.inputs] + [valve.name for valve in plant.inputs]
             raise unknown("input", block.output, choices)
         family = block.output.rstrip("0123456789")

@@ -9,24 +9,31 @@ from functools import lru_cache
 import casadi as ca
 
 from bumpless.engine.compiler.program import Arithmetic, Program
-from bumpless.model.aspects import TRUE
+from bumpless.engine.compiler.variables import Variables, declare
+from bumpless.engine.signals import Aspects
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Limit
 
 
+class _Extremes(Variables):
+    """By the number of a limit and its side."""
+
+    nearest = declare(keep=True)
+    """The extreme value so far. It is NaN after a step in which the value was."""
+    peak = declare()
+    """The extreme value since the last instant."""
+    passed = declare(keep=True)
+    """For an alarm, whether it is on."""
+
+
 @dataclass(frozen=True, eq=False)
 class Side:
-    """One bound of a limit, with the names of its variables."""
+    """One bound of a limit."""
 
     limit: Limit
     side: str
     bound: float
-    nearest: str
-    """Holds the extreme value so far. It is NaN after a step in which the value was."""
-    passed: str
-    """For an alarm, holds whether it is on."""
-    peak: str
-    """Holds the extreme value since the last instant."""
+    seen: _Extremes
 
     @property
     def farthest(self) -> float:
@@ -48,7 +55,7 @@ class Side:
 @lru_cache(maxsize=32)
 def sides(plant: Plant) -> list[Side]:
     return [
-        Side(limit, side, bound, *(f"$limit {number} {side} {x}" for x in ("nearest", "passed", "peak")))
+        Side(limit, side, bound, _Extremes((number, side)))
         for number, limit in enumerate(plant.limits)
         for side, bound in (("low", limit.low), ("high", limit.high))
         if math.isfinite(bound)
@@ -57,7 +64,7 @@ def sides(plant: Plant) -> list[Side]:
 
 def note_peaks(program: Program, plant: Plant) -> None:
     """Between instants: note the limited values at the present states, for the next instant to judge."""
-    peaks = [program.variable(side.peak, side.farthest) for side in sides(plant)]
+    peaks = [program[side.seen.peak] for side in sides(plant)]
     with program.computing(Arithmetic.COMPARED):
         program.assign(
             peaks, [x.worse(peak, x.limit.value) for x, peak in zip(sides(plant), peaks, strict=True)]
@@ -68,19 +75,16 @@ def watch_limits(program: Program, plant: Plant, *, peaks: bool) -> tuple[ca.SX,
     """Whether the plant trips at this instant, or a value is NaN; and whether an alarm has changed."""
     safe, alarmed = ca.SX(1), ca.SX(0)
     for side in sides(plant):
-        value = program.variable(TRUE.of(side.limit.signal))
+        program.declare(side.seen, nearest=side.farthest, peak=side.farthest)
+        value, seen = program[Aspects(side.limit.signal).true], program.symbols(side.seen)
         if peaks:
-            peak = program.variable(side.peak, side.farthest)
-            program.variable(value.name(), keep=True)  # Python tells whether it has come back since
-            value = program.let(f"{side.peak} up to now", side.worse(value, peak))
-            program.assign(peak, side.farthest)
-        nearest = program.variable(side.nearest, side.farthest, keep=True)
-        program.assign(nearest, side.worse(value, nearest))
+            value = program.let(side.worse(program.keep(value), seen.peak))  # Python sees if it has come back
+            seen.peak = side.farthest
+        seen.nearest = side.worse(value, seen.nearest)
         within = side.allows(value)
         if side.limit.trips:
             safe = ca.logic_and(safe, within)
         else:
-            was_on, is_on = program.variable(side.passed, keep=True), ca.logic_not(within)
-            alarmed = program.let("$alarmed", ca.logic_or(alarmed, is_on != was_on))
-            program.assign(was_on, is_on)
-    return program.let("$tripped", ca.logic_not(safe)), alarmed
+            alarmed = program.let(ca.logic_or(alarmed, ca.logic_not(within) != seen.passed))
+            seen.passed = ca.logic_not(within)
+    return program.let(ca.logic_not(safe)), alarmed

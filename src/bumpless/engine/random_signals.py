@@ -13,10 +13,8 @@ _SAWTOOTH_AT_REST = 1e-9
 def advance_random_signal(program: Program, signal: RandomSignal, time: ca.SX) -> None:
     """Set the signal's symbol to its value at `time`. Its n-th piece takes the n-th of its draws."""
     name = f"$random {signal.symbol.name()}"
-    start, count = program.variable(f"{name} start"), program.variable(f"{name} pieces")
-    end = program.variable(f"{name} end", signal.first_knot)
-    terms = [program.variable(f"{name} term {power}") for power in range(4)]
-    level, slope = program.variable(f"{name} end level"), program.variable(f"{name} end slope")
+    start, count, level, slope, *terms = program.privates(8)
+    end = program.private(signal.first_knot)
 
     with program.repeat(while_=time >= end):
         share = program.draw("uniform", f"{name} length", count)

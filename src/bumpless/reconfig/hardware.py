@@ -1,23 +1,28 @@
-"""The valves and sensors between controllers and plant: their equations, and how faults set them.
-
-With its variables at their healthy values, each equation passes its signal through to the last bit.
-"""
+"""The way from the controllers to the valves, and from the sensors back, with each fault in its place."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 
 import casadi as ca
 
-from bumpless.engine.clock import SAMPLE, sample
 from bumpless.engine.compiler.kernel import Lane
 from bumpless.engine.compiler.program import Program
-from bumpless.engine.sensors import derive, reading_number
-from bumpless.model.aspects import COMMAND, HEALTHY
+from bumpless.engine.signals import Aspects, named
 from bumpless.model.plant import Plant
-from bumpless.model.signals import Input
-from bumpless.reconfig.faults import PreparedFault
+from bumpless.model.signals import Input, Output
+from bumpless.reconfig.fault_kinds import (
+    Bias,
+    Drift,
+    Effectiveness,
+    FaultKind,
+    Gain,
+    Noise,
+    SensorLoss,
+    Slow,
+    Stiction,
+    Stuck,
+)
 
 Faulty = Collection[tuple[str, str]]
 """The (kind, target) of each fault that the program must be able to have."""
@@ -25,102 +30,43 @@ Faulty = Collection[tuple[str, str]]
 
 def read_sensors(program: Program, plant: Plant, faulty: Faulty) -> None:
     """Set each output's reading from its healthy one."""
-    now = sample(program)
     for sensor in plant.outputs:
-        tag, reading = sensor.tag, sensor.symbol
         program.assign(
-            reading, derive(program, sensor, "") if sensor.derived else program.variable(HEALTHY.of(tag))
+            sensor.symbol, sensor.value if sensor.derived else program[Aspects(sensor.tag).healthy]
         )
-        if ("gain", tag) in faulty:
-            program.assign(reading, program.variable(f"{tag} gain", 1.0) * reading)
-        if ("bias", tag) in faulty:
-            program.assign(reading, reading + program.variable(f"{tag} bias"))
-        if ("drift", tag) in faulty:
-            drift = program.variable(f"{tag} drift per period") * now + program.variable(f"{tag} drift at 0")
-            program.assign(reading, reading + drift)
-        if ("noise", tag) in faulty:
-            error = program.draw("normal", f"{tag} fault noise", reading_number(program, sensor))
-            program.assign(reading, reading + program.variable(f"{tag} noise") * error)
-        if ("sensor_loss", tag) in faulty:
-            last = program.variable(f"{tag} last reading")
-            live = now <= program.variable(f"{tag} live until", math.inf)
-            program.assign([last, reading], [ca.if_else(live, reading, last)] * 2)
+        _pass_through(program, sensor, sensor.symbol, faulty, Gain, Bias, Drift, Noise, SensorLoss)
 
 
 def move_valves(program: Program, plant: Plant, faulty: Faulty, sticking: Collection[str]) -> None:
     """Set each input from its command. `sticking` names those that the plant's own disturbances can stick."""
     for valve in plant.inputs:
-        tag, last = valve.tag, valve.symbol
-        signal = program.let(f"{tag} on its way", program.variable(COMMAND.of(tag)))
-        if ("effectiveness", tag) in faulty:
-            weakened = program.variable(f"{tag} effectiveness", 1.0) * signal
-            program.assign(signal, ca.fmin(ca.fmax(weakened, valve.low), valve.high))
-        if ("stiction", tag) in faulty:
-            _stick(program, signal, f"{tag} stiction position", program.variable(f"{tag} stiction"))
-        if tag in sticking:
-            _stick(program, signal, f"{tag} sticking position", plant.sticking[tag])
-        if ("slow", tag) in faulty:
-            kept = program.variable(f"{tag} lag")
-            program.assign(signal, kept * last + (1 - kept) * signal)
-        if ("stuck", tag) in faulty:
-            stuck = program.variable(f"{tag} stuck")
-            program.assign(signal, ca.if_else(stuck, program.variable(f"{tag} stuck at"), signal))
-        program.assign(last, signal)
+        signal = program.let(program[Aspects(valve.tag).command])
+        _pass_through(program, valve, signal, faulty, Effectiveness, Stiction)
+        if valve.tag in sticking:
+            _own_stiction(valve).stick(program, signal, plant.sticking[valve.tag])
+        _pass_through(program, valve, signal, faulty, Slow, Stuck)
+        program.assign(valve.symbol, signal)
 
 
-def _stick(program: Program, signal: ca.SX, memory: str, band: ca.SX) -> None:
-    accepted = program.variable(memory)
-    program.assign([accepted, signal], [ca.if_else(ca.fabs(signal - accepted) <= band, accepted, signal)] * 2)
+def rest_valves(lane: Lane, plant: Plant) -> None:
+    """Make it as if each valve had long been where it is."""
+    for valve in plant.inputs:
+        for variable in (
+            Aspects(valve.tag).command,
+            Stiction(valve.tag).position,
+            _own_stiction(valve).position,
+        ):
+            if variable in lane:
+                lane[variable] = lane[named(valve.tag)]
 
 
-def valve_at_rest(tag: str, position: float) -> dict[str, float]:
-    """The variables of a valve that has long been at a position."""
-    names = (tag, COMMAND.of(tag), f"{tag} stiction position", f"{tag} sticking position")
-    return dict.fromkeys(names, position)
-
-
-def effectiveness(faults: Sequence[PreparedFault]) -> float:
-    """The share of its command that reaches a valve with these faults."""
-    return math.prod(_sizes(faults, "effectiveness"))
-
-
-def set_faults(
-    lane: Lane, plant: Plant, period: float, changed: PreparedFault, active: Sequence[PreparedFault]
+def _pass_through(
+    program: Program, part: Input | Output, signal: ca.SX, faulty: Faulty, *kinds: type[FaultKind]
 ) -> None:
-    """Set a part's variables after a fault has begun or ended. `active` are all of its faults now."""
-    tag, kind = changed.target, changed.kind
-    sizes = _sizes(active, kind)
-    same_kind = [fault for fault in active if fault.kind == kind]
-    latest = same_kind[-1].size if same_kind else None
-    match kind:
-        case "effectiveness" | "gain":
-            lane[f"{tag} {kind}"] = math.prod(sizes)
-        case "bias":
-            lane[f"{tag} bias"] = sum(sizes)
-        case "noise":
-            lane[f"{tag} noise"] = math.hypot(*sizes)
-        case "stiction":
-            lane[f"{tag} stiction"] = max(sizes, default=0.0)
-        case "slow":
-            lane[f"{tag} lag"] = math.exp(-period / sum(sizes)) if sum(sizes) else 0.0
-        case "drift":
-            lane[f"{tag} drift per period"] = sum(size * period for size in sizes)
-            lane[f"{tag} drift at 0"] = -sum(
-                (fault.size or 0.0) * period * fault.start for fault in same_kind
-            )
-        case "stuck":
-            if latest is not None:
-                lane[f"{tag} stuck at"] = latest
-            elif not lane[f"{tag} stuck"]:
-                lane[f"{tag} stuck at"] = lane[plant.find(tag, Input).position or tag]
-            lane[f"{tag} stuck"] = bool(same_kind)
-        case "sensor_loss" if latest is not None:
-            lane.update({f"{tag} last reading": latest, f"{tag} live until": -1.0})
-        case "sensor_loss":
-            lane[f"{tag} live until"] = (
-                min(lane[f"{tag} live until"], lane[SAMPLE]) if same_kind else math.inf
-            )
+    for kind in kinds:
+        if (kind.name, part.tag) in faulty:
+            kind(part.tag).act(program, part, signal)
 
 
-def _sizes(faults: Sequence[PreparedFault], kind: str) -> list[float]:
-    return [fault.size for fault in faults if fault.kind == kind and fault.size is not None]
+def _own_stiction(valve: Input) -> Stiction:
+    return Stiction((valve.tag, "by a disturbance"))

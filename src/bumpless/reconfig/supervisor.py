@@ -12,8 +12,7 @@ from bumpless.reconfig.diagnosis.detector import Finding
 from bumpless.reconfig.diagnosis.ideal import Announcement
 from bumpless.reconfig.diagnosis.watch import Diagnosis, Watch
 from bumpless.reconfig.entries import Agenda, Turn
-from bumpless.reconfig.faults import PreparedFault
-from bumpless.reconfig.hardware import set_faults
+from bumpless.reconfig.fault_kinds import FAULT_KINDS, PreparedFault, SensorLoss
 from bumpless.reconfig.rules import PreparedSwitch
 from bumpless.reconfig.switch import Switchboard
 from bumpless.results.records import Event
@@ -131,8 +130,9 @@ class Supervisor:
             self._agenda.add(self._agenda.now, Turn.SWITCH, partial(self._respond, part))
 
     def _set_hardware(self, fault: PreparedFault) -> None:
-        plant, period = self._board.configuration.plant, self._agenda.timing.period
-        set_faults(self._agenda.lane, plant, period, fault, self._active[fault.target])
+        part, period = self._board.configuration.plant.signals[fault.target], self._agenda.timing.period
+        present = [each for each in self._active[fault.target] if each.kind == fault.kind]
+        FAULT_KINDS[fault.kind](fault.target).set(self._agenda.lane, part, present, period)
 
     def _respond(self, part: str) -> None:
         """Act on what is now known of a part."""
@@ -143,7 +143,7 @@ class Supervisor:
 
     def _update_lost(self, part: str) -> None:
         lost = any(announcement.finding.lost for announcement in self._diagnosed[part]) or any(
-            fault.kind == "sensor_loss" and fault in self._active[part] for fault in self._acted_on[part]
+            fault.kind == SensorLoss.name and fault in self._active[part] for fault in self._acted_on[part]
         )
         if lost != (part in self._board.lost):
             self._board.lost ^= {part}
@@ -187,6 +187,6 @@ class Supervisor:
 
 def _reassigned(old: Configuration, new: Configuration) -> tuple[str, ...]:
     """The valves that get another loop, a first one or none."""
-    before, after = ({(block._key, block.output) for block in each.blocks} for each in (old, new))
+    before, after = ({(block.identity, block.output) for block in each.blocks} for each in (old, new))
     moved = {output for _, output in before ^ after}
     return tuple(valve.tag for valve in new.plant.inputs if valve.tag in moved)

@@ -1,51 +1,70 @@
 """The bumpless switch, after Luppi et al. (2014), section 2.5.
 
-Python decides here which blocks enter and leave. The blocks then take over inside the kernel, where
-they have the readings of that very instant.
+A switch changes which blocks are in automatic, and no valve may step as it does. It has two halves.
+
+Here, just before the control instant:
+
+1. The new structure's tunings and targets are put in place.
+2. Each block is told how it enters (`handover.entries`), and a ramp is started for it.
+3. The signals between incoming blocks are marked as free to start anywhere (`handover.tracking`).
+4. The valves that have lost their loop are left where they are, or ramped back to the operating point.
+
+Then in the kernel, which has the readings of that very instant (`controllers.sequence`):
+
+5. From the valves backwards, each master learns where its slave is.
+6. From the sensors forwards, each block puts whatever jump is left on its ramp, which takes it to zero.
+
+A loop that goes to manual or comes back, and a selector that leaves out a sensor, take the same road.
 """
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
-from bumpless.controllers import formulas
 from bumpless.controllers.block import Block, OperatorSetPoint
 from bumpless.controllers.configuration import Configuration
-from bumpless.controllers.loop import Loop
-from bumpless.controllers.relations import Relation
-from bumpless.controllers.wiring import (
-    CHANGED,
-    FREE,
-    INCOMING,
-    JUMPED,
-    SWITCHING,
-    TRACKING_PASSES,
-    UNSENT,
-    UNUSED,
-    WAS_RUNNING,
-    active_flag,
-    left_out_flag,
-    memory_of,
+from bumpless.controllers.memory import (
+    MOST_TRACKING_PASSES,
+    TRACKING_PASSES_LEFT,
+    Entry,
+    Link,
+    SelectorInput,
+    Unsent,
     variable_of,
 )
+from bumpless.controllers.sequence import BlockSequence
 from bumpless.engine.clock import hold, ramp
-from bumpless.model.aspects import COMMAND, SETPOINT, TARGET
+from bumpless.engine.signals import Aspects
+from bumpless.model.aspects import SETPOINT, TARGET
 from bumpless.model.signals import Input
-from bumpless.reconfig.control_room import ANOTHER_BLOCK, ControlRoom
+from bumpless.reconfig import handover
 from bumpless.reconfig.entries import Agenda
+from bumpless.reconfig.faceplates import Faceplates
+from bumpless.reconfig.handover import LeftOut, Running
 
 
 @dataclass(frozen=True)
 class SwitchPolicy:
     ramp_periods: int
     returns_released_valves: bool
+    """Whether a valve that loses its loop goes back to the operating point, or stays where it is."""
 
 
 class Switchboard:
-    """Which blocks of one run are in automatic."""
+    """The control structure of one run, and which of its blocks are in automatic."""
 
-    def __init__(self, agenda: Agenda, room: ControlRoom, policy: SwitchPolicy, first: Configuration) -> None:
-        self._agenda, self._lane, self._room, self._policy = agenda, agenda.lane, room, policy
+    def __init__(
+        self,
+        agenda: Agenda,
+        sequence: BlockSequence,
+        faceplates: Faceplates,
+        policy: SwitchPolicy,
+        first: Configuration,
+    ) -> None:
+        self._agenda, self._lane, self._plant = agenda, agenda.lane, first.plant
+        self._sequence, self._faceplates = sequence, faceplates
+        self._ramp_periods, self._returns_valves = max(1, policy.ramp_periods), policy.returns_released_valves
         self.configuration = first
         self.lost: set[str] = set()
         """The sensors that are known to be lost."""
@@ -53,44 +72,43 @@ class Switchboard:
         """The outputs that the operator has taken over."""
         self.operated: set[str] = set()
         """The signals whose target the operator is setting."""
-        self._known_effectiveness: dict[str, float] = {}
+        self._running: Running = {block.output: block for block in first.blocks}
         self._released: set[str] = set()
-        self._running = {block.output: block for block in first.blocks}
-        self._left_out: dict[str, frozenset[str]] = {}
-        """By the output of each running selector, the inputs that it does without."""
-        self._left_out_earlier = (-1, self._left_out)
-        """An instant, and the same as it was before that instant's events."""
+        self._known_effectiveness: dict[str, float] = {}
+        self._left_out: LeftOut = {}
+        self._left_out_before: dict[int, LeftOut] = {}
+        """By the instant of an event, `_left_out` as it was before that instant's first one."""
+
         self._lane.update(first.start)
         for signal, text in first.warnings.items():
             agenda.log("warning", signal, text)
-        self._show(first)
+        self._activate()
 
     def switch_to(self, new: Configuration) -> None:
         """Change structure at this instant, with every command continuous."""
         old, self.configuration = self.configuration, new
+        self._lane.update(new.settings)
+        self._hand_over(stepped=self._retarget(old, new))
+
         driven = {block.output for block in new.blocks}
-        released = {block.output for block in old.blocks if block.output in new.plant.signals} - driven
+        released = {block.output for block in old.blocks if block.output in self._plant.signals} - driven
         self._released = (self._released | released) - driven
-        for settings in new.settings:
-            self._lane.update(settings)
-        retargeted = self._retarget(old, new)
-        self._run_what_can(new, changed=retargeted)
         for valve in released:
             self._return_to_nominal(valve)
 
     def update_modes(self) -> None:
         """Put loops into manual or automatic, after `lost` or `manual` has changed."""
-        before, left_out = set(self._running), self._left_out
-        self._run_what_can(self.configuration, changed=set())
-        for output in sorted(before.symmetric_difference(self._running)):
-            mode = "manual" if output in before else "automatic"
-            self._agenda.log(mode, output, f"the loop on {output} goes to {mode}")
+        was_running, was_left_out, log = self._running, self._left_out, self._agenda.log
+        self._hand_over()
+        for output in sorted(was_running.keys() ^ self._running.keys()):
+            mode = "automatic" if output in self._running else "manual"
+            log(mode, output, f"the loop on {output} goes to {mode}")
         for output in self._running:
-            then, now = (each.get(output, frozenset()) for each in (left_out, self._left_out))
+            then, now = was_left_out.get(output, frozenset()), self._left_out.get(output, frozenset())
             for name in sorted(now - then):
-                self._agenda.log("selector", output, f"the selector of {output} leaves out {name}")
+                log("selector", output, f"the selector of {output} leaves out {name}")
             for name in sorted(then - now):
-                self._agenda.log("selector", output, f"the selector of {output} takes {name} back")
+                log("selector", output, f"the selector of {output} takes {name} back")
 
     def know_effectiveness(self, valve: str, share: float) -> None:
         """From now on, make up for this share when the valve is returned to nominal."""
@@ -99,130 +117,86 @@ class Switchboard:
             if valve in self._released:
                 self._return_to_nominal(valve)
 
-    def _run_what_can(self, configuration: Configuration, changed: set[str]) -> None:
-        lane, plant = self._lane, configuration.plant
-        idle = configuration.idle(self.lost, self.manual)
-        before, self._running = (
-            self._running,
-            {b.output: b for b in configuration.blocks if b.output not in idle},
-        )
-        lane.update({output + UNSENT: 0.0 for output in before})
-        jumped = self._leave_out_lost(configuration)
-        fresh: set[str] = set()  # the outputs of incoming loops, and of the blocks that come in with them
-        for output, block in self._running.items():
-            entering = _how_it_enters(block, before.get(output), changed)
-            if not self._is_incoming(block):
-                lane.update({memory_of(block, WAS_RUNNING): entering != INCOMING})
-            if entering and isinstance(block, Relation) and not fresh.isdisjoint(block.inputs):
-                entering = INCOMING  # so that the loop starts from an output that fits the new formula
-                fresh.add(output)
-            elif entering == INCOMING and isinstance(block, Loop) and output not in plant.signals:
-                fresh.add(output)
-            if not entering and (output in jumped or not jumped.isdisjoint(block.inputs)):
-                if isinstance(block, Relation) and output not in plant.signals:
-                    jumped.add(output)  # a measurement is put right at once, and its readers bridge the jump
-                else:
-                    entering = JUMPED if isinstance(block, Loop) else CHANGED
-            if entering:
-                changed = changed if block._bridges else changed | {output}
-                self._enter(block, entering)
-        if SWITCHING in lane and lane[SWITCHING] > 0:
-            self._free_signals(configuration)
-        self._show(configuration)
-
-    def _leave_out_lost(self, configuration: Configuration) -> set[str]:
-        """Tell the selectors what to do without; returns the outputs of those for which that changes."""
-        before, left_out = self._left_out, configuration.loss(self.lost).left_out if self.lost else {}
-        if self._left_out_earlier[0] != self._agenda.now:
-            self._left_out_earlier = (self._agenda.now, before)
-        self._left_out = {output: names for output, names in left_out.items() if output in self._running}
-        for output, block in self._running.items():
-            names = self._left_out.get(output, ())
-            self._lane.update({left_out_flag(block, name): name in names for name in block._overrides})
-        return {output for output in self._running if before.get(output) != self._left_out.get(output)}
-
-    def _is_incoming(self, block: Block) -> bool:
-        flag = memory_of(block, "entering")
-        return flag in self._lane and self._lane[flag] == INCOMING
-
-    def _enter(self, block: Block, entering: float) -> None:
-        lane, flag = self._lane, memory_of(block, "entering")
-        if flag in lane:
-            lane[flag] = max(lane[flag], entering)  # two switches may fall on one instant
-            fading = memory_of(block, "bridge" if entering == JUMPED else "offset")
-            ramp(lane, fading, 0.0, max(1, self._policy.ramp_periods))
-        lane[SWITCHING] = max(lane[SWITCHING], 1.0)
-        hold(lane, variable_of(self.configuration.plant, block.output))
-
-    def _free_signals(self, configuration: Configuration) -> None:
-        """Tell the kernel which signals between incoming blocks may start wherever the valves need them."""
-        lane, free, left_out = self._lane, set[str](), self._left_out_earlier[1]
-        incoming = {output for output, block in self._running.items() if self._is_incoming(block)}
-        for block in configuration.blocks:
-            output = block.output
-            readers = [reader for reader in configuration.readers[output] if reader in self._running]
-            relying = [reader for reader in readers if output not in left_out.get(reader, ())]
-            unused = output not in configuration.plant.signals and incoming.issuperset((output, *relying))
-            passes_back = not isinstance(block, Loop) and not free.isdisjoint(block.inputs)
-            # Readers that have loops of their own, as ratio stations do, leave a shared signal where it is.
-            others = {name for reader in readers for name in self._running[reader].inputs} - {output}
-            is_the_lever = len(readers) == 1 or (readers and others.isdisjoint(configuration.steered))
-            if unused and (isinstance(block, Loop) or (passes_back and is_the_lever)):
-                free.add(output)
-            if passes_back or (output in free and not output.endswith(SETPOINT)):
-                lane[SWITCHING] = TRACKING_PASSES
-            lane.update({output + UNUSED: unused, output + FREE: output in free})
-
     def _retarget(self, old: Configuration, new: Configuration) -> set[str]:
-        """Set the operator's targets for the new structure; returns the set points that thereby step."""
-        lane, stepped = self._lane, set()
+        """Step 1: set the operator's targets for the new structure. Returns the signals that thereby step."""
         mastered = {block.output for block in old.blocks if not isinstance(block, OperatorSetPoint)}
         freed = {block.output for block in new.blocks if isinstance(block, OperatorSetPoint)} & mastered
+        stepped = set(freed)
         for signal, target in new.targets.items():
-            if SETPOINT.of(signal) in freed and not self._policy.returns_released_valves:
-                lane[TARGET.of(signal)] = lane[SETPOINT.of(signal)]
+            own = Aspects(signal)
+            if SETPOINT.of(signal) in freed and not self._returns_valves:
+                self._lane[own.target] = self._lane[own.setpoint]  # it stays where its master left it
             elif signal not in self.operated and target != old.targets.get(signal):
-                lane.update({TARGET.of(signal): target})
+                self._lane[own.target] = target
                 stepped |= {SETPOINT.of(signal), TARGET.of(signal)}
-        return stepped | freed
+        return stepped
+
+    def _hand_over(self, stepped: Collection[str] = ()) -> None:
+        """Steps 2 and 3: run every block of the structure that can run."""
+        before, idle = self._running, self.configuration.idle(self.lost, self.manual)
+        self._running = {
+            block.output: block for block in self.configuration.blocks if block.output not in idle
+        }
+        for unsent in (Unsent(output).change for output in before):
+            if unsent in self._lane:
+                self._lane[unsent] = 0.0
+
+        jumped = self._leave_out_lost_sensors()
+        entries = handover.entries(before, self._running, self._plant.signals, stepped, jumped)
+        for output, block in self._running.items():
+            if not self._is_incoming(block):
+                self._lane[block.variables.was_running] = handover.stays(block, before)
+            if entries[output] is not Entry.UNDISTURBED:
+                self._enter(block, entries[output])
+        if self._lane[TRACKING_PASSES_LEFT]:
+            self._free_signals()
+        self._activate()
+
+    def _leave_out_lost_sensors(self) -> set[str]:
+        """Tell the selectors what to do without. Returns the outputs of those for which that changes."""
+        before, left_out = self._left_out, self.configuration.loss(self.lost).left_out if self.lost else {}
+        self._left_out_before.setdefault(self._agenda.now, before)
+        self._left_out = {output: names for output, names in left_out.items() if output in self._running}
+        for output, block in self._running.items():
+            for name in block.traits.selects_among:
+                self._lane[SelectorInput((block.identity, name)).is_left_out] = name in left_out.get(
+                    output, ()
+                )
+        return {output for output in self._running if before.get(output) != self._left_out.get(output)}
+
+    def _enter(self, block: Block, entry: Entry) -> None:
+        """Only the kernel will know where the block's ramp starts. Here it is told where and when it ends."""
+        lane, own = self._lane, block.variables
+        if not isinstance(block, OperatorSetPoint):  # which has no memory to take over with
+            lane[own.entry] = max(lane[own.entry], entry)  # two switches may fall on one instant
+            ramp(lane, own.bridge if entry is Entry.INPUT_JUMPS else own.offset, 0.0, self._ramp_periods)
+        lane[TRACKING_PASSES_LEFT] = max(lane[TRACKING_PASSES_LEFT], 1)
+        hold(lane, variable_of(self._plant, block.output))
+
+    def _is_incoming(self, block: Block) -> bool:
+        """By this or an earlier event of this instant."""
+        return self._lane[block.variables.entry] == Entry.INCOMING
+
+    def _free_signals(self) -> None:
+        incoming = {output for output, block in self._running.items() if self._is_incoming(block)}
+        left_out = self._left_out_before[self._agenda.now]
+        tracking = handover.tracking(self.configuration, self._running, incoming, left_out)
+        for block in self.configuration.blocks:
+            link = Link(block.output)
+            self._lane[link.is_unused] = block.output in tracking.unused
+            self._lane[link.is_free] = block.output in tracking.free
+        if tracking.needs_iteration:
+            self._lane[TRACKING_PASSES_LEFT] = MOST_TRACKING_PASSES
+
+    def _activate(self) -> None:
+        self._sequence.activate(self._lane, self.configuration.shape, self._running)
+        self._faceplates.show(self._lane, self.configuration, self._running)
 
     def _return_to_nominal(self, tag: str) -> None:
-        if self._policy.returns_released_valves and tag not in self.manual:
-            valve, nominal = self.configuration.plant.find(tag, Input), self.configuration.signals[tag]
-            command = nominal / (self._known_effectiveness.get(tag, 1.0) or 1.0)
-            command = min(max(command, valve.low), valve.high)
-            ramp(self._lane, COMMAND.of(tag), command, max(1, self._policy.ramp_periods))
-
-    def _show(self, configuration: Configuration) -> None:
-        """Tell the kernel which blocks run, and whose set points it records."""
-        room, lane = self._room, self._lane
-        blocks = dict(zip(room.places[configuration.shape], configuration.blocks, strict=True))
-        for place in room.optional:
-            lane[active_flag(place)] = place in blocks and blocks[place].output in self._running
-        operators = {name for block in configuration.blocks for name in block.inputs if name.endswith(TARGET)}
-        for signal, loops in room.loops.items():
-            loop = configuration.main_loops.get(signal)
-            automatic, aiming = f"{signal} loop in automatic", f"{signal} loop with the target"
-            index = (
-                -1
-                if loop is None
-                else [(each.mv, each._demand) for each in loops].index((loop.mv, loop._demand))
+        """Step 4. A valve that is known to be weakened is asked for more, so that it gets there."""
+        if self._returns_valves and tag not in self.manual:
+            valve, nominal = self._plant.find(tag, Input), self.configuration.signals[tag]
+            command = nominal / (self._known_effectiveness.get(tag) or 1.0)
+            ramp(
+                self._lane, Aspects(tag).command, min(max(command, valve.low), valve.high), self._ramp_periods
             )
-            lane[automatic] = index if loop is not None and loop.output in self._running else -1
-            if loop is None and TARGET.of(signal) in operators:
-                lane[automatic], lane[aiming] = ANOTHER_BLOCK, -1
-            elif loop is not None:
-                lane[aiming] = -1 if TARGET.of(signal) in operators else index
-            elif lane[aiming] >= 0:  # a law of the plant's own signals stays the target without its loop
-                law = formulas.names_in(loops[int(lane[aiming])]._demand)
-                if not all(name in configuration.plant.signals for name in law):
-                    lane[aiming] = -1
-
-
-def _how_it_enters(block: Block, previous: Block | None, stepped: set[str]) -> float:
-    if previous is None or previous._key != block._key:
-        return INCOMING
-    if previous != block or not stepped.isdisjoint(block.inputs):
-        return CHANGED
-    # A block upstream that enters starts from where its output was, so those that stay are left alone.
-    return 0.0

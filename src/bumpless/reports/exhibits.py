@@ -87,12 +87,12 @@ def switch_parts(
             f"Before {switch}: {before}": _links(found, was, dict.fromkeys(was.keys() - now, "dropped")),
             f"After {switch}: {after}": _links(found, now, dict.fromkeys(now.keys() - was, "new") | retuned),
         }
-        earlier, later = ({block._key: block.describe() for block in blocks} for blocks in (old, new))
-        changes = [("dropped", block) for block in old if block._key not in later]
+        earlier, later = ({block.identity: block.describe() for block in blocks} for blocks in (old, new))
+        changes = [("dropped", block) for block in old if block.identity not in later]
         changes += [
-            ("retuned" if block._key in earlier else "new", block)
+            ("retuned" if block.identity in earlier else "new", block)
             for block in new
-            if earlier.get(block._key) != block.describe()
+            if earlier.get(block.identity) != block.describe()
         ]
         rows = [[Cell(change, _CHANGES[change]), *_row(found, block)] for change, block in changes]
         table = Table("What changes", ["loop", "controls", "moves", "settings"], rows)

@@ -9,18 +9,19 @@ from functools import lru_cache
 
 import casadi as ca
 
+from bumpless.controllers.sequence import BlockSequence
 from bumpless.controllers.wiring import Wiring
-from bumpless.engine.clock import advance_ramps, sample
+from bumpless.engine.clock import SAMPLE, advance_ramps
 from bumpless.engine.compiler.kernel import Kernel, Processor, processor
-from bumpless.engine.compiler.program import Arithmetic, LeftOut, Program
+from bumpless.engine.compiler.program import HALT, Arithmetic, LeftOut, Program
 from bumpless.engine.integrators.adaptive import IMPLICIT_STEPS_LEFT
-from bumpless.engine.integrators.dynamics import root_variable
 from bumpless.engine.integrators.integration import Integration
 from bumpless.engine.limits import watch_limits
 from bumpless.engine.random_signals import advance_random_signal
 from bumpless.engine.sensors import NOISE, measure
+from bumpless.engine.signals import declare_plant, named, unnamed
 from bumpless.model.plant import symbols
-from bumpless.reconfig.control_room import ControlRoom
+from bumpless.reconfig.faceplates import Faceplates
 from bumpless.reconfig.hardware import move_valves, read_sensors
 from bumpless.simulation.failures import watch_control, watch_plant
 from bumpless.simulation.layout import Layout
@@ -43,62 +44,51 @@ class ClosedLoop:
 
     def __init__(self, layout: Layout, *, implicit: bool = False) -> None:
         """`implicit` adds the method for stiff plants, which is otherwise compiled when a run needs it."""
-        self.layout, self.plant = layout, layout.plant
-        self.program = program = Program()
-        self._declare()
-        wiring = Wiring(program, self.plant, layout.period, switches=layout.switches)
-        self.room = ControlRoom(wiring, layout.structures, layout.pausable)
-        self._disturbed = [part.tag for part in self.plant.disturbances if part.tag in layout.varied]
-        integration = Integration(program, self.plant, layout.period, layout.integrator, implicit=implicit)
+        self.layout, self.plant, self.program = layout, layout.plant, Program()
+        program, plant, period = self.program, self.plant, layout.period
+        declare_plant(program, plant, layout.varied)
+        program.bind(NOISE, ca.SX.sym("noise"), constant=not layout.noise)
+        self.sequence = BlockSequence(layout.structures, layout.pausable)
+        self.faceplates, blocks = Faceplates(self.sequence.blocks), self.sequence.blocks
+        wiring = Wiring(program, plant, period, blocks, switches=layout.switches)
+        integration = Integration(program, plant, period, layout.integrator, implicit=implicit)
+        self.watches_peaks = integration.is_adaptive or not plant.is_verified
+        disturbed = [part.tag for part in plant.disturbances if part.tag in layout.varied]
 
-        advance_ramps(program, [*self.room.ramped(), *self._disturbed])
-        for signal in self.plant.random_signals:
-            if self._can_be_on(signal.size):
-                program.variable(f"$random {signal.symbol.name()}", symbol=signal.symbol, keep=True)
-                advance_random_signal(program, signal, sample(program) * layout.period)
-            else:
-                program.constant(f"$random {signal.symbol.name()}", 0.0, symbol=signal.symbol)
+        advance_ramps(
+            program, [*self.sequence.ramped(plant, switches=layout.switches), *map(named, disturbed)]
+        )
+        for signal in plant.random_signals:
+            can_be_on = self._can_be_on(signal.size)
+            program.keep(program.bind(unnamed(signal), signal.symbol, constant=not can_be_on))
+            if can_be_on:
+                advance_random_signal(program, signal, program[SAMPLE] * period)
+
         integration.solve_roots()
-        measure(program, self.plant, layout.period)
+        measure(program, plant, period)
         integration.observe()
-        read_sensors(program, self.plant, layout.faults)
-        peaks = integration.is_adaptive or not self.plant.is_verified
-        tripped, alarmed = watch_limits(program, self.plant, peaks=peaks)
-        watch_plant(program, self.plant, tripped)
+        read_sensors(program, plant, layout.faults)
+        tripped, alarmed = watch_limits(program, plant, peaks=self.watches_peaks)
+        watch_plant(program, plant, tripped)
 
         self._share_readings()
-        with program.computing(Arithmetic.QUICK if self.plant.is_verified else Arithmetic.EXACT):
-            self.room.control()
+        with program.computing(Arithmetic.QUICK if plant.is_verified else Arithmetic.EXACT):
+            self.sequence.control(wiring)
         for detector in sorted(layout.detectors, key=lambda detector: detector.key):
-            alarmed = alarmed + detector.write(program, self.plant)
-        sticking = [tag for tag, band in self.plant.sticking.items() if self._can_be_on(band)]
-        move_valves(program, self.plant, layout.faults, sticking)
-        ends = program.let("$ends", ca.logic_or(tripped, watch_control(self.room)))
-        program.assign(program.halt, alarmed + ends)
-        record(program, layout, self.room, self._disturbed, ends=ends)
+            alarmed = alarmed + detector.write(program, plant)
+        sticking = [tag for tag, band in plant.sticking.items() if self._can_be_on(band)]
+        move_valves(program, plant, layout.faults, sticking)
+
+        ends = program.let(ca.logic_or(tripped, watch_control(wiring, blocks)))
+        program.assign(program[HALT], alarmed + ends)
+        record(wiring, layout, blocks, self.faceplates, disturbed, ends=ends)
 
         integration.advance()
-        program.assign(sample(program), sample(program) + 1)
+        program.assign(program[SAMPLE], program[SAMPLE] + 1)
         self.references = integration.references
         if integration.is_adaptive and not implicit:
             slot = program.slots[IMPLICIT_STEPS_LEFT]
             program.left_out = LeftOut(slot, lambda: ClosedLoop(layout, implicit=True).program)
-
-    def _declare(self) -> None:
-        program, plant, nominal = self.program, self.plant, self.plant.operating_point()
-        for part in (*plant.states, *plant.inputs):
-            program.variable(part.tag, nominal[part.tag], symbol=part.symbol, keep=True)
-        for outside in (*plant.disturbances, *plant.parameters):
-            declare = program.variable if outside.tag in self.layout.varied else program.constant
-            declare(outside.tag, nominal[outside.tag], symbol=outside.symbol)
-        for output in plant.outputs:
-            program.variable(output.tag, symbol=output.symbol)
-        for root in plant.roots:
-            program.variable(root_variable(root), root.guess, symbol=root.symbol)
-        for delay in plant.dead_times:
-            program.variable(delay.symbol.name(), symbol=delay.symbol, keep=True)
-        if not self.layout.noise:
-            program.constant(NOISE, 0.0)
 
     def _can_be_on(self, size: ca.SX) -> bool:
         """Whether an expression of disturbances is ever anything but zero."""
@@ -110,7 +100,7 @@ class ClosedLoop:
 
     def _share_readings(self) -> None:
         """Compute once the readings that several optional blocks use, instead of in each of them."""
-        used = [name for at in self.room.optional for name in self.room.sequence[at].inputs]
+        used = [name for at in self.sequence.optional for name in self.sequence.blocks[at].inputs]
         for output in self.plant.outputs:
             if used.count(output.tag) > 1:
-                self.program.variable(output.tag, keep=True)
+                self.program.keep(output.symbol)

@@ -10,16 +10,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bumpless.engine.compiler.kernel import ONE_AT_A_TIME, Machine
+from bumpless.engine.compiler.program import HALT, STREAM_KEY
 from bumpless.engine.compiler.random_numbers import stream_key
+from bumpless.engine.compiler.variables import Variable
 from bumpless.engine.integrators.adaptive import STALL, Stall
-from bumpless.engine.integrators.dynamics import root_variable
 from bumpless.engine.integrators.step_check import Sweep, read_sweeps
 from bumpless.engine.limits import Side, sides
 from bumpless.engine.sensors import NOISE
-from bumpless.model.aspects import TARGET, TRUE, signal_of
+from bumpless.engine.signals import Aspects, named, unnamed
 from bumpless.model.plant import Plant
 from bumpless.reconfig.entries import Agenda
-from bumpless.reconfig.hardware import valve_at_rest
+from bumpless.reconfig.hardware import rest_valves
 from bumpless.reconfig.supervisor import Supervisor
 from bumpless.reconfig.switch import Switchboard
 from bumpless.results.detection import detection_scores
@@ -30,8 +31,8 @@ from bumpless.simulation.coarse_steps import is_in_doubt, plainly_too_coarse
 from bumpless.simulation.failures import BROKEN, Breakdown
 from bumpless.simulation.operator import Operator
 from bumpless.simulation.preparation import PreparedRun
-from bumpless.simulation.recording import ERROR_SUM, LAST_SAMPLE, RECORD_PERIODS, TIME
-from bumpless.simulation.scores import nominal_of, read_error_sums, read_scores
+from bumpless.simulation.recording import ERROR_SUM, TIME, Recorder
+from bumpless.simulation.scores import read_error_sums, read_scores
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -70,7 +71,9 @@ class Execution:
         self.lane = machine.lanes[lane]
         self.agenda = Agenda(self.lane, prepared.timing)
         self._set_start()
-        self.board = Switchboard(self.agenda, loop.room, prepared.policy, prepared.switches[0].configuration)
+        self.board = Switchboard(
+            self.agenda, loop.sequence, loop.faceplates, prepared.policy, prepared.switches[0].configuration
+        )
         stream = f"{prepared.scenario.seed} {prepared.scenario.run}"
         self.supervisor = Supervisor(
             self.agenda, self.board, prepared.faults, prepared.switches, prepared.diagnosis, stream
@@ -86,19 +89,18 @@ class Execution:
 
     def _set_start(self) -> None:
         prepared, lane = self.prepared, self.lane
-        point = prepared.plant.operating_point(prepared.mode)
         for switch in prepared.switches[1:]:
             lane.update(switch.configuration.start)
         lane.update(_plant_at_start(prepared.plant, prepared.mode, tuple(prepared.parameters.items())))
-        for name, ring in lane.rings.items():
-            lane.values[ring] = point[signal_of(name)]
+        rest_valves(lane, prepared.plant)
+        lane.fill_rings()
         lane.update(
             {
-                "$key": stream_key(prepared.scenario.seed, prepared.scenario.run),
+                STREAM_KEY: stream_key(prepared.scenario.seed, prepared.scenario.run),
                 NOISE: prepared.scenario.noise,
             }
         )
-        lane.update({RECORD_PERIODS: prepared.record_periods, LAST_SAMPLE: prepared.timing.last_sample})
+        lane.update(Recorder().set_to(every=prepared.record_periods, last_sample=prepared.timing.last_sample))
 
     def carry_out_events(self) -> int:
         """Carry out the events of the coming instant. Returns how many steps can follow without Python."""
@@ -115,7 +117,7 @@ class Execution:
         lane, last = self.lane, self.agenda.now - 1
         if self._machine.rows:
             self._keep(self._machine.recorded(self._index))
-        if lane["$halt"]:
+        if lane[HALT]:
             tripped = self._watch(last)
             if tripped or lane[BROKEN]:
                 return self._finish(last, tripped)
@@ -144,9 +146,9 @@ class Execution:
         tripped = None
         for side in sides(self.prepared.plant):
             if side.limit.trips:
-                if tripped is None and side.ends_the_run(self.lane[side.nearest]):
+                if tripped is None and side.ends_the_run(self.lane[side.seen.nearest]):
                     tripped = side
-            elif not self.lane[side.passed]:
+            elif not self.lane[side.seen.passed]:
                 self._alarms.discard(side)
             elif side not in self._alarms:
                 self._alarms.add(side)
@@ -157,7 +159,7 @@ class Execution:
         unit = self.prepared.plant.signals[side.limit.signal].unit
         direction = "above" if side.side == "high" else "below"
         text = f"{side.limit.description}: {side.limit.signal} {direction} {quantity(side.bound, unit, 5)}"
-        if side.peak in self.lane and side.allows(self.lane[TRUE.of(side.limit.signal)]):
+        if self._loop.watches_peaks and side.allows(self.lane[Aspects(side.limit.signal).true]):
             text += ", between two control instants"
         return text
 
@@ -168,7 +170,7 @@ class Execution:
         if columns:
             columns[TIME] = prepared.timing.time(columns[TIME])
         bounds = tuple(
-            Bound(s.limit.signal, s.side, s.bound, s.limit.trips, s.limit.description, lane[s.nearest])
+            Bound(s.limit.signal, s.side, s.bound, s.limit.trips, s.limit.description, lane[s.seen.nearest])
             for s in sides(prepared.plant)
         )
         read = read_scores(lane, prepared.plant, layout.scored, layout.period)
@@ -206,7 +208,7 @@ class Execution:
     ) -> str | None:
         """Why the run's numbers are not finite, if they are not."""
         lane, rows = self.lane, self._rows[:, : self._recorded]
-        lost = [x.limit.signal for x in sides(self.prepared.plant) if not math.isfinite(lane[x.nearest])]
+        lost = [x.limit.signal for x in sides(self.prepared.plant) if not math.isfinite(lane[x.seen.nearest])]
         if lost or lane[BROKEN]:
             with ONE_AT_A_TIME:
                 if cause := self._breakdown(time).at_sample(self.board.configuration.blocks):
@@ -228,12 +230,12 @@ class Execution:
 
 
 @lru_cache(maxsize=64)
-def _plant_at_start(plant: Plant, mode: str, parameters: tuple[tuple[str, float], ...]) -> dict[str, float]:
+def _plant_at_start(
+    plant: Plant, mode: str, parameters: tuple[tuple[str, float], ...]
+) -> dict[Variable, float]:
     point = {**plant.operating_point(mode), **dict(parameters)}
-    start = point | {nominal_of(part.tag): point[part.tag] for part in (*plant.outputs, *plant.inputs)}
-    start |= {TARGET.of(output.tag): point[output.tag] for output in plant.outputs}
-    start |= {delay.symbol.name(): point[delay.source] for delay in plant.dead_times}
-    for valve in plant.inputs:
-        start |= valve_at_rest(valve.tag, point[valve.tag])
-    roots = zip(plant.roots, plant.roots_at(point), strict=True)
-    return start | {root_variable(root): value for root, value in roots}
+    start = {named(tag): value for tag, value in point.items()}
+    start |= {Aspects(part.tag).nominal: point[part.tag] for part in (*plant.outputs, *plant.inputs)}
+    start |= {Aspects(output.tag).target: point[output.tag] for output in plant.outputs}
+    start |= {unnamed(delay): point[delay.source] for delay in plant.dead_times}
+    return start | dict(zip(map(unnamed, plant.roots), plant.roots_at(point), strict=True))

@@ -10,62 +10,71 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bumpless.controllers.block import Block, OperatorSetPoint
+from bumpless.controllers.wiring import Wiring
 from bumpless.engine.compiler.kernel import Lane
 from bumpless.engine.compiler.program import Program
+from bumpless.engine.compiler.variables import Variable, Variables, declare
 from bumpless.engine.integrators.adaptive import MAX_ATTEMPTS, STALL, Stall
 from bumpless.engine.integrators.dynamics import column
-from bumpless.model.aspects import TRUE
+from bumpless.engine.signals import Aspects
 from bumpless.model.errors import InputError
 from bumpless.model.operations import first_undefined
 from bumpless.model.plant import Plant, symbols
 from bumpless.model.roots import unsolved
-from bumpless.reconfig.control_room import ControlRoom
 
-BROKEN = "$broken"
-"""The variable that is set at the instant at which a run's numbers break down."""
-_PUT_ASIDE = "$plant put aside"
 _HUGE = 1e100
 _LOOKS_AHEAD = np.hstack([0, np.logspace(-40, 0, 81)])  # shares of the period
 _UNSTABLE = "look for an unstable loop, or for a runaway that needs a trip limit"
 
 
+class _Breakdown(Variables):
+    is_broken, plant_is_put_aside = declare(keep=True), declare(keep=True)
+
+
+class _PutAside(Variables):
+    """The kernel finishes its step before Python can look, so values are put aside as the run breaks down."""
+
+    value = declare(keep=True)
+
+
+BROKEN = _Breakdown().is_broken
+"""Is set at the instant at which a run's numbers break down."""
+
+
 def watch_plant(program: Program, plant: Plant, tripped: ca.SX) -> None:
     """After measuring: set `BROKEN` if the integrator has given up, or the plant holds a NaN."""
-    broken, held = program.variable(BROKEN, keep=True), symbols((*plant.states, *plant.inputs, *plant.roots))
-    program.assign(broken, program.variable(STALL) != 0)
+    own, held = program.symbols(_Breakdown()), symbols((*plant.states, *plant.inputs, *plant.roots))
+    own.is_broken = program[STALL] != 0
     if not plant.is_verified:  # on one that is, a NaN soon reaches a limit, which is as good as a trip
-        truths = [program.variable(TRUE.of(output.tag)) for output in plant.outputs]
-        program.assign(broken, ca.logic_or(broken, _is_lost([held, *truths])))
-    with program.when(ca.logic_or(broken, tripped)):
-        program.assign(broken, ca.logic_or(broken, _is_lost([held])))
-        program.let(_PUT_ASIDE, 1, keep=True)
+        truths = [program[Aspects(output.tag).true] for output in plant.outputs]
+        own.is_broken = ca.logic_or(own.is_broken, _is_lost([held, *truths]))
+    with program.when(ca.logic_or(own.is_broken, tripped)):
+        own.is_broken, own.plant_is_put_aside = ca.logic_or(own.is_broken, _is_lost([held])), 1
         for symbol in ca.vertsplit(symbols((*plant.states, *plant.inputs, *plant.dead_times))):
-            program.let(_measured(symbol.name()), symbol, keep=True)
+            program.assign(program[_measured(symbol.name())], symbol)
 
 
-def watch_control(room: ControlRoom) -> ca.SX:
+def watch_control(wiring: Wiring, blocks: Sequence[Block]) -> ca.SX:
     """After controlling: set `BROKEN` if a block has put out a NaN, and return it."""
-    program, signal = room.wiring.program, room.wiring.signal
-    broken = program.variable(BROKEN)
-    computed = dict.fromkeys(x.output for x in room.sequence if not isinstance(x, OperatorSetPoint))
-    with program.when(_is_lost([signal(name) for name in computed])):
-        program.assign(broken, 1)
-        for name in dict.fromkeys(name for block in room.sequence for name in (*block.inputs, block.output)):
-            program.let(_controlled(name), signal(name), keep=True)
-    return broken
+    program = wiring.program
+    computed = dict.fromkeys(x.output for x in blocks if not isinstance(x, OperatorSetPoint))
+    with program.when(_is_lost([wiring.signal(name) for name in computed])):
+        program.assign(program[BROKEN], 1)
+        for name in dict.fromkeys(name for block in blocks for name in (*block.inputs, block.output)):
+            program.assign(program[_controlled(name)], wiring.signal(name))
+    return program[BROKEN]
 
 
 def _is_lost(values: list[ca.SX]) -> ca.SX:
     return ca.logic_not(ca.fabs(ca.sum1(column([ca.SX(0), *values]))) < 1e300)
 
 
-def _measured(name: str) -> str:
-    """The kernel finishes its step before Python can look, so values are put aside as the run breaks down."""
-    return f"$as measured {name}"
+def _measured(name: str) -> Variable:
+    return _PutAside(("as measured", name)).value
 
 
-def _controlled(name: str) -> str:
-    return f"$as controlled {name}"
+def _controlled(name: str) -> Variable:
+    return _PutAside(("as controlled", name)).value
 
 
 class Breakdown:
@@ -111,7 +120,7 @@ class Breakdown:
     def at_sample(self, blocks: Sequence[Block]) -> str | None:
         """The first thing on the way from the states to the valves that is not a finite number."""
         plant, lane = self._plant, self._lane
-        if not lane[_PUT_ASIDE]:
+        if not lane[_Breakdown().plant_is_put_aside]:
             return self._in_control(blocks)
         for symbol in ca.vertsplit(symbols((*plant.states, *plant.inputs, *plant.dead_times))):
             self._memory[self._program.slot_of(symbol)] = lane[_measured(symbol.name())]
@@ -154,7 +163,7 @@ class Breakdown:
 
     def _grown(self) -> str | None:
         for part in (*self._plant.states, *self._plant.inputs):
-            if abs(self._memory[self._lane.slots[part.tag]]) > _HUGE:
+            if abs(self._memory[self._program.slot_of(part.symbol)]) > _HUGE:
                 return f"{part.tag} grew until it stopped being a finite number {self._when}; {_UNSTABLE}"
         return None
 

@@ -13,8 +13,11 @@ from numpy.typing import NDArray
 from bumpless.controllers.names import Names
 from bumpless.controllers.structure import internal_signals
 from bumpless.engine.compiler.kernel import Machine
+from bumpless.engine.compiler.program import HALT
+from bumpless.engine.compiler.variables import Variable
 from bumpless.engine.limits import sides
-from bumpless.model.aspects import COMMAND, SETPOINT, TARGET
+from bumpless.engine.signals import Aspects
+from bumpless.model.aspects import SETPOINT, TARGET
 from bumpless.model.errors import InputError
 from bumpless.model.signals import Input
 from bumpless.simulation.closed_loop import compiled
@@ -22,7 +25,9 @@ from bumpless.simulation.execution import Execution, Finished
 from bumpless.simulation.failures import BROKEN
 from bumpless.simulation.layout import Layout
 from bumpless.simulation.preparation import PreparedRun
-from bumpless.simulation.recording import RECORD_DUE
+from bumpless.simulation.recording import Recorder
+
+_RECORD_DUE = Recorder().due
 
 
 @dataclass(frozen=True)
@@ -50,8 +55,8 @@ class Handle:
         execution.lane[self._variable] = value  # nothing else moves it, so there is no ramp to stop
 
     @cached_property
-    def _variable(self) -> str:
-        return self.signal + (TARGET if self.is_setpoint else COMMAND)
+    def _variable(self) -> Variable:
+        return Aspects(self.signal).target if self.is_setpoint else Aspects(self.signal).command
 
 
 def handle(prepared: PreparedRun, name: str) -> Handle:
@@ -105,7 +110,7 @@ class Lockstep:
         if self.running:
             steps = self._prepare()
             machine, memory, tick = self.machine, self.machine.memory.copy(), self.machine.tick
-            machine.memory[self.loop.program.slots[RECORD_DUE]] = 0
+            machine.memory[self.loop.program.slots[_RECORD_DUE]] = 0
             machine.advance(1)
             self._collect([lane for lane, execution in self.running.items() if _is_over(execution)])
             seen = machine.first_row()
@@ -137,6 +142,8 @@ def _is_over(execution: Execution) -> bool:
     lane, prepared = execution.lane, execution.prepared
     if execution.agenda.now > prepared.timing.last_sample:
         return True
-    if not lane["$halt"]:
+    if not lane[HALT]:
         return False
-    return bool(lane[BROKEN]) or any(side.ends_the_run(lane[side.nearest]) for side in sides(prepared.plant))
+    return bool(lane[BROKEN]) or any(
+        side.ends_the_run(lane[side.seen.nearest]) for side in sides(prepared.plant)
+    )

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from bumpless.controllers.wiring import variable_of
+from bumpless.controllers.memory import variable_of
 from bumpless.engine.clock import hold, ramp
+from bumpless.engine.signals import named
 from bumpless.model.aspects import TARGET
 from bumpless.model.units import parse_amount
 from bumpless.reconfig.entries import Agenda, Turn
@@ -51,35 +52,33 @@ class Operator:
             self._operate_by_hand(change, active)
             return
         signal, board = change.signal, self._board
-        variable = TARGET.of(signal) if change.kind == "setpoint" else signal
+        name = TARGET.of(signal) if change.kind == "setpoint" else signal
         if change.kind == "setpoint":
             (board.operated.add if active else board.operated.discard)(signal)
         if active and active[-1].series is not None:
             self._agenda.log(change.kind, signal, f"{signal} follows a series")
-            self._follow(active[-1], variable, active, 0)
+            self._follow(active[-1], name, active, 0)
             return
-        value = self._value(variable, active)
+        value = self._value(name, active)
         what = f"set point of {signal}" if change.kind == "setpoint" else signal
         self._agenda.log(
             change.kind, signal, f"{what} {'ramps' if change.ramp_periods else 'steps'} to {value:.5g}"
         )
-        ramp(self._agenda.lane, variable, value, change.ramp_periods)
+        ramp(self._agenda.lane, named(name), value, change.ramp_periods)
 
-    def _value(self, variable: str, active: list[PreparedChange]) -> float:
+    def _value(self, name: str, active: list[PreparedChange]) -> float:
         signals = self._board.configuration.signals
-        value = signals[variable] if variable in signals else signals.get(variable.removesuffix(TARGET), 0.0)
+        value = signals[name] if name in signals else signals.get(name.removesuffix(TARGET), 0.0)
         for change in active:
             if change.series is not None:
-                value = self._agenda.lane[variable]
+                value = self._agenda.lane[named(name)]
             elif change.change is not None:
                 value += parse_amount(change.change, abs(value))
             elif change.value is not None:
                 value = change.value
         return value
 
-    def _follow(
-        self, change: PreparedChange, variable: str, active: list[PreparedChange], point: int
-    ) -> None:
+    def _follow(self, change: PreparedChange, name: str, active: list[PreparedChange], point: int) -> None:
         """Ramp along the piece of the series that this instant is in, and come back at its end."""
         if change.series is None or not active or active[-1] is not change:
             return
@@ -88,12 +87,12 @@ class Operator:
         while point + 1 < len(samples) and samples[point + 1] <= elapsed:
             point += 1
         if point + 1 == len(samples):
-            ramp(lane, variable, values[point], 0)
+            ramp(lane, named(name), values[point], 0)
             return
         share = (elapsed - samples[point]) / (samples[point + 1] - samples[point])
-        ramp(lane, variable, values[point] + share * (values[point + 1] - values[point]), 0)
-        ramp(lane, variable, values[point + 1], samples[point + 1] - elapsed)
-        again = partial(self._follow, change, variable, active, point + 1)
+        ramp(lane, named(name), values[point] + share * (values[point + 1] - values[point]), 0)
+        ramp(lane, named(name), values[point + 1], samples[point + 1] - elapsed)
+        again = partial(self._follow, change, name, active, point + 1)
         self._agenda.add(change.start + samples[point + 1], Turn.STARTING, again)
 
     def _operate_by_hand(self, change: PreparedChange, active: list[PreparedChange]) -> None:

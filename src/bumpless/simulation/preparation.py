@@ -18,7 +18,8 @@ from bumpless.model.units import first_sample, parse_time, whole_periods
 from bumpless.reconfig.diagnosis.preparation import prepare_detector, prepare_ideal
 from bumpless.reconfig.diagnosis.watch import Diagnosis
 from bumpless.reconfig.entries import Timing
-from bumpless.reconfig.faults import PreparedFault, prepare_fault
+from bumpless.reconfig.fault_kinds import PreparedFault
+from bumpless.reconfig.faults import prepare_fault
 from bumpless.reconfig.rules import PreparedSwitch, Reconfigure
 from bumpless.reconfig.switch import SwitchPolicy
 from bumpless.results.wording import quantity

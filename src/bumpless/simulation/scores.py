@@ -7,30 +7,38 @@ the scoring instants of `scoring_periods`.
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping
+from typing import Any
 
 import casadi as ca
 
 from bumpless.controllers.block import Block
 from bumpless.controllers.custom import Controller
 from bumpless.controllers.loop import Loop
-from bumpless.controllers.wiring import memory_of
-from bumpless.engine.clock import sample
+from bumpless.engine.clock import SAMPLE
 from bumpless.engine.compiler.kernel import Lane
 from bumpless.engine.compiler.program import Program
+from bumpless.engine.compiler.variables import Variables, declare
+from bumpless.engine.signals import Aspects, named
 from bumpless.model.aspects import HEALTHY, signal_of
 from bumpless.model.plant import Plant
 from bumpless.model.units import parse_time, whole_periods
 
 EVERYTHING = frozenset({"*"})
 """As a layout's `scored`: every metric that a `Run` has."""
-_SCORE, _INTEGRAL, _ERROR_SUM = "$score ", "$score integral_", "$error sum "
 _MOST_PERIODS_UNSCORED = 50
 _LARGEST_SQUARED = 1e140  # so that an integral of squares overflows no sooner than the run does
 
 
-def nominal_of(tag: str) -> str:
-    """The variable that holds a signal's value at the run's operating point."""
-    return f"{tag} nominal"
+class _Score(Variables):
+    """By a metric and its subject, as in ("iae", "xmeas7"). Integrals are in control periods."""
+
+    value = declare(keep=True)
+
+
+class _Errors(Variables):
+    """By signal."""
+
+    sum, first = declare(), declare()
 
 
 def scoring_periods(plant: Plant, period: float) -> int:
@@ -79,6 +87,7 @@ class Scorer:
         self._controllers = controllers_by_signal(blocks)
         self.spacing = scoring_periods(plant, period)
         self.summed = summed_signals(plant, period, blocks)
+        self._half_width = program.private()
 
     def add_errors(self, tags: Iterable[str]) -> None:
         """At every instant, before anything reads an `error_sum`."""
@@ -87,64 +96,62 @@ class Scorer:
 
     def error_sum(self, tag: str) -> ca.SX:
         """Of the errors' sizes at all instants so far."""
-        return self._program.variable(_ERROR_SUM + tag)
+        return self._program[_Errors(tag).sum]
 
     def score(self, scored: Collection[str], columns: Mapping[str, ca.SX]) -> None:
         """At a scoring instant. `columns` are what a `Run` holds."""
         program, plant, everything = self._program, self._plant, scored == EVERYTHING
-        before = program.variable("$scored at")
-        program.let("$half width", (sample(program) - before) / 2)
-        program.assign(before, sample(program))
+        before = program.private()
+        program.assign([self._half_width, before], [(program[SAMPLE] - before) / 2, program[SAMPLE]])
 
         for tag in dict.fromkeys([*self._outputs, *self._targets]):
             if everything or (tag in scored and tag in self._outputs):
                 self._score_error(tag, squares=everything)
         for valve in plant.inputs:
             if everything or valve.tag in scored:
-                self._integrate_square(
-                    f"eu_{valve.tag}", valve.symbol - program.variable(nominal_of(valve.tag))
-                )
+                self._integrate_square("eu", valve.tag, valve.symbol - program[Aspects(valve.tag).nominal])
         totalled = sorted({tag for total in plant.totals for tag in (total.of, total.per) if tag})
-        integrands = {HEALTHY.of(tag): program.variable(HEALTHY.of(tag)) for tag in totalled}
+        integrands = {HEALTHY.of(tag): program[Aspects(tag).healthy] for tag in totalled}
         for name, value in (integrands | dict(columns) if everything else integrands).items():
-            self._integrate(_INTEGRAL + name, value)
+            self._integrate(value, self._score("integral", name))
+
+    def _score(self, metric: str, subject: str) -> ca.SX:
+        return self._program[_Score((metric, subject)).value]
 
     def _score_error(self, tag: str, *, squares: bool) -> None:
         program, error = self._program, self._error(tag)
         if tag in self.summed:
-            first = program.variable(f"$first error {tag}")
-            program.assign(first, ca.if_else(sample(program) > 0, first, error))
-            iae = self.error_sum(tag) - (first + error) / 2
+            errors = program.symbols(_Errors(tag))
+            errors.first = ca.if_else(program[SAMPLE] > 0, errors.first, error)
+            iae = errors.sum - (errors.first + error) / 2
         else:
-            iae = self._integrate(f"$trapezoids {tag}", error)
+            iae = self._integrate(error, program.private())
         if tag in self.summed and self.spacing > 1:
             # The kernel may hold other runs' loops too. Only a run's own have been given their settings.
-            own = sum(program.variable(memory_of(block, "every")) for block in self._controllers[tag])
-            iae = ca.if_else(own > 0, iae, self._integrate(f"$trapezoids {tag}", error))
-        program.let(f"{_SCORE}iae_{tag}", iae, keep=True)
-        worst = program.variable(f"{_SCORE}emax_{tag}", keep=True)
-        program.assign(worst, ca.fmax(error, worst))
+            own = sum(program[block.variables.every] for block in self._controllers[tag])
+            iae = ca.if_else(own > 0, iae, self._integrate(error, program.private()))
+        program.assign(self._score("iae", tag), iae)
+        program.assign(self._score("emax", tag), ca.fmax(error, self._score("emax", tag)))
         if squares:
-            self._integrate_square(f"ise_{tag}", error)
+            self._integrate_square("ise", tag, error)
 
     def _error(self, tag: str) -> ca.SX:
         program = self._program
-        target = self._targets[tag] if tag in self._targets else program.variable(nominal_of(tag))
-        reading = program.variable(HEALTHY.of(tag) if tag in self._outputs else tag)
-        return program.let("$error", ca.fabs(program.let("$target", target) - reading))
+        target = self._targets[tag] if tag in self._targets else program[Aspects(tag).nominal]
+        reading = program[Aspects(tag).healthy if tag in self._outputs else named(tag)]
+        return program.let(ca.fabs(program.let(target) - reading))
 
-    def _integrate_square(self, name: str, size: ca.SX) -> None:
-        self._integrate(_SCORE + name, ca.fmin(ca.fabs(size), _LARGEST_SQUARED) ** 2)
+    def _integrate_square(self, metric: str, tag: str, size: ca.SX) -> None:
+        self._integrate(ca.fmin(ca.fabs(size), _LARGEST_SQUARED) ** 2, self._score(metric, tag))
 
-    def _integrate(self, name: str, height: ca.SX) -> ca.SX:
-        program = self._program
-        total, last = program.variable(name, keep=True), program.variable(f"$height {name}")
-        program.assign([total, last], [total + program.variable("$half width") * (last + height), height])
+    def _integrate(self, height: ca.SX, total: ca.SX) -> ca.SX:
+        last = self._program.private()
+        self._program.assign([total, last], [total + self._half_width * (last + height), height])
         return total
 
 
 def read_error_sums(lane: Lane, tags: Iterable[str]) -> dict[str, float]:
-    return {tag: lane[_ERROR_SUM + tag] for tag in tags}
+    return {tag: lane[_Errors(tag).sum] for tag in tags}
 
 
 def read_scores(lane: Lane, plant: Plant, scored: Collection[str], period: float) -> dict[str, float | None]:
@@ -154,19 +161,22 @@ def read_scores(lane: Lane, plant: Plant, scored: Collection[str], period: float
     `integral_<column>` in place of the totals.
     """
 
-    def read(name: str) -> float:
-        return lane[_SCORE + name] * (1 if name.startswith("emax_") else period)
+    def read(subjects: Iterable[Any]) -> dict[str, float | None]:
+        return {
+            f"{metric}_{x}": lane[_Score((metric, x)).value] * (1 if metric == "emax" else period)
+            for metric, x in subjects
+        }
+
+    def integral(tag: str) -> float:
+        return lane[_Score(("integral", HEALTHY.of(tag))).value]
 
     if not scored:
         return {}
     if scored == EVERYTHING:
-        names = [slot.removeprefix(_SCORE) for slot in lane.slots if slot.startswith(_SCORE)]
-        return {name: read(name) for name in names}
-    outputs = [output.tag for output in plant.outputs if output.tag in scored]
-    names = [f"{metric}_{tag}" for metric in ("iae", "emax") for tag in outputs]
-    names += [f"eu_{valve.tag}" for valve in plant.inputs if valve.tag in scored]
-    scores: dict[str, float | None] = {name: read(name) for name in names}
+        return read(variable.owner for variable in lane.slots if variable.group is _Score)
+    scores = read((metric, x.tag) for metric in ("iae", "emax") for x in plant.outputs if x.tag in scored)
+    scores |= read(("eu", valve.tag) for valve in plant.inputs if valve.tag in scored)
     for total in plant.totals:
-        divisor = lane[f"{_INTEGRAL}{total.per}.healthy"] if total.per else 1 / period
-        scores[total.name] = lane[f"{_INTEGRAL}{total.of}.healthy"] / divisor if divisor else None
+        divisor = integral(total.per) if total.per else 1 / period
+        scores[total.name] = integral(total.of) / divisor if divisor else None
     return scores

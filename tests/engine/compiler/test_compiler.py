@@ -6,22 +6,24 @@ import pytest
 
 from bumpless import InputError
 from bumpless.engine.compiler.kernel import Kernel, Machine, Processor
-from bumpless.engine.compiler.program import Assign, Program
+from bumpless.engine.compiler.program import HALT, Assign, Program
+from bumpless.engine.compiler.variables import Variables, declare
+from bumpless.engine.signals import named
 
 BASELINE = Processor("generic", "", fused_multiply_add=False, lanes=2)
 
 
 def compiled(formula, *columns, lanes=4, target=None):
     program = Program()
-    inputs = [program.variable(f"in{n}") for n in range(len(columns))]
-    program.let("out", formula(*inputs), keep=True)
+    inputs = program.privates(len(columns))
+    result = program.keep(program.let(formula(*inputs)))
     machine = Machine(Kernel(program, lanes, target))
     results = []
     for start in range(0, len(columns[0]), lanes):
         for n, column in enumerate(columns):
-            machine.memory[program.slots[f"in{n}"]] = np.resize(column[start : start + lanes], lanes)
+            machine.memory[program.slot_of(inputs[n])] = np.resize(column[start : start + lanes], lanes)
         machine.advance(1)
-        results += machine.memory[program.slots["out"]].tolist()
+        results += machine.memory[program.slot_of(result)].tolist()
     return np.array(results[: len(columns[0])])
 
 
@@ -77,19 +79,19 @@ def test_an_operation_that_cannot_be_compiled_is_named():
 
 def random_program(rng):
     program = Program()
-    variables = [program.variable(f"v{n}", keep=n < 3) for n in range(7)]
+    variables = [*map(program.keep, program.privates(3)), *program.privates(4)]
 
     def pick():
         return variables[rng.integers(len(variables))]
 
     def block(depth):
-        for number in range(rng.integers(2, 6)):
+        for _ in range(rng.integers(2, 6)):
             choice = rng.random() if depth < 3 else 1
             if choice < 0.3:
                 with program.when(pick() < pick()):
                     block(depth + 1)
             elif choice < 0.4:
-                left = program.let(f"rounds {depth} {number}", ca.floor(3 * ca.fabs(ca.sin(pick()))))
+                left = program.let(ca.floor(3 * ca.fabs(ca.sin(pick()))))
                 with program.repeat(while_=left > 0):
                     block(depth + 1)
                     program.assign(left, left - 1)
@@ -98,7 +100,7 @@ def random_program(rng):
                 program.assign(targets, [ca.sin(pick() - pick() + rng.normal()), pick()])
 
     block(0)
-    return program
+    return program, [program.slot_of(x) for x in variables]
 
 
 def interpret(program, statements, memory):
@@ -120,9 +122,8 @@ def interpret(program, statements, memory):
 @pytest.mark.parametrize("seed", range(30))
 def test_branches_and_loops_do_in_each_lane_what_an_interpreter_does(seed):
     rng = np.random.default_rng(seed)
-    program = random_program(rng)
+    program, variables = random_program(rng)
     machine = Machine(Kernel(program, lanes=1 + 3 * (seed % 2)))
-    variables = [program.slots[f"v{n}"] for n in range(7)]
     machine.memory[variables] = rng.normal(size=machine.memory[variables].shape)
     expected = machine.memory.T.copy()
     for memory in expected:
@@ -131,16 +132,35 @@ def test_branches_and_loops_do_in_each_lane_what_an_interpreter_does(seed):
     np.testing.assert_allclose(machine.memory[variables[:3]], expected.T[variables[:3]], atol=1e-12)
 
 
+class Counter(Variables):
+    every = declare()
+
+
 def test_a_halt_in_one_lane_stops_the_kernel_and_records_are_per_lane():
     program = Program()
-    count, every = program.variable("count"), program.variable("every")
+    count, before, every = *program.privates(2), program[Counter().every]
     program.assign(count, count + 1)
     with program.when(ca.fmod(count, every) == 0):
-        program.record({"count": count, "before": program.variable("before")})
-    program.let("before", program.delayed("ring", count, 3))
-    program.assign(program.halt, count * every > 20)
+        program.record({"count": count, "before": before})
+    program.assign(before, program.delayed(count, 3))
+    program.assign(program[HALT], count * every > 20)
     machine = Machine(Kernel(program, lanes=2))
-    machine.lanes[0]["every"], machine.lanes[1]["every"] = 2, 3
+    machine.lanes[0][Counter().every], machine.lanes[1][Counter().every] = 2, 3
     assert machine.advance(100) == 7
     assert machine.recorded(0).tolist() == [[2, 0], [4, 0], [6, 2]]
     assert machine.recorded(1).tolist() == [[3, 0], [6, 2]]
+
+
+def test_a_misspelt_or_absent_variable_is_an_error_and_no_silent_zero():
+    program = Program()
+    own = program.symbols(Counter("one"))
+    with pytest.raises(AttributeError):
+        own.evry = 1
+    with pytest.raises(AttributeError):
+        Counter("one").set_to(evry=1)
+    with pytest.raises(KeyError):
+        program[named("no_such_signal")]
+    with pytest.raises(ValueError, match="comand"):
+        named("valve.comand")
+    with pytest.raises(KeyError):
+        Machine(Kernel(program)).lanes[0].update(Counter("another").set_to(every=1))

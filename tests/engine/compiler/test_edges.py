@@ -9,21 +9,27 @@ import pytest
 import bumpless as bl
 from bumpless.engine.compiler.kernel import Kernel, Machine
 from bumpless.engine.compiler.program import Arithmetic, Program
+from bumpless.engine.compiler.variables import Variables, declare
 
 WHOLE = [(a, b) for a in range(1, 60) for b in (3, 7, 10, 49)]
 SPECIAL = list(itertools.product([0, 1, -1, 2, -2, -3, 0.5, -0.5, np.inf], repeat=2))
 
 
+class Operation(Variables):
+    a, b, result = declare(), declare(), declare(keep=True)
+
+
 def both(formula, pairs):
     program = Program()
-    a, b = program.variable("a"), program.variable("b")
+    own = Operation()
+    a, b = program[own.a], program[own.b]
     with program.computing(Arithmetic.EXACT):
-        program.let("result", formula(a, b), keep=True)
+        program.assign(program[own.result], formula(a, b))
     machine, found = Machine(Kernel(program)), []
     [lane] = machine.lanes
-    for lane["a"], lane["b"] in pairs:
+    for lane[own.a], lane[own.b] in pairs:
         machine.advance(1)
-        found.append(lane["result"])
+        found.append(lane[own.result])
     return found, ca.Function("f", [a, b], [formula(a, b)])(*np.array(pairs, float).T[:, None]).full()[0]
 
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from bumpless.engine.compiler.kernel import Kernel, Machine
-from bumpless.engine.compiler.program import Program
+from bumpless.engine.compiler.program import STREAM_KEY, Program
 from bumpless.engine.compiler.random_numbers import stream_key
 
 COUNT = 200_000
@@ -13,15 +13,15 @@ COUNT = 200_000
 def draws():
     """[run][step][normal a, uniform a, normal b]."""
     program = Program()
-    counter, columns = program.variable("counter"), {}
+    counter, columns = program.private(), {}
     for distribution, source in (("normal", "a"), ("uniform", "a"), ("normal", "b")):
         name = f"{distribution} {source}"
-        columns[name] = program.let(name, program.draw(distribution, source, counter))
+        columns[name] = program.draw(distribution, source, counter)
     program.record(columns)
     program.assign(counter, counter + 1)
     machine = Machine(Kernel(program, lanes=4))
     for lane, key in zip(machine.lanes, [(1, 0), (1, 1), (2, 0), (1, 0)], strict=True):
-        lane["$key"] = stream_key(*key)
+        lane[STREAM_KEY] = stream_key(*key)
     chunks = []
     while machine.tick < COUNT:
         machine.advance(COUNT - machine.tick)

@@ -10,6 +10,7 @@ from bumpless.engine.compiler.kernel import Kernel, Machine
 from bumpless.engine.compiler.program import Program
 from bumpless.engine.integrators import embedded, sparse_lu
 from bumpless.engine.integrators.dynamics import Dynamics
+from bumpless.engine.signals import declare_plant
 
 INTEGRATORS = ["native", "cvodes", "scipy"]
 
@@ -18,25 +19,24 @@ INTEGRATORS = ["native", "cvodes", "scipy"]
 def test_each_method_has_its_order_and_its_estimate_one_less(ode, method, order):
     """x' = x·v, v' = −v² from (1, 1) is (1 + t, 1/(1 + t))."""
     plant, program = ode([1, 1], lambda _, u, x, v: [x * v, -(v**2)], duration=1).plant, Program()
-    for state in plant.states:
-        program.variable(state.tag, 1.0, symbol=state.symbol)
-    dynamics, step = Dynamics(program, plant), program.variable("step")
+    declare_plant(program, plant)
+    dynamics, step = Dynamics(program, plant), program.private()
     first = dynamics.at_states()
     if method == "explicit":
         attempt = embedded.explicit_step(dynamics, first, step)
     else:
-        corrections = [dynamics.per_state(f"u{n}") for n in range(embedded.IMPLICIT_STAGES)]
+        corrections = [dynamics.per_state() for _ in range(embedded.IMPLICIT_STAGES)]
         attempt = embedded.implicit_step(
             dynamics, first, step, embedded.factorise(dynamics, step), corrections
         )
-    program.let("error", ca.norm_2(attempt.states - ca.vertcat(1 + step, 1 / (1 + step))), keep=True)
-    program.let("estimate", ca.norm_2(attempt.error), keep=True)
+    error = program.keep(program.let(ca.norm_2(attempt.states - ca.vertcat(1 + step, 1 / (1 + step)))))
+    estimate = program.keep(program.let(ca.norm_2(attempt.error)))
     machine = Machine(Kernel(program, lanes=2))
-    long, short = machine.lanes
-    long["step"], short["step"] = 0.02, 0.01
+    machine.memory[program.slot_of(step)] = 0.02, 0.01
     machine.advance(1)
-    assert np.log2(long["error"] / short["error"]) == pytest.approx(order + 1, abs=0.4)
-    assert np.log2(long["estimate"] / short["estimate"]) == pytest.approx(order, abs=0.4)
+    for value, expected in ((error, order + 1), (estimate, order)):
+        long, short = machine.memory[program.slot_of(value)]
+        assert np.log2(long / short) == pytest.approx(expected, abs=0.4)
 
 
 @pytest.mark.parametrize(("lag", "size"), [(100, 1), (0.35, 1e-12), (0.01, 1e12), (1e-4, 1), (1e-12, 1e-6)])

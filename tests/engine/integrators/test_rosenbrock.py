@@ -10,6 +10,7 @@ from bumpless.engine.integrators import sparse_lu
 from bumpless.engine.integrators.dynamics import Dynamics
 from bumpless.engine.integrators.rosenbrock import rosenbrock_step
 from bumpless.engine.integrators.sparse_lu import SparseLU
+from bumpless.engine.signals import declare_plant
 
 
 def stiff_plant(nominal, rates, period):
@@ -110,7 +111,8 @@ def test_a_plant_too_large_to_compile_is_refused(monkeypatch):
 
 def trajectories(starts, lanes):
     plant, program = stiff_plant([1, 1], lambda x, y: [*starving(x), 50 * (ca.exp(x) - y)], 0.1), Program()
-    slots = [program.slot_of(program.variable(x.tag, symbol=x.symbol, keep=True)) for x in plant.states]
+    declare_plant(program, plant)
+    slots = [program.slot_of(x.symbol) for x in plant.states]
     rosenbrock_step(Dynamics(program, plant), 0.1)
     machine, ends = Machine(Kernel(program, lanes)), []
     for group in np.reshape(starts, (-1, lanes)):

@@ -216,7 +216,7 @@ def test_two_functions_of_one_name_stay_apart_and_a_lasting_alarm_is_one(on_lags
         ({"kind": "valve", "target": "u1", "flow": "d"}, "one of the plant's disturbances"),
         ({"kind": "valve", "target": "u1", "flow": "y1 - 50"}, "zero at the operating point"),
         ({"kind": "cusum", "residual": "x1", "allowance": 0, "threshold": 1}, "one of the plant's states"),
-        ({"kind": "position", "tolerance": 0}, "above zero"),
+        ({"kind": "position", "tolerance": 0}, "tolerance above 0 %"),
         ({"kind": "position", "every": 0}, "above zero"),
         ({"kind": "range", "target": "y1", "low": 60}, "starts at 50"),
         ({"kind": "ideal", "missed": 0.6, "wrong": 0.6}, "cannot exceed 1"),

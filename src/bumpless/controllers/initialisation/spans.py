@@ -23,7 +23,7 @@ def spans(plant: Plant, blocks: Sequence[Block], signals: Mapping[str, float]) -
     relations = [block for block in blocks if isinstance(block, Relation)]
     symbols = {name: ca.SX.sym(name) for block in relations for name in block.inputs}
     laws = {
-        block.output: ca.SX(block._law(symbols.__getitem__, block._tunings().__getitem__))
+        block.output: ca.SX(block.law(symbols.__getitem__))
         for block in relations
         if isinstance(block, Formula | Ratio)
     }

@@ -10,6 +10,7 @@ from functools import lru_cache
 import casadi as ca
 import numpy as np
 
+from bumpless.controllers import formulas
 from bumpless.controllers.block import Block, bounds_of
 from bumpless.controllers.edges import Edges
 from bumpless.controllers.initialisation.equations import Equations
@@ -64,7 +65,7 @@ def balanced_start(
     if not names:
         return Start({}, {})
     untuned = tuple(
-        block._shape().model_copy(update={"limits": block.limits, "setpoint": block.setpoint})
+        block.untuned().model_copy(update={"limits": block.limits, "setpoint": block.setpoint})
         if isinstance(block, Loop)
         else block
         for block in blocks
@@ -154,8 +155,11 @@ class _Rest:
         return frozenset().union(*(self._behind.get(name, ()) for name in names))
 
     def _add_loop(self, loop: Loop) -> None:
-        demand, reading = ca.SX(loop._aim(self._values.__getitem__)), self._values[loop.cv]
-        loops = self._loops_behind(loop._aim_inputs)
+        demand, reading = (
+            ca.SX(formulas.evaluate(loop.setpoint_formula, self._values.__getitem__)),
+            self._values[loop.cv],
+        )
+        loops = self._loops_behind(formulas.names_in(loop.setpoint_formula))
         if loops or loop.cv in self._behind:
             condition = self._condition(loop.cv, demand, reading, loops | self._loops_behind([loop.cv]))
             (self._wishes if loop.cv in self._behind else self._needs).append(condition)
@@ -166,7 +170,7 @@ class _Rest:
         loops = self._loops_behind(block.inputs)
         if not loops:
             return
-        law = ca.SX(block._law(self._values.__getitem__, block._tunings().__getitem__))
+        law = ca.SX(block.law(self._values.__getitem__))
         # Loops that compete for a signal start level, so that their errors alone decide who has it.
         if isinstance(block, Selector):
             ties = [(self._values[name], law) for name in block.of if name in self._behind]
@@ -239,7 +243,7 @@ class _Rest:
         values = {name: ca.SX(value) for name, value in self._signals.items()} | self._unknowns
         misses = []
         for block in self._blocks:
-            output, wanted_zero = block._at_rest(values.__getitem__)
+            output, wanted_zero = block.steady_state(values.__getitem__)
             misses += wanted_zero
             if output is not None and block.output in self._point:
                 misses.append(output - self._point[block.output])

@@ -14,9 +14,9 @@ from bumpless.controllers.configuration import configure
 from bumpless.controllers.library import builtin_structures, resolve_structure
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.structure import Structure, default_period
-from bumpless.controllers.wiring import memory_of
 from bumpless.design.dynamics.parts import APPLIED, Part, block_parts, process_parts, sensor_parts
 from bumpless.design.dynamics.systems import Delay, StateSpace
+from bumpless.engine.compiler.variables import Variable
 from bumpless.model.errors import InputError, SimulationError, at_place, choose
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Parameter
@@ -119,7 +119,7 @@ def _steady_state(
 ) -> SteadyState:
     normal = configure(plant, mode, period, structure).as_selected()
     start = configure(plant, mode, period, normal)
-    guess, parts = {**start.start, **start.signals}, {}
+    guess, parts = {str(x): value for x, value in start.start.items()} | start.signals, {}
     for block in start.blocks:
         parts[block.output], memory = block_parts(plant, block, period, guess)
         guess |= memory
@@ -176,8 +176,8 @@ def _solve(parts: Sequence[Part | Delay], guess: Mapping[str, float]) -> dict[st
     return point_at(solve_steady(equations, np.array([guess.get(name, 0.0) for name in unknowns]), unknowns))
 
 
-def _check_limits(block: Block, output: float, settings: Mapping[str, float]) -> None:
-    low, high = (settings.get(memory_of(block, name), output) for name in ("low", "high"))
+def _check_limits(block: Block, output: float, settings: Mapping[Variable, float]) -> None:
+    low, high = settings.get(block.variables.low, output), settings.get(block.variables.high, output)
     slack = 1e-9 * max(abs(output), 1e-3)
     if not low - slack <= output <= high + slack:
         raise SimulationError(

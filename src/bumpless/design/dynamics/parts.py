@@ -15,8 +15,13 @@ import casadi as ca
 import numpy as np
 
 from bumpless.controllers.block import Block
-from bumpless.controllers.loop import Loop
-from bumpless.controllers.wiring import Wiring, memory_of, variable_of
+from bumpless.controllers.custom import ControllerMemory, Result, Tap
+from bumpless.controllers.guards import RateLimit
+from bumpless.controllers.loop import Loop, LoopMemory
+from bumpless.controllers.memory import (
+    variable_of,
+)
+from bumpless.controllers.wiring import Wiring
 from bumpless.design.dynamics.systems import Delay, Hold, StateSpace, bilinear
 from bumpless.engine.compiler.program import Assign, Branch, Program, Statement
 from bumpless.model.aspects import TRUE
@@ -24,10 +29,8 @@ from bumpless.model.errors import InputError
 from bumpless.model.plant import Plant, symbols
 from bumpless.model.steady import Array
 
-APPLIED, TRUE, SENT = ".applied", TRUE, ".sent"
-"""What reaches a valve, what reaches a sensor, and a slow loop's output before its hold."""
-_UNHINDERED = {"low": -math.inf, "high": math.inf, "step": math.inf, "phase": 0.0}
-"""Settings that free a block of its limits, and make the instant 0 one of its samples."""
+APPLIED, SENT = ".applied", ".sent"
+"""What reaches a valve, and a slow loop's output before its hold."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,24 +121,27 @@ def block_parts(
     One that runs less often than every control period is followed by a hold. `start` has
     the signals, and the variables of every block, at t = 0.
     """
-    every, late = start.get(memory_of(block, "every"), 1), 0.0
-    if source := getattr(block, "source", None):  # one of the outputs of a user's controller
-        return [Delay(source, block.output, 0.0)], {}
+    if isinstance(block, Tap):
+        return [Delay(str(Result(block.source).value), block.output, 0.0)], {}
+    own = block.variables
+    every, late = start.get(str(own.every), 1), 0.0
     if every > 1 and isinstance(block, Loop) and block.delay is not None:
-        block, late = block.model_copy(update={"delay": None}), start[memory_of(block, "late")]
+        block, late = block.model_copy(update={"delay": None}), start[str(LoopMemory(own.owner).late)]
 
-    step = _one_step(plant, block._shape(), period)
+    step = _one_step(plant, block.untuned(), period)
     values = {name: start.get(name, 0.0) for name in step.symbols}
     values |= {name: start.get(output, 0.0) for name, output in step.fed_back.items()}
-    values |= {memory_of(block, name): value for name, value in _UNHINDERED.items()}
+    unhindered = own.set_to(low=-math.inf, high=math.inf, phase=0.0)  # so the instant 0 is one of its samples
+    unhindered |= own.set_to(largest_step=math.inf) if isinstance(block, RateLimit) else {}
+    values |= {str(variable): value for variable, value in unhindered.items()}
     whole = _part(step, step.memory, values)
-    if values.get(memory_of(block, "starting")):  # a user's controller sets its memory in its first sample
+    if isinstance(own, ControllerMemory):  # a user's controller sets its memory in its first sample
         changes = zip(step.memory, whole.evaluate(values)[0].tolist(), strict=False)
-        values |= {name: values[name] + change for name, change in changes if name != memory_of(block, "due")}
+        values |= {name: values[name] + change for name, change in changes if name != str(own.due)}
         whole = _part(step, step.memory, values)
 
     states = _states_among(step.memory, whole.evaluate(values)[1])
-    phase = start.get(memory_of(block, "phase"), 0.0) * period
+    phase = start.get(str(own.phase), 0.0) * period
     part = replace(_part(step, states, values), period=every * period, phase=phase)
     holds = [
         Hold(name + SENT, name, ((every - 1) / 2 + late) * period, part.period, phase, late * period)
@@ -191,18 +197,19 @@ def _function(step: _Step, states: tuple[str, ...]) -> tuple[ca.Function, tuple[
 @lru_cache(maxsize=1024)
 def _one_step(plant: Plant, shape: Block, period: float) -> _Step:
     program = Program()
-    wiring = Wiring(program, plant, period, switches=False)
+    wiring = Wiring(program, plant, period, shape.parts(), switches=False)
     known = {name: wiring.signal(name) for name in shape.inputs}
     inputs = tuple(known)
-    shape._update(wiring)
-    after = _execute(program, program.statements, {}, shape)
-    written = after.pop(variable_of(plant, shape.output))
-    known |= {name: program.variable(name) for name in after}
+    shape.execute(wiring)
+    variables = {str(variable): program[variable] for variable in program.slots}
+    after = _execute(variables, program.statements, {}, shape)
+    written = after.pop(str(variable_of(plant, shape.output)))
+    known |= {name: variables[name] for name in after}
 
     # A user's controller writes through taps, and may read what each of them last wrote.
-    taps = {vars(tap)["source"]: tap.output for tap in shape._parts()[1:]}
+    taps = {str(Result(tap.source).value): tap.output for tap in shape.parts() if isinstance(tap, Tap)}
     outputs = {source: after[source] for source in taps} or {shape.output: written}
-    fed_back = {memory_of(shape, f"last {output}"): output for output in taps.values()}
+    fed_back = {f"{shape.identity}: last {output}": output for output in taps.values()}
     for name, source in zip(fed_back, taps, strict=True):
         known[name], after[name] = wiring.signal(fed_back[name]), after[source]
 
@@ -214,7 +221,7 @@ def _one_step(plant: Plant, shape: Block, period: float) -> _Step:
 
 
 def _execute(
-    program: Program, statements: Sequence[Statement], values: Mapping[str, ca.SX], block: Block
+    variables: Mapping[str, ca.SX], statements: Sequence[Statement], values: Mapping[str, ca.SX], block: Block
 ) -> dict[str, ca.SX]:
     """Each assigned variable after the statements, in terms of the variables before the first."""
     values = dict(values)
@@ -223,7 +230,7 @@ def _execute(
         if not values:
             return expression
         return ca.substitute(
-            expression, ca.vertcat(*map(program.variable, values)), ca.vertcat(*values.values())
+            expression, ca.vertcat(*map(variables.get, values)), ca.vertcat(*values.values())
         )
 
     for statement in statements:
@@ -232,8 +239,8 @@ def _execute(
             values |= dict(zip(names, ca.vertsplit(now(statement.values)), strict=True))
         elif isinstance(statement, Branch) and not statement.repeats:
             condition = now(statement.condition)
-            for name, value in _execute(program, statement.body, values, block).items():
-                values[name] = ca.if_else(condition, value, values.get(name, program.variable(name)))
+            for name, value in _execute(variables, statement.body, values, block).items():
+                values[name] = ca.if_else(condition, value, values.get(name, variables[name]))
         else:
             raise InputError(f"{block.describe()}: this block has no linear model; leave it open")
     return values

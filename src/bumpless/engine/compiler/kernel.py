@@ -6,7 +6,7 @@ import ctypes
 import math
 import os
 import threading
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from bumpless.engine.compiler.emit import emit
 from bumpless.engine.compiler.program import Program
+from bumpless.engine.compiler.variables import Variable
 
 _ADVANCE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
 _RECORD_BUFFER_BYTES = 2**20  # small enough to stay in the cache
@@ -151,29 +152,30 @@ class Machine:
 
 
 class Lane:
-    """One run's variables, by name."""
+    """One run's variables. One that the program does not have is a KeyError."""
 
     def __init__(self, values: NDArray[np.float64], program: Program) -> None:
-        self.values = values
+        self.values, self.slots, self._rings = values, program.slots, program.rings
         self._numbers: Any = values.data  # for single numbers, several times as quick as the array
-        self.slots = program.slots
-        self.rings = program.rings
 
-    def __getitem__(self, name: str) -> float:
-        return self._numbers[self.slots[name]]
+    def __getitem__(self, variable: Variable) -> float:
+        return self._numbers[self.slots[variable]]
 
-    def __setitem__(self, name: str, value: float) -> None:
-        self._numbers[self.slots[name]] = value
+    def __setitem__(self, variable: Variable, value: float) -> None:
+        self._numbers[self.slots[variable]] = value
 
-    def __contains__(self, name: str) -> bool:
-        return name in self.slots
+    def __contains__(self, variable: Variable) -> bool:
+        return variable in self.slots
 
-    def update(self, values: dict[str, float]) -> None:
-        """Set those of these variables that the program has."""
+    def update(self, values: Mapping[Variable, float]) -> None:
         numbers, slots = self._numbers, self.slots
-        for name, value in values.items():
-            if name in slots:
-                numbers[slots[name]] = value
+        for variable, value in values.items():
+            numbers[slots[variable]] = value
+
+    def fill_rings(self) -> None:
+        """Give each delayed variable a past in which it always had its present value."""
+        for source, ring in self._rings:
+            self.values[ring] = self.values[source]
 
 
 def _aligned(*shape: int) -> NDArray[np.float64]:

@@ -12,6 +12,8 @@ from bumpless.engine.compiler import random_numbers
 from bumpless.engine.compiler.expressions import translate
 from bumpless.engine.compiler.graph import Graph, Node
 from bumpless.engine.compiler.program import (
+    HALT,
+    STREAM_KEY,
     Arithmetic,
     Assign,
     Branch,
@@ -63,7 +65,7 @@ def lower(program: Program, graph: Graph) -> tuple[list[Action], Node]:
     """The program's live actions, and the mask of the lanes that then ask to halt."""
     lowering = _Lowering(program, graph)
     actions = lowering.statements(program.statements)
-    halt = graph.as_mask(lowering.read(program.halt))
+    halt = graph.as_mask(lowering.read(program[HALT]))
     return _without_dead(actions, _live_actions(graph, actions, program.kept)), halt
 
 
@@ -92,7 +94,7 @@ class _Lowering:
                 return list(map(self.store, self.written([statement]), self.nodes(values, arithmetic)))
             case Draw(target, distribution, source, counter):
                 draw = random_numbers.normal if distribution == "normal" else random_numbers.uniform
-                number = draw(self.graph, self.read(self.program.key), source, *self.nodes(counter))
+                number = draw(self.graph, self.read(self.program[STREAM_KEY]), source, *self.nodes(counter))
                 return [self.store(self.program.slot_of(target), number)]
             case Delay(target, source, first_slot, steps):
                 ring = range(first_slot, first_slot + steps)

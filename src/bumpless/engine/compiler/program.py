@@ -1,4 +1,4 @@
-"""One step of a simulation, as a list of CasADi assignments to named variables.
+"""One step of a simulation, as a list of CasADi assignments to variables.
 
 Variables keep their values from step to step, and Python may read and write them in between.
 A program says what happens to one run; the kernel applies it to every SIMD lane.
@@ -9,13 +9,15 @@ multiply-adds are fused only within one assignment, by a rule that looks at no o
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from typing import Literal
+from typing import Any, Literal
 
 import casadi as ca
+
+from bumpless.engine.compiler.variables import Variable, Variables, declare
 
 
 class Arithmetic(Enum):
@@ -86,42 +88,86 @@ class LeftOut:
     program: Callable[[], Program]
 
 
+class _Kernel(Variables):
+    stream_key, halt = declare(), declare(keep=True)
+
+
+class _Private(Variables):
+    value = declare()
+
+
+STREAM_KEY, HALT = _Kernel().stream_key, _Kernel().halt
+"""The one selects the run's random streams. The kernel returns once any lane has set the other."""
+
+
 class Program:
     """A step under construction. An assignment that nothing uses is dropped by the compiler."""
 
     def __init__(self) -> None:
         self.statements: list[Statement] = []
-        self.slots: dict[str, int] = {}
+        self.slots: dict[Variable, int] = {}
         self.initial: list[float] = []
-        self.rings: dict[str, slice] = {}
+        self.rings: list[tuple[int, slice]] = []
+        """The slot of each delayed variable, and the slots that hold its past."""
         self.constants: dict[int, float] = {}
         self.kept: set[int] = set()
         self.columns: tuple[str, ...] = ()
         self.left_out: LeftOut | None = None
-        self._symbols: dict[str, ca.SX] = {}
+        self._symbols: dict[Variable, ca.SX] = {}
         self._slot_of_symbol: dict[int, int] = {}
         self._open = self.statements
         self._arithmetic = Arithmetic.QUICK
-        self.key = self.variable("$key")
-        """Selects the run's random streams: see `stream_key`."""
-        self.halt = self.variable("$halt", keep=True)
-        """The kernel returns to Python after a step that leaves this non-zero in any lane."""
+        self.declare(_Kernel())
 
-    def variable(self, name: str, initial: float = 0.0, *, keep: bool = False, symbol: ca.SX = None) -> ca.SX:
-        """The variable of this name, declared on first use. `keep` is for one that Python reads."""
-        if name not in self._symbols:
-            self._symbols[name] = ca.SX.sym(name) if symbol is None else symbol
-            self.slots[name] = self._slot_of_symbol[self._symbols[name].element_hash()] = len(self.initial)
-            self.initial.append(initial)
-        if keep:
-            self.kept.add(self.slots[name])
-        return self._symbols[name]
+    def __getitem__(self, variable: Variable) -> ca.SX:
+        if variable not in self._symbols and variable.group.made_on_use:
+            self._make_room(variable.group, variable.owner, {})
+        return self._symbols[variable]
 
-    def constant(self, name: str, value: float, *, symbol: ca.SX = None) -> ca.SX:
-        """A variable that never changes, and that the compiler folds away."""
-        variable = self.variable(name, value, symbol=symbol)
-        self.constants[self.slots[name]] = value
-        return variable
+    def declare(self, variables: Variables, **initial: float) -> None:
+        """Make room for those of a group that have none yet, perhaps with other initial values."""
+        for group in (base for base in type(variables).__mro__ if issubclass(base, Variables)):
+            self._make_room(group, variables.owner, initial)
+
+    def _make_room(self, group: type[Variables], owner: Hashable, initial: Mapping[str, float]) -> None:
+        for name, declared in vars(group).items():
+            if (
+                isinstance(declared, declare)
+                and (variable := Variable(group, name, owner)) not in self._symbols
+            ):
+                symbol = self.bind(variable, ca.SX.sym(str(variable)), initial.get(name, declared.initial))
+                if declared.keep:
+                    self.keep(symbol)
+
+    def bind(
+        self, variable: Variable, symbol: ca.SX, initial: float = 0.0, *, constant: bool = False
+    ) -> ca.SX:
+        """Make room for one variable, with a symbol that exists already. A constant is folded away."""
+        assert variable not in self._symbols, f"{variable} is declared twice"
+        self._symbols[variable] = symbol
+        self.slots[variable] = self._slot_of_symbol[symbol.element_hash()] = len(self.initial)
+        if constant:
+            self.constants[len(self.initial)] = initial
+        self.initial.append(initial)
+        return symbol
+
+    def symbols(self, variables: Variables) -> Any:
+        """A group as symbols: `own.kc` reads a variable, and `own.kc = …` is an assignment in the program."""
+        self.declare(variables)
+        return _Symbols(self, variables)
+
+    def private(self, initial: float = 0.0) -> ca.SX:
+        """A new variable that Python never touches, so that its symbol is handle enough."""
+        variable = _Private(len(self.initial)).value
+        return self.bind(variable, ca.SX.sym(str(variable)), initial)
+
+    def privates(self, count: int) -> list[ca.SX]:
+        return [self.private() for _ in range(count)]
+
+    def keep(self, symbol: ca.SX) -> ca.SX:
+        """Say that Python reads this variable."""
+        self.kept.add(self.slot_of(symbol))
+        return symbol
 
     def slot_of(self, symbol: ca.SX) -> int:
         """Where a variable lives in a lane's memory."""
@@ -136,26 +182,26 @@ class Program:
         column = ca.vertcat(ca.SX(0, 1), *values) if isinstance(values, Sequence) else ca.SX(values)
         self._open.append(Assign(targets, ca.densify(column), self._arithmetic))
 
-    def let(self, name: str, value: ca.SX | float, *, keep: bool = False) -> ca.SX:
-        """Declare a variable and assign to it."""
-        variable = self.variable(name, keep=keep)
+    def let(self, value: ca.SX | float) -> ca.SX:
+        """A private variable, with this value from here on."""
+        variable = self.private()
         self.assign(variable, value)
         return variable
 
     def draw(self, distribution: Literal["normal", "uniform"], source: str, counter: ca.SX) -> ca.SX:
         """Number `counter` of a stream: standard normal, or uniform on 0…1."""
-        target = self.variable(f"$draw {source}")
+        target = self.private()
         self._open.append(Draw(target, distribution, source, counter))
         return target
 
-    def delayed(self, name: str, source: ca.SX, steps: int) -> ca.SX:
-        """What `source` was `steps` steps ago. The slots `rings[name]` hold its past. Not in a branch."""
+    def delayed(self, source: ca.SX, steps: int) -> ca.SX:
+        """What a variable was `steps` steps ago. Not in a branch."""
         if steps == 0:
             return source
-        target = self.variable(name)
-        self.rings[name] = slice(len(self.initial), len(self.initial) + steps)
+        target, first = self.private(), len(self.initial)
+        self.rings.append((self.slot_of(source), slice(first, first + steps)))
         self.initial += [0.0] * steps
-        self._open.append(Delay(target, source, self.rings[name].start, steps))
+        self._open.append(Delay(target, source, first, steps))
         return target
 
     def record(self, columns: dict[str, ca.SX]) -> None:
@@ -188,3 +234,14 @@ class Program:
         outer.append(branch)
         yield
         self._open = outer
+
+
+class _Symbols:
+    def __init__(self, program: Program, variables: Variables) -> None:
+        vars(self).update(_program=program, _variables=variables)
+
+    def __getattr__(self, name: str) -> ca.SX:
+        return self._program[getattr(self._variables, name)]
+
+    def __setattr__(self, name: str, value: ca.SX | float) -> None:
+        self._program.assign(getattr(self, name), value)

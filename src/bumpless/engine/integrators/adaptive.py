@@ -15,7 +15,8 @@ from functools import cached_property
 
 import casadi as ca
 
-from bumpless.engine.compiler.program import Arithmetic
+from bumpless.engine.compiler.program import HALT, Arithmetic
+from bumpless.engine.compiler.variables import Variables, declare
 from bumpless.engine.integrators import embedded
 from bumpless.engine.integrators.dynamics import Dynamics, Stage
 from bumpless.engine.integrators.embedded import Attempt
@@ -29,7 +30,6 @@ TOLERANCE = 1e-8
 """The error allowed in a step, as a share of each state's present value."""
 MAX_ATTEMPTS = 200_000
 """In one control period, beyond those that `max_step` asks for."""
-STALL, IMPLICIT_STEPS_LEFT = "$stall", "$implicit steps left"
 
 # Shares of a state's nominal value. A trace that decays or grows at a bounded rate can come back.
 _NEGLIGIBLE, _NEGLIGIBLE_TRACE, _BOUNDED_RATE_PER_PERIOD = 1e-20, 1e-200, 1000
@@ -43,6 +43,13 @@ _PINNED, _PINNED_IN_CHATTER = 1e-8, 1e-4
 _CHATTER_CROSSINGS, _CHATTER_TOLERANCE = 20, 1e-4
 _HOPELESS_SHARE, _HOPELESS_ATTEMPTS, _SHORTEST_SHARE = 1e-13, 100, 1e-40
 _ATTEMPTS_BETWEEN_HALTS = 2_000_000  # Ctrl-C and progress wait for the kernel to return
+
+
+class _Integrator(Variables):
+    stall, implicit_steps_left = declare(keep=True), declare(keep=True)
+
+
+STALL, IMPLICIT_STEPS_LEFT = _Integrator().stall, _Integrator().implicit_steps_left
 
 
 class Stall(IntEnum):
@@ -64,19 +71,13 @@ class Adaptive:
         self._tolerance, self._implicit = tolerance, implicit
         self._program = program = dynamics.program
         self._nominal = ca.DM([state.nominal for state in dynamics.plant.states])
-        self._stall = program.variable(STALL, keep=True)
-        self._implicit_left = program.variable(IMPLICIT_STEPS_LEFT, keep=True)
-        self._proposal = program.variable("$proposed step", period)
-        names = ("time left", "step", "attempts", "hopeless attempts", "stiff steps", "crossings", "work")
-        self._left, self._step, self._attempts, self._hopeless, self._stiff, self._crossings, self._work = (
-            program.variable(f"${name}") for name in names
-        )
-        flags = ("excess", "crossed", "stiffness", "accepted", "was rejected", "pinned step")
-        self._excess, self._crossed, self._stiffness, self._accepted, self._was_rejected, self._pinned = (
-            program.variable(f"${name}") for name in flags
-        )
-        self._new, self._excursions = dynamics.per_state("new"), dynamics.per_state("largest excursion")
-        self._corrections = [dynamics.per_state(f"correction {n}") for n in range(embedded.IMPLICIT_STAGES)]
+        self._stall, self._implicit_left = program[STALL], program[IMPLICIT_STEPS_LEFT]
+        self._proposal = program.private(period)
+        self._left, self._step, self._pinned, self._excess, self._stiffness = program.privates(5)
+        self._attempts, self._hopeless, self._stiff, self._crossings, self._work = program.privates(5)
+        self._crossed, self._accepted, self._was_rejected = program.privates(3)
+        self._new, self._excursions = dynamics.per_state(), dynamics.per_state()
+        self._corrections = [dynamics.per_state() for _ in range(embedded.IMPLICIT_STAGES)]
 
     def advance(self, length: ca.SX | float) -> None:
         """Integrate over a stretch of the period."""
@@ -97,8 +98,8 @@ class Adaptive:
             self._conclude()
         work = self._work + self._attempts
         is_long = work > _ATTEMPTS_BETWEEN_HALTS
-        halt = program.halt + self._stall + is_long + (0 if self._implicit else self._implicit_left)
-        program.assign([program.halt, self._work], [halt, ca.if_else(is_long, 0, work)])
+        halt = program[HALT] + self._stall + is_long + (0 if self._implicit else self._implicit_left)
+        program.assign([program[HALT], self._work], [halt, ca.if_else(is_long, 0, work)])
 
     @cached_property
     def _factors(self) -> SparseLU | None:

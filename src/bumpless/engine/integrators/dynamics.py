@@ -13,7 +13,6 @@ from bumpless.model import roots
 from bumpless.model.landmarks import landmarks
 from bumpless.model.operations import switches, term_sizes
 from bumpless.model.plant import Plant, symbols
-from bumpless.model.signals import Root
 
 MOST_STAGES = 7
 
@@ -28,10 +27,6 @@ class Stage(NamedTuple):
     """The sum of the roots, which is NaN if one was not found."""
 
 
-def root_variable(root: Root) -> str:
-    return f"$root {root.symbol.name()}"
-
-
 def column(expressions: Iterable[ca.SX]) -> ca.SX:
     return ca.vertcat(ca.SX(0, 1), *expressions)
 
@@ -44,19 +39,14 @@ class Dynamics:
         self.states, self.roots = symbols(plant.states), symbols(plant.roots)
         self.some_rates = ca.SX.sym("rate", len(plant.states))
         """Stands in `slope_of` for a stage's rates."""
-        self._trial = self.per_state("trial")
-        self._trial_roots = column(program.variable(f"{root_variable(root)} trial") for root in plant.roots)
-        self._search = [program.variable(f"$search {name}") for name in roots.Search._fields[1:]]
-        self._probe = [program.variable(f"$search {name}") for name in ("residual", "slope", "terms")]
-        self._inverse_slopes = [program.variable(f"{root_variable(root)} slope") for root in plant.roots]
-        self._stages = [
-            Stage(self.per_state(f"rate {n}"), *(program.variable(f"${x} {n}") for x in Stage._fields[1:]))
-            for n in range(MOST_STAGES)
-        ]
+        self._trial, self._trial_roots = self.per_state(), column(program.privates(len(plant.roots)))
+        self._search, self._probe = program.privates(len(roots.Search._fields) - 1), program.privates(3)
+        self._inverse_slopes = program.privates(len(plant.roots))
+        self._stages = [Stage(self.per_state(), *program.privates(2)) for _ in range(MOST_STAGES)]
 
-    def per_state(self, what: str) -> ca.SX:
-        """A column of variables, one for each state."""
-        return column(self.program.variable(f"${what} {state.tag}") for state in self.plant.states)
+    def per_state(self) -> ca.SX:
+        """A column of new variables, one for each state."""
+        return column(self.program.privates(len(self.plant.states)))
 
     def solve_roots(self) -> None:
         """Set the plant's roots for the present states."""

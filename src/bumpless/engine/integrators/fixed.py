@@ -26,7 +26,7 @@ def advance_fixed(dynamics: Dynamics, length: ca.SX | float, longest: float) -> 
     if isinstance(count, int) and count == 1:
         _step(dynamics, length)
         return
-    left = program.let("$steps left", count)
+    left = program.let(count)
     with program.repeat(while_=left > 0):
         if dynamics.plant.is_verified:
             improve_roots(program, dynamics.plant)

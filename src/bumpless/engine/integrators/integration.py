@@ -32,7 +32,7 @@ class Integration:
         """Whether the program holds error-controlled steps."""
         self.references: list[Reference] = []
         """The integrators that Python calls after each step, where the kernel has none."""
-        self._stall = program.variable(STALL, keep=True)
+        self._stall = program[STALL]
 
     @cached_property
     def _dynamics(self) -> Dynamics:

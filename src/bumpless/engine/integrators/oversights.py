@@ -36,8 +36,8 @@ def peak_excesses(dynamics: Dynamics, attempt: Attempt, step: ca.SX) -> list[ca.
             for each, at in ((slope, 0), (last_slope, -1))
         )
         seen = ca.fmax(start, end)
-        for name in (side.nearest, side.peak):
-            seen = ca.fmax(seen, outward * program.variable(name, side.farthest))
+        for extreme in (side.seen.nearest, side.seen.peak):
+            seen = ca.fmax(seen, outward * program[extreme])
         hidden = ca.fmax(start + step * first / 3, end - step * last / 3) - seen
         allowed = _PEAK_SHARE_OF_MARGIN * ca.fabs(outward * side.bound - seen)
         excess = hidden / (allowed + _PEAK_SHARE_OF_VALUE * (ca.fabs(start) + ca.fabs(end)))

@@ -83,7 +83,7 @@ class Reference:
             memory[self._state_slots] = path[-1]
             values = self._limited(np.vstack([states, path[:-1]]).T, held).full() if self._sides else []
             for side, row in zip(self._sides, values, strict=True):
-                worst, slot = np.fmax if side.side == "high" else np.fmin, self._slots[side.peak]
+                worst, slot = np.fmax if side.side == "high" else np.fmin, self._slots[side.seen.peak]
                 memory[slot] = worst.reduce(row, initial=memory[slot])
             if not pieces:
                 return

@@ -27,9 +27,9 @@ _LARGEST_ERROR = 0.05  # of the first-order solution, as a share of the state's 
 def rosenbrock_step(dynamics: Dynamics, step: ca.SX | float) -> None:
     """Advance the plant's states by `step`."""
     program, plant, states = dynamics.program, dynamics.plant, dynamics.states
-    left, part = program.let("$share left", 1.0), program.let("$share", 1.0)
+    left, part = program.let(1.0), program.let(1.0)
     # A state that is nominally zero has no size to judge its error by, other than the largest so far.
-    peaks = {x.tag: program.variable(f"$peak {x.tag}") for x in plant.states if x.nominal == 0}
+    peaks = {x.tag: program.private() for x in plant.states if x.nominal == 0}
     with program.repeat(while_=left > 0):
         stages, news = map(ca.vertsplit, _solutions(dynamics, part * step))
         sound = ca.SX(1)
@@ -37,10 +37,7 @@ def rosenbrock_step(dynamics: Dynamics, step: ca.SX | float) -> None:
             sound = ca.logic_and(
                 sound, _is_sound(state, peaks.get(state.tag, abs(state.nominal)), stage, new)
             )
-        accepted, trial = (
-            program.variable("$accepted"),
-            [program.variable(f"$new {x.tag}") for x in plant.states],
-        )
+        accepted, *trial = program.privates(1 + len(plant.states))
         program.assign([accepted, *trial], [ca.logic_or(sound, part <= SHORTEST), *news])
         with program.when(accepted):
             program.assign([states, left], [*trial, left - part])

@@ -15,9 +15,10 @@ import casadi as ca
 
 from bumpless.engine.compiler.kernel import Lane
 from bumpless.engine.compiler.program import Arithmetic, Program
+from bumpless.engine.compiler.variables import Variables, declare
 from bumpless.engine.integrators.adaptive import STALL
 from bumpless.engine.integrators.dynamics import Dynamics, column
-from bumpless.model.aspects import TRUE
+from bumpless.engine.signals import Aspects
 from bumpless.model.operations import term_sizes
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Output
@@ -49,36 +50,38 @@ def _sensors(plant: Plant) -> list[Output]:
     return [output for output in plant.outputs if not output.derived]
 
 
-def _variable(tag: str, field: str) -> str:
-    return f"$sweep {tag} {field}"
+class _Swept(Variables):
+    """By output: its `Sweep`, its accurate value at the end of the period, and the error of the fixed one."""
+
+    lowest, highest = declare(math.inf, keep=True), declare(-math.inf, keep=True)
+    resolution, worst_error, total = declare(_SMALLEST, keep=True), declare(keep=True), declare(keep=True)
+    accurate, error = declare(), declare()
 
 
 @contextmanager
 def comparing(dynamics: Dynamics) -> Iterator[None]:
     """The statements inside integrate the period accurately. Their outputs are noted, and they are undone."""
-    program, start = dynamics.program, dynamics.per_state("start of period")
+    program, start = dynamics.program, dynamics.per_state()
     program.assign(start, dynamics.states)
     yield
-    _note_outputs(dynamics, "$accurate")
-    program.assign(dynamics.states, ca.if_else(program.variable(STALL), dynamics.states, start))
+    _note_outputs(dynamics, [program[_Swept(sensor.tag).accurate] for sensor in _sensors(dynamics.plant)])
+    program.assign(dynamics.states, ca.if_else(program[STALL], dynamics.states, start))
 
 
 def note_errors(dynamics: Dynamics) -> None:
     """After the fixed steps: note by how much their outputs differ, for the next instant to take in."""
-    program = dynamics.program
-    for sensor, value in zip(_sensors(dynamics.plant), _note_outputs(dynamics, "$fixed"), strict=True):
-        accurate = program.variable(f"$accurate {sensor.tag}")
-        error = ca.if_else(ca.fabs(value) < math.inf, ca.fabs(value - accurate), math.inf)
-        program.let(f"$error {sensor.tag}", ca.if_else(ca.fabs(accurate) < math.inf, error, 0))
-
-
-def _note_outputs(dynamics: Dynamics, prefix: str) -> list[ca.SX]:
     program, sensors = dynamics.program, _sensors(dynamics.plant)
-    variables = [program.variable(f"{prefix} {sensor.tag}") for sensor in sensors]
+    _note_outputs(dynamics, values := program.privates(len(sensors)))
+    for sensor, value in zip(sensors, values, strict=True):
+        own = program.symbols(_Swept(sensor.tag))
+        error = ca.if_else(ca.fabs(value) < math.inf, ca.fabs(value - own.accurate), math.inf)
+        own.error = ca.if_else(ca.fabs(own.accurate) < math.inf, error, 0)
+
+
+def _note_outputs(dynamics: Dynamics, variables: list[ca.SX]) -> None:
     dynamics.solve_roots()
-    with program.computing(Arithmetic.EXACT):
-        program.assign(variables, [sensor.value for sensor in sensors])
-    return variables
+    with dynamics.program.computing(Arithmetic.EXACT):
+        dynamics.program.assign(variables, [sensor.value for sensor in _sensors(dynamics.plant)])
 
 
 def track_sweeps(program: Program, plant: Plant) -> None:
@@ -86,17 +89,15 @@ def track_sweeps(program: Program, plant: Plant) -> None:
     sensors = _sensors(plant)
     sizes = ca.vertsplit(term_sizes(column(sensor.value for sensor in sensors)))
     for sensor, size in zip(sensors, sizes, strict=True):
-        value, error = program.variable(TRUE.of(sensor.tag)), program.variable(f"$error {sensor.tag}")
-        starts = Sweep(math.inf, -math.inf, _SMALLEST, 0.0, 0.0)._asdict()
-        sweep = Sweep(*(program.variable(_variable(sensor.tag, x), starts[x], keep=True) for x in starts))
+        value, own = program[Aspects(sensor.tag).true], program.symbols(_Swept(sensor.tag))
         with program.when(ca.fabs(value) < math.inf):
-            ranges = [ca.fmin(value, sweep.lowest), ca.fmax(value, sweep.highest)]
-            program.assign(sweep[:3], [*ranges, ca.fmax(_RESOLUTION * size, sweep.resolution)])
-            program.assign(sweep.total, sweep.total + value)
-        program.assign(sweep.worst_error, ca.fmax(error, sweep.worst_error))
+            own.lowest, own.highest = ca.fmin(value, own.lowest), ca.fmax(value, own.highest)
+            own.resolution = ca.fmax(_RESOLUTION * size, own.resolution)
+            own.total += value
+        own.worst_error = ca.fmax(own.error, own.worst_error)
 
 
 def read_sweeps(lane: Lane, plant: Plant) -> dict[str, Sweep]:
     """By output; nothing if the program does not track them."""
-    tags = [sensor.tag for sensor in _sensors(plant) if _variable(sensor.tag, "lowest") in lane]
-    return {tag: Sweep(*(lane[_variable(tag, field)] for field in Sweep._fields)) for tag in tags}
+    swept = {x.tag: _Swept(x.tag) for x in _sensors(plant) if _Swept(x.tag).total in lane}
+    return {tag: Sweep(*(lane[getattr(own, name)] for name in Sweep._fields)) for tag, own in swept.items()}

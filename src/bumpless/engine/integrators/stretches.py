@@ -36,10 +36,10 @@ def cut_period(program: Program, plant: Plant, period: float) -> list[Stretch]:
             raise InputError(
                 f"a dead time may span {MAX_DEAD_TIME_PERIODS:,} periods; choose a longer period"
             )
-        source, name = plant.signals[delay.source].symbol, delay.symbol.name()
+        source = plant.signals[delay.source].symbol
         arrivals.append(round(delay.time / period - steps + 1, 6))
-        before.append(program.delayed(f"{name} before", source, steps))
-        after.append(program.delayed(f"{name} after", source, steps - 1) if arrivals[-1] < 1 else before[-1])
+        before.append(program.delayed(source, steps))
+        after.append(program.delayed(source, steps - 1) if arrivals[-1] < 1 else before[-1])
     program.assign(symbols(plant.dead_times), after)
     stretches = []
     for start, end in itertools.pairwise(sorted({0.0, 1.0, *(min(1.0, arrival) for arrival in arrivals)})):
@@ -56,7 +56,7 @@ def each_stretch(
     if len(stretches) == 1:
         yield stretches[0].length
         return
-    number, length = program.let("$stretch", 0), program.variable("$stretch length")
+    number, length = program.let(0), program.private()
     with program.repeat(while_=ca.logic_and(number < len(stretches), stop == 0)):
         chosen = column([stretches[0].length, stretches[0].delayed])
         for at, stretch in enumerate(stretches[1:], start=1):

@@ -8,15 +8,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import casadi as ca
 
 from bumpless.controllers import formulas
-from bumpless.controllers.wiring import variable_of
-from bumpless.engine.clock import sample
+from bumpless.controllers.memory import variable_of
+from bumpless.engine.clock import SAMPLE
 from bumpless.engine.compiler.kernel import Lane
 from bumpless.engine.compiler.program import Program
+from bumpless.engine.compiler.variables import Variable, Variables, declare
 from bumpless.model.plant import Plant
 
 
@@ -45,6 +46,21 @@ class Channel:
     """All that it reads."""
 
 
+class DetectorMemory(Variables):
+    due, every, raised = declare(math.inf), declare(), declare(keep=True)
+
+
+class ChannelMemory(Variables):
+    """A kind of detector adds its own variables in a subclass."""
+
+    count, samples, raised = declare(keep=True), declare(), declare(keep=True)
+    """The samples in a row that gave evidence, and how many it takes to raise an alarm."""
+
+    def evidence(self) -> tuple[Variable, ...]:
+        """Those that return to zero after a repair."""
+        return (self.count,)
+
+
 @dataclass(frozen=True)
 class Detector(ABC):
     """The part of a diagnoser that is compiled. Its settings are variables, so they may differ by run."""
@@ -53,35 +69,39 @@ class Detector(ABC):
     """Its place in the scenario, which keeps two alike apart."""
     channels: tuple[Channel, ...]
 
-    memory: ClassVar[tuple[str, ...]] = ()
-    """The variables of a channel that return to zero after a repair."""
+    Memory: ClassVar[type[ChannelMemory]] = ChannelMemory
 
     @cached_property
     def key(self) -> str:
         return f"$detector {hashlib.blake2b(repr(self).encode(), digest_size=8).hexdigest()}"
 
-    def name(self, what: str, channel: Channel | None = None) -> str:
-        """The name of a variable of the detector, or of one of its channels."""
-        return f"{self.key} {what}" if channel is None else f"{self.key} {channel.target}: {what}"
+    @cached_property
+    def variables(self) -> DetectorMemory:
+        return DetectorMemory(self.key)
+
+    def of(self, channel: Channel) -> Any:
+        """A channel's variables: a `Memory`."""
+        return self.Memory((self.key, channel.target))
 
     def write(self, program: Program, plant: Plant) -> ca.SX:
         """Add it to a step, after the controllers. Returns what is non-zero until Python has taken an alarm.
 
         It never runs in a lane that has not set `due`.
         """
-        raised = program.variable(self.name("raised"), keep=True)
-        now, due = sample(program), program.variable(self.name("due"), math.inf)
-        with program.when(now >= due):
-            program.assign(due, now + program.variable(self.name("every")))
-            for channel in self.channels:
-                wires = Wires(self, channel, program, plant)
-                evidence, count = self.test(wires), wires["count"]
-                program.assign(count, ca.if_else(evidence, count + 1, 0))
-                alarm = wires.let("raised", count == wires["samples"])
-                program.assign(raised, raised + alarm)
-        for channel in self.channels:
-            self.follow(Wires(self, channel, program, plant))
-        return raised
+        own, now = program.symbols(self.variables), program[SAMPLE]
+        channels = [
+            Wires(channel, program.symbols(self.of(channel)), program, plant) for channel in self.channels
+        ]
+        with program.when(now >= own.due):
+            own.due = now + own.every
+            for wires in channels:
+                evidence = self.test(wires)
+                wires.own.count = ca.if_else(evidence, wires.own.count + 1, 0)
+                wires.own.raised = wires.own.count == wires.own.samples
+                own.raised += wires.own.raised
+        for wires in channels:
+            self.follow(wires)
+        return own.raised
 
     @abstractmethod
     def test(self, wires: Wires) -> ca.SX:
@@ -99,21 +119,15 @@ class Detector(ABC):
 class Wires:
     """A channel's access to the program: its own variables, and what the control room sees."""
 
-    detector: Detector
     channel: Channel
+    own: Any
+    """Its variables as symbols."""
     program: Program
     plant: Plant
 
-    def __getitem__(self, what: str) -> ca.SX:
-        return self.program.variable(self.detector.name(what, self.channel))
-
-    def let(self, what: str, value: ca.SX) -> ca.SX:
-        """Assign to a variable that Python can read."""
-        return self.program.let(self.detector.name(what, self.channel), value, keep=True)
-
     def signal(self, tag: str) -> ca.SX:
         """An output's reading, or an input's command."""
-        return self.program.variable(variable_of(self.plant, tag))
+        return self.program[variable_of(self.plant, tag)]
 
     def values(self) -> Sequence[ca.SX]:
         """The channel's formulas."""

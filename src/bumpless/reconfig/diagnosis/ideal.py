@@ -7,8 +7,7 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
 from bumpless.reconfig.diagnosis.detector import Finding
-from bumpless.reconfig.faults import PreparedFault
-from bumpless.reconfig.hardware import effectiveness
+from bumpless.reconfig.fault_kinds import Effectiveness, PreparedFault, SensorLoss
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +20,8 @@ class Announcement:
 
 
 def rightly(fault: PreparedFault, delay: int) -> Announcement:
-    lost, share = fault.kind == "sensor_loss", effectiveness([fault])
+    share = fault.size if fault.kind == Effectiveness.name and fault.size is not None else 1.0
+    lost = fault.kind == SensorLoss.name
     return Announcement(fault.start + delay, Finding(fault.target, fault.describe(), lost, share), fault)
 
 
@@ -56,7 +56,7 @@ class IdealDiagnoser:
             elif fate >= self.missed and (others := self.confusable(fault.target)):
                 part = others[int(pick * len(others))]
                 finding = Finding(
-                    part, f"{part} has failed", lost=fault.kind == "sensor_loss" and part in self.sensors
+                    part, f"{part} has failed", lost=fault.kind == SensorLoss.name and part in self.sensors
                 )
                 yield Announcement(fault.start + delay, finding, fault)
         generator, sample = random.Random(f"{stream} {self.number} false alarms"), 0.0

@@ -54,11 +54,11 @@ def prepare_detector(
 ) -> PreparedDetector:
     if entry.kind == "frozen" and not noise:
         raise InputError("without noise a steady sensor looks frozen; set noise = true, or drop this entry")
-    return _planned(entry, number, plant, mode, period)
+    return _prepared(entry, number, plant, mode, period)
 
 
 @lru_cache(maxsize=64)
-def _planned(entry: Diagnoser, number: int, plant: Plant, mode: str, period: float) -> PreparedDetector:
+def _prepared(entry: Diagnoser, number: int, plant: Plant, mode: str, period: float) -> PreparedDetector:
     preparer = _Preparer(entry, number, plant, mode, period)
     kinds = {"valve": preparer.valves, "position": preparer.valves, "frozen": preparer.frozen}
     kinds |= {
@@ -99,10 +99,10 @@ class _Preparer:
         own: OwnFunction | None = None,
     ) -> PreparedDetector:
         """`settings` are by channel."""
-        variables = {detector.name("due"): float(self.every), detector.name("every"): float(self.every)}
+        variables = detector.variables.set_to(due=self.every, every=self.every)
         samples = whole_periods(self._samples(self.entry.persist, _PERSIST[self.entry.kind]), 1.0)
         for channel, values in zip(detector.channels, settings, strict=True):
-            variables |= {detector.name(key, channel): x for key, x in {"samples": samples, **values}.items()}
+            variables |= detector.of(channel).set_to(**{"samples": samples, **values})
         sensors = frozenset(may_lose).intersection(self.plant.sensors_behind)
         return PreparedDetector(detector, variables, sensors, own)
 
@@ -156,7 +156,7 @@ class _Preparer:
             point = self.point if abs(self.point[tag]) > 0.05 * travel else self.plant.operating_point()
             if not point[tag] or not self._value(flow, point):
                 raise InputError('it is zero at the operating point; use kind = "position" or "cusum"')
-        return Channel(tag, (flow,)), settings | {"opening per flow": point[tag] / self._value(flow, point)}
+        return Channel(tag, (flow,)), settings | {"opening_per_flow": point[tag] / self._value(flow, point)}
 
     def frozen(self) -> PreparedDetector:
         plant = self.plant

@@ -9,8 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bumpless.engine.compiler.kernel import Lane
+from bumpless.engine.compiler.variables import Variable, Variables, declare
 from bumpless.reconfig.diagnosis.detector import Channel, Detector, Finding, Wires
 from bumpless.reconfig.diagnosis.pca import PCA
+
+
+class _Sampled(Variables):
+    """By a detector's key and the place of a signal."""
+
+    value = declare(keep=True)
 
 
 @dataclass(frozen=True)
@@ -19,15 +26,19 @@ class Sampler(Detector):
 
     def test(self, wires: Wires) -> ca.SX:
         self.keep_sample(wires)
-        wires.let("count", ca.SX(0))
+        wires.own.count = 0
         return ca.SX(1)
 
     def keep_sample(self, wires: Wires) -> ca.SX:
-        return ca.vertcat(*(wires.let(f"signal {at}", x) for at, x in enumerate(wires.values())))
+        kept = ca.vertcat(*(wires.program[variable] for variable in self._sampled()))
+        wires.program.assign(kept, wires.values())
+        return kept
 
     def sample(self, lane: Lane) -> NDArray[np.float64]:
-        [channel] = self.channels
-        return np.array([lane[self.name(f"signal {at}", channel)] for at in range(len(channel.formulas))])
+        return np.array([lane[variable] for variable in self._sampled()])
+
+    def _sampled(self) -> list[Variable]:
+        return [_Sampled((self.key, at)).value for at in range(len(self.channels[0].formulas))]
 
     def finding(self, lane: Lane, channel: Channel) -> Finding | None:
         return None

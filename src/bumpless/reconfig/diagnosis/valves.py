@@ -7,15 +7,24 @@ from functools import lru_cache
 
 import casadi as ca
 
-from bumpless.engine.clock import sample
+from bumpless.engine.clock import SAMPLE
 from bumpless.engine.compiler.kernel import Lane
+from bumpless.engine.compiler.variables import Variable, declare
 from bumpless.engine.sensors import NOISE
 from bumpless.model.errors import at_place
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Input
 from bumpless.model.spec import Amount, Spec
 from bumpless.model.toml import read_toml
-from bumpless.reconfig.diagnosis.detector import Channel, Detector, Finding, Wires
+from bumpless.reconfig.diagnosis.detector import Channel, ChannelMemory, Detector, Finding, Wires
+
+
+class _ValveMemory(ChannelMemory):
+    opening_per_flow, noise, approach, smoothing, tolerance = (declare() for _ in range(5))
+    expected, mismatch, sum_shown, sum_expected = declare(), declare(), declare(keep=True), declare(keep=True)
+
+    def evidence(self) -> tuple[Variable, ...]:
+        return self.count, self.mismatch
 
 
 @dataclass(frozen=True)
@@ -25,34 +34,34 @@ class ValveDetector(Detector):
     A channel with no formula reads a position transmitter.
     """
 
-    memory = ("mismatch",)
+    Memory = _ValveMemory
 
     def test(self, wires: Wires) -> ca.SX:
-        shown, expected = wires.let("shown", self._opening(wires)), wires["expected"]
-        mismatch = wires["mismatch"]
-        wires.let("mismatch", mismatch + wires["smoothing"] * (shown - expected - mismatch))
-        for what, opening in (("sum shown", shown), ("sum expected", expected)):
-            wires.let(what, ca.if_else(wires["count"] > 0, wires[what], 0) + opening)
-        return ca.fabs(mismatch) > wires["tolerance"]
+        own, shown = wires.own, wires.program.let(self._opening(wires))
+        own.mismatch += own.smoothing * (shown - own.expected - own.mismatch)
+        own.sum_shown = ca.if_else(own.count > 0, own.sum_shown, 0) + shown
+        own.sum_expected = ca.if_else(own.count > 0, own.sum_expected, 0) + own.expected
+        return ca.fabs(own.mismatch) > own.tolerance
 
     @staticmethod
     def _opening(wires: Wires) -> ca.SX:
         if wires.channel.formulas:
-            return wires["opening per flow"] * wires.values()[0]
+            return wires.own.opening_per_flow * wires.values()[0]
         program, valve = wires.program, wires.plant.find(wires.channel.target, Input)
-        error = program.draw("normal", f"{valve.tag} position noise", sample(program))
+        error = program.draw("normal", f"{valve.tag} position noise", program[SAMPLE])
         position = wires.plant.signals[valve.position or valve.tag].symbol
-        return position + wires["noise"] * program.variable(NOISE) * error
+        return position + wires.own.noise * program[NOISE] * error
 
     def follow(self, wires: Wires) -> None:
-        valve, expected = wires.plant.find(wires.channel.target, Input), wires["expected"]
+        valve, expected = wires.plant.find(wires.channel.target, Input), wires.own.expected
         command = ca.fmin(ca.fmax(wires.signal(valve.tag), valve.low), valve.high)
-        wires.program.assign(expected, expected + wires["approach"] * (command - expected))
+        wires.program.assign(expected, expected + wires.own.approach * (command - expected))
 
     def finding(self, lane: Lane, channel: Channel) -> Finding:
-        shown, expected, count = (lane[self.name(x, channel)] for x in ("sum shown", "sum expected", "count"))
+        own = self.of(channel)
+        shown, expected, count = lane[own.sum_shown], lane[own.sum_expected], lane[own.count]
         # The share decides where a released valve is parked, so it is estimated again from ever more samples.
-        lane[self.name("samples", channel)] *= 2
+        lane[own.samples] *= 2
         return Finding(
             channel.target,
             f"{channel.target} is at {shown / count:.4g} for a command of {expected / count:.4g}",

@@ -11,20 +11,21 @@ from numpy.typing import NDArray
 
 from bumpless.controllers import formulas
 from bumpless.engine.compiler.kernel import Lane
+from bumpless.engine.compiler.variables import Variable
 from bumpless.model.plant import Plant
 from bumpless.reconfig.diagnosis.detector import Channel, Detector, Finding
 from bumpless.reconfig.diagnosis.functions import OwnFunction
 from bumpless.reconfig.diagnosis.ideal import Announcement, IdealDiagnoser, rightly
 from bumpless.reconfig.diagnosis.trained import Sampler
-from bumpless.reconfig.faults import PreparedFault
+from bumpless.reconfig.fault_kinds import PreparedFault, SensorLoss
 
 
 @dataclass(frozen=True, eq=False)
 class PreparedDetector:
-    """A detector and its settings, by program variable."""
+    """A detector and its settings."""
 
     detector: Detector
-    settings: Mapping[str, float]
+    settings: Mapping[Variable, float]
     may_lose: frozenset[str] = frozenset()
     """The sensors that it can declare lost."""
     own: OwnFunction | None = None
@@ -57,7 +58,7 @@ class Diagnosis:
 
     def may_lose(self, faults: Sequence[PreparedFault]) -> set[str]:
         """The sensors that may be declared lost, rightly or not."""
-        lost = {fault.target for fault in faults if fault.kind == "sensor_loss"}
+        lost = {fault.target for fault in faults if fault.kind == SensorLoss.name}
         blamed = [each.confusable(sensor) for each in self.ideal if each.wrong for sensor in lost]
         return lost.union(*blamed, *(prepared.may_lose for prepared in self.detectors))
 
@@ -70,7 +71,7 @@ class Watch:
         self._windows: dict[int, deque[NDArray[np.float64]]] = {}
         self._answers: dict[int, Finding | None] = {}
         for prepared in detectors:
-            lane.update(dict(prepared.settings))
+            lane.update(prepared.settings)
             if prepared.own:
                 self._windows[prepared.detector.number] = deque(maxlen=prepared.own.window)
 
@@ -79,12 +80,12 @@ class Watch:
         lane = self._lane
         for prepared in self._detectors:
             detector = prepared.detector
-            if not lane[detector.name("raised")]:
+            if not lane[detector.variables.raised]:
                 continue
-            lane[detector.name("raised")] = 0.0
+            lane[detector.variables.raised] = 0.0
             for channel in detector.channels:
                 void = channel.target and not (self._reads(channel) - {channel.target}).isdisjoint(lost)
-                if lane[detector.name("raised", channel)] and not void:
+                if lane[detector.of(channel).raised] and not void:
                     if prepared.own and isinstance(detector, Sampler):
                         finding = self._ask(prepared.own, detector)
                     else:
@@ -108,9 +109,9 @@ class Watch:
             detector = prepared.detector
             for channel in detector.channels:
                 if channel.target and part in {channel.target, *self._reads(channel)}:
-                    names = [detector.name(what, channel) for what in ("count", *detector.memory)]
-                    samples = detector.name("samples", channel)
-                    self._lane.update(dict.fromkeys(names, 0.0) | {samples: prepared.settings[samples]})
+                    own = detector.of(channel)
+                    self._lane.update(dict.fromkeys(own.evidence(), 0.0))
+                    self._lane[own.samples] = prepared.settings[own.samples]
 
     def _reads(self, channel: Channel) -> set[str]:
         names = [name for formula in channel.formulas for name in formulas.names_in(formula)]

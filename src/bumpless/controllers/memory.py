@@ -1,0 +1,87 @@
+"""The variables that every block has, and those in which blocks and the switch pass word."""
+
+from __future__ import annotations
+
+from enum import IntEnum
+
+from bumpless.engine.compiler.variables import Variable, Variables, declare
+from bumpless.engine.signals import named
+from bumpless.model.aspects import COMMAND
+from bumpless.model.plant import Plant
+from bumpless.model.signals import Input
+
+
+class Entry(IntEnum):
+    """How a block goes on at a switch. Of two at one instant, the greater holds."""
+
+    UNDISTURBED = 0
+    INPUT_JUMPS = 1
+    """It stays, while a selector that it reads leaves out a sensor or takes one back."""
+    RETUNED = 2
+    """It stays, with another tuning or another master."""
+    INCOMING = 3
+    """It comes out of manual."""
+
+
+class BlockMemory(Variables):
+    """By a block's identity. A kind of block adds its own variables in a subclass."""
+
+    low, high = declare(), declare()
+    """The limits of its output."""
+    span = declare()
+    """The change of its output that takes a valve through its range."""
+    every, phase, due = declare(), declare(), declare()
+    """In control periods, for a block with a sample period of its own."""
+    output = declare()
+    entry = declare(keep=True)
+    """An `Entry`, from when the switch sets it until the block has taken over."""
+    was_running = declare()
+    """At a switch: whether the rest of its memory is up to date."""
+    offset, bridge = declare(), declare()
+    """What is left of the jump that it made up for as it entered, or as its input jumped. Both ramp to 0."""
+
+    def ramped(self) -> tuple[Variable, ...]:
+        return (self.offset,)
+
+
+class Link(Variables):
+    """By a signal that runs from one block to others."""
+
+    is_unused = declare()
+    """At a switch: its writer is incoming, and nothing relies on its last value."""
+    is_free = declare()
+    """At a switch: its writer will start from any value that is put there."""
+    is_on_standby = declare()
+    """At a switch: its loop comes in behind a selector, only to wait."""
+    fall_is_futile, rise_is_futile = declare(), declare()
+    """At the last instant, no such move of it could have reached a valve."""
+    is_passed_over, is_used, selected_instead = declare(), declare(), declare()
+    """At the last instant: whether a selector passed it over, whether any block used it, and for what."""
+
+
+class Unsent(Variables):
+    """By the output of a loop with a delay."""
+
+    change = declare()
+    """What the loop has decided to add."""
+
+
+class SelectorInput(Variables):
+    """By a selector's identity and one of its inputs."""
+
+    is_left_out = declare()
+
+
+class _Tracking(Variables):
+    passes_left = declare()
+
+
+TRACKING_PASSES_LEFT = _Tracking().passes_left
+"""The switch sets it for one instant, in which the blocks back-calculate that many times."""
+MOST_TRACKING_PASSES = 1000
+"""Enough to invert a decoupler whose rows are 10° apart to twelve digits."""
+
+
+def variable_of(plant: Plant, signal: str) -> Variable:
+    """What holds a signal as the controllers see it: for a valve, that is its command."""
+    return named(COMMAND.of(signal) if isinstance(plant.signals.get(signal), Input) else signal)
