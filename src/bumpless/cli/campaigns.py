@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
+from bumpless.cli.options import given
 from bumpless.cli.printing import print_table
 from bumpless.model.errors import InputError
 from bumpless.model.files import user_path
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from bumpless.commissioning.campaign import Campaign
     from bumpless.commissioning.records import FaultResult, Trial
 
+CampaignFile = Annotated[Path | None, Argument(metavar="[FILE]", help="A campaign file.")]
 PlantName = Annotated[
     str | None, Option("--plant", metavar="NAME", help="Use this plant's default campaign.")
 ]
@@ -31,28 +33,27 @@ def campaign_from(file: Path | str | None, includes: Sequence[Path] | None, **op
     """The file's campaign, or the plant's default one, with the options that were given."""
     from bumpless.commissioning.campaign import Campaign, load_campaign
 
-    given = {key: value for key, value in options.items() if value is not None}
-    given["include"] = [str(path) for path in includes or ()]
+    keys = given(**options, include=[str(path) for path in includes or ()])
     if file is not None:
-        if "plant" in given:
+        if "plant" in keys:
             raise InputError(f"{file} names its own plant; leave out --plant")
-        return load_campaign(user_path(file)).replace(**given)
-    if "plant" not in given:
+        return load_campaign(user_path(file)).replace(**keys)
+    if "plant" not in keys:
         raise InputError("name a campaign file, or a plant with --plant")
-    return Campaign(**given)
+    return Campaign(**keys)
 
 
 def outcome(trials: Sequence[Trial]) -> tuple[str, str]:
     """A table cell for the worst of some trials."""
     from bumpless.commissioning.evaluation import uncomputed
-    from bumpless.commissioning.records import THIN_MARGIN
+    from bumpless.commissioning.records import THIN_MARGIN, least_margin
 
     if not trials:
         return "", ""
     if uncomputed(trials):
         return "not computed", "yellow"
     passed, runs = sum(trial.passed for trial in trials), sum(trial.runs for trial in trials)
-    margin = min((trial.margin for trial in trials if trial.margin is not None), default=None)
+    margin = least_margin(trials)
     if passed < runs:
         return f"fails {runs - passed} of {runs}", "red"
     if margin is None:

@@ -11,7 +11,7 @@ from typer import Argument, Option
 from bumpless.cli.options import split_names
 from bumpless.cli.printing import note
 from bumpless.model.aspects import SETPOINT
-from bumpless.model.errors import InputError
+from bumpless.model.errors import InputError, at_place
 from bumpless.model.files import is_file
 
 if TYPE_CHECKING:
@@ -41,7 +41,6 @@ Effectiveness = Annotated[
 
 def named_values(flag: str, options: Iterable[str] | None) -> dict[str, float]:
     """The values in an option such as "u1=0.5,u2=0.8", which may be repeated."""
-    from bumpless.model.errors import at_place
     from bumpless.model.spec import as_number
 
     values: dict[str, float] = {}

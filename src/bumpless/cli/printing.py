@@ -13,7 +13,7 @@ from contextlib import ExitStack, contextmanager
 from datetime import timedelta
 from typing import TYPE_CHECKING, Any
 
-from bumpless.results.wording import number
+from bumpless.results.wording import cell_text
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -63,7 +63,7 @@ def print_table(
         numeric = any(isinstance(value, numbers.Real) for value, _ in column)
         table.add_column(Text(printable(heading)), justify="right" if numeric else "left", overflow="fold")
     for row in cells:
-        table.add_row(*(Text(_cell_text(value, digits), style) for value, style in row))
+        table.add_row(*(Text(printable(cell_text(value, digits)), style) for value, style in row))
     say()
     if title:
         say(title, "bold")
@@ -121,14 +121,6 @@ def _console(stderr: bool = False) -> Console:
 
     width = None if (sys.stderr if stderr else sys.stdout).isatty() else _WIDTH_OF_A_PIPE
     return Console(stderr=stderr, width=width, markup=False, emoji=False, highlight=False)
-
-
-def _cell_text(value: object, digits: int) -> str:
-    if value is None:
-        return ""
-    if isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):
-        return number(float(value), digits)
-    return printable(str(value))
 
 
 def _plain(value: Any) -> Any:

@@ -4,16 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import asdict
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bumpless.cli.printing import print_json, print_table, progress_bar, say
-from bumpless.cli.writing import report_of, writing
-from bumpless.model.aspects import SETPOINT, TARGET
+from bumpless.cli.writing import ResultFiles, writing
+from bumpless.model.aspects import SETPOINT, TARGET, split_aspect
 from bumpless.model.errors import InputError, at_place, unknown
 from bumpless.model.plant import fold_name
 from bumpless.results import summary
-from bumpless.results.figures import save_figure
 from bumpless.results.run import Run
 from bumpless.results.run_data import RunData, column_of
 from bumpless.scenarios.scenario import Scenario
@@ -32,12 +30,12 @@ def check_scenario(scenario: Scenario, source: str, signals: Sequence[str]) -> N
     infos = signal_infos(prepared)
     controlled = {name for switch in prepared.switches for name in switch.configuration.signals}
     for name in signals:
-        signal, dot, aspect = name.partition(".")
+        signal, suffix = split_aspect(name)
         tag = prepared.plant.spellings.get(fold_name(signal), signal.casefold())
         with at_place("--signals"):
             if tag not in infos:
                 raise unknown("signal", signal, [*infos, *(info.name for info in infos.values())])
-            column = column_of(tag, infos[tag].kind, aspect) if dot else tag
+            column = column_of(tag, infos[tag].kind, suffix)
             if column.endswith(SETPOINT) and column not in controlled:
                 raise InputError(f'no loop controls {tag}, so it has no set point; see "{TARGET.of(tag)}"')
 
@@ -73,24 +71,9 @@ def run_as_json(run: Run) -> dict[str, Any]:
     }
 
 
-def write_and_print(
-    run: Run,
-    signals: Sequence[str],
-    as_json: bool,
-    *,
-    output: Path | None,
-    csv: Path | None,
-    plot: Path | None,
-    report: Path | None,
-) -> None:
+def write_and_print(run: Run, files: ResultFiles, signals: Sequence[str], as_json: bool) -> None:
     """Write the files that were asked for, and print the summary."""
-    writers = {
-        output: run.save,
-        csv: run.to_csv,
-        plot: lambda path: save_figure(run.plot(signals), path),
-        report: report_of(run),
-    }
-    with writing(writers, quiet=as_json):
+    with writing({files.output: run.save, **files.exports(run, signals)}, quiet=as_json):
         if as_json:
             print_json(run_as_json(run))
         else:

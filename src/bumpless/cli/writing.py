@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from bumpless.cli.printing import note
 from bumpless.model import file_kinds
@@ -15,10 +15,12 @@ from bumpless.model.errors import BumplessError, InputError, at_place
 from bumpless.model.files import PathLike, is_file, user_path
 from bumpless.model.interrupts import accept_ctrl_c
 from bumpless.model.outputs import check_output
-from bumpless.results.figures import picture_format
+from bumpless.results.figures import picture_format, save_figure
 
 if TYPE_CHECKING:
     from bumpless.reports.writing import Result
+    from bumpless.results.run import Run
+    from bumpless.studies.results.result import StudyResult
 
 Writer = Callable[[Path], object]
 _KINDS = {
@@ -84,6 +86,29 @@ def writing(
         note(f"error: {failure}")
     if last:
         raise last
+
+
+class ResultFiles(NamedTuple):
+    """The paths of -o, --csv, --plot and --report, which the commands for runs and studies all take."""
+
+    output: Path | None
+    csv: Path | None
+    plot: Path | None
+    report: Path | None
+
+    def checked(self, source: PathLike, kind: str) -> ResultFiles:
+        check_outputs(
+            dict(zip(("-o", "--csv", "--plot", "--report"), self, strict=True)), [source], kind=kind
+        )
+        return self
+
+    def exports(self, result: Run | StudyResult, signals: Sequence[str]) -> dict[Path | None, Writer]:
+        """The writers of all but the stored result itself."""
+        return {
+            self.csv: result.to_csv,
+            self.plot: lambda path: save_figure(result.plot(signals), path),
+            self.report: report_of(result),
+        }
 
 
 def attempt(write: Writer, path: Path) -> BumplessError | None:

@@ -14,17 +14,15 @@ from bumpless.controllers.library import resolve_structure
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.loss import loss_of
 from bumpless.controllers.structure import Structure
-from bumpless.design.dynamics.exact_gains import plant_gains
 from bumpless.design.measures.gains import Gains
 from bumpless.design.structures.search import search_structures
-from bumpless.design.synthesis.tuning import tune
+from bumpless.design.structures.selection import EXTRA_PART_COST
 from bumpless.model.aspects import SETPOINT
 from bumpless.model.errors import BumplessError
 from bumpless.model.signals import Output
 from bumpless.reconfig.fault_kinds import PreparedFault
 
 Pair = tuple[str, str]
-COST_OF_A_PART = 10.0  # as in the paper on redundancy selection, which counts a set point too
 _FROM_EACH_SEARCH = 100
 _MOST_LOOPS_ON_ANY_SENSOR = 3  # more would take the exact search too long
 
@@ -37,7 +35,7 @@ class Alternative:
 
     @property
     def cost(self) -> float:
-        return COST_OF_A_PART * len(self.new_hardware)
+        return EXTRA_PART_COST * len(self.new_hardware)
 
 
 class Alternatives:
@@ -70,13 +68,15 @@ class Alternatives:
         They are small changes to the present loops, designs on any sensors, and designs on the plant's usual
         candidate signals. Within a group the three kinds alternate, since only the first few are tuned.
         """
-        usual, working = self._gains(None), len(self._working_loops)
+        usual, working = self._trial_set.gains(), len(self._working_loops)
         held = {
             block.cv
             for block in self._blocks
             if isinstance(block, Loop) and block.mv in self._trial_set.stabilising
         }
-        every_sensor = self._gains([output.tag for output in self._plant.outputs if output.tag not in held])
+        every_sensor = self._trial_set.gains(
+            outputs=[output.tag for output in self._plant.outputs if output.tag not in held]
+        )
         sources = (
             self._small_changes(usual),
             self._designs(
@@ -100,15 +100,6 @@ class Alternatives:
         ordered = sorted(positions, key=lambda each: (each.cost, positions[each]))
         return [list(tier) for _, tier in itertools.groupby(ordered, key=lambda each: each.cost)]
 
-    def _gains(self, outputs: Sequence[str] | None) -> Gains | None:
-        try:
-            campaign = self._trial_set.campaign
-            return plant_gains(
-                self._plant, outputs=outputs, mode=campaign.mode, parameters=campaign.parameters
-            )
-        except BumplessError:
-            return None
-
     def allows(self, structure: Structure) -> bool:
         """Whether it does without the stuck valves, and reads failed sensors only through selectors."""
         blocks = self._resolved(structure)
@@ -117,7 +108,7 @@ class Alternatives:
 
     def structure(self, alternative: Alternative) -> Structure | None:
         """Loops that stay keep their tunings, and new ones get SIMC settings. None if that fails."""
-        trial_set, campaign = self._trial_set, self._trial_set.campaign
+        trial_set = self._trial_set
         kept = [self._working_loops[pair] for pair in alternative.pairs if pair in self._working_loops]
         new = [pair for pair in alternative.pairs if pair not in self._working_loops]
         drop = [block.output for block in self._idle_blocks]
@@ -125,15 +116,7 @@ class Alternatives:
         structure = Structure(base=trial_set.name, drop=drop, loops=kept, blocks=self._selectors)
         try:
             if new:
-                tuned = tune(
-                    self._plant,
-                    new,
-                    structure,
-                    mode=campaign.mode,
-                    period=trial_set.period,
-                    structures=campaign.structures,
-                    parameters=campaign.parameters,
-                )
+                tuned = trial_set.simc_tuned(new, structure)
                 structure = structure.replace(loops=[*kept, *tuned.loops[-len(new) :]])
             self._resolved(structure)
         except BumplessError:

@@ -72,15 +72,11 @@ class Requirements(Spec):
 
 
 def _name_or_table(value: object, handler: ValidatorFunctionWrapHandler) -> Any:
-    return (
-        value if isinstance(value, str) else handler(value if isinstance(value, Situation) else _table(value))
-    )
-
-
-def _table(value: object) -> Situation:
-    if not isinstance(value, dict):
+    if isinstance(value, str):
+        return value
+    if not isinstance(value, dict | Situation):
         raise InputError("expected a scenario's name or file, or a table with name and duration")
-    return Situation(**value)
+    return handler(Situation(**value) if isinstance(value, dict) else value)
 
 
 Situations = tuple[Annotated[str | Situation, WrapValidator(_name_or_table)], ...]

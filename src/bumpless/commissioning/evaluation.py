@@ -13,7 +13,7 @@ from statistics import fmean
 import numpy as np
 
 from bumpless.commissioning.campaign import Requirements
-from bumpless.commissioning.records import Stability, Trial
+from bumpless.commissioning.records import Stability, Trial, least_margin
 from bumpless.commissioning.trial_set import signal_scale
 from bumpless.controllers.block import OperatorSetPoint
 from bumpless.controllers.configuration import Configuration
@@ -197,7 +197,7 @@ class Evaluator:
             runs=len(runs),
             passed=passed,
             problem=problem,
-            margin=min((run.margin for run in runs if run.margin is not None), default=None),
+            margin=least_margin(runs),
             nearest=worst.nearest,
             structure=last.name,
             iae={

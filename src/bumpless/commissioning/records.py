@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import json
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -46,6 +47,11 @@ class Trial(Spec):
     """The worst run."""
 
 
+def least_margin(results: Iterable[Any]) -> float | None:
+    """The least `margin` of some runs, trials or faults; None if the plant has no limits."""
+    return min((each.margin for each in results if each.margin is not None), default=None)
+
+
 class FaultResult(Spec):
     """How a structure fares with one fault."""
 
@@ -66,7 +72,7 @@ class FaultResult(Spec):
 
     @property
     def margin(self) -> float | None:
-        return min((trial.margin for trial in self.trials if trial.margin is not None), default=None)
+        return least_margin(self.trials)
 
 
 class Screens(Spec):
@@ -194,7 +200,7 @@ class ReconfigurationPlan(Definitions):
 
         place = place_for(self, path)
         plan = Definitions(
-            **{key: getattr(self, key) for key in ("description", "reconfigure", "structures")}
+            description=self.description, reconfigure=self.reconfigure, structures=self.structures
         )
         note = "\n# The rest is the evidence, for the report command. Scenarios ignore it.\n"
         content = self.evidence.to_dict()

@@ -5,15 +5,20 @@ from __future__ import annotations
 import itertools
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 from bumpless.commissioning.campaign import Campaign, Requirements, Situation, with_files_read
 from bumpless.controllers.configuration import Configuration
 from bumpless.controllers.library import resolve_structure
 from bumpless.controllers.loop import Loop
-from bumpless.controllers.structure import STABILISING
+from bumpless.controllers.structure import STABILISING, Structure
+from bumpless.design.dynamics.closed_loop import AnyStructure
+from bumpless.design.dynamics.exact_gains import plant_gains
 from bumpless.design.dynamics.linear import linearise
+from bumpless.design.measures.gains import Gains, Pairs
+from bumpless.design.synthesis.tuning import tune
 from bumpless.model.aspects import SETPOINT, TARGET
-from bumpless.model.errors import InputError, SimulationError, at_place, choose
+from bumpless.model.errors import BumplessError, InputError, SimulationError, at_place, choose
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Output
 from bumpless.model.toml import read_toml
@@ -83,6 +88,21 @@ class TrialSet:
         blocks = self.configuration.blocks
         used = {name for block in blocks for name in (block.output, *block.inputs)}
         return [part.tag for part in (*self.plant.inputs, *self.plant.outputs) if part.tag in used]
+
+    def gains(self, structure: AnyStructure = STABILISING, **signals: Any) -> Gains | None:
+        """`design.plant_gains` in the campaign's mode and with its parameters; None if there are none."""
+        campaign = self.campaign
+        try:
+            return plant_gains(
+                self.plant, structure, mode=campaign.mode, parameters=campaign.parameters, **signals
+            )
+        except BumplessError:
+            return None
+
+    def simc_tuned(self, pairs: Pairs, base: AnyStructure) -> Structure:
+        """`design.tune` under the campaign's conditions."""
+        conditions = {key: getattr(self.campaign, key) for key in ("mode", "structures", "parameters")}
+        return tune(self.plant, pairs, base, period=self.period, **conditions)
 
     def _any_duration(self) -> float:
         return 1000 * parse_time(self.campaign.period or self.plant.defaults.period, self.plant.time_unit)

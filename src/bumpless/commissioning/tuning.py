@@ -6,6 +6,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from statistics import fmean
 
@@ -22,12 +23,11 @@ from bumpless.commissioning.evaluation import (
     share,
     stability,
 )
-from bumpless.commissioning.records import Trial
+from bumpless.commissioning.records import Trial, least_margin
 from bumpless.commissioning.trial_set import TrialSet, with_defaults
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.names import Names
 from bumpless.controllers.structure import Structure, internal_signals
-from bumpless.design.synthesis.tuning import tune
 from bumpless.model.errors import BumplessError, InputError, at_place
 from bumpless.model.units import parse_time
 from bumpless.scenarios.scenario import Scenario
@@ -64,7 +64,7 @@ Objective = Callable[[list[Structure]], list[Score]]
 
 
 def score(runs: Sequence[EvaluatedRun], ample: float) -> Score:
-    margin = min((run.margin for run in runs if run.margin is not None), default=None)
+    margin = least_margin(runs)
     if any(run.problem for run in runs):
         # A run that fails later, or less clearly, is nearer to passing.
         shortfalls = [
@@ -222,7 +222,8 @@ def tune_by_simulation(
     starts = [
         Structure(base=trial_set.name, loops=chosen, description=f"{trial_set.name}, tuned by simulation.")
     ]
-    starts += _designed(trial_set, starts[0])
+    with suppress(BumplessError):  # the SIMC settings are a second start, if there are any
+        starts.append(trial_set.simc_tuned([(loop.cv, loop.mv) for loop in chosen], trial_set.name))
     name = free_name(f"{trial_set.name}-tuned", campaign)
     scenarios = trial_set.scenarios + [
         scenario.replace(name=f"{case.name}, {scenario.name}")
@@ -283,22 +284,3 @@ def _chosen_loops(trial_set: TrialSet, names: Sequence[str]) -> list[Loop]:
     if not every:
         raise InputError(f"{trial_set.name} has no loop to tune; choose another structure")
     return list(chosen.values()) or trial_set.loops or list(every.values())
-
-
-def _designed(trial_set: TrialSet, own: Structure) -> list[Structure]:
-    """The same loops with the design module's settings, if it finds some."""
-    pairs, campaign = [(loop.cv, loop.mv) for loop in own.loops], trial_set.campaign
-    try:
-        return [
-            tune(
-                trial_set.plant,
-                pairs,
-                trial_set.name,
-                mode=campaign.mode,
-                period=trial_set.period,
-                structures=campaign.structures,
-                parameters=campaign.parameters,
-            )
-        ]
-    except BumplessError:
-        return []

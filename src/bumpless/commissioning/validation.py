@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 
 from bumpless.commissioning.campaign import Campaign
 from bumpless.commissioning.evaluation import (
@@ -26,7 +25,6 @@ from bumpless.commissioning.records import (
 from bumpless.commissioning.trial_set import FaultTrials, TrialSet, with_defaults
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.structure import STABILISING, Structure
-from bumpless.design.dynamics.exact_gains import plant_gains
 from bumpless.design.measures.gains import NO_SCREENS, Gains
 from bumpless.design.structures.analysis import analyze
 from bumpless.model.errors import BumplessError, InputError, at_place
@@ -173,23 +171,10 @@ def _gains(trial_set: TrialSet) -> Gains | None:
     if not pairs:
         return None
     outputs, inputs = zip(*pairs, strict=True)
-    campaign = trial_set.campaign
-    gains_under = partial(
-        plant_gains,
-        trial_set.plant,
-        outputs=outputs,
-        inputs=inputs,
-        disturbances=(),
-        mode=campaign.mode,
-        parameters=campaign.parameters,
-    )
-    try:
-        try:  # where the candidate's loops bring the plant to rest
-            return gains_under(Structure(base=STABILISING, loops=trial_set.loops), open=inputs)
-        except BumplessError:
-            return gains_under(STABILISING)
-    except BumplessError:
-        return None
+    signals = {"outputs": outputs, "inputs": inputs, "disturbances": ()}
+    # The gains are best taken where the candidate's own loops bring the plant to rest.
+    closed = Structure(base=STABILISING, loops=trial_set.loops)
+    return trial_set.gains(closed, open=inputs, **signals) or trial_set.gains(STABILISING, **signals)
 
 
 def _screens(gains: Gains) -> Screens | None:

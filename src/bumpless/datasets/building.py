@@ -15,14 +15,7 @@ from numpy.typing import NDArray
 
 from bumpless.datasets import braatz
 from bumpless.datasets.files import BRAATZ, format_for
-from bumpless.datasets.samples import (
-    NORMAL,
-    Contents,
-    DatasetSummary,
-    LabelledRun,
-    Segment,
-    as_frame,
-)
+from bumpless.datasets.samples import NORMAL, Contents, DatasetSummary, LabelledRun, Segment, as_frame
 from bumpless.model.aspects import COMMAND
 from bumpless.model.errors import InputError, SimulationError, at_place
 from bumpless.model.files import PathLike, user_path
@@ -97,10 +90,8 @@ def write_dataset(
     """
     chosen = format_for(path, format)
     source = _Source(study, braatz.COLUMNS if chosen.name == BRAATZ else None, normal, pad, workers, progress)
-    size, free = (
-        chosen.bytes_per_value * source.most_values,
-        shutil.disk_usage(user_path(path).resolve().parent).free,
-    )
+    size = chosen.bytes_per_value * source.most_values
+    free = shutil.disk_usage(user_path(path).resolve().parent).free
     if size > free:
         raise InputError(
             f"{path} would take {size / 2**30:.1f} GiB, and {free / 2**30:.1f} are free; {_FEWER}"

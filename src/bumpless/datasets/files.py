@@ -54,17 +54,8 @@ def _write_parquet(path: Path, contents: Contents, batches: Batches) -> None:
     about = {"format_version": FORMAT_VERSION, "bumpless_version": __version__, "study": contents.study}
     about["units"] = {"time": contents.time_unit, **contents.units}
     text, whole, mark = arrow.dictionary(arrow.int32(), arrow.string()), arrow.int32(), arrow.bool_()
-    types = [
-        text,
-        whole,
-        whole,
-        arrow.float64(),
-        text,
-        mark,
-        mark,
-        mark,
-        *[arrow.float64()] * len(contents.units),
-    ]
+    real = arrow.float64()
+    types = [text, whole, whole, real, text, mark, mark, mark] + [real] * len(contents.units)
     fields = list(zip((*LABEL_COLUMNS, *contents.units), types, strict=True))
     schema, codes = arrow.schema(fields, {"bumpless": json.dumps(about)}), {NORMAL: 0}
     with (

@@ -28,6 +28,12 @@ class Aspect(StrEnum):
 TRUE, HEALTHY, COMMAND, POSITION, SETPOINT, TARGET = Aspect
 
 
+def split_aspect(name: str) -> tuple[str, str]:
+    """The signal and its suffix, as they are written: ("xmeas7", ".sp"), or ("xmeas7", "") without one."""
+    signal, dot, aspect = name.partition(".")
+    return signal, dot + aspect
+
+
 def signal_of(name: str) -> str:
     """The name without its aspect."""
-    return name.partition(".")[0]
+    return split_aspect(name)[0]

@@ -120,9 +120,7 @@ class Plant:
     @cached_property
     def spellings(self) -> dict[str, str]:
         """The tag for each accepted name, in the form that `fold_name` gives."""
-        names = {signal.name: tag for tag, signal in self.signals.items()}
-        tags = {tag: tag for tag in self.signals}
-        return {fold_name(name): tag for name, tag in (names | dict(self.aliases) | tags).items()}
+        return spellings_of(self.signals, self.aliases)
 
     def find(self, name: str, *kinds: type[SomeSignal]) -> SomeSignal:
         """The signal of one of these kinds that `name` spells: a tag, a descriptive name or an alias."""
@@ -224,6 +222,13 @@ def verified(plant: Plant) -> Plant:
 def symbols(parts: Iterable[Signal | Root | RandomSignal | DeadTime]) -> ca.SX:
     """Their symbols as one column."""
     return ca.vertcat(ca.SX(0, 1), *(part.symbol for part in parts))
+
+
+def spellings_of(signals: Mapping[str, Any], aliases: Mapping[str, str]) -> dict[str, str]:
+    """The tag for each descriptive name, alias and tag of these signals, in the form of `fold_name`."""
+    names = {signal.name: tag for tag, signal in signals.items()}
+    names |= {alias: tag for alias, tag in aliases.items() if tag in signals}
+    return {fold_name(name): tag for name, tag in (names | {tag: tag for tag in signals}).items()}
 
 
 def fold_name(name: str) -> str:

@@ -20,6 +20,7 @@ from bumpless.model.aspects import TRUE, signal_of
 from bumpless.papers.criteria import CRITERIA
 from bumpless.papers.records import Curve, Item, Paper, Plot, Value
 from bumpless.results.run import Run
+from bumpless.results.run_data import eip
 from bumpless.results.wording import shown_unit, spelt_out
 
 Cells = Mapping[tuple[str, str], float | str]
@@ -120,7 +121,7 @@ def improvement(new: float | str, base: float | str) -> float | str:
     """The EIP in per cent. If either is a word, such as "tripped", it is that word."""
     if isinstance(new, str) or isinstance(base, str):
         return new if isinstance(new, str) else base
-    return 100 * (1 - new / base)
+    return eip(new, base)
 
 
 def loops(pairs: Collection[tuple[str, str]]) -> str:

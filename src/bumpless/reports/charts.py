@@ -6,7 +6,6 @@ import base64
 import io
 import itertools
 import re
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -45,9 +44,7 @@ def chart(draw: Callable[[Axes], None], height_inches: float = 2.9, *, fitted: b
     with (
         matplotlib.rc_context(_SVG),
         styled_figure(_WIDTH_INCHES, height_inches, layout="constrained" if fitted else None) as figure,
-        warnings.catch_warnings(),
     ):
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser's fonts draw the text
         axes = figure.add_subplot() if fitted else figure.add_axes((0.115, 0.2, 0.85, 0.7))
         draw(axes)
         if legend := axes.get_legend():

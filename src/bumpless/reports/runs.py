@@ -6,13 +6,7 @@ from bumpless.commissioning.records import THIN_MARGIN
 from bumpless.controllers.structure import STABILISING
 from bumpless.model.plant import Plant
 from bumpless.reports.charts import trends
-from bumpless.reports.exhibits import (
-    commands,
-    or_why_not,
-    plant_title,
-    structure_parts,
-    switch_parts,
-)
+from bumpless.reports.exhibits import commands, or_why_not, plant_title, structure_parts, switch_parts
 from bumpless.reports.html.page import Finding, Listing, Page, Part, Tone
 from bumpless.results import summary
 from bumpless.results.run import Run

@@ -17,7 +17,6 @@ from bumpless.reports.html.page import Part
 from bumpless.scenarios.catalogue import load_plant
 from bumpless.scenarios.scenario import Scenario
 from bumpless.simulation.batch import run_batch, run_in_lanes
-from bumpless.simulation.execution import Finished
 from bumpless.simulation.preparation import prepare
 from bumpless.simulation.repeats import model_difference, warn_of
 from bumpless.simulation.simulate import as_run
@@ -65,14 +64,10 @@ def with_trends(
             return [pending]
         if left_out or caution:
             return [left_out or NOT_AS_STORED]
-        return or_why_not("The trends are", partial(_charts, runs[pending], pending.signals))
+        return or_why_not("The trends are", lambda: [trends([*map(as_run, runs[pending])], pending.signals)])
 
     parts: dict[str, Sequence[Part]] = {
         title: [part for pending in pending_parts for part in drawn(pending)]
         for title, pending_parts in sections.items()
     }
     return parts, [caution] if caution else []
-
-
-def _charts(finished: Sequence[Finished], signals: int) -> list[Part]:
-    return [trends([as_run(each) for each in finished], signals)]

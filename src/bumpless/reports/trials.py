@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from bumpless.commissioning.campaign import Campaign
 from bumpless.commissioning.evaluation import uncomputed
-from bumpless.commissioning.records import THIN_MARGIN, FaultResult, Trial
+from bumpless.commissioning.records import THIN_MARGIN, FaultResult, Trial, least_margin
 from bumpless.reports.html.page import Cell, Listing, Listings, Part
 from bumpless.reports.trends import Trends
 
@@ -26,10 +26,6 @@ def named(fault: FaultResult) -> str:
     """With its parts, if its name does not tell them."""
     told = all(part in fault.fault for part in fault.parts)
     return fault.fault if told else f"{fault.fault} ({', '.join(fault.parts)})"
-
-
-def least_margin(trials: Sequence[Trial]) -> float | None:
-    return min((trial.margin for trial in trials if trial.margin is not None), default=None)
 
 
 def worst(trials: Sequence[Trial]) -> Trial:

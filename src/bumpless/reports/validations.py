@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from statistics import fmean
 
 from bumpless.commissioning.campaign import Campaign
-from bumpless.commissioning.records import Validation, Verdict
+from bumpless.commissioning.records import Validation, Verdict, least_margin
 from bumpless.design.measures.gains import NO_SCREENS
 from bumpless.model.plant import Plant
 from bumpless.reports import exhibits
@@ -19,7 +19,6 @@ from bumpless.reports.trials import (
     Replays,
     campaign_file,
     conditions,
-    least_margin,
     named,
     switch_trends,
     worst,

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 
 from bumpless.model.errors import InputError
 from bumpless.results import plots, summary
-from bumpless.results.records import Bound
-from bumpless.results.run_data import RunData, window_of
-from bumpless.results.summary import Table, if_defined, limit_cells, nearest_bounds, place_of, signal_cells
+from bumpless.results.records import Bound, place_of
+from bumpless.results.run_data import RunData, eip, window_of
+from bumpless.results.summary import Table, if_defined, limit_cells, nearest_bounds, signal_cells
 from bumpless.results.windows import ROUNDING, Moment
 from bumpless.results.wording import number, quantity
 
@@ -61,7 +61,7 @@ class Comparison:
             raise InputError(
                 f'the EIP of {name} is undefined: its IAE in "{self.names[0]}" is 0; compare IAEs'
             )
-        return {run: 100 * (1 - value / base) for run, value in iae.items()}
+        return {run: eip(value, base) for run, value in iae.items()}
 
     def to_pandas(self) -> pd.DataFrame:
         """A row for each metric and signal, and a column for each run. `attrs["flags"]` has the flags."""

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import StrEnum
+from operator import attrgetter
 
 LABEL_COLUMNS = ("case", "run", "sample", "time", "label", "faulty", "tripped", "shutdown")
 """In a table of runs' samples, the columns that come before the signals."""
+place_of = attrgetter("signal", "side", "limit")
+"""Which side of which limit a `Bound` or a `Trip` is about."""
 
 
 class Outcome(StrEnum):

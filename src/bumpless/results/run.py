@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
+import csv
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from bumpless.model import file_kinds
 from bumpless.model.files import PathLike
-from bumpless.results import export, plots, run_file, summary
+from bumpless.model.outputs import replacing
+from bumpless.results import plots, run_file, summary
 from bumpless.results.comparison import compare_runs
-from bumpless.results.run_data import RunData
+from bumpless.results.run_data import RunData, column_unit
 from bumpless.results.windows import Moment
+from bumpless.results.wording import spreadsheet_text
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+_ROWS_AT_ONCE = 2000
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -37,11 +45,26 @@ class Run(RunData):
 
     def to_pandas(self) -> pd.DataFrame:
         """A table with the index `time`, the columns of `to_csv`, and their units in `attrs["units"]`."""
-        return export.to_pandas(self)
+        import pandas as pd
+
+        table = pd.DataFrame(
+            {name: self.columns[name] for name in self}, index=pd.Index(self.time, name="time")
+        )
+        table.attrs["units"] = {"time": self.time_unit} | {name: column_unit(self, name) for name in self}
+        return table
 
     def to_csv(self, path: PathLike) -> None:
         """Write time, the measurements, the inputs and then all other records, at full precision."""
-        export.to_csv(self, path)
+        names = ["time", *self]
+        columns = [self[name] for name in names]
+        with (
+            replacing(path, file_kinds.TABLE) as draft,
+            draft.open("w", encoding="utf-8", newline="") as file,
+        ):
+            csv.writer(file, lineterminator="\n").writerow(map(spreadsheet_text, names))
+            for first in range(0, len(self.time), _ROWS_AT_ONCE):
+                rows = np.column_stack([values[first : first + _ROWS_AT_ONCE] for values in columns])
+                file.writelines(",".join(map(repr, row)) + "\n" for row in rows.tolist())
 
     def save(self, path: PathLike) -> None:
         """Write the whole run, with its scenario, as an HDF5 file for `load_run`."""

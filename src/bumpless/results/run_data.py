@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from bumpless.model.aspects import COMMAND, HEALTHY, POSITION, SETPOINT, TARGET, TRUE, signal_of
+from bumpless.model.aspects import COMMAND, HEALTHY, POSITION, SETPOINT, TARGET, TRUE, signal_of, split_aspect
 from bumpless.model.errors import InputError, at_place, unknown
-from bumpless.model.plant import fold_name
+from bumpless.model.plant import fold_name, spellings_of
 from bumpless.model.units import parse_time
 from bumpless.results.detection import detection_scores
 from bumpless.results.records import Bound, Event, Outcome, SignalInfo, Trip
@@ -81,11 +81,11 @@ class RunData:
         """The one spelling of a name: "xmeas7.true" for "Reactor pressure.true"."""
         if not isinstance(name, str):
             raise InputError(f"expected the name of a signal, but got {name!r:.60}")
-        signal, dot, aspect = name.partition(".")
+        signal, suffix = split_aspect(name)
         tag = signal if signal in self.signals else self._spellings.get(fold_name(signal))
         if tag is None:
             raise unknown("signal", signal, [*self.signals, *(info.name for info in self.signals.values())])
-        return column_of(tag, self.signals[tag].kind, aspect) if dot else tag
+        return column_of(tag, self.signals[tag].kind, suffix)
 
     def tags(self, kind: str) -> list[str]:
         """The recorded signals of one kind: "output", "input", "disturbance" or "internal"."""
@@ -173,9 +173,7 @@ class RunData:
 
     @cached_property
     def _spellings(self) -> dict[str, str]:
-        names = {info.name: tag for tag, info in self.signals.items()}
-        names |= {alias: tag for alias, tag in self.aliases.items() if tag in self.signals}
-        return {fold_name(name): tag for name, tag in (names | {tag: tag for tag in self.signals}).items()}
+        return spellings_of(self.signals, self.aliases)
 
     def _column(self, name: str) -> str:
         """The column that holds a name's values, if one does."""
@@ -234,6 +232,11 @@ class RunData:
         return np.abs(self[TARGET.of(tag)] - self[self._healthy(name)])
 
 
+def eip(iae: float, base_iae: float) -> float:
+    """The error improvement percentage: 100 for no error, 0 for that of the base, and negative for more."""
+    return 100 * (1 - iae / base_iae)
+
+
 def window_of(run: RunData, start: Moment = None, end: Moment = None) -> Window:
     """The window between two times, which must both lie within the run."""
     unit, slack = run.time_unit, ROUNDING * run.end_time
@@ -261,13 +264,17 @@ def _time(edge: str, time: Moment, unit: str, default: float) -> float:
         return parse_time(time, unit)
 
 
-def column_of(tag: str, kind: str, aspect: str) -> str:
-    """The one spelling of `tag.aspect`, which a signal of this kind must have."""
+def column_of(tag: str, kind: str, suffix: str) -> str:
+    """The one spelling of a tag with a suffix, which is empty or an aspect of this kind of signal."""
     columns = [each.of(tag) for each in _ASPECTS.get(kind, ())]
-    column = f"{tag}.{aspect.strip().casefold()}"
-    if column not in columns:
-        raise unknown("signal", f"{tag}.{aspect}", [tag, *columns])
+    column = f"{tag}.{suffix[1:].strip().casefold()}" if suffix else tag
+    if column not in (tag, *columns):
+        raise unknown("signal", tag + suffix, [tag, *columns])
     return column
+
+
+def column_unit(run: RunData, column: str) -> str:
+    return run.signals[signal_of(column)].unit
 
 
 def _read_only(values: ArrayLike) -> NDArray[np.float64]:

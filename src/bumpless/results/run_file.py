@@ -9,9 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bumpless.model.files import PathLike
-from bumpless.results.export import column_unit
 from bumpless.results.records import Bound, Event, SignalInfo, Trip
-from bumpless.results.run_data import RunData
+from bumpless.results.run_data import RunData, column_unit
 from bumpless.results.storage import creating, read_array, read_json, reading, write_array, write_json
 from bumpless.results.tally import Tally, no_tally
 

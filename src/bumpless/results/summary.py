@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 from bumpless.model.aspects import TRUE, signal_of
 from bumpless.model.errors import InputError
-from bumpless.results.records import Bound, Event
+from bumpless.results.records import Bound, Event, place_of
 from bumpless.results.run_data import RunData
 from bumpless.results.tally import differ, no_tally
-from bumpless.results.wording import number, quantity, shown_unit, spelt_out
+from bumpless.results.wording import cell_text, number, quantity, shown_unit, spelt_out
 
 _MOST_EVENTS, _MOST_BOUNDS, _MOST_SWITCHES = 20, 4, 3
 _VISIBLE = 0.2  # of an ISE; sampling the noise less often changes it by less
@@ -152,8 +152,7 @@ def _misrepresented(run: RunData, tag: str) -> list[list[object]]:
 
 def as_html(lines: Iterable[str], tables: Iterable[Table]) -> str:
     def row(cells: Sequence[object], tag: str) -> str:
-        texts = (number(x) if isinstance(x, float) else "" if x is None else str(x) for x in cells)
-        return "<tr>" + "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts) + "</tr>"
+        return "<tr>" + "".join(f"<{tag}>{html.escape(cell_text(x))}</{tag}>" for x in cells) + "</tr>"
 
     parts = [f"<p><strong>{html.escape(line)}</strong></p>" for line in lines]
     for title, header, rows in tables:
@@ -193,10 +192,6 @@ def nearest_bounds(runs: Sequence[RunData]) -> list[Bound]:
     for _, bound in sorted(shares, key=lambda pair: pair[0]):
         nearest.setdefault(place_of(bound), bound)
     return list(nearest.values())[:_MOST_BOUNDS]
-
-
-def place_of(bound: Bound) -> tuple[str, str, float]:
-    return bound.signal, bound.side, bound.limit
 
 
 def signal_cells(run: RunData, column: str) -> list[object]:

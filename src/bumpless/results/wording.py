@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import numbers
 import re
 
 
@@ -11,6 +12,13 @@ def number(value: float, digits: int = 4) -> str:
     if math.isfinite(value) and 10 ** (digits - 1) <= abs(value) < 1e9:
         return f"{value:.0f}"
     return f"{value + 0.0:.{digits}g}"  # adding zero drops the sign of −0
+
+
+def cell_text(value: object, digits: int = 4) -> str:
+    """What a table shows for a text, a number or None."""
+    if isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):
+        return number(float(value), digits)
+    return "" if value is None else str(value)
 
 
 def shown_unit(unit: str) -> str:

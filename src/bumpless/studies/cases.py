@@ -51,17 +51,18 @@ def _with_tags(node: Any, place: Place, plant: Plant, varied: bool = False) -> A
     found = variation(node, place)
     if found and found[0] in (EACH, CHOICE):
         kind, keys = found
-        inside = {key: _with_tags(value, place, plant, True) for key, value, _ in children(keys[kind], place)}
+        inside = [_with_tags(value, place, plant, True) for _, value, _ in children(keys[kind], place)]
         return keys | {kind: _refilled(keys[kind], inside)}
     if found:
         return node
-    return _refilled(
-        node, {key: _with_tags(x, inner, plant, varied) for key, x, inner in children(node, place)}
-    )
+    return _refilled(node, [_with_tags(x, inner, plant, varied) for _, x, inner in children(node, place)])
 
 
-def _refilled(node: Any, inside: dict[Any, Any]) -> Any:
-    return inside if isinstance(node, dict) else list(inside.values()) if isinstance(node, list) else node
+def _refilled(node: Any, inside: list[Any]) -> Any:
+    """A table or list like `node`, with these values in it. Anything else stays as it is."""
+    if isinstance(node, dict):
+        return dict(zip(node, inside, strict=True))
+    return inside if isinstance(node, list) else node
 
 
 def _variants(node: Any, place: Place, time_unit: str) -> list[tuple[tuple[_Pick, ...], Any]]:
@@ -79,9 +80,8 @@ def _variants(node: Any, place: Place, time_unit: str) -> list[tuple[tuple[_Pick
     _check_count(math.prod(map(len, parts)))
     variants = []
     for combination in itertools.product(*parts):
-        inside = [value for _, value in combination]
         picks = tuple(pick for some, _ in combination for pick in some)
-        variants.append((picks, dict(zip(node, inside, strict=True)) if isinstance(node, dict) else inside))
+        variants.append((picks, _refilled(node, [value for _, value in combination])))
     return variants
 
 
@@ -153,4 +153,4 @@ def _with_files(node: Any, place: Place, plant: Plant, folder: Path, table: Any 
     if found or in_series or in_model or not isinstance(node, dict | list):
         return node
     inside = [_with_files(value, inner, plant, folder, node) for _, value, inner in children(node, place)]
-    return dict(zip(node, inside, strict=True)) if isinstance(node, dict) else inside
+    return _refilled(node, inside)

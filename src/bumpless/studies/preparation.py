@@ -14,8 +14,10 @@ from numpy.typing import NDArray
 
 from bumpless.engine.limits import sides
 from bumpless.model import signals
+from bumpless.model.aspects import split_aspect
 from bumpless.model.errors import InputError, at_place, choose
 from bumpless.model.plant import Plant
+from bumpless.results.records import place_of
 from bumpless.results.run_data import column_of
 from bumpless.results.storage import MAX_ARRAY_BYTES
 from bumpless.scenarios.catalogue import load_plant
@@ -121,7 +123,7 @@ class RowRunner:
         trip = finished.trip
         for index, (limit, bound) in enumerate(zip(self.header.limits, finished.bounds, strict=True)):
             values[limit.column] = bound.nearest
-            if trip and limit.trips and (trip.signal, trip.side, trip.limit) == limit.identity:
+            if trip and limit.trips and place_of(trip) == place_of(limit):
                 values[TRIP] = index
         kept = trip is not None or self.header.trajectories == "all"
         return Row(number, values | finished.scores, None, finished.columns if kept else {})
@@ -234,10 +236,9 @@ def _header(study: Study, draws: Draws, prepared_runs: Sequence[PreparedRun]) ->
     def recordable(name: str) -> str:
         if any(name.casefold() == tag.casefold() for tag in internal):
             return choose("signal", name, internal)
-        signal, dot, aspect = name.partition(".")
+        signal, suffix = split_aspect(name)
         tag = plant.find(signal, signals.Output, signals.Input, signals.Disturbance).tag
-        if dot:
-            column_of(tag, infos[tag].kind, aspect)
+        column_of(tag, infos[tag].kind, suffix)  # refuses a wrong aspect
         return tag
 
     trajectories = settings.trajectories or ("none" if settings.signals is None else "all")

@@ -91,8 +91,6 @@ def command(
         "costs": shared.named_values("--cost", cost),
         "nominal": split_names(nominal) or None,
         "top": None if top == "all" else int(top),
-    }
-    options |= {
         "screen": screen,
         "rank": rank,
         "trade_off": trade_off,

@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Exit, Option
+from typer import Exit, Option
 
 from bumpless.cli import campaigns
 from bumpless.cli.options import AsJson, ReportFile, Workers
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 def command(
-    file: Annotated[Path | None, Argument(metavar="[FILE]", help="A campaign file.")] = None,
+    file: campaigns.CampaignFile = None,
     plant: campaigns.PlantName = None,
     structure: campaigns.StructureName = None,
     include: campaigns.Includes = None,

@@ -7,16 +7,8 @@ from typing import Annotated
 
 from typer import Argument
 
-from bumpless.cli.options import (
-    AsJson,
-    CsvFile,
-    PlotFile,
-    ReportFile,
-    RunFile,
-    Signals,
-    split_names,
-)
-from bumpless.cli.writing import check_outputs
+from bumpless.cli.options import AsJson, CsvFile, PlotFile, ReportFile, RunFile, Signals, split_names
+from bumpless.cli.writing import ResultFiles
 from bumpless.model import file_kinds
 
 
@@ -31,9 +23,7 @@ def command(
     signals: Signals = None,
 ) -> None:
     """Run one row of a stored study again, with its full trajectory."""
-    check_outputs(
-        {"-o": output, "--csv": csv, "--plot": plot, "--report": report}, [study], kind=file_kinds.RUN
-    )
+    files = ResultFiles(output, csv, plot, report).checked(study, file_kinds.RUN)
 
     from bumpless.cli import runs
     from bumpless.studies.results.file import load_study_result
@@ -42,4 +32,4 @@ def command(
     result, shown = load_study_result(study), split_names(signals)
     runs.check_scenario(scenario_of(result, row), str(study), shown)
     run = replay(result, row)
-    runs.write_and_print(run, shown, as_json, output=output, csv=csv, plot=plot, report=report)
+    runs.write_and_print(run, files, shown, as_json)

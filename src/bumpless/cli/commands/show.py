@@ -11,6 +11,7 @@ from typer import Argument, Option
 
 from bumpless.cli.options import AsJson
 from bumpless.cli.printing import print_json, print_table, say
+from bumpless.model.aspects import split_aspect
 from bumpless.model.errors import InputError, unknown
 from bumpless.model.files import is_file
 from bumpless.results.wording import spelt_out
@@ -117,9 +118,9 @@ def _show_structure(plant: Plant, name: str, as_json: bool) -> None:
         return
 
     def in_words(signal: str) -> str:
-        tag, _, aspect = signal.partition(".")
+        tag, suffix = split_aspect(signal)
         words = plant.signals[tag].name if tag in plant.signals else tag
-        return spelt_out(words) + (" set point" if aspect else "")
+        return spelt_out(words) + (" set point" if suffix else "")
 
     say(f"{name}, a structure of {plant.name}", "bold")
     say(description)

@@ -7,20 +7,9 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from bumpless.cli.options import (
-    AsJson,
-    CsvFile,
-    PlotFile,
-    ReportFile,
-    Runs,
-    Seed,
-    Signals,
-    Workers,
-    given,
-    split_names,
-)
+from bumpless.cli import options
 from bumpless.cli.printing import note, print_json, progress_bar
-from bumpless.cli.writing import check_outputs, report_of, writing
+from bumpless.cli.writing import ResultFiles, writing
 from bumpless.model import file_kinds
 from bumpless.model.errors import InputError, at_place
 from bumpless.model.files import is_file, user_path
@@ -37,25 +26,22 @@ def command(
             "-o", "--output", metavar="FILE", help="Store each run as it ends; continue an unfinished file."
         ),
     ] = None,
-    csv: CsvFile = None,
-    plot: PlotFile = None,
-    report: ReportFile = None,
-    as_json: AsJson = False,
-    signals: Signals = None,
-    runs: Runs = None,
-    seed: Seed = None,
-    workers: Workers = None,
+    csv: options.CsvFile = None,
+    plot: options.PlotFile = None,
+    report: options.ReportFile = None,
+    as_json: options.AsJson = False,
+    signals: options.Signals = None,
+    runs: options.Runs = None,
+    seed: options.Seed = None,
+    workers: options.Workers = None,
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Run on the workers of this Dask scheduler.")
     ] = None,
 ) -> None:
     """Run a Monte Carlo study: how likely is a trip, and why?"""
-    check_outputs(
-        {"-o": output, "--csv": csv, "--plot": plot, "--report": report}, [source], kind=file_kinds.STUDY
-    )
+    files = ResultFiles(output, csv, plot, report).checked(source, file_kinds.STUDY)
 
     from bumpless.cli.runs import print_study
-    from bumpless.results.figures import save_figure
     from bumpless.results.storage import is_stored
     from bumpless.studies.definition import load_study
     from bumpless.studies.preparation import prepare_study
@@ -64,8 +50,8 @@ def command(
     from bumpless.studies.running import run_prepared_study
     from bumpless.studies.stored import load_with_warnings
 
-    shown = split_names(signals)
-    changes = given(runs=runs, seed=seed)
+    shown = options.split_names(signals)
+    changes = options.given(runs=runs, seed=seed)
     changed, failure = False, None
     if is_stored(source):
         if changes or output or workers or scheduler:
@@ -91,12 +77,7 @@ def command(
         changed = _last_change(output) != before
     with at_place("--signals"):
         summary.shown_signals(result, shown)
-    writers = {
-        csv: result.to_csv,
-        plot: lambda path: save_figure(result.plot(shown), path),
-        report: report_of(result),
-    }
-    with writing(writers, quiet=as_json, written=[output] if changed else []):
+    with writing(files.exports(result, shown), quiet=as_json, written=[output] if changed else []):
         if as_json:
             print_json(summary.as_data(result, shown))
         else:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 from bumpless.cli import campaigns
 from bumpless.cli.options import AsJson, Workers, split_names
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 def command(
-    file: Annotated[Path | None, Argument(metavar="[FILE]", help="A campaign file.")] = None,
+    file: campaigns.CampaignFile = None,
     plant: campaigns.PlantName = None,
     structure: campaigns.StructureName = None,
     include: campaigns.Includes = None,
@@ -69,6 +69,7 @@ def command(
 
 def _print(tuning: Tuning) -> None:
     from bumpless.commissioning.evaluation import uncomputed
+    from bumpless.results.run_data import eip
 
     print_table([""], [[loop.describe()] for loop in tuning.structure.loops], title=tuning.name)
     rows = [
@@ -76,10 +77,7 @@ def _print(tuning: Tuning) -> None:
             before.name,
             campaigns.outcome([before]),
             campaigns.outcome([after]),
-            *(
-                100 * (1 - after.iae[tag] / iae) if iae and after.iae else None
-                for tag, iae in before.iae.items()
-            ),
+            *(eip(after.iae[tag], iae) if iae and after.iae else None for tag, iae in before.iae.items()),
         )
         for before, after in zip(tuning.before, tuning.after, strict=True)
     ]

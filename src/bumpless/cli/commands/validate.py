@@ -52,13 +52,14 @@ def command(
 
     from bumpless.commissioning.validation import validate
 
-    options = {
-        "plant": plant,
-        "seeds": seeds,
-        "pairs": pairs or None,
-        "candidates": split_names(candidates) or None,
-    }
-    campaign = campaigns.campaign_from(file, include, **options)
+    campaign = campaigns.campaign_from(
+        file,
+        include,
+        plant=plant,
+        seeds=seeds,
+        pairs=pairs or None,
+        candidates=split_names(candidates) or None,
+    )
     with progress_bar("Validating") as progress:
         validation = validate(campaign, workers=workers, progress=progress)
     writers = {

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 from bumpless.controllers.structure import STABILISING, Structure
 from bumpless.design.dynamics.closed_loop import AnyStructure
-from bumpless.design.dynamics.linear import LinearModel, linearise
+from bumpless.design.dynamics.linear import linearise
 from bumpless.design.dynamics.plant_defaults import design_defaults
 from bumpless.design.measures.gains import Gains, Names, split_names
 from bumpless.model.aspects import SETPOINT
@@ -38,19 +39,9 @@ def plant_gains(
     outputs, free valves and disturbances; less whatever the structure already controls or moves. The other
     arguments are those of `linearise`.
     """
-
-    def model(inputs: Names | None = None, outputs: Names | None = None) -> LinearModel:
-        return linearise(
-            plant,
-            structure,
-            inputs=inputs,
-            outputs=outputs,
-            open=open,
-            mode=mode,
-            structures=structures,
-            parameters=parameters,
-        )
-
+    model = partial(
+        linearise, plant, structure, open=open, mode=mode, structures=structures, parameters=parameters
+    )
     whole, usual = model(), design_defaults(plant)
     if outputs is None:
         outputs = [name for name in usual.outputs or whole.outputs if name not in whole.controlled]
@@ -63,8 +54,8 @@ def plant_gains(
         )
     with at_place("disturbances"):
         loads = [plant.find(name, Disturbance).tag for name in split_names(disturbances)]
-    count = len(model(inputs, outputs).inputs)
-    chosen = model([*split_names(inputs), *loads], outputs)
+    count = len(model(inputs=inputs, outputs=outputs).inputs)
+    chosen = model(inputs=[*split_names(inputs), *loads], outputs=outputs)
     matrix = chosen.steady_gains()
 
     aliases = {

@@ -131,13 +131,8 @@ class Gains:
         if name is None:
             raise unknown(kind, spelling, choices)
         if name not in choices:
-            actual = (
-                "an output"
-                if name in self.outputs
-                else "an input"
-                if name in self.inputs
-                else "a disturbance"
-            )
+            kinds = dict.fromkeys(self.outputs, "an output") | dict.fromkeys(self.inputs, "an input")
+            actual = kinds.get(name, "a disturbance")
             raise InputError(f"{name} is {actual}, but here it must be one of the {kind}s: {listed(choices)}")
         return name
 

@@ -126,10 +126,8 @@ def sensor_to_take_off(
     A relative gain that is not positive rules a sensor out at any tuning. Stable choices lead, in order of
     their normalised relative gain.
     """
-    controller, failed = (
-        _controller(gains, decoupling, tuning),
-        gains.inputs.index(gains.name(actuator, "input")),
-    )
+    controller = _controller(gains, decoupling, tuning)
+    failed = gains.inputs.index(gains.name(actuator, "input"))
     relative, choices = rga(gains)[:, failed], []
     for row in np.argsort(-merit(relative), kind="stable"):
         plant = np.delete(np.delete(gains.G, row, axis=0), failed, axis=1)

@@ -7,6 +7,7 @@ by swapping one signal at a time. That needs a population of hundreds instead of
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -47,20 +48,18 @@ def evolve(
     return np.unique(pool, axis=0), len(evaluator.tried.keys() | evaluator.skipped)
 
 
+@dataclass
 class _Evaluator:
     """Scores chromosomes, and remembers each selection's (violation, fitness)."""
 
-    def __init__(
-        self, problem: Problem, loops: int, rank: str, pairing: str, generator: np.random.Generator
-    ) -> None:
-        self.problem, self.loops, self.rank, self.pairing, self.generator = (
-            problem,
-            loops,
-            rank,
-            pairing,
-            generator,
-        )
-        self.affordable = int(_WORK / (loops**2 + 1000))
+    problem: Problem
+    loops: int
+    rank: str
+    pairing: str
+    generator: np.random.Generator
+
+    def __post_init__(self) -> None:
+        self.affordable = int(_WORK / (self.loops**2 + 1000))
         self.skipped: set[bytes] = set()
         self.tried: dict[bytes, tuple[float, float]] = {}
 

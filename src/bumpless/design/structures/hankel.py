@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bumpless.design.dynamics.linear import LinearModel
-from bumpless.design.dynamics.systems import sampled
+from bumpless.design.dynamics.systems import sampled, stepwise
 from bumpless.model.errors import InputError, at_place, choose
 from bumpless.model.spec import as_number
 from bumpless.model.steady import Array
@@ -109,12 +109,11 @@ def _checked(scales: Mapping[str, float], model: LinearModel) -> dict[str, float
 
 def _impulse_response(model: LinearModel, interval: float, length: int) -> Array:
     """CB, CAB, CA²B, … of the model behind a hold."""
-    system = sampled(model.state_space(), interval)
-    step, state = np.eye(len(system.A)) + interval * system.A, interval * system.B
-    impulses = []
+    system = stepwise(sampled(model.state_space(), interval), interval)
+    impulses, state = [], system.B
     for _ in range(length):
         impulses.append(system.C @ state)
-        state = step @ state
+        state = system.A @ state
     return np.array(impulses)
 
 

@@ -50,14 +50,8 @@ def best_pairings(gains: Gains, *, screen: str = "dic", method: str = "auto") ->
     else:
         columns, mu = _pareto_pairings(squares)
     numbers = squares.rga_numbers(np.zeros(len(mu), dtype=int), columns)
-    return tuple(
-        Pairing(
-            tuple(zip(gains.outputs, (gains.inputs[j] for j in row), strict=True)),
-            float(value),
-            float(number),
-        )
-        for row, value, number in zip(columns, mu, numbers, strict=True)
-    )
+    pairings = (tuple(zip(gains.outputs, (gains.inputs[j] for j in row), strict=True)) for row in columns)
+    return tuple(map(Pairing, pairings, mu.tolist(), numbers.tolist()))
 
 
 def screen_for(gains: Gains, screen: str) -> str:

@@ -89,10 +89,8 @@ def search_structures(
         costs=costs,
         screen=screen,
     )
-    rank, trade_off = (
-        choose("ranking", rank, ("ssd", "cost")),
-        choose("trade-off", trade_off, ("mu", "msv", "none")),
-    )
+    rank = choose("ranking", rank, ("ssd", "cost"))
+    trade_off = choose("trade-off", trade_off, ("mu", "msv", "none"))
     if top is not None and top < 1:
         raise InputError(f"top is {top}; ask for at least 1 candidate")
     if seed < 0:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -68,7 +69,8 @@ def tune(
     if not 0 < detuning < math.inf:
         raise InputError(f"detuning must be a positive factor, such as 2 for half as fast, not {detuning!r}")
     kept = _as_structure(plant, base, gains.split_names(drop))
-    steady = steady_state(plant, kept, mode, period, structures, parameters)
+    conditions: Any = {"mode": mode, "period": period, "structures": structures, "parameters": parameters}
+    steady = steady_state(plant, kept, **conditions)
     names = Names(plant, internal_signals(plant, steady.blocks))
     loops = [(names.controllable(cv), names.writable(mv)) for cv, mv in gains.split_pairs(pairs)]
     outputs, inputs = zip(*loops, strict=True)
@@ -83,17 +85,7 @@ def tune(
             raise InputError(
                 f'{block.cv} already has a loop, on {block.mv}; to replace it, add drop=["{block.mv}"]'
             )
-    model = linearise(
-        plant,
-        kept,
-        inputs=inputs,
-        outputs=outputs,
-        open=replaced,
-        mode=mode,
-        period=period,
-        structures=structures,
-        parameters=parameters,
-    )
+    model = linearise(plant, kept, inputs=inputs, outputs=outputs, open=replaced, **conditions)
     stated = {}
     for name, time in (closed_loop_times or {}).items():
         with at_place("closed_loop_times"):

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 from bumpless import __version__
 from bumpless.reports.html.drawing import Drawing
 from bumpless.results.summary import Table
-from bumpless.results.wording import number
+from bumpless.results.wording import cell_text
 
 if TYPE_CHECKING:
     from jinja2 import Template
@@ -119,10 +119,6 @@ class Page:
         return html.encode(errors="replace").decode()  # a file name may hold what is not Unicode
 
 
-def _cell_text(value: object) -> str:
-    return number(value) if isinstance(value, float) else "" if value is None else str(value)
-
-
 def _numeric_columns(table: Table) -> list[bool]:
     return [any(isinstance(x, numbers.Real) for x in column) for column in zip(*table.rows, strict=True)]
 
@@ -140,7 +136,7 @@ def _template() -> Template:
     )
     environment.filters |= {
         "kind": lambda part: type(part).__name__,
-        "cell_text": _cell_text,
+        "cell_text": cell_text,
         "numeric_columns": _numeric_columns,
     }
     return environment.get_template("page.html")

@@ -51,7 +51,7 @@ class Journal:
             if not sizes[0] or self.end + _START.size + sum(sizes) > length:
                 return
             parts = [file.read(size) for size in sizes]
-            if _checksum(parts) != checksum:
+            if zlib.crc32(b"".join(parts)) != checksum:
                 return
             facts = json.loads(parts[0])
             self._names |= facts.get("names", {})
@@ -67,7 +67,8 @@ class Journal:
         parts = [json.dumps(facts | ({"names": changed} if changed else {})).encode()]
         parts += [np.array(list(part.values()), _NUMBER).tobytes() for part in (known, row.trajectory)]
         sizes = [len(part) for part in parts]
-        unwritten = memoryview(b"".join([_START.pack(*sizes, _checksum(parts)), *parts]))
+        body = b"".join(parts)
+        unwritten = memoryview(_START.pack(*sizes, zlib.crc32(body)) + body)
         while unwritten:  # an unbuffered write may take only a part
             unwritten = unwritten[file.write(unwritten) :]
         self._names |= changed
@@ -76,10 +77,3 @@ class Journal:
     def _passed(self, sizes: list[int]) -> Extent | None:
         self.end += _START.size + sum(sizes)
         return Extent(self.end - sizes[2], sizes[2], self._names["signals"]) if sizes[2] else None
-
-
-def _checksum(parts: list[bytes]) -> int:
-    checksum = 0
-    for part in parts:
-        checksum = zlib.crc32(part, checksum)
-    return checksum

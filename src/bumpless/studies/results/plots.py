@@ -162,13 +162,10 @@ def _draw_eip(axes: Axes, result: StudyRows, signal: str) -> None:
 
 
 def _draw_envelopes(axes: Axes, result: StudyRows, signal: str) -> None:
-    for case in sorted(
-        {row // result.header.runs for row in result.trajectories}.intersection(_cases(result))
-    ):
-        (time, (low, median, high)), (colour, style) = (
-            statistics.envelope(result, signal, case),
-            _look(result, case),
-        )
+    kept = {row // result.header.runs for row in result.trajectories}
+    for case in sorted(kept.intersection(_cases(result))):
+        time, (low, median, high) = statistics.envelope(result, signal, case)
+        colour, style = _look(result, case)
         axes.fill_between(time, low, high, color=colour, alpha=0.15, linewidth=0)
         axes.plot(time, median, color=colour, linestyle=style, linewidth=1)
     bottom, top = axes.get_ylim()

@@ -52,10 +52,6 @@ class LimitColumn:
     trips: bool
     description: str
 
-    @property
-    def identity(self) -> tuple[str, str, float]:
-        return self.signal, self.side, self.limit
-
 
 class Row(NamedTuple):
     """One finished run. Its number is its case's index × the runs in a case + its run."""

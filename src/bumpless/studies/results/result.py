@@ -43,7 +43,7 @@ class StudyResult(StudyRows):
         return statistics.survival(self, self.case_index(case))
 
     def percentiles(
-        self, metric: str, case: str | int = 0, levels: Sequence[float] = (5, 50, 95)
+        self, metric: str, case: str | int = 0, levels: Sequence[float] = statistics.LEVELS
     ) -> NDArray[np.float64]:
         """Of a column, such as "iae_xmeas7", over a case's completed runs; NaN if there are none."""
         return statistics.percentiles(self, metric, self.case_index(case), levels)
@@ -57,7 +57,7 @@ class StudyResult(StudyRows):
         return statistics.drivers(self, self.case_index(case))
 
     def envelope(
-        self, signal: str, case: str | int = 0, levels: Sequence[float] = (5, 50, 95)
+        self, signal: str, case: str | int = 0, levels: Sequence[float] = statistics.LEVELS
     ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """Times, and a row for each percentile of the kept trajectories that are still running then."""
         return statistics.envelope(self, self.tag(signal), self.case_index(case), levels)

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bumpless.model import file_kinds
+from bumpless.model.aspects import split_aspect
 from bumpless.model.errors import choose, unknown
 from bumpless.model.files import PathLike
 from bumpless.model.outputs import replacing
@@ -70,11 +71,11 @@ class StudyRows:
         """The one spelling of a signal's name."""
         spellings = {info.name: tag for tag, info in self.header.signals.items()} | dict(self.header.aliases)
         spellings |= {tag: tag for tag in self.header.signals}
-        signal, dot, aspect = str(name).partition(".")
+        signal, suffix = split_aspect(str(name))
         found = [tag for spelling, tag in spellings.items() if fold_name(spelling) == fold_name(signal)]
         if not found:
             raise unknown("signal", signal, spellings)
-        return found[-1] + dot + aspect.casefold()
+        return found[-1] + suffix.casefold()
 
     def column_name(self, name: str) -> str:
         """The one spelling of a column's name: "iae_xmeas7" for "IAE_reactor_pressure"."""

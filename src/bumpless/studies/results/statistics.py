@@ -11,10 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bumpless.model.errors import InputError, unknown
+from bumpless.results.run_data import eip
 from bumpless.results.wording import number, quantity
 from bumpless.studies.results.records import COMPLETED, END_TIME, FAILED, OUTCOME, TRIP, TRIPPED
 from bumpless.studies.results.rows import StudyRows
 
+LEVELS = (5, 50, 95)  # the percentiles that are given by default
 _TAIL = 0.025  # on each side of an interval
 _MOST_BINS, _FEWEST_IN_A_BIN = 5, 10
 _ENVELOPE_RUNS, _ENVELOPE_POINTS = 1000, 1000
@@ -112,7 +114,7 @@ def survival(result: StudyRows, case: int) -> tuple[Vector, Vector]:
     return np.array([0.0, *times, ends[-1]]), np.append(surviving, surviving[-1])
 
 
-def percentiles(result: StudyRows, metric: str, case: int, levels: Sequence[float] = (5, 50, 95)) -> Vector:
+def percentiles(result: StudyRows, metric: str, case: int, levels: Sequence[float] = LEVELS) -> Vector:
     _check_levels(levels)
     if result.column(result.column_name(metric)).labels:
         raise InputError(f"{metric} holds names, which have no percentiles; name a column of numbers")
@@ -121,7 +123,7 @@ def percentiles(result: StudyRows, metric: str, case: int, levels: Sequence[floa
     return np.percentile(values, levels) if values.size else np.full(len(levels), np.nan)
 
 
-def _check_levels(levels: Sequence[float] = (5, 50, 95)) -> None:
+def _check_levels(levels: Sequence[float]) -> None:
     if np.ndim(levels) != 1 or not all(0 <= level <= 100 for level in levels):
         raise InputError(f"levels is a list of percentiles from 0 to 100, but got {levels}")
 
@@ -141,10 +143,9 @@ def improvement(result: StudyRows, metric: str, case: int, base: int) -> Improve
     new, old = result.numbers(metric, case)[both], result.numbers(metric, base)[both]
     value = half_width = math.nan
     if old.any():
-        ratio = float(new.sum() / old.sum())
-        value = 100 * (1 - ratio)
+        value = float(eip(new.sum(), old.sum()))
         if len(old) > 1:
-            error = np.std(new - ratio * old, ddof=1) / math.sqrt(len(old)) / abs(old.mean())
+            error = np.std(new - new.sum() / old.sum() * old, ddof=1) / math.sqrt(len(old)) / abs(old.mean())
             half_width = float(100 * stdtrit(len(old) - 1, 1 - _TAIL) * error)
     return Improvement(value, (value - half_width, value + half_width), len(old), saved, lost)
 
@@ -196,7 +197,7 @@ def _grouped(result: StudyRows, name: str, values: Vector) -> tuple[NDArray[np.i
 
 
 def envelope(
-    result: StudyRows, signal: str, case: int, levels: Sequence[float] = (5, 50, 95)
+    result: StudyRows, signal: str, case: int, levels: Sequence[float] = LEVELS
 ) -> tuple[Vector, Vector]:
     """From at most the first thousand kept runs, at no more than a thousand times."""
     _check_levels(levels)

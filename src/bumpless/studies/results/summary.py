@@ -76,7 +76,7 @@ def tables(result: StudyRows, asked: Sequence[str] | None = None) -> list[Table]
         Table(
             "Run by run against a base: trips saved and caused, and EIP in % where both complete",
             ["case", "base", "saved", "caused", "pairs", *scored],
-            [_pair_cells(result, scored, *pair) for pair in comparisons(result)],
+            [_pair_cells(pair, scored) for pair in _paired(result, scored)],
         ),
         Table(
             "Completed runs: median (5 to 95 %)",
@@ -125,41 +125,55 @@ def _limit_rows(result: StudyRows) -> Iterator[list[object]]:
             ]
 
 
-def _with_range(value: float, low: float, high: float, digits: int) -> str | None:
+def _with_range(value: float, ends: tuple[float, float], digits: int) -> str | None:
+    low, high = ends
     if math.isnan(value):
         return None
     spread = "" if math.isnan(low) else f" ({number(low, digits)} to {number(high, digits)})"
     return number(value, digits) + spread
 
 
-def _pair_cells(result: StudyRows, signals: Sequence[str], case: int, base: int) -> list[object]:
-    both, saved, lost = paired_outcomes(result, case, base)
-    eips = [statistics.improvement(result, f"iae_{tag}", case, base) for tag in signals]
-    cells = [_with_range(eip.percent, *eip.interval, digits=3) for eip in eips]
-    return [result.cases[case], result.cases[base], saved, lost, int(both.sum()), *cells]
+def _paired(result: StudyRows, signals: Sequence[str]) -> Iterator[dict[str, Any]]:
+    """Each case against its base, as plain data."""
+    for case, base in comparisons(result):
+        both, saved, lost = paired_outcomes(result, case, base)
+        eips = {tag: statistics.improvement(result, f"iae_{tag}", case, base) for tag in signals}
+        yield {
+            "case": result.cases[case],
+            "base": result.cases[base],
+            "saved": saved,
+            "lost": lost,
+            "pairs": int(both.sum()),
+            "eip": {tag: {"percent": eip.percent, "interval": eip.interval} for tag, eip in eips.items()},
+        }
+
+
+def _pair_cells(pair: dict[str, Any], signals: Sequence[str]) -> list[object]:
+    eips = [_with_range(pair["eip"][tag]["percent"], pair["eip"][tag]["interval"], 3) for tag in signals]
+    return [pair["case"], pair["base"], pair["saved"], pair["lost"], pair["pairs"], *eips]
 
 
 def _metric_rows(result: StudyRows, metrics: Sequence[str]) -> Iterator[list[object]]:
     for case, label in enumerate(result.cases):
         if metrics and (result.numbers(OUTCOME, case) == COMPLETED).any():
             levels = [statistics.percentiles(result, name, case) for name in metrics]
-            yield [label, *(_with_range(median, low, high, 4) for low, median, high in levels)]
+            yield [label, *(_with_range(median, (low, high), 4) for low, median, high in levels)]
 
 
 def _driver_rows(result: StudyRows) -> Iterator[list[object]]:
     for case, label in enumerate(result.cases):
-        for driver in [each for each in statistics.drivers(result, case) if each.p_value < SIGNIFICANT][
-            :_MOST_DRIVERS
-        ]:
+        significant = [each for each in statistics.drivers(result, case) if each.p_value < SIGNIFICANT]
+        for driver in significant[:_MOST_DRIVERS]:
             yield [label, driver.name, percent(driver.share), driver.worst, percent(driver.worst_probability)]
 
 
 def as_data(result: StudyRows, asked: Sequence[str] | None = None) -> dict[str, Any]:
     """The answers as plain data. `runs` counts the runs of all cases."""
     signals, outcomes = shown_signals(result, asked), result.numbers(OUTCOME)
-    metrics, cases = shown_metrics(result, signals), []
+    metrics, levels, cases = shown_metrics(result, signals), [*map(str, statistics.LEVELS)], []
     for index, case in enumerate(result.header.cases):
         trips = statistics.trips(result, index)
+        found = {name: statistics.percentiles(result, name, index) for name in metrics}
         cases.append(
             {
                 "case": case.label,
@@ -171,31 +185,8 @@ def as_data(result: StudyRows, asked: Sequence[str] | None = None) -> dict[str, 
                 "trip_probability": trips.probability,
                 "interval": trips.interval,
                 "limits": trips.limits,
-                "percentiles": {
-                    name: dict(
-                        zip(("5", "50", "95"), statistics.percentiles(result, name, index), strict=True)
-                    )
-                    for name in metrics
-                },
+                "percentiles": {name: dict(zip(levels, x, strict=True)) for name, x in found.items()},
                 "drivers": [asdict(driver) for driver in statistics.drivers(result, index)],
-            }
-        )
-    pairs = []
-    for index, base in comparisons(result):
-        both, saved, lost = paired_outcomes(result, index, base)
-        eips = {
-            tag: statistics.improvement(result, f"iae_{tag}", index, base)
-            for tag in signals
-            if f"iae_{tag}" in result.stored
-        }
-        pairs.append(
-            {
-                "case": result.cases[index],
-                "base": result.cases[base],
-                "saved": saved,
-                "lost": lost,
-                "pairs": int(both.sum()),
-                "eip": {tag: {"percent": eip.percent, "interval": eip.interval} for tag, eip in eips.items()},
             }
         )
     return {
@@ -209,6 +200,6 @@ def as_data(result: StudyRows, asked: Sequence[str] | None = None) -> dict[str, 
         "simulated_time": float(np.nansum(result.numbers(END_TIME))),
         "time_unit": result.header.time_unit,
         "cases": cases,
-        "comparisons": pairs,
+        "comparisons": list(_paired(result, [tag for tag in signals if f"iae_{tag}" in result.stored])),
         "warnings": list(result.warnings),
     }
