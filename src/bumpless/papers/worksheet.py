@@ -100,10 +100,10 @@ class Worksheet:
         return None
 
 
-def trends(figure: str, signals: str, runs: Mapping[str, Run]) -> list[Plot]:
-    """For each of the signals, which have spaces between them, its true value in each run."""
+def trends(figure: str, signals: Sequence[str], runs: Mapping[str, Run]) -> list[Plot]:
+    """A plot for each of the signals, with its true value in each run."""
     plots, first = [], next(iter(runs.values()))
-    for column in signals.split():
+    for column in signals:
         tag = signal_of(column)
         info = first.signals[tag]
         shown = TRUE.of(tag) if TRUE.of(tag) in first.columns else column

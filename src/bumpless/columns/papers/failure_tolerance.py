@@ -31,8 +31,9 @@ def _steady_state(sheet: Worksheet) -> None:
     sheet.compare("rga-wood-berry", partial(_relative_gain, small))
     sheet.compare("rga-chiang-luyben", partial(_relative_gain, large))
     blocks = {f"{side} decoupling": _subsystems(large, side) for side in ("output", "input")}
-    sheet.compare("table-2", partial(_table_entry, blocks["output decoupling"]))
-    sheet.compare("table-3", partial(_table_entry, blocks["input decoupling"]))
+    by_output, by_input = _table(blocks["output decoupling"]), _table(blocks["input decoupling"])
+    sheet.compare("table-2", lambda row, column: by_output[row][column])
+    sheet.compare("table-3", lambda row, column: by_input[row][column])
     sheet.compare(
         "controllability",
         lambda row, _: " ".join(name for name, x in blocks[row].items() if x.answer == "no"),
@@ -55,12 +56,14 @@ def _subsystems(gains: Gains, side: str) -> dict[str, Subsystem]:
     return {"(" + ",".join(output[1:] for output, _ in each.pairs) + ")": each for each in found}
 
 
-def _table_entry(blocks: dict[str, Subsystem], row: str, column: str) -> float | str:
-    name, number = row.split()
-    block, place = blocks[name], int(number) - 1
-    entries = {f"Λ{count}": entry for count, entry in enumerate(block.brg[place], start=1)}
-    entries |= {"RGA": block.rga_diagonal[place], "det": block.determinant, "SRG": block.root_sum or "none"}
-    return entries[column]
+def _table(blocks: dict[str, Subsystem]) -> dict[str, dict[str, float | str]]:
+    """By row and column, as in Tables II and III: a row for each loop of each subsystem."""
+    return {
+        f"{name} {loop + 1}": {f"Λ{count}": entry for count, entry in enumerate(block.brg[loop], start=1)}
+        | {"RGA": relative_gain, "det": block.determinant, "SRG": block.root_sum or "none"}
+        for name, block in blocks.items()
+        for loop, relative_gain in enumerate(block.rga_diagonal)
+    }
 
 
 def _wood_berry_runs(sheet: Worksheet) -> None:
@@ -70,8 +73,10 @@ def _wood_berry_runs(sheet: Worksheet) -> None:
         "output decoupling, x1 lost": {"like": "chang-yu-4-output"},
     }
     runs = {name: run for name, (run,) in sheet.simulate(scenarios, ("x1", "x2")).items()}
-    drawn = {name.removesuffix(", x1 lost"): run for name, run in runs.items() if "lost" in name}
-    sheet.compare("figure-4", lambda row, _: _outcome(runs[row], "x2"), trends("Figure 4", "x1 x2", drawn))
+    drawn = {f"{side} decoupling": runs[f"{side} decoupling, x1 lost"] for side in ("input", "output")}
+    sheet.compare(
+        "figure-4", lambda row, _: _outcome(runs[row], "x2"), trends("Figure 4", ["x1", "x2"], drawn)
+    )
 
 
 def _chiang_luyben_runs(sheet: Worksheet) -> None:
@@ -95,15 +100,15 @@ def _chiang_luyben_runs(sheet: Worksheet) -> None:
         return _outcome(runs[row], "x4")  # the one output that stays in control in every case
 
     plots = [
-        *trends("Figure 5A", "x1 x4", {"x2 taken off": runs["x2 taken off"]}),
-        *trends("Figure 5B", "x1 x4", {"x1 taken off": runs["x1 taken off"]}),
+        *trends("Figure 5A", ["x1", "x4"], {"x2 taken off": runs["x2 taken off"]}),
+        *trends("Figure 5B", ["x1", "x4"], {"x1 taken off": runs["x1 taken off"]}),
     ]
     sheet.compare("figure-5", outcome, plots)
     drawn = {
         "output decoupling": runs["then detuned"],
         "input decoupling": runs["the same with input decoupling"],
     }
-    sheet.compare("figure-6", outcome, trends("Figure 6", " ".join(outputs), drawn))
+    sheet.compare("figure-6", outcome, trends("Figure 6", outputs, drawn))
 
 
 def _outcome(run: Run, controlled: str) -> str:

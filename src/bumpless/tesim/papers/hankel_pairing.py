@@ -4,20 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 
 from bumpless.design.dynamics.linear import LinearModel
 from bumpless.design.measures.gains import Gains
 from bumpless.design.measures.interaction import rga
-from bumpless.design.structures.hankel import HankelStage, hankel_pairing
+from bumpless.design.structures.hankel import hankel_pairing
 from bumpless.design.structures.pairing import best_pairings
 from bumpless.papers.records import Curve, Plot
 from bumpless.papers.worksheet import Worksheet, loops
 from bumpless.tesim.hankel_systems import hankel_system
 
-_SAMPLE_TIME = "1 h"
+_SAMPLE_TIME, _ROUNDS = "1 h", 4
 _FREQUENCIES = np.logspace(-3, 1, 120)  # rad/h
 _OUTPUTS, _INPUTS = ([f"{letter}{n}" for n in range(1, 6)] for letter in "yu")
 
@@ -60,20 +59,17 @@ def _relative_gains(sheet: Worksheet, outer: LinearModel, flows: LinearModel) ->
 
 
 def _weights(sheet: Worksheet, key: str, model: LinearModel, ranges: Mapping[str, float]) -> None:
-    printed = sheet.published(key)
-
-    @cache
-    def stage(numbers: tuple[int, ...]) -> HankelStage:
-        inputs, outputs = (tuple(names[n - 1] for n in numbers) for names in (model.inputs, model.outputs))
+    """Each round's weights, for the signals that the paper still has in that round."""
+    printed, ours = sheet.published(key), {}
+    for count in range(1, _ROUNDS + 1):
+        of_outputs, of_inputs = f"round {count} y", f"round {count} u"
+        left = {str(at + 1): at for at in range(len(model.inputs)) if (of_outputs, str(at + 1)) in printed}
+        inputs, outputs = (
+            tuple(names[at] for at in left.values()) for names in (model.inputs, model.outputs)
+        )
         scales = {name: ranges[name] for name in inputs + outputs}
-        return hankel_pairing(
-            replace(model, inputs=inputs, outputs=outputs), _SAMPLE_TIME, scales=scales
-        ).stages[0]
-
-    def weight(row: str, number: str) -> float:
-        left = stage(tuple(int(column) for other, column in printed if other == row))
-        if row.endswith("y"):
-            return left.output_weights[model.outputs[int(number) - 1]]
-        return left.input_weights[model.inputs[int(number) - 1]]
-
-    sheet.compare(key, weight)
+        smaller = replace(model, inputs=inputs, outputs=outputs)
+        stage = hankel_pairing(smaller, _SAMPLE_TIME, scales=scales).stages[0]
+        ours[of_outputs] = {column: stage.output_weights[model.outputs[at]] for column, at in left.items()}
+        ours[of_inputs] = {column: stage.input_weights[model.inputs[at]] for column, at in left.items()}
+    sheet.compare(key, lambda row, column: ours[row][column])

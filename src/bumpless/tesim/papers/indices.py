@@ -40,7 +40,7 @@ class Experiments:
         tripped = sum(run.trip is not None for run in runs)
         return {0: "survives", len(runs): "trips"}.get(tripped, f"trips on {tripped} of {len(runs)} seeds")
 
-    def drawn(self, figure: str, signals: str, names: Sequence[str]) -> list[Plot]:
+    def drawn(self, figure: str, signals: Sequence[str], names: Sequence[str]) -> list[Plot]:
         """Plots of the first seed."""
         return trends(figure, signals, {name: self.runs[name][0] for name in names})
 

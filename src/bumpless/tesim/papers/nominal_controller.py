@@ -14,7 +14,7 @@ from bumpless.tesim.papers.indices import Experiments, pairs_of, pareto_plot
 from bumpless.tesim.plant import tennessee_eastman
 
 _CANDIDATES = ("NC1", "NC2", "NC3", "NC4", "NC5")
-_REQUIRED = "xmeas7,xmeas17,xmeas30,gh_ratio"
+_REQUIRED = ("xmeas7", "xmeas17", "xmeas30", "gh_ratio")
 _STUCK = {"xmv3": "stuck-a-feed", "xmv4": "stuck-ac-feed"}
 _DRAWN_ONLY = ("xmeas19", "xmeas24", "xmeas34", "xmeas38")
 
@@ -33,10 +33,10 @@ def _design(sheet: Worksheet) -> None:
     def is_found(name: str, column: str) -> bool:
         pairs = found[name].pairs
         best = [set(pairing.pairs) for pairing in best_pairings(gains.paired(pairs))[:1]]
-        return set(pairs) in (best if column == "best pairing" else optimal)
+        return set(pairs) in {"best pairing": best, "in the Pareto set": optimal}[column]
 
     sheet.compare("table-4", is_found, [pareto_plot("Figure 4: μ(E) in the Pareto sets", "mu", fronts)])
-    sheet.compare("table-5", lambda row, name: found[name].ssd if row == "SSD" else found[name].mu)
+    sheet.compare("table-5", lambda row, name: {"SSD": found[name].ssd, "μ(E)": found[name].mu}[row])
     sheet.compare("choice", lambda *_: min(_CANDIDATES, key=lambda name: found[name].mu))
     largest = found["NC6"]
     measures = {output: gain for (output, _), gain in zip(largest.pairs, largest.rga.diagonal(), strict=True)}
@@ -45,10 +45,9 @@ def _design(sheet: Worksheet) -> None:
 
 
 def _closed_loop(sheet: Worksheet) -> None:
+    six = {(name, str(n)): f"{name}, scenario {n}" for name in ("NC5", "NC2") for n in range(1, 7)}
     scenarios: dict[str, dict[str, Any]] = {
-        f"{name}, scenario {n}": {"like": f"scenario{n}", "structure": name}
-        for name in ("NC5", "NC2")
-        for n in range(1, 7)
+        label: {"like": f"scenario{n}", "structure": name} for (name, n), label in six.items()
     }
     for name, disturbance, hour in (("NC1", "idv1", 22), ("NC3", "idv2", 21), ("NC4", "idv1", 22)):
         scenarios[f"{name}, {disturbance}"] = _step(name, disturbance, hour)
@@ -59,36 +58,38 @@ def _closed_loop(sheet: Worksheet) -> None:
         }
     made = Experiments(sheet, scenarios, {signal for signal, _ in sheet.published("eip")} | {*_DRAWN_ONLY})
 
+    runs_of_row = {label: [label] for label in scenarios}
+    for (name, _), label in six.items():
+        runs_of_row.setdefault(f"{name}, scenarios 1 to 6", []).append(label)
+
     def outcome(row: str, _: str) -> str:
-        names = [row] if row in scenarios else [f"{row[:3]}, scenario {n}" for n in range(1, 7)]
-        return "; ".join(dict.fromkeys(map(made.outcome, names)))
+        return "; ".join(dict.fromkeys(map(made.outcome, runs_of_row[row])))
 
     def index(signal: str, number: str) -> float | str:
-        return made.index(f"NC5, scenario {number}", signal)
+        return made.index(six["NC5", number], signal)
 
     def eip(signal: str, number: str) -> float | str:
-        return made.eip(f"NC2, scenario {number}", f"NC5, scenario {number}", signal)
+        return made.eip(six["NC2", number], six["NC5", number], signal)
 
     def stability(valve: str, name: str) -> str:
-        survives = made.outcome(f"{name}, {valve} stuck") == "survives"
-        return (
-            "stable" if survives and linearise(tennessee_eastman(), name, open=valve).stable else "unstable"
-        )
+        survives = not any(run.trip for run in made.runs[f"{name}, {valve} stuck"])
+        stable = survives and linearise(tennessee_eastman(), name, open=valve).stable
+        return "stable" if stable else "unstable"
 
     sheet.compare(
-        "shutdowns", outcome, made.drawn("Section 3.3.1", "xmeas7", ["NC1, idv1", "NC3, idv2", "NC4, idv1"])
+        "shutdowns", outcome, made.drawn("Section 3.3.1", ["xmeas7"], ["NC1, idv1", "NC3, idv2", "NC4, idv1"])
     )
     sheet.compare("table-2", outcome)
-    plots = made.drawn("Figure 5", "xmeas17 gh_ratio", ["NC5, scenario 5"])
-    sheet.compare("iae", index, plots + made.drawn("Figure 6", "xmeas3 xmeas7", ["NC5, scenario 6"]))
+    plots = made.drawn("Figure 5", ["xmeas17", "gh_ratio"], ["NC5, scenario 5"])
+    sheet.compare("iae", index, plots + made.drawn("Figure 6", ["xmeas3", "xmeas7"], ["NC5, scenario 6"]))
     sheet.compare("cost", index)
     sheet.compare("eip", eip)
-    plots = made.drawn("Figure 7a", "xmeas19", ["NC2, scenario 5", "NC5, scenario 5"])
+    plots = made.drawn("Figure 7a", ["xmeas19"], ["NC2, scenario 5", "NC5, scenario 5"])
     sheet.compare(
-        "figure-7", eip, plots + made.drawn("Figure 7b", "xmeas19", ["NC2, scenario 6", "NC5, scenario 6"])
+        "figure-7", eip, plots + made.drawn("Figure 7b", ["xmeas19"], ["NC2, scenario 6", "NC5, scenario 6"])
     )
-    plots = made.drawn("Figure 8", "xmeas34 xmeas19", ["NC6, xmv3 stuck", "NC5, xmv3 stuck"])
-    plots += made.drawn("Figure 9", "xmeas38 xmeas24", ["NC6, xmv4 stuck", "NC5, xmv4 stuck"])
+    plots = made.drawn("Figure 8", ["xmeas34", "xmeas19"], ["NC6, xmv3 stuck", "NC5, xmv3 stuck"])
+    plots += made.drawn("Figure 9", ["xmeas38", "xmeas24"], ["NC6, xmv4 stuck", "NC5, xmv4 stuck"])
     sheet.compare("stuck-valves", stability, plots)
 
 

@@ -62,20 +62,20 @@ def _design(sheet: Worksheet) -> None:
     ]
     sheet.compare("pareto", lambda _, name: len(rankings[name].pareto), plots)
 
-    def pairing(row: str, name: str) -> float | bool:
-        if row == "cost":
-            signals = [signal for pair in printed[name] for signal in pair]
-            only = search_structures(gains, len(printed[name]), require=signals, nominal=nominal, **options)
-            return only.candidates[0].cost
-        front = best_pairings(gains.paired(printed[name]), screen="none")
-        return set(printed[name]) in [set(each.pairs) for each in front]
-
-    def measure(row: str, name: str) -> float:
-        found = analyze(gains, printed[name], effectiveness=_EFFECTIVENESS[name])
-        return found.ssd if row == "SSD" else found.min_singular_value
-
-    sheet.compare("pairings", pairing)
-    sheet.compare("measures", measure)
+    ours = {}
+    for name, pairs in printed.items():
+        signals = [signal for pair in pairs for signal in pair]
+        only = search_structures(gains, len(pairs), require=signals, nominal=nominal, **options)
+        front = best_pairings(gains.paired(pairs), screen="none")
+        found = analyze(gains, pairs, effectiveness=_EFFECTIVENESS[name])
+        ours[name] = {
+            "best pairing": set(pairs) in [set(each.pairs) for each in front],
+            "cost": only.candidates[0].cost,
+            "MSV": found.min_singular_value,
+            "SSD": found.ssd,
+        }
+    for key in ("pairings", "measures"):
+        sheet.compare(key, lambda row, name: ours[name][row])
 
 
 def _closed_loop(sheet: Worksheet) -> None:
@@ -108,18 +108,18 @@ def _closed_loop(sheet: Worksheet) -> None:
         **{f"{valve} works harder with CS4 than NC": works_harder(valve) for valve in ("xmv4", "xmv10")},
     }
     sheet.compare("shutdowns", lambda name, _: made.outcome(name))
-    plots = made.drawn("Figure 6", "xmv3 xmeas7", [_ONE_STEP, "F1", "CS1"])
-    plots += made.drawn("Figure 8", "xmv3 xmeas7", [_TWO_STEPS, "F2", "CS2"])
+    plots = made.drawn("Figure 6", ["xmv3", "xmeas7"], [_ONE_STEP, "F1", "CS1"])
+    plots += made.drawn("Figure 8", ["xmv3", "xmeas7"], [_TWO_STEPS, "F2", "CS2"])
     sheet.compare("rescues", lambda name, _: made.outcome(name), plots)
     sheet.compare("iae", lambda signal, name: made.index(name, signal))
-    plots = made.drawn("Figure 12", "xmeas3 xmeas17", [_TWO_STEPS, "CS4"])
-    sheet.compare("eip", eip, plots + made.drawn("Figure 15", "xmv1 gh_ratio", [_TWO_STEPS, "CS5"]))
-    plots = made.drawn("Figure 7", "xmv4 xmeas17", [_ONE_STEP, "CS1"])
-    plots += made.drawn("Figure 10", "xmeas1 xmeas9", ["CS2", "CS3"])
-    plots += made.drawn("Figure 11", "xmeas20 gh_ratio", ["CS2", "CS3"])
+    plots = made.drawn("Figure 12", ["xmeas3", "xmeas17"], [_TWO_STEPS, "CS4"])
+    sheet.compare("eip", eip, plots + made.drawn("Figure 15", ["xmv1", "gh_ratio"], [_TWO_STEPS, "CS5"]))
+    plots = made.drawn("Figure 7", ["xmv4", "xmeas17"], [_ONE_STEP, "CS1"])
+    plots += made.drawn("Figure 10", ["xmeas1", "xmeas9"], ["CS2", "CS3"])
+    plots += made.drawn("Figure 11", ["xmeas20", "gh_ratio"], ["CS2", "CS3"])
     sheet.compare(
-        "newly-controlled", eip, plots + made.drawn("Figure 14", "xmeas5 xmeas11", [_TWO_STEPS, "CS5"])
+        "newly-controlled", eip, plots + made.drawn("Figure 14", ["xmeas5", "xmeas11"], [_TWO_STEPS, "CS5"])
     )
-    plots = made.drawn("Figure 9", "xmv6.command xmeas30", [_TWO_STEPS, "F2*", "F2", "CS2"])
-    plots += made.drawn("Figure 13", "xmv4 xmv10", [_TWO_STEPS, "CS4"])
+    plots = made.drawn("Figure 9", ["xmv6.command", "xmeas30"], [_TWO_STEPS, "F2*", "F2", "CS2"])
+    plots += made.drawn("Figure 13", ["xmv4", "xmv10"], [_TWO_STEPS, "CS4"])
     sheet.compare("valves", lambda row, _: answers[row], plots)
