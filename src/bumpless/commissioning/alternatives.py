@@ -29,6 +29,8 @@ _MOST_LOOPS_ON_ANY_SENSOR = 3  # more would take the exact search too long
 
 @dataclass(frozen=True)
 class Alternative:
+    """A pairing to try, with the sensors and valves that it needs and the present structure does not use."""
+
     pairs: tuple[Pair, ...]
     """(output, input) of the loops to tune."""
     new_hardware: tuple[str, ...]
@@ -39,6 +41,8 @@ class Alternative:
 
 
 class Alternatives:
+    """Proposes pairings for a structure that has these faults, and gives them their first tunings."""
+
     def __init__(self, trial_set: TrialSet, faults: Sequence[PreparedFault]) -> None:
         self._trial_set, self._plant, configuration = trial_set, trial_set.plant, trial_set.configuration
         lost = {fault.target for fault in faults if isinstance(self._plant.signals[fault.target], Output)}

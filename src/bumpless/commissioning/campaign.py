@@ -21,7 +21,7 @@ MAX_SEEDS = 1000
 
 
 class Situation(Spec):
-    """What the plant meets in one run, faults aside."""
+    """The duration, disturbances and set point changes of a trial. Faults are added separately."""
 
     name: str
     duration: Time

@@ -57,6 +57,8 @@ class EvaluatedRun:
 
 
 class Evaluator:
+    """Simulates batches of scenarios on one plant, against one set of requirements."""
+
     def __init__(self, plant: Plant, requirements: Requirements, workers: int | None) -> None:
         threads_for(1, workers)
         self.plant, self._workers, self._alarms_count = plant, workers, requirements.no_alarm

@@ -80,6 +80,8 @@ def harden(
 
 
 class _Hardener:
+    """The state of a search: the rules and structures adopted so far, and each fault's result."""
+
     def __init__(
         self,
         trial_set: TrialSet,

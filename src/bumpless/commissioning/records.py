@@ -37,14 +37,14 @@ class Trial(Spec):
     margin: float | None = None
     """The least share left of the distance from the operating point to a limit; None without limits."""
     nearest: str = ""
-    """That approach in words."""
+    """In words, how near the worst run came to its nearest limit."""
     structure: str
     """The structure in force at the end of the worst run."""
     iae: dict[str, float] = Field(default_factory=dict)
     """Means over the runs that reached the end, like `totals`."""
     totals: dict[str, float] = Field(default_factory=dict)
     replay: Scenario
-    """The worst run."""
+    """The scenario of the worst run, for `simulate`."""
 
 
 def least_margin(results: Iterable[Any]) -> float | None:
@@ -67,7 +67,7 @@ class FaultResult(Spec):
 
     @property
     def trials(self) -> tuple[Trial, ...]:
-        """Those that decide whether it is covered."""
+        """The trials that decide whether the fault is covered: with its rule, if it has one."""
         return self.reconfigured or self.unreconfigured
 
     @property
@@ -162,7 +162,7 @@ class Attempt(Spec):
 
 
 class Evidence(Spec):
-    """Why a plan is as it is."""
+    """What a plan rests on: the campaign, each fault's trials, and every structure that was tried."""
 
     campaign: Campaign
     faults: tuple[FaultResult, ...] = ()
@@ -217,7 +217,7 @@ class ReconfigurationPlan(Definitions):
 
 
 def place_for(plan: ReconfigurationPlan, path: PathLike) -> Path:
-    """`path`, or a name beside it if the plan is partial and `path` holds one that is worth more."""
+    """Where to save a plan: at `path`, or beside it if a partial plan would replace a better one."""
     place = wanted = user_path(path)
     marks = itertools.chain(["partial"], (f"partial-{number}" for number in itertools.count(2)))
     while not plan.evidence.complete and _holds_better_plan(place, plan):

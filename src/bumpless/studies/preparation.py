@@ -143,9 +143,9 @@ class Survey(NamedTuple):
 
     representatives: list[tuple[Job, PreparedRun]]
     bases: set[object]
-    """One for each kernel."""
+    """The distinct pairs of period and integrator. Each needs a kernel of its own."""
     records: int
-    """The most in any run."""
+    """The largest number of records in any run."""
     warnings: tuple[str, ...]
 
 
