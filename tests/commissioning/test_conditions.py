@@ -8,7 +8,6 @@ import pytest
 import bumpless as bl
 from bumpless import design
 from bumpless.cli.campaigns import outcome
-from bumpless.commissioning import tuning
 from bumpless.commissioning.alternatives import Alternative, Alternatives
 from bumpless.commissioning.trial_set import TrialSet
 from bumpless.simulation.execution import Execution
@@ -77,7 +76,7 @@ def test_faults_and_generic_scenarios_follow_the_parameters(mixer):
 
 def test_tuning_starts_from_settings_for_the_campaigns_plant(mixer):
     trial_set = TrialSet(campaign(mixer, parameters={"k": -1}), "pi")
-    [designed] = tuning._designed(trial_set, PI)
+    designed = trial_set.simc_tuned([(loop.cv, loop.mv) for loop in PI.loops], "pi")
     assert designed.loops[0].kc < 0 < design.tune(mixer, "y:u,z:v").loops[0].kc
 
 
@@ -164,8 +163,9 @@ def test_a_study_counts_a_failure_neither_way(mixer, failing, tmp_path):
 
 
 def test_harden_designs_for_the_campaigns_plant(mixer):
-    alternatives = Alternatives(TrialSet(campaign(mixer, parameters={"c": -2}), "pi"), [])
-    assert alternatives._gains(None).G[0, 1] == pytest.approx(-2)
+    trial_set = TrialSet(campaign(mixer, parameters={"c": -2}), "pi")
+    alternatives = Alternatives(trial_set, [])
+    assert trial_set.gains().G[0, 1] == pytest.approx(-2)
     assert alternatives.structure(Alternative((("y", "v"),), ())).loops[0].kc < 0
 
 
