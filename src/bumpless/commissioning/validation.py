@@ -125,7 +125,7 @@ def _verdict(trial_set: TrialSet, trials: list[Trial], faults: list[FaultResult]
     ]
     if stability and not stability[0].stable:
         failures.append(instability(stability[0], trial_set.plant))
-    uncovered = [fault.fault for fault in faults if not fault.covered]
+    uncovered = [f"{x.fault} ({x.note})" if x.note else x.fault for x in faults if not x.covered]
     if len(faults) - len(uncovered) < coverage * len(faults) - 1e-9:
         failures.append(f"must cover {coverage:.0%} of the faults, but does not cover {', '.join(uncovered)}")
 

@@ -18,14 +18,17 @@ _FLATTENING = STEPWISE | _S_SHAPED | {ca.OP_FMIN, ca.OP_FMAX, ca.OP_INV, ca.OP_P
 _TURNING = frozenset({ca.OP_SQ, ca.OP_POW, ca.OP_CONSTPOW, ca.OP_COSH})
 
 
-def landmarks(expressions: ca.SX, variables: ca.SX) -> tuple[ca.SX, list[int]]:
-    """A number that changes as `variables` pass an edge or a centre, and the places of those involved."""
-    operations, _ = operations_of(expressions, variables)
+def landmarks(equations: ca.SX, limited: ca.SX, variables: ca.SX) -> tuple[ca.SX, list[int]]:
+    """A number that changes as `variables` pass an edge or a centre, and the places of those involved.
+
+    The `limited` values are compared with their limits, which flattens them too.
+    """
+    operations, results = operations_of(ca.vertcat(equations, limited), variables)
     moving = set(range(variables.numel()))
     for at, operation in enumerate(operations):
         if not moving.isdisjoint(operation.operands):
             moving.add(at)
-    flattened: set[int] = set()
+    flattened = set(results[equations.numel() :])
     watched: set[int] = set()
     signature = ca.SX(0)
     for at in sorted(moving, reverse=True):

@@ -57,7 +57,7 @@ def difference(stored: Ending, again: Ending, tolerance: float = 0.0) -> str:
 
 
 def model_difference(stored: str, now: str) -> str:
-    """Of two texts of `model_print`. Those of different releases cannot be compared."""
+    """Of two texts of `model_fingerprint`. Those of different releases cannot be compared."""
     changed = stored != now and stored.partition(" ")[0] == now.partition(" ")[0]
     return "the equations or settings of the plant or its library are not the stored ones" if changed else ""
 

@@ -95,3 +95,19 @@ def test_a_trip_that_comes_late_is_not_counted(ode):
         bl.SimulationError, match=r"trips on y0 high at 218 s, but with error control .* 208 s"
     ):
         bl.simulate(growth)
+
+
+def test_a_fine_step_is_not_refused_because_a_sticking_valve_slips_at_other_times():
+    plant = bl.PlantBuilder("sticky", time_unit="s")
+    valve, first, second = plant.input("u", 50, "%"), plant.state("a", 50, "%"), plant.state("b", 50, "%")
+    plant.derivative(first, (valve - first) / 10)
+    plant.derivative(second, (first - second) / 20)
+    plant.output("y", second, "%", noise=0.05)
+    scenario = bl.Scenario(
+        plant=plant.build(bl.Defaults(period=1, stepper="euler", max_step=0.1)),
+        structure="pi",
+        structures={"pi": bl.Structure(loops=[bl.Loop(cv="y", mv="u", kc=2, ti=20)])},
+        faults=[bl.Fault(kind="stiction", target="u", value=0.35)],
+        duration=1500,
+    )
+    assert set(bl.run_study(bl.Study(scenario, runs=16), workers=1)["outcome"]) == {"completed"}

@@ -127,3 +127,28 @@ def test_a_fixed_step_that_misses_the_growth_of_an_unmeasured_trace_fails(ode):
 def test_a_fixed_step_that_gets_the_extremes_right_but_late_fails(ode):
     with pytest.raises(bl.SimulationError, match=r"the mean of y0 is 0\.13.*, but with error control 0\.20"):
         bl.simulate(ode([1e-9], lambda plant, u, x: [0.2 * x * (1 - x)], duration=130, stepper="euler"))
+
+
+def middle_species(ph):
+    acid = 10**-ph
+    return 10**-6.6 * acid / (acid**2 + 10**-6.6 * acid + 10**-6.6 * 10**-7.4)
+
+
+@every_integrator
+@pytest.mark.parametrize(
+    ("output", "start", "rate", "peak"),
+    [
+        (lambda x: 11 - ca.cos(2 * np.pi * x), 0, 4, 12),
+        (lambda x: x**8 / (1 + x**8) ** 2, 0, 300, 0.25),
+        (middle_species, 2, 14, 1 / (1 + 2 * 10**-0.4)),
+        (lambda x: x / (1 + x + x**2 / 4), 0, 100, 0.5),
+    ],
+)
+def test_a_peak_in_an_outputs_own_formula_is_found(output, start, rate, peak, integrator):
+    plant = bl.PlantBuilder("swept", time_unit="s")
+    plant.derivative(x := plant.state("x", start, "1"), rate)
+    plant.limit(plant.output("y", output(x), "1"), "too high", high=0.999 * peak)
+    run = bl.simulate(
+        bl.Scenario(plant=plant.build(bl.Defaults(period=1)), duration=1, integrator=integrator)
+    )
+    assert (run.outcome, run.bounds[0].nearest) == ("tripped", pytest.approx(peak, rel=1e-4))

@@ -35,6 +35,7 @@ MAX_ATTEMPTS = 200_000
 _NEGLIGIBLE, _NEGLIGIBLE_TRACE, _BOUNDED_RATE_PER_PERIOD = 1e-20, 1e-200, 1000
 # A state with a large offset is held to a share of its largest excursion, but not beyond a share of its size.
 _OF_EXCURSION, _FINEST = 1e-6, 1e-12
+_OVER_A_PEAK = 0.01  # of its largest excursion: how far a state may move in a step that holds a peak
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 5.0
 _STIFF = 0.5  # a step times the fastest decay; accuracy alone would ask for about 0.1
 _STIFF_STEPS, _STEPS_WORTH_SAVING, _IMPLICIT_STEPS = 10, 60, 500
@@ -125,10 +126,9 @@ class Adaptive:
         size = ca.fmax(ca.fabs(self._new), ca.fabs(dynamics.states))
         excursions = ca.fmax(self._excursions, ca.fabs(self._new - self._nominal))
         allowed = self._allowed(attempt, size, excursions)
-        unseen = [
-            *landmark_excesses(dynamics, self._new - dynamics.states, self._tolerance * excursions + allowed),
-            *peak_excesses(dynamics, attempt, step),
-        ]
+        moves = ca.fabs(self._new - dynamics.states)
+        unseen = landmark_excesses(dynamics, moves / (self._tolerance * excursions + allowed))
+        unseen += peak_excesses(dynamics, attempt, step, moves / (_OVER_A_PEAK * excursions + allowed))
         may_shorten = step > _PINNED * self._period
         error, first = ca.fabs(attempt.error), attempt.stages[0]
         crossed = ca.SX(0)

@@ -37,6 +37,7 @@ class Dynamics:
     def __init__(self, program: Program, plant: Plant) -> None:
         self.program, self.plant = program, plant
         self.states, self.roots = symbols(plant.states), symbols(plant.roots)
+        self._equations = column([plant.derivatives, *(root.residual for root in plant.roots)])
         self.some_rates = ca.SX.sym("rate", len(plant.states))
         """Stands in `slope_of` for a stage's rates."""
         self._trial, self._trial_roots = self.per_state(), column(program.privates(len(plant.roots)))
@@ -81,8 +82,8 @@ class Dynamics:
     def landmarks(self) -> tuple[ca.SX, list[int]]:
         """A number that changes at every edge or centre of a feature, and the states that place those."""
         plant, count = self.plant, len(self.plant.states)
-        parts = [plant.derivatives, *(x.residual for x in plant.roots), *(x.value for x in plant.limits)]
-        signature, places = landmarks(column(parts), column([self.states, self.roots]))
+        limited = column(limit.value for limit in plant.limits)
+        signature, places = landmarks(self._equations, limited, column([self.states, self.roots]))
         return signature, places if max(places, default=0) < count else list(range(count))
 
     @cached_property
@@ -110,9 +111,8 @@ class Dynamics:
 
     @cached_property
     def _switches(self) -> tuple[ca.SX, list[int]]:
-        plant, count = self.plant, len(self.plant.states)
-        equations = column([plant.derivatives, *(root.residual for root in plant.roots)])
-        signature, places = switches(equations, column([self.states, self.roots]))
+        count = len(self.plant.states)
+        signature, places = switches(self._equations, column([self.states, self.roots]))
         return signature, places if max(places, default=0) < count else list(range(count))
 
     @cached_property

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from bumpless.engine.integrators.adaptive import STALL, Stall
 from bumpless.engine.integrators.dynamics import Dynamics, column
 from bumpless.engine.integrators.stretches import Stretch
-from bumpless.engine.limits import sides
+from bumpless.engine.limits import Side, sides
 from bumpless.model.plant import symbols
 
 Vector = NDArray[np.float64]
@@ -26,7 +26,7 @@ Solver = Callable[[Vector, Vector], Vector | None]
 """From the states and the held values: the states from time 0 to 1, a row for each look; None on failure."""
 RELATIVE_TOLERANCE, ABSOLUTE_TOLERANCE = 1e-10, 1e-14
 _EXPLICIT_STEPS, _IMPLICIT_STEPS = 300, 20_000
-_LOOKS_AT_LIMITS = 64  # in a piece
+_LOOKS_AT_LIMITS, _SHARP = 64, 1e-5  # in a piece; the share by which a peak may stand out from its neighbours
 _MOST_PIECES, _SHORTEST_PIECE, _LEAST_MOVE = 3000, 1e-9, 1e-8  # in a period; of the period; of a state
 _OUTGROWN, _MOST_RESCALINGS = 1e-5, 16  # a state that shrinks to this share needs a new absolute tolerance
 
@@ -77,14 +77,18 @@ class Reference:
             path = self._path(states, held, length)
             if path is None:
                 break
-            if not self._is_verified and self._is_too_long(length, states, path[-1], held):
+            values = self._limited(np.vstack([states, path]).T, held).full() if self._sides else []
+            may_split = not self._is_verified and length > _SHORTEST_PIECE * self._length
+            if may_split and (
+                self._is_too_long(length, states, path[-1], held)
+                or any(map(_has_sharp_peak, self._sides, values))
+            ):
                 pieces += [length / 2, length / 2]
                 continue
             memory[self._state_slots] = path[-1]
-            values = self._limited(np.vstack([states, path[:-1]]).T, held).full() if self._sides else []
             for side, row in zip(self._sides, values, strict=True):
                 worst, slot = np.fmax if side.side == "high" else np.fmin, self._slots[side.seen.peak]
-                memory[slot] = worst.reduce(row, initial=memory[slot])
+                memory[slot] = worst.reduce(row[:-1], initial=memory[slot])
             if not pieces:
                 return
         memory[self._slots[STALL]] = Stall.REFERENCE
@@ -93,9 +97,7 @@ class Reference:
         if length > self._length / _MOST_RESCALINGS and (np.abs(end) < _OUTGROWN * np.abs(start)).any():
             return True
         moved = np.abs(end - start) > _LEAST_MOVE * (np.abs(start) + self._nominal)
-        if length <= _SHORTEST_PIECE * self._length or not moved[self._placing].any():
-            return False
-        return bool(self._signature(start, held)[0] != self._signature(end, held)[0])
+        return moved[self._placing].any() and self._signature(start, held)[0] != self._signature(end, held)[0]
 
     def _path(self, states: Vector, held: Vector, length: float) -> Vector | None:
         unscaled = np.ones_like(states)
@@ -118,6 +120,13 @@ class Reference:
         for solver in self._untried:
             self._solvers.append(solver)
             yield solver
+
+
+def _has_sharp_peak(side: Side, values: Vector) -> bool:
+    """Whether the top of a peak may be much nearer to the limit than these values show."""
+    outward = values if side.side == "high" else -values
+    top = int(np.argmax(outward))
+    return 0 < top < len(values) - 1 and np.ptp(values[top - 1 : top + 2]) > _SHARP * abs(values[top] or 1.0)
 
 
 def _buffered(function: ca.Function) -> Callable[[Vector, Vector], Vector]:
