@@ -1,7 +1,5 @@
 """Keeps the import paths of earlier releases working."""
 
-from __future__ import annotations
-
 import importlib
 from importlib.machinery import ModuleSpec
 from types import ModuleType

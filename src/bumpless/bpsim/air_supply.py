@@ -3,8 +3,6 @@
 Assumed in place of theirs: a constant compressor efficiency, dry inlet air and a saturated cathode.
 """
 
-from __future__ import annotations
-
 import math
 
 import casadi as ca

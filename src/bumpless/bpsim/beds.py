@@ -1,7 +1,5 @@
 """A packed bed as a row of mixed cells: its mole and energy balances, whatever its reactions."""
 
-from __future__ import annotations
-
 import csv
 import itertools
 from collections.abc import Callable, Sequence

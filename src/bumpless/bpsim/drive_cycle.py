@@ -4,8 +4,6 @@
 is in the public domain, as NREL's FASTSim 2.1.5 distributes it.
 """
 
-from __future__ import annotations
-
 import math
 from pathlib import Path
 

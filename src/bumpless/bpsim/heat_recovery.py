@@ -1,7 +1,5 @@
 """The burner, the reformer's jacket, the feed heater and the coolers between the beds. All assumed."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import casadi as ca

@@ -1,7 +1,5 @@
 """The flowsheet: its signals, how its units are connected, and its limits."""
 
-from __future__ import annotations
-
 from functools import cache
 from pathlib import Path
 

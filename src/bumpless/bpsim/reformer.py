@@ -4,8 +4,6 @@ Ethanol breaks down through acetaldehyde (Mas et al. 2006) at assumed first-orde
 is then reformed with the kinetics of Xu and Froment (1989), AIChE J. 35, 88.
 """
 
-from __future__ import annotations
-
 import casadi as ca
 
 from bumpless.bpsim.beds import ASSUMED, Bed, Cell, Reactions, arrhenius

@@ -1,7 +1,5 @@
 """The beds that remove CO: high- and low-temperature shift (HTS, LTS) and preferential oxidation."""
 
-from __future__ import annotations
-
 import casadi as ca
 
 from bumpless.bpsim.beds import ASSUMED, Bed, Cell, Reactions, arrhenius

@@ -1,7 +1,5 @@
 """The PEM stack: its voltage as in Pukrushpan, Peng and Stefanopoulou (2004), and an assumed anode."""
 
-from __future__ import annotations
-
 import math
 
 import casadi as ca

@@ -1,7 +1,5 @@
 """The `bumpless` program: turns errors, warnings and Ctrl-C into messages and exit statuses."""
 
-from __future__ import annotations
-
 import atexit
 import errno
 import gc

@@ -1,7 +1,5 @@
 """What is built in, as rows of plain data for `list` and `show`."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -4,8 +4,6 @@ Each module of `commands` has one function, `command`, and gives it its name. So
 quick, a module imports the library inside that function.
 """
 
-from __future__ import annotations
-
 import importlib
 import pkgutil
 from collections.abc import Sequence

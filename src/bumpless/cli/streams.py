@@ -1,7 +1,5 @@
 """Standard output and error that take any character, and whose failure does not stop a job."""
 
-from __future__ import annotations
-
 import codecs
 import errno
 import os

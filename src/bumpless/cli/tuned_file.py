@@ -1,7 +1,5 @@
 """`--save` of `analyze` and `design`: pairings, tuned, as a file that scenarios can include."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated

@@ -1,7 +1,5 @@
 """Two distillation columns as transfer-function matrices with exact dead times. Time is in minutes."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from functools import cache
 from pathlib import Path

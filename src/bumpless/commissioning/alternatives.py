@@ -1,7 +1,5 @@
 """The structures worth trying once some parts have failed, the least new hardware first."""
 
-from __future__ import annotations
-
 import itertools
 from collections import Counter
 from collections.abc import Iterator, Sequence

@@ -1,7 +1,5 @@
 """A campaign: what a structure must withstand, and what counts as withstanding it."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Annotated, Any
 

@@ -1,7 +1,5 @@
 """Runs scenarios on every core, and judges each run against the requirements."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence

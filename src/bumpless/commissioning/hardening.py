@@ -1,7 +1,5 @@
 """Finds the reconfiguration plan, with the nonlinear plant inside the search."""
 
-from __future__ import annotations
-
 import itertools
 import math
 import time

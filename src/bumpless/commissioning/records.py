@@ -1,7 +1,5 @@
 """What validation and hardening find, as frozen values that a file can hold."""
 
-from __future__ import annotations
-
 import itertools
 import json
 import warnings

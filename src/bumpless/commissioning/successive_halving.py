@@ -1,7 +1,5 @@
 """Successive halving: tune many structures briefly, and only the best of them for longer."""
 
-from __future__ import annotations
-
 import itertools
 import math
 import time

@@ -1,7 +1,5 @@
 """Turns a campaign into the scenarios of one structure, with the plant's defaults filled in."""
 
-from __future__ import annotations
-
 import itertools
 from dataclasses import dataclass
 from functools import partial

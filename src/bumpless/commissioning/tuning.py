@@ -1,7 +1,5 @@
 """Tuning by simulation: gains and integral times for survival margin first, and IAE second."""
 
-from __future__ import annotations
-
 import math
 import time
 import warnings

@@ -1,7 +1,5 @@
 """Validation: each candidate structure passes or fails a campaign, with reasons."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from bumpless.commissioning.campaign import Campaign

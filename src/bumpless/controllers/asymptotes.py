@@ -1,7 +1,5 @@
 """Curves that level off without ever being flat, such as an equal-percentage characteristic."""
 
-from __future__ import annotations
-
 import casadi as ca
 
 from bumpless.controllers.piecewise import Directions, nodes

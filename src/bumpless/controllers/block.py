@@ -10,9 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 import casadi as ca
 from pydantic import model_validator
 
-from bumpless.controllers.memory import (
-    BlockMemory,
-)
+from bumpless.controllers.memory import BlockMemory
 from bumpless.controllers.names import Names
 from bumpless.controllers.wiring import Traits, Wiring
 from bumpless.engine.compiler.variables import Variable

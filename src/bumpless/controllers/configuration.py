@@ -1,7 +1,5 @@
 """A structure made ready for a run: its blocks, their shapes, their settings and where they start."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -13,9 +11,7 @@ from bumpless.controllers.initialisation.spans import spans
 from bumpless.controllers.initialisation.start import balanced_start, fixed_start_warnings
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.loss import Loss, loss_of
-from bumpless.controllers.memory import (
-    variable_of,
-)
+from bumpless.controllers.memory import variable_of
 from bumpless.controllers.relations import Relation, Selector
 from bumpless.controllers.structure import with_operator
 from bumpless.engine.compiler.variables import Variable

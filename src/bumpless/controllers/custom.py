@@ -1,7 +1,5 @@
 """A controller of the user's own, written as Python functions of CasADi expressions."""
 
-from __future__ import annotations
-
 import hashlib
 import math
 from collections.abc import Mapping, Sequence
@@ -12,9 +10,7 @@ import casadi as ca
 from pydantic import BeforeValidator, PlainSerializer, PlainValidator, model_validator
 
 from bumpless.controllers.block import Block, Initial, samples_every
-from bumpless.controllers.memory import (
-    BlockMemory,
-)
+from bumpless.controllers.memory import BlockMemory
 from bumpless.controllers.names import Names
 from bumpless.controllers.relations import Reader, Relation
 from bumpless.controllers.wiring import Traits, Wiring

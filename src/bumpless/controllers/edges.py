@@ -1,7 +1,5 @@
 """Finds the edge of a flat region, from which a loop's first move has an effect."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import casadi as ca

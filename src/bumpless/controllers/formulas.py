@@ -1,7 +1,5 @@
 """Arithmetic on signal names, such as "100 * xmeas23 / (xmeas23 + xmeas25)". Parsed, never executed."""
 
-from __future__ import annotations
-
 import ast
 import operator
 import re

@@ -1,7 +1,5 @@
 """Blocks that pass a signal on unless they must hold it back: rate limits and latching overrides."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
@@ -9,10 +7,7 @@ import casadi as ca
 from pydantic import model_validator
 
 from bumpless.controllers.block import Initial
-from bumpless.controllers.memory import (
-    BlockMemory,
-    Unsent,
-)
+from bumpless.controllers.memory import BlockMemory, Unsent
 from bumpless.controllers.names import Names
 from bumpless.controllers.piecewise import clip
 from bumpless.controllers.relations import Reader, Relation

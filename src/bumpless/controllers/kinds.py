@@ -1,7 +1,5 @@
 """The blocks that a file can state, told apart by their `kind`."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Annotated, Any
 

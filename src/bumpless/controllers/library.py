@@ -1,7 +1,5 @@
 """The structures that come with a plant, from the `structures.toml` of its library."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from functools import lru_cache
 

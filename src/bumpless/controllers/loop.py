@@ -1,7 +1,5 @@
 """The PID loop."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, ClassVar, Self
 
@@ -11,11 +9,7 @@ from pydantic import WrapValidator, model_validator
 from bumpless.controllers import formulas
 from bumpless.controllers.block import Block, Initial, bounds_of, samples_every
 from bumpless.controllers.formulas import NumberOrFormula
-from bumpless.controllers.memory import (
-    BlockMemory,
-    Entry,
-    Unsent,
-)
+from bumpless.controllers.memory import BlockMemory, Entry, Unsent
 from bumpless.controllers.names import Names
 from bumpless.controllers.piecewise import clip
 from bumpless.controllers.wiring import Traits, Wiring

@@ -1,7 +1,5 @@
 """What the loss of sensors does to a structure: which blocks go blind, and what selectors leave out."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """The variables that every block has, and those in which blocks and the switch pass word."""
 
-from __future__ import annotations
-
 from enum import IntEnum
 
 from bumpless.engine.compiler.variables import Variable, Variables, declare

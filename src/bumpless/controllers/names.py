@@ -1,7 +1,5 @@
 """The names that a control structure can read and write."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 from bumpless.model.aspects import SETPOINT, TARGET

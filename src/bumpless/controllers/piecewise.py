@@ -1,7 +1,5 @@
 """Looks past the flat regions that min, max and clip make, where a slope alone says nothing."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from functools import cache, reduce
 from typing import Any

@@ -1,7 +1,5 @@
 """Blocks without dynamics: formulas, ratio stations and selectors."""
 
-from __future__ import annotations
-
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -14,10 +12,7 @@ from pydantic import model_validator
 from bumpless.controllers import formulas
 from bumpless.controllers.block import Block, Initial, bounds_of
 from bumpless.controllers.formulas import FormulaText, NumberOrFormula
-from bumpless.controllers.memory import (
-    BlockMemory,
-    Entry,
-)
+from bumpless.controllers.memory import BlockMemory, Entry
 from bumpless.controllers.names import Names
 from bumpless.controllers.piecewise import Directions, clip
 from bumpless.controllers.wiring import Traits, Wiring

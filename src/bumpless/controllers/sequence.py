@@ -1,7 +1,5 @@
 """Every structure that a run may use, as one sequence of blocks, of which each lane runs its own."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Iterable, Sequence
 
 from bumpless.controllers.block import Block

@@ -1,7 +1,5 @@
 """A control structure: blocks added to, and dropped from, another structure."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import takewhile
 

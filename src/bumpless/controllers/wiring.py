@@ -1,7 +1,5 @@
 """The services with which a control block writes itself into a program."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple, Protocol

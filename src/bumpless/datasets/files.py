@@ -1,7 +1,5 @@
 """Writes a data set as its runs arrive, so that it need never fit in memory."""
 
-from __future__ import annotations
-
 import csv
 import io
 import json

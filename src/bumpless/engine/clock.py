@@ -1,7 +1,5 @@
 """Time as a count of control periods, and variables that ramp with it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 import casadi as ca

@@ -1,7 +1,5 @@
 """Watches a plant's trip and alarm limits at every instant, and at the integration steps in between."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import lru_cache

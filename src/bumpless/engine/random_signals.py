@@ -1,7 +1,5 @@
 """A plant's random disturbances: chains of cubic pieces between knots at random times."""
 
-from __future__ import annotations
-
 import casadi as ca
 
 from bumpless.engine.compiler.program import Program

@@ -1,7 +1,5 @@
 """What healthy sensors read: the true values with noise, and through the analysers' sample and hold."""
 
-from __future__ import annotations
-
 import casadi as ca
 
 from bumpless.engine.clock import SAMPLE

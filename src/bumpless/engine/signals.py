@@ -1,7 +1,5 @@
 """The variables that hold a plant's own quantities, and the aspects of its signals."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from functools import lru_cache
 

@@ -1,7 +1,5 @@
 """One environment, and many side by side in SIMD lanes. A trip terminates; the horizon truncates."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection, Iterable, Sequence
 from numbers import Integral

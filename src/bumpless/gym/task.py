@@ -1,7 +1,5 @@
 """What an agent sees, moves and earns, and the episodes that it meets."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace

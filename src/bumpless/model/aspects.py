@@ -1,7 +1,5 @@
 """The values that a signal has beside its plain one. Each is named by a suffix, as in "xmeas7.sp"."""
 
-from __future__ import annotations
-
 from enum import StrEnum
 
 

@@ -1,7 +1,5 @@
 """Writing a plant: declare each signal, get its symbol, and state the equations with it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Literal, TypeVar

@@ -1,7 +1,5 @@
 """Which files are spoken for: those that a command reads or will write, and the tables that were read."""
 
-from __future__ import annotations
-
 import os
 import sys
 from collections.abc import Iterator

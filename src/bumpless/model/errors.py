@@ -1,7 +1,5 @@
 """The exceptions that Bumpless raises on purpose, and the wording that they share."""
 
-from __future__ import annotations
-
 import difflib
 import importlib
 import re

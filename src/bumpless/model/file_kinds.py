@@ -1,7 +1,5 @@
 """Tells from its content whether a file holds something that would be costly to lose."""
 
-from __future__ import annotations
-
 import re
 from contextlib import suppress
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Paths as people type them, and text as people save it."""
 
-from __future__ import annotations
-
 import codecs
 import errno
 import os

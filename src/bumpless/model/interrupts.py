@@ -1,7 +1,5 @@
 """Ctrl-C that no library can swallow, and termination that leaves no temporary file."""
 
-from __future__ import annotations
-
 import _thread
 import os
 import shutil

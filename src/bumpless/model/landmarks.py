@@ -4,8 +4,6 @@ An integrator samples the equations at a few points of each step, and a melting 
 lie between them. Such a feature has an edge or a centre, at which some part of its expression changes sign.
 """
 
-from __future__ import annotations
-
 import math
 
 import casadi as ca

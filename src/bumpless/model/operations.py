@@ -1,7 +1,5 @@
 """What a CasADi expression is made of: its operations, its switches, its rounding, and where a NaN starts."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import NamedTuple

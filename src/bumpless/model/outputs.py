@@ -3,8 +3,6 @@
 An output states its kind, one of `file_kinds`.
 """
 
-from __future__ import annotations
-
 import os
 import secrets
 import shutil

@@ -6,8 +6,6 @@ Newton step would leave the bracket or gain too little. One iteration is written
 both the kernel and CasADi repeat.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """The parts of a plant: each is a name with a unit, and a CasADi symbol or expression."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Literal
 

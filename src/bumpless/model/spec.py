@@ -1,7 +1,5 @@
 """The base of every frozen value that a file can state, with errors in the file's own words."""
 
-from __future__ import annotations
-
 import numbers
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self, cast

@@ -1,7 +1,5 @@
 """Newton's method for steady states, made for equations whose units differ by many decades."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 import numpy as np

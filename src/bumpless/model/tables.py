@@ -1,7 +1,5 @@
 """Tables of numbers in CSV files, as spreadsheets and people really save them."""
 
-from __future__ import annotations
-
 import csv
 import io
 import math

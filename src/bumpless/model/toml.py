@@ -1,7 +1,5 @@
 """Reading TOML files, with a remedy for the usual mistakes."""
 
-from __future__ import annotations
-
 import re
 import tomllib
 from typing import Any

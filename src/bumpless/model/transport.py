@@ -3,8 +3,6 @@
 CasADi pickles each expression by itself, which would part the symbols that they share.
 """
 
-from __future__ import annotations
-
 import io
 import pickle
 from functools import lru_cache

@@ -1,7 +1,5 @@
 """Times and percentages as people write them."""
 
-from __future__ import annotations
-
 import math
 import re
 from functools import lru_cache

@@ -1,7 +1,5 @@
 """When one of our values counts as the published one. Each rule has its test and its words side by side."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """What `reproduce` returns: papers, their tables and figures, and each value beside ours."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field

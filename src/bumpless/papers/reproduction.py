@@ -1,7 +1,5 @@
 """Reproduces the papers that the plants' folders hold, each as `papers/NAME.toml`."""
 
-from __future__ import annotations
-
 import pkgutil
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """A reproduction laid out in rows, in the same words for the terminal and the report."""
 
-from __future__ import annotations
-
 from bumpless.papers.records import NO_REASON, Agreement, Item, Paper, Value
 from bumpless.reports.html.page import Cell, Tone
 from bumpless.results.summary import Table

@@ -10,8 +10,6 @@ A paper's TOML file has `title`, `citation`, `note`, `function` and, by key, its
   explains. A reason is shown only for a value that does differ, and never decides a verdict.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Mapping, Sequence
 from fnmatch import fnmatchcase
 from typing import Any

@@ -1,7 +1,5 @@
 """What all timed entries of a scenario share, and the agenda on which they are carried out."""
 
-from __future__ import annotations
-
 import heapq
 import math
 from collections.abc import Callable

@@ -3,8 +3,6 @@
 Several loops may control one signal, each in another structure. Flags in a lane say whose values count.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection, Sequence
 
 import casadi as ca

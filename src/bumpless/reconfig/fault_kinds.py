@@ -3,8 +3,6 @@
 With its variables at their initial values, each equation passes its signal through to the last bit.
 """
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence

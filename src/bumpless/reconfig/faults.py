@@ -1,7 +1,5 @@
 """The faults of valves and sensors, as a scenario states them."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Annotated, Literal, Self
 

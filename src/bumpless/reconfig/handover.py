@@ -1,7 +1,5 @@
 """Works out how each block goes on at a switch. It touches no run: `switch` carries the answers out."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 

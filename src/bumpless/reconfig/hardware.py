@@ -1,7 +1,5 @@
 """The way from the controllers to the valves, and from the sensors back, with each fault in its place."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 
 import casadi as ca

@@ -1,7 +1,5 @@
 """When to switch, and to what."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Self
 

@@ -1,7 +1,5 @@
 """Carries out one run's faults, their diagnosis, and the switches that follow."""
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from collections.abc import Sequence

@@ -17,8 +17,6 @@ Then in the kernel, which has the readings of that very instant (`controllers.se
 A loop that goes to manual or comes back, and a selector that leaves out a sensor, take the same road.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """The parts of a report that need the plant itself: flowsheets, with their loops."""
 
-from __future__ import annotations
-
 import shlex
 from collections.abc import Callable, Collection, Mapping, Sequence
 

@@ -1,7 +1,5 @@
 """The report of a reconfiguration plan."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from bumpless.commissioning.evaluation import uncomputed
@@ -148,11 +146,7 @@ def _uncovered(plan: ReconfigurationPlan, faults: Sequence[FaultResult]) -> list
     for fault in [fault for fault in faults if fault.trials][:MOST_SWITCHES]:
         trial = worst(fault.trials)
         scenario = trial.replay.replace(name=f"{trial.replay.structure} in {trial.name}")
-        parts += [
-            Heading(named(fault), fault.note),
-            Trends([scenario], [trial], 2),
-            _paretos(plan, fault),
-        ]
+        parts += [Heading(named(fault), fault.note), Trends([scenario], [trial], 2), _paretos(plan, fault)]
     return parts
 
 

@@ -1,7 +1,5 @@
 """The report of one run."""
 
-from __future__ import annotations
-
 from bumpless.commissioning.records import THIN_MARGIN
 from bumpless.controllers.structure import STABILISING
 from bumpless.model.plant import Plant

@@ -1,7 +1,5 @@
 """The report of a study."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

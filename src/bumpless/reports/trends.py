@@ -1,7 +1,5 @@
 """Trends that must be simulated again. A report's are run together, since compiling takes the most time."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial

@@ -1,7 +1,5 @@
 """What the reports of validations and plans share: how trials are shown, and their replay files."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from bumpless.commissioning.campaign import Campaign

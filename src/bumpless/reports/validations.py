@@ -1,7 +1,5 @@
 """The report of a validation."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from statistics import fmean
 

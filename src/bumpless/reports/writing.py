@@ -1,7 +1,5 @@
 """Gathers what a report says. `reports.html` turns that into HTML."""
 
-from __future__ import annotations
-
 from bumpless.commissioning.records import ReconfigurationPlan, Validation
 from bumpless.model import file_kinds
 from bumpless.model.errors import InputError

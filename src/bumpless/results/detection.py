@@ -1,7 +1,5 @@
 """How well a run's faults were detected and diagnosed, from its event log."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from collections.abc import Iterable

@@ -1,7 +1,5 @@
 """The plain facts that a run keeps beside its trajectories."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from enum import StrEnum
 from operator import attrgetter

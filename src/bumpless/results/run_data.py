@@ -1,7 +1,5 @@
 """A run's trajectories and events, and the metrics that they give."""
 
-from __future__ import annotations
-
 import numbers
 import warnings
 from collections.abc import Iterator, Mapping

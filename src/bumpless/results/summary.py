@@ -1,7 +1,5 @@
 """What is worth saying about runs, as sentences and tables for the terminal, notebooks and pictures."""
 
-from __future__ import annotations
-
 import html
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
@@ -199,7 +197,4 @@ def signal_cells(run: RunData, column: str) -> list[object]:
 
 
 def limit_cells(run: RunData, bound: Bound) -> list[object]:
-    return [
-        *signal_cells(run, bound.signal),
-        f"{'≤' if bound.side == 'high' else '≥'} {number(bound.limit)}",
-    ]
+    return [*signal_cells(run, bound.signal), f"{'≤' if bound.side == 'high' else '≥'} {number(bound.limit)}"]

@@ -1,7 +1,5 @@
 """What a run added up between its records, and the checks on metrics that must do with the records alone."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Integrals and peaks of recorded values over a stretch of time."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

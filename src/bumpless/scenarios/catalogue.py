@@ -1,7 +1,5 @@
 """Finds plants by name, and the scenarios that come with them."""
 
-from __future__ import annotations
-
 import importlib
 import runpy
 import traceback

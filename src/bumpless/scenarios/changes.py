@@ -1,7 +1,5 @@
 """What a scenario changes on purpose: disturbances, set points, and loops in manual."""
 
-from __future__ import annotations
-
 import itertools
 from typing import Annotated, Self
 

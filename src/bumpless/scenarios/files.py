@@ -1,7 +1,5 @@
 """Loads scenario files, and folds the files that they name into them."""
 
-from __future__ import annotations
-
 import json
 import warnings
 from contextlib import suppress

@@ -1,7 +1,5 @@
 """Time series for disturbances and set points: from a CSV file, or from the plant's own library."""
 
-from __future__ import annotations
-
 import pkgutil
 from functools import lru_cache
 from pathlib import Path

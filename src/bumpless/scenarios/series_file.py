@@ -1,7 +1,5 @@
 """A time series in a CSV file, with heed to the units that its header states."""
 
-from __future__ import annotations
-
 import re
 from pathlib import Path
 

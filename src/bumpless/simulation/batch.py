@@ -1,7 +1,5 @@
 """Runs many prepared runs side by side, one to a SIMD lane. A lane whose run has ended takes the next."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import reduce

@@ -1,7 +1,5 @@
 """Decides whether a fixed stepper's run can be believed, and says why not."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from typing import Protocol

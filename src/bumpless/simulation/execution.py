@@ -1,7 +1,5 @@
 """One run in one lane of a machine: its start, what Python does between steps, and how it ended."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import lru_cache

@@ -1,7 +1,5 @@
 """Finds out why a run's numbers broke down, and says so with advice that fits."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 

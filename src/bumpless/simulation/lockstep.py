@@ -1,7 +1,5 @@
 """Runs that Python steps from outside: look at the readings, make moves, advance."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

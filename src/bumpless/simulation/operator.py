@@ -1,7 +1,5 @@
 """Carries out one run's disturbances, set-point changes and manual moves."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -4,8 +4,6 @@ The workers are threads: the kernel runs without the interpreter's lock, they sh
 they work alike in a notebook, in a script without a main guard, and for a plant that exists only in memory.
 """
 
-from __future__ import annotations
-
 import itertools
 import os
 import queue

@@ -1,7 +1,5 @@
 """Checks a scenario against its plant, and turns its names and times into tags and instants."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar

@@ -1,7 +1,5 @@
 """The part of the step that keeps records and adds up metrics."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import casadi as ca

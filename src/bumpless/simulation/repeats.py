@@ -1,7 +1,5 @@
 """Tells whether a stored result that is simulated again is still the one that was stored."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace

@@ -4,8 +4,6 @@ Integrals are trapezoids: between control instants for the IAE of the `summed_si
 the scoring instants of `scoring_periods`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 

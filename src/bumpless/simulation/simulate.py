@@ -1,7 +1,5 @@
 """Runs one scenario."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any

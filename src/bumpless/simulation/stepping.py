@@ -1,7 +1,5 @@
 """Lets any Python object control a scenario, one interval at a time."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace

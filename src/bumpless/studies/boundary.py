@@ -1,7 +1,5 @@
 """Searches for the value at which a plant goes from surviving to tripping."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable, Sequence

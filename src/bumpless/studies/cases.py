@@ -1,7 +1,5 @@
 """Expands a study's sweeps into cases, and folds the files that a case names into it."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from dataclasses import dataclass

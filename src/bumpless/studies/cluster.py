@@ -1,7 +1,5 @@
 """Shares a study's rows among the workers of a Dask scheduler."""
 
-from __future__ import annotations
-
 import itertools
 import pickle
 import time

@@ -3,8 +3,6 @@
 A draw is known by its place, so that cases which draw at the same place get the same quantile.
 """
 
-from __future__ import annotations
-
 import bisect
 import itertools
 import math

@@ -1,7 +1,5 @@
 """What a study's numbers depend on beyond its own keys, as one text that is the same on every platform."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Iterable, Iterator
 from dataclasses import replace

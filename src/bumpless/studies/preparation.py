@@ -1,7 +1,5 @@
 """A study checked against its plant: how to make, run and summarise each of its rows."""
 
-from __future__ import annotations
-
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing

@@ -1,7 +1,5 @@
 """Runs a study, or what is left of it, and replays its rows."""
 
-from __future__ import annotations
-
 import numbers
 import shutil
 import warnings

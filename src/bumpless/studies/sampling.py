@@ -1,7 +1,5 @@
 """The quantiles of a study's runs: plain random, Latin hypercube or Sobol."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """A study's result beside its plant as that is now."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from typing import NamedTuple
 from weakref import WeakKeyDictionary

@@ -1,7 +1,5 @@
 """The draws and sweeps that can stand for any value in a study, and how they are written."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Iterator, Sequence

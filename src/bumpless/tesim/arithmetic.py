@@ -1,7 +1,5 @@
 """Small helpers that keep the plant's equations cheap to run and safe to differentiate."""
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Iterable, Sequence
 from functools import reduce

@@ -1,7 +1,5 @@
 """Reactions, heat transfer, and the mass and energy balances."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

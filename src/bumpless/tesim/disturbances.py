@@ -3,8 +3,6 @@
 idv1…20 are those of Downs and Vogel (1993), and idv21…28 those of Bathelt, Ricker and Jelali (2015).
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal

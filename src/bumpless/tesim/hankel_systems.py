@@ -1,7 +1,5 @@
 """The two systems that Alvarez and Espinosa (2012) cut from the structure "larsson" in mode 1."""
 
-from __future__ import annotations
-
 from bumpless.design.dynamics.linear import LinearModel, linearise
 from bumpless.model.errors import choose
 from bumpless.tesim.plant import tennessee_eastman

@@ -1,7 +1,5 @@
 """The 41 measurements, the product ratio, the operating cost and the shutdown limits."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 
 import casadi as ca

@@ -1,7 +1,5 @@
 """The operating modes: steady states of this model, stored in `modes.toml`."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 from bumpless.model.toml import read_toml

@@ -1,7 +1,5 @@
 """The Tennessee Eastman flowsheet: puts the vessels, streams, balances and measurements together."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from functools import cache
 from pathlib import Path

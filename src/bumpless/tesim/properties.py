@@ -3,8 +3,6 @@
 The equations keep that model's units: lbmol, lb, ft³, mmHg, °C, 10⁶ Btu (MMBtu) and hours.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 
 import casadi as ca

@@ -1,7 +1,5 @@
 """The flows between the vessels: feeds, pipes, the compressor and the stripper's column."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """The four vessels: their states, and the temperatures, volumes and pressures that follow from them."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 

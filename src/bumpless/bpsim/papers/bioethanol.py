@@ -1,7 +1,5 @@
 """Luppi et al. (2014): the design tables from the paper's own gains, and the runs on our plant."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import NamedTuple
 

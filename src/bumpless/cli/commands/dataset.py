@@ -1,7 +1,5 @@
 """bumpless dataset"""
 
-from __future__ import annotations
-
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated

@@ -180,10 +180,7 @@ def _print_ranking(ranking: Ranking) -> None:
         else f"{ranking.selections:,}"
     )
     pairing = ranking.pairing.replace("-", " ")
-    say(
-        f"{ranking.method.capitalize()} search of {tried} selections, paired by {pairing}",
-        "bold",
-    )
+    say(f"{ranking.method.capitalize()} search of {tried} selections, paired by {pairing}", "bold")
     if not ranking.candidates:
         say("No structure meets the request.", "bold red")
     _print_candidates("Best candidates", "", list(enumerate(ranking.candidates, 1)))

@@ -22,8 +22,7 @@ if TYPE_CHECKING:
 
 def command(
     name: Annotated[
-        str,
-        Argument(metavar="NAME|FILE", help="A plant, structure, scenario, study, or stored results."),
+        str, Argument(metavar="NAME|FILE", help="A plant, structure, scenario, study, or stored results.")
     ],
     plant: Annotated[str | None, Option(metavar="NAME", help="The plant whose structure is meant.")] = None,
     as_json: AsJson = False,

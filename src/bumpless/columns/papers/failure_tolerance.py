@@ -1,7 +1,5 @@
 """Chang and Yu (1991): the steady-state tests, and the three simulated failures."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Solves equations that have flat regions and kinks, in which Newton's method alone gets stuck."""
 
-from __future__ import annotations
-
 import heapq
 import itertools
 from collections.abc import Iterator, Sequence

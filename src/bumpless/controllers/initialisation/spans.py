@@ -1,7 +1,5 @@
 """How large a change of each signal is, as the valves see it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 

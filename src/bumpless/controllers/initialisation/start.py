@@ -1,7 +1,5 @@
 """Finds where internal signals, such as ratios, must start for a structure to hold its operating point."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The steady state of a plant under a control structure."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field

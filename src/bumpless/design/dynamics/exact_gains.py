@@ -1,7 +1,5 @@
 """A plant's steady-state gain matrix, with the scales that the plant documents."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial

@@ -1,7 +1,5 @@
 """Steady-state gains of a linear system that may hold integrators, such as tanks without a level loop."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from bumpless.design.dynamics.systems import StateSpace

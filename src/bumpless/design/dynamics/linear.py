@@ -1,7 +1,5 @@
 """The exact linear model of a plant with any loops closed."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Plants made from linear models: a matrix of transfer functions, or a python-control system."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Self
 

@@ -4,8 +4,6 @@ A block's equations are taken from the statements that it writes into a simulati
 block is linearised as it really runs.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -18,9 +16,7 @@ from bumpless.controllers.block import Block
 from bumpless.controllers.custom import ControllerMemory, Result, Tap
 from bumpless.controllers.guards import RateLimit
 from bumpless.controllers.loop import Loop, LoopMemory
-from bumpless.controllers.memory import (
-    variable_of,
-)
+from bumpless.controllers.memory import variable_of
 from bumpless.controllers.wiring import Wiring
 from bumpless.design.dynamics.systems import Delay, Hold, StateSpace, bilinear
 from bumpless.engine.compiler.program import Assign, Branch, Program, Statement

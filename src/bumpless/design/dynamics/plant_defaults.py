@@ -1,7 +1,5 @@
 """What a plant's library says about designing for it, in its `design.toml`."""
 
-from __future__ import annotations
-
 from functools import lru_cache
 
 from bumpless.model.errors import at_place

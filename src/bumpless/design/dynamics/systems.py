@@ -1,7 +1,5 @@
 """State-space systems and dead times that are wired together by their signals' names."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace

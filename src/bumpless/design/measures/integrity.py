@@ -1,7 +1,5 @@
 """Whether loops with integral action stay stable when some are detuned or opened."""
 
-from __future__ import annotations
-
 from typing import Literal, NamedTuple
 
 import numpy as np

@@ -3,8 +3,6 @@
 A matrix may be complex, and a stack of matrices (one for each frequency, say) gives a stack of results.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from itertools import combinations
 from typing import Any

@@ -5,8 +5,6 @@ usually just at the optimum. So Newton's method minimises the smooth Schatten p-
 Every function takes a stack of matrices.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

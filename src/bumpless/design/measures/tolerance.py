@@ -5,8 +5,6 @@ every loop has integral action. The instability in question is positive feedback
 sensor gives zero error, and a failed actuator takes the sensor on the same diagonal place off with it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations, permutations

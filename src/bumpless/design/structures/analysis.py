@@ -1,7 +1,5 @@
 """Every steady-state measure of one pairing, together."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any

@@ -5,8 +5,6 @@ of loops right, half of the first generation comes from randomised pivoting, and
 by swapping one signal at a time. That needs a population of hundreds instead of 10,000.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

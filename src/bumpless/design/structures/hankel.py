@@ -1,7 +1,5 @@
 """Pairing by the singular value decomposition of the Hankel matrix (Alvarez and Espinosa, 2012)."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 

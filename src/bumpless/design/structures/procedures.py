@@ -1,7 +1,5 @@
 """The three design procedures of Luppi et al., each a way of calling `search_structures`."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from typing import Any
 

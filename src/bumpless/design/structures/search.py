@@ -4,8 +4,6 @@ Scoring a selection is cheap and pairing it is not. So all are scored first, and
 merit only for as long as one could still enter the ranking or the Pareto set.
 """
 
-from __future__ import annotations
-
 import numbers
 from collections.abc import Iterable, Mapping
 from typing import Any

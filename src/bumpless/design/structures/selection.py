@@ -1,7 +1,5 @@
 """The selection problem: which outputs and inputs may be chosen, and what a choice scores."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The inverse-based controllers of Chang and Yu (1991), as structures of PI loops and formulas."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 
 import numpy as np

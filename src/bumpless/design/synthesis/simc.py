@@ -1,7 +1,5 @@
 """Skogestad's SIMC rule for one PI loop, from a frequency response."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """PI settings for any pairing, from the plant's linear model with the other loops closed."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any

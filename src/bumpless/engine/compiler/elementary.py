@@ -3,8 +3,6 @@
 Both are accurate to a few units in the last place. Numbers below 2.3e-308 count as zero.
 """
 
-from __future__ import annotations
-
 import math
 import struct
 import sys

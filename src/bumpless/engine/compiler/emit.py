@@ -6,8 +6,6 @@ The function is `i64 @advance(ptr memory, ptr records, ptr counters, i64 steps)`
 lanes which the row is for, and `counters` holds the steps ever taken, the rows, and their limit.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections import defaultdict
 from collections.abc import Iterable

@@ -5,8 +5,6 @@ except at an edge, where floor(49/49) would become 0. Equations that users write
 operation rounds as it does in CasADi, and an exp, log or power on which a jump depends is the C library's.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 

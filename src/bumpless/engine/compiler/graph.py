@@ -3,8 +3,6 @@
 Every rewrite here keeps the value of a finite result to the last bit.
 """
 
-from __future__ import annotations
-
 import math
 import operator
 from collections.abc import Callable

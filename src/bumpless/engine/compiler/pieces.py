@@ -4,8 +4,6 @@ LLVM's register allocator takes time that grows with the square of a block's len
 would not fit in the registers anyway lose little by going to memory at once.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from dataclasses import dataclass, field
 

@@ -4,8 +4,6 @@ A stream is the SplitMix64 sequence (Steele, Lea and Flood, 2014), entered at a 
 the seed, the run and the source's name decides. No stream has state, so none can disturb another.
 """
 
-from __future__ import annotations
-
 import hashlib
 import math
 import struct

@@ -4,8 +4,6 @@ CasADi lists one long chain after another, and the processor looks too short a w
 them. This list scheduler interleaves them, but keeps near the written order, which needs few registers.
 """
 
-from __future__ import annotations
-
 import heapq
 
 from bumpless.engine.compiler.graph import Graph, Node

@@ -6,8 +6,6 @@ equations is shortened until the switch is pinned down. A lane that cannot finis
 states where they got to.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 from enum import IntEnum

@@ -1,7 +1,5 @@
 """A plant's equations as statements: its roots, and its rates at the states or at a trial point."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Two steps that estimate their own error: an explicit one, and a linearly implicit one for stiff plants."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

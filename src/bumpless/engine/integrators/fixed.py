@@ -1,7 +1,5 @@
 """The steppers whose step is fixed: Euler's, the classical Runge–Kutta, and ROS2."""
 
-from __future__ import annotations
-
 import math
 
 import casadi as ca

@@ -1,7 +1,5 @@
 """Puts a plant's integration over one control period into a program, by the stepper that fits."""
 
-from __future__ import annotations
-
 import math
 from functools import cached_property
 

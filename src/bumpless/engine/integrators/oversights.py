@@ -3,8 +3,6 @@
 Each check gives an excess, which is above 1 if the step has to be shortened.
 """
 
-from __future__ import annotations
-
 import casadi as ca
 
 from bumpless.engine.integrators.dynamics import Dynamics, column

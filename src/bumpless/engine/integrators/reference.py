@@ -3,8 +3,6 @@
 Each has a budget of work for a period, so that a plant that it cannot integrate ends the run.
 """
 
-from __future__ import annotations
-
 import contextlib
 import io
 import itertools

@@ -8,8 +8,6 @@ A long step can jump over what the linearisation does not see coming, such as a 
 and so miss a trip. A doubtful step is therefore taken as two halves, in that lane alone.
 """
 
-from __future__ import annotations
-
 import math
 
 import casadi as ca

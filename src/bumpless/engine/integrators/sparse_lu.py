@@ -6,8 +6,6 @@ and are chosen before the run, so every SIMD lane does the same work. A pivot th
 gives NaN, and the caller then tries another shift.
 """
 
-from __future__ import annotations
-
 import heapq
 import operator
 from collections import defaultdict

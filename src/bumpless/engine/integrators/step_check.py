@@ -4,8 +4,6 @@ That finds a step that is plainly too long. The smallest errors can still grow i
 run is also repeated whole with error control (`simulation.batch`), and the outputs' sweeps are compared.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -1,7 +1,5 @@
 """Cuts the control period wherever a delayed input arrives, so that dead times are exact."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager

@@ -4,8 +4,6 @@ If w = a·b, then dw = b·da + a·db. Together such equations hold the Jacobian 
 its entries, because a quantity that many rates share, such as a pressure, appears only once.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple, TypeAlias

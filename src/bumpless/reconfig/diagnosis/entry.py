@@ -1,7 +1,5 @@
 """A diagnoser, as a scenario states it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, Self

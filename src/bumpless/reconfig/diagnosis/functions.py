@@ -1,7 +1,5 @@
 """Users' detectors: functions, and the names that stand for them in files and studies."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any

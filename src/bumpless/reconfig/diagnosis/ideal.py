@@ -1,7 +1,5 @@
 """Diagnosis that reads no signal: perfect after a delay, or late, missed and wrong by chance."""
 
-from __future__ import annotations
-
 import random
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Checks a diagnoser against its plant, and fills in what it leaves unsaid."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from functools import lru_cache

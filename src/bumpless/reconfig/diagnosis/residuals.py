@@ -1,7 +1,5 @@
 """Tests of one reading or residual: frozen, out of range, or shifted."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import casadi as ca

@@ -1,7 +1,5 @@
 """Detectors that judge a whole sample: a PCA model, compiled, and a user's function, in Python."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import casadi as ca

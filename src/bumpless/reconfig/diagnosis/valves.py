@@ -1,7 +1,5 @@
 """Finds a valve that does not follow its command, from its flow or from a position transmitter."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import lru_cache
 

@@ -1,7 +1,5 @@
 """The Python side of one run's compiled detectors."""
 
-from __future__ import annotations
-
 from collections import deque
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass

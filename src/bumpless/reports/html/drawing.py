@@ -1,7 +1,5 @@
 """Lays loops and failed parts out on a flowsheet."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass

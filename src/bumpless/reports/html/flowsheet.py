@@ -1,7 +1,5 @@
 """A process drawn as data: the `flowsheet.toml` of a plant's library, or an automatic block diagram."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Sequence
 from typing import Annotated, Literal, Self

@@ -1,7 +1,5 @@
 """Finds tidy paths for signal lines: at right angles, around equipment, and never along another line."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Hashable, Sequence

@@ -4,8 +4,6 @@ HDF5 cannot be changed in place safely. So an unfinished study is a small HDF5 f
 with a journal of rows behind it. When the last row is in, a file of plain HDF5 replaces it atomically.
 """
 
-from __future__ import annotations
-
 import json
 import os
 import struct

@@ -3,8 +3,6 @@
 An entry is three lengths and a CRC-32, a JSON object, the row's numbers, and those of its trajectory.
 """
 
-from __future__ import annotations
-
 import json
 import math
 import os

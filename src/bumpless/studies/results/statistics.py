@@ -1,7 +1,5 @@
 """What a study's rows say: trip probabilities, survival, paired improvements and the drivers of trips."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from collections.abc import Sequence

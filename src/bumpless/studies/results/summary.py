@@ -1,7 +1,5 @@
 """What is worth saying about a study, as tables for people and as plain data for programs."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict

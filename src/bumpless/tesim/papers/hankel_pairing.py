@@ -1,7 +1,5 @@
 """Alvarez and Espinosa (2012): relative gains, Hankel weights and pairings of their systems SI and SII."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 

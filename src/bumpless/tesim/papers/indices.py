@@ -1,7 +1,5 @@
 """What the two papers of Luppi et al. share: their structures, and how they score a run."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Mapping, Sequence
 from statistics import fmean
 

@@ -1,7 +1,5 @@
 """Luppi, Outbib and Basualdo (2015): the design from exact gains, and the six scenarios."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from bumpless.design.dynamics.exact_gains import plant_gains

@@ -1,7 +1,5 @@
 """The sequel on redundancy selection: the search from exact gains, and the simulations S1 to S5."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from bumpless.design.dynamics.exact_gains import plant_gains
