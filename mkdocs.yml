@@ -61,3 +61,4 @@ nav:
       - formats.md
       - performance.md
       - architecture.md
+      - adding-a-block.md
