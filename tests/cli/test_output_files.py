@@ -12,7 +12,6 @@ from pathlib import Path
 import pytest
 
 from bumpless.cli.app import main
-from bumpless.commissioning import hardening
 from bumpless.commissioning.records import load_plan
 from bumpless.scenarios import catalogue
 
@@ -125,7 +124,7 @@ def test_commands_can_be_repeated_onto_their_own_outputs(cli):
         ("study study.toml --csv a.csv --plot b.svg", "studies.results.result.StudyResult.to_csv"),
         ("study study.toml -o a.h5 --csv b.csv", "studies.results.file._key"),
         ("run mine.toml -o a.h5 --csv b.csv", "results.run.Run.save"),
-        ("run mine.toml --report a.html --csv b.csv", "reports.writing.write_report"),
+        ("run mine.toml --report a.html --csv b.csv", "write_report"),
         ("compare mine.toml mine.toml --plot a.svg", "results.figures.save_figure"),
         ("design wood-berry --plot a.svg --save b.toml", "design.structures.candidates.Ranking.plot"),
     ],
@@ -153,7 +152,7 @@ def test_harden_keeps_a_finished_plan_until_it_has_another(cli, monkeypatch):
                 on_update(plan)
             return plans[-1]
 
-        monkeypatch.setattr(hardening, "harden", harden)
+        monkeypatch.setattr("bumpless.harden", harden)
 
     assert "plan.partial.toml" in cli("harden campaign.toml -o plan.toml --budget 0 --fresh-seeds 2").err
     Path("inner.toml").write_text('include = "plan.partial.toml"')

@@ -70,7 +70,7 @@ def test_a_scenario_is_shown_run_stored_repeated_and_compared(cli):
     ],
 )
 def test_bad_input_is_refused_before_any_run(cli, monkeypatch, line, message):
-    monkeypatch.setattr("bumpless.cli.runs.simulate", None)
+    monkeypatch.setattr("bumpless.cli.runs.simulate_prepared", None)
     assert message in cli(line, 2)
     assert not list(Path().iterdir())
 
@@ -82,7 +82,7 @@ def test_a_job_that_cannot_finish(cli, monkeypatch, error, status):
     def fail(*_, **__):
         raise error
 
-    monkeypatch.setattr("bumpless.cli.runs.simulate", fail)
+    monkeypatch.setattr("bumpless.cli.runs.simulate_prepared", fail)
     assert str(error) in cli("run S4", status)
 
 

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+import bumpless as bl
 from bumpless.cli.options import given
 from bumpless.cli.printing import print_table
 from bumpless.model.errors import InputError
 from bumpless.model.files import user_path
 
 if TYPE_CHECKING:
-    from bumpless.commissioning.campaign import Campaign
     from bumpless.commissioning.records import FaultResult, Trial
 
 CampaignFile = Annotated[Path | None, Argument(metavar="[FILE]", help="A campaign file.")]
@@ -29,18 +29,16 @@ Includes = Annotated[
 Seeds = Annotated[int | None, Option("--seeds", metavar="N", help="Runs for each scenario.")]
 
 
-def campaign_from(file: Path | str | None, includes: Sequence[Path] | None, **options: Any) -> Campaign:
+def campaign_from(file: Path | str | None, includes: Sequence[Path] | None, **options: Any) -> bl.Campaign:
     """The file's campaign, or the plant's default one, with the options that were given."""
-    from bumpless.commissioning.campaign import Campaign, load_campaign
-
     keys = given(**options, include=[str(path) for path in includes or ()])
     if file is not None:
         if "plant" in keys:
             raise InputError(f"{file} names its own plant; leave out --plant")
-        return load_campaign(user_path(file)).replace(**keys)
+        return bl.load_campaign(user_path(file)).replace(**keys)
     if "plant" not in keys:
         raise InputError("name a campaign file, or a plant with --plant")
-    return Campaign(**keys)
+    return bl.Campaign(**keys)
 
 
 def outcome(trials: Sequence[Trial]) -> tuple[str, str]:
@@ -76,15 +74,16 @@ def print_faults(faults: Sequence[FaultResult]) -> None:
     print_table(["fault", "covered", "as it is", "switch to", "then", ""], rows)
 
 
-def trial_as_json(trial: Trial) -> dict[str, Any]:
+def trials_as_json(record: object, *fields: str) -> dict[str, Any]:
+    return {field: [_trial_as_json(trial) for trial in getattr(record, field)] for field in fields}
+
+
+def _trial_as_json(trial: Trial) -> dict[str, Any]:
     """With the scenario file that replays it, if it had a problem."""
     data = trial.model_dump(mode="json", exclude={"replay"})
     return data | {"replay": trial.replay.to_toml() if trial.problem else None}
 
 
 def fault_as_json(fault: FaultResult) -> dict[str, Any]:
-    trials = {
-        key: [trial_as_json(each) for each in getattr(fault, key)]
-        for key in ("unreconfigured", "reconfigured")
-    }
+    trials = trials_as_json(fault, "unreconfigured", "reconfigured")
     return fault.model_dump(mode="json", exclude=set(trials)) | {"margin": fault.margin} | trials

@@ -4,27 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Argument, Option
 
-from bumpless.cli.options import split_names
+import bumpless as bl
+from bumpless.cli.options import Names, list_option, split_names
 from bumpless.cli.printing import note
 from bumpless.model.aspects import SETPOINT
 from bumpless.model.errors import InputError, at_place
 from bumpless.model.files import is_file
-
-if TYPE_CHECKING:
-    from bumpless.design.measures.gains import Gains
-    from bumpless.model.plant import Plant
 
 Source = Annotated[
     str,
     Argument(metavar="GAINS.csv|PLANT", help="A plant, or a CSV file: outputs as rows, inputs as columns."),
 ]
 Disturbances = Annotated[
-    list[str] | None,
-    Option(metavar="A,B,…", help="The file's columns that are disturbances, or the plant's that count."),
+    Names, list_option("The file's columns that are disturbances, or the plant's that count.")
 ]
 Base = Annotated[
     str | None,
@@ -32,11 +28,9 @@ Base = Annotated[
 ]
 Mode = Annotated[str | None, Option(metavar="NAME", help="The plant's operating mode.")]
 Scales = Annotated[
-    list[str] | None, Option("--scale", metavar="NAME=VALUE", help="The change of a signal that counts as 1.")
+    Names, Option("--scale", metavar="NAME=VALUE", help="The change of a signal that counts as 1.")
 ]
-Effectiveness = Annotated[
-    list[str] | None, Option(metavar="INPUT=SHARE", help="What is left of an input, from 0 to 1.")
-]
+Effectiveness = Annotated[Names, list_option("What is left of an input, from 0 to 1.", "INPUT=SHARE")]
 
 
 def named_values(flag: str, options: Iterable[str] | None) -> dict[str, float]:
@@ -66,28 +60,23 @@ def gains_from(
     inputs: Sequence[str] | None = None,
     needed: Iterable[str] = (),
     save: object = None,
-) -> Gains:
+) -> bl.design.Gains:
     """The scaled gains of a file, or else of the plant that `source` names.
 
     A plant's gains include the `needed` signals, even if they are not among its usual candidates.
     """
     overrides = named_values("--scale", scales)
     if _is_gains_file(source):
-        from bumpless.design.measures.gains import load_gains
-
         flags = {"--base": base, "--mode": mode, "--outputs": outputs, "--inputs": inputs, "--save": save}
         for flag in filter(flags.get, flags):
             raise InputError(f"{flag} is for a plant, but {source} is a file; drop it")
-        return load_gains(source, split_names(disturbances)).scaled(overrides)
+        return bl.design.load_gains(source, split_names(disturbances)).scaled(overrides)
 
-    from bumpless.design.dynamics.exact_gains import plant_gains
-    from bumpless.design.dynamics.linear import linearise
     from bumpless.model.signals import Input, Output
-    from bumpless.scenarios.catalogue import load_plant
 
-    plant, base, mode = load_plant(source), base or "stabilising", mode or "base"
+    plant, base, mode = bl.load_plant(source), base or "stabilising", mode or "base"
     loads = None if disturbances is None else split_names(disturbances)
-    of_plant = partial(plant_gains, plant, base, mode=mode, disturbances=loads)
+    of_plant = partial(bl.design.plant_gains, plant, base, mode=mode, disturbances=loads)
     gains = of_plant(outputs=split_names(outputs) or None, inputs=split_names(inputs) or None)
     lacking = _other_signals(plant, gains, needed)
     more_outputs = [tag for tag in lacking.values() if isinstance(plant.signals.get(tag), Output)]
@@ -99,7 +88,7 @@ def gains_from(
             outputs=dict.fromkeys([*gains.outputs, *more_outputs]),
             inputs=dict.fromkeys([*gains.inputs, *more_inputs]),
         )
-    closed = linearise(plant, base, mode=mode)
+    closed = bl.design.linearise(plant, base, mode=mode)
     if not closed.stable:
         note(f"note: under {base} the plant is unstable, but the screens and verdicts assume a stable one")
     for name in filter(closed.controlled.__contains__, more_outputs):
@@ -110,24 +99,21 @@ def gains_from(
     return gains.scaled(overrides)
 
 
-def among_candidates(source: str, gains: Gains, names: Sequence[str]) -> list[str]:
+def among_candidates(source: str, gains: bl.design.Gains, names: Sequence[str]) -> list[str]:
     """`names` without the plant's signals that are no candidates anyway. Misspelt ones stay."""
     if _is_gains_file(source):
         return list(names)
 
-    from bumpless.scenarios.catalogue import load_plant
-
-    outside = _other_signals(load_plant(source), gains, names)
+    outside = _other_signals(bl.load_plant(source), gains, names)
     return [name for name in names if name not in outside]
 
 
 def _is_gains_file(source: str) -> bool:
-    return source.lower().endswith((".csv", ".tsv", ".txt")) or (
-        is_file(source) and not source.endswith(".py")
-    )
+    has_table_suffix = source.lower().endswith((".csv", ".tsv", ".txt"))
+    return has_table_suffix or (is_file(source) and not source.endswith(".py"))
 
 
-def _other_signals(plant: Plant, gains: Gains, spellings: Iterable[str]) -> dict[str, str]:
+def _other_signals(plant: bl.Plant, gains: bl.design.Gains, spellings: Iterable[str]) -> dict[str, str]:
     """By spelling, the names of those signals and set points that the plant has and the gains lack."""
     from bumpless.model.plant import fold_name
 

@@ -1,14 +1,17 @@
-"""What is built in, as rows of plain data for `list` and `show`."""
+"""What is built in, as `list` and `show` print it."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
-from bumpless.cli.printing import print_table
-from bumpless.controllers.library import builtin_structures
+from bumpless.cli.printing import print_json, print_table, say
+from bumpless.controllers.library import builtin_structures, resolve_structure
+from bumpless.model.aspects import split_aspect
 from bumpless.model.plant import Plant
 from bumpless.model.signals import State
 from bumpless.model.toml import read_toml
 from bumpless.reconfig.fault_kinds import FAULT_KINDS
+from bumpless.results.wording import spelt_out
 from bumpless.scenarios.catalogue import builtin_scenarios, builtin_studies
 
 Row = dict[str, Any]
@@ -62,3 +65,50 @@ def print_rows(title: str, rows: Sequence[Row], without: str = "") -> None:
     keys = [key for key in (rows[0] if rows else ()) if key != without]
     cells = [[(row[keys[0]], "cyan"), *(row[key] for key in keys[1:])] for row in rows]
     print_table([key.replace("_", " ") for key in keys], cells, title=title, digits=5)
+
+
+def show_structure(plant: Plant, name: str, as_json: bool) -> None:
+    description, blocks = builtin_structures(plant)[name].description, resolve_structure(plant, name)
+    if as_json:
+        loops = [{"kind": type(x).__name__.lower(), "moves": x.output, **x.to_dict()} for x in blocks]
+        facts = {"name": name, "plant": plant.name, "description": description}
+        print_json({"kind": "structure", **facts, "loops": loops})
+        return
+
+    def in_words(signal: str) -> str:
+        tag, suffix = split_aspect(signal)
+        words = plant.signals[tag].name if tag in plant.signals else tag
+        return spelt_out(words) + (" set point" if suffix else "")
+
+    say(f"{name}, a structure of {plant.name}", "bold")
+    say(description)
+    rows = [[x.describe(), " → ".join(map(in_words, (*x.inputs[:1], x.output)))] for x in blocks]
+    title = f"Loops, in the order in which they run (bare times are in {plant.time_unit})"
+    print_table(["", ""], rows, title=title)
+
+
+def show_plant(plant: Plant, as_json: bool) -> None:
+    [facts] = plant_rows(plant)
+    limits = [
+        {
+            "signal": limit.signal,
+            "low": limit.low if math.isfinite(limit.low) else None,
+            "high": limit.high if math.isfinite(limit.high) else None,
+            "action": "shutdown" if limit.trips else "alarm",
+            "description": limit.description,
+        }
+        for limit in plant.limits
+    ]
+    parts = {
+        "signals": signal_rows(plant),
+        "limits": limits,
+        "structures": structure_rows(plant),
+        "scenarios": scenario_rows(plant.name),
+    }
+    if as_json:
+        print_json({"kind": "plant", **facts, "modes": list(plant.modes), **parts})
+        return
+    say(f"{plant.name}: {plant.title}", "bold")
+    say(f"{len(plant.states)} states; time in {plant.time_unit}; operating modes: {', '.join(plant.modes)}")
+    for title, rows in parts.items():
+        print_rows(title.capitalize(), rows, without="plant")

@@ -4,26 +4,27 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
-import typer
+from typer import Option
 
-AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else.")]
-CsvFile = Annotated[Path | None, typer.Option("--csv", metavar="FILE", help="Write the results as CSV.")]
+Names = list[str] | None
+"""The values of an option that may be repeated, for `split_names`."""
+
+
+def list_option(help_text: str, metavar: str = "A,B,…") -> Any:
+    return Option(metavar=metavar, help=help_text)
+
+
+AsJson = Annotated[bool, Option("--json", help="Print one JSON object, and nothing else.")]
+CsvFile = Annotated[Path | None, Option("--csv", metavar="FILE", help="Write the results as CSV.")]
 PlotFile = Annotated[
-    Path | None, typer.Option("--plot", metavar="FILE", help="Draw a picture: .png, .svg or .pdf.")
+    Path | None, Option("--plot", metavar="FILE", help="Draw a picture: .png, .svg or .pdf.")
 ]
-ReportFile = Annotated[Path | None, typer.Option("--report", metavar="FILE", help="Write an HTML report.")]
-RunFile = Annotated[
-    Path | None, typer.Option("-o", "--output", metavar="FILE", help="Store the run as HDF5.")
-]
-Runs = Annotated[int | None, typer.Option("--runs", metavar="N", help="Another number of runs in each case.")]
-Seed = Annotated[int | None, typer.Option("--seed", metavar="N", help="Another seed for noise and draws.")]
-Workers = Annotated[
-    int | None, typer.Option("--workers", metavar="N", help="The cores to use; by default all.")
-]
-Signals = Annotated[
-    list[str] | None,
-    typer.Option("--signals", metavar="A,B,…", help="The signals to show, in place of the plant's key ones."),
-]
+ReportFile = Annotated[Path | None, Option("--report", metavar="FILE", help="Write an HTML report.")]
+RunFile = Annotated[Path | None, Option("-o", "--output", metavar="FILE", help="Store the run as HDF5.")]
+Runs = Annotated[int | None, Option("--runs", metavar="N", help="Another number of runs in each case.")]
+Seed = Annotated[int | None, Option("--seed", metavar="N", help="Another seed for noise and draws.")]
+Workers = Annotated[int | None, Option("--workers", metavar="N", help="The cores to use; by default all.")]
+Signals = Annotated[Names, list_option("The signals to show, in place of the plant's key ones.")]
 
 
 def given(**options: Any) -> dict[str, Any]:

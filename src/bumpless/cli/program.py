@@ -1,7 +1,7 @@
 """Finds the commands, and the options that come before one.
 
 Each module of `commands` has one function, `command`, and gives it its name. So that `--help` is
-quick, a module imports the library inside that function.
+quick, a module reaches the library through the lazy `bumpless` package, or imports it inside a function.
 """
 
 import importlib
@@ -11,7 +11,7 @@ from typing import Annotated
 
 import typer
 
-from bumpless import __version__
+import bumpless as bl
 from bumpless.cli import commands
 from bumpless.model.errors import at_place
 
@@ -37,7 +37,7 @@ def build_app(arguments: Sequence[str]) -> typer.Typer:
 
 def _print_version(asked: bool) -> None:
     if asked:
-        print(f"bumpless {__version__}")
+        print(f"bumpless {bl.__version__}")
         raise typer.Exit
 
 
@@ -55,7 +55,5 @@ def _program(
     Try: bumpless compare S4-unreconfigured S4 --plot purge.png
     """
     for source in add_plant or ():
-        from bumpless.scenarios import catalogue
-
         with at_place("--add-plant"):
-            catalogue.add_plant(source)
+            bl.add_plant(source)

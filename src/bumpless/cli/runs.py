@@ -1,10 +1,8 @@
 """What the commands that deal in runs and studies share: getting a run, and reporting results."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from bumpless.cli.printing import print_json, print_table, progress_bar, say
 from bumpless.cli.writing import ResultFiles, writing
@@ -15,15 +13,13 @@ from bumpless.results import summary
 from bumpless.results.run import Run
 from bumpless.results.run_data import RunData, column_of
 from bumpless.scenarios.scenario import Scenario
-from bumpless.simulation.preparation import prepare
-from bumpless.simulation.simulate import signal_infos, simulate
+from bumpless.simulation.preparation import PreparedRun, prepare
+from bumpless.simulation.simulate import signal_infos, simulate_prepared
 from bumpless.studies.results import summary as study_summary
-
-if TYPE_CHECKING:
-    from bumpless.studies.results.result import StudyResult
+from bumpless.studies.results.result import StudyResult
 
 
-def check_scenario(scenario: Scenario, source: str, signals: Sequence[str]) -> None:
+def prepare_checked(scenario: Scenario, source: str, signals: Sequence[str]) -> PreparedRun:
     """Refuse a scenario that cannot run, and signals that its run will not have."""
     with at_place(source):
         prepared = prepare(scenario)
@@ -38,11 +34,12 @@ def check_scenario(scenario: Scenario, source: str, signals: Sequence[str]) -> N
             column = column_of(tag, infos[tag].kind, suffix)
             if column.endswith(SETPOINT) and column not in controlled:
                 raise InputError(f'no loop controls {tag}, so it has no set point; see "{TARGET.of(tag)}"')
+    return prepared
 
 
-def simulate_with_progress(scenario: Scenario) -> Run:
-    with progress_bar(scenario.name or "running") as progress:
-        return simulate(scenario, progress=progress)
+def simulate_with_progress(prepared: PreparedRun) -> Run:
+    with progress_bar(prepared.scenario.name or "running") as progress:
+        return simulate_prepared(prepared, progress)
 
 
 def outcome_as_json(run: RunData) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from typing import Annotated
 
 from typer import Option
 
+import bumpless as bl
 from bumpless.cli.gain_source import loops_text
 from bumpless.cli.printing import note, progress_bar
 from bumpless.model import file_kinds
@@ -32,20 +33,17 @@ def save_tuned(
 
     `after_loss_of` gives, by structure, the part whose failure switches to it.
     """
-    from bumpless.design.synthesis.tuning import tune
-    from bumpless.reconfig.rules import Reconfigure
-    from bumpless.scenarios.catalogue import load_plant
     from bumpless.scenarios.scenario import Definitions
 
     if len(pairings) > MAX_SAVED:
         raise InputError(
             f"--save takes {MAX_SAVED} structures, but {len(pairings):,} were found; lower --top"
         )
-    plant, structures, refused = load_plant(plant_name), {}, []
+    plant, structures, refused = bl.load_plant(plant_name), {}, []
     with progress_bar("Tuning") as progress:
         for done, (name, pairs) in enumerate(pairings.items(), start=1):
             try:
-                tuned = tune(plant, pairs, base or "stabilising", mode=mode or "base")
+                tuned = bl.design.tune(plant, pairs, base or "stabilising", mode=mode or "base")
                 structures[name] = tuned.replace(description=f"{loops_text(pairs)}, tuned by the SIMC rule")
             except BumplessError as error:
                 refused.append(f"note: {name} is not saved: {error}")
@@ -55,16 +53,13 @@ def save_tuned(
     if not structures:
         raise BumplessError(f"there is no tuned structure to save, so {path} was not written")
     rules = tuple(
-        Reconfigure(when=(part,), to=name)
+        bl.Reconfigure(when=(part,), to=name)
         for name, part in (after_loss_of or {}).items()
         if name in structures and part in plant.signals  # a set point cannot fail
     )
     description = f"Structures for {plant.name} in mode {mode or 'base'}"
-    write_text(
-        path,
-        file_kinds.STRUCTURES,
-        Definitions(description=description, structures=structures, reconfigure=rules).to_toml(),
-    )
+    definitions = Definitions(description=description, structures=structures, reconfigure=rules)
+    write_text(path, file_kinds.STRUCTURES, definitions.to_toml())
     return list(structures)
 
 

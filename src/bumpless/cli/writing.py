@@ -6,8 +6,9 @@ import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
+import bumpless as bl
 from bumpless.cli.printing import note
 from bumpless.model import file_kinds
 from bumpless.model.claims import OutputRefusedError, claim_input, claim_output
@@ -16,11 +17,6 @@ from bumpless.model.files import PathLike, is_file, user_path
 from bumpless.model.interrupts import accept_ctrl_c
 from bumpless.model.outputs import check_output
 from bumpless.results.figures import picture_format, save_figure
-
-if TYPE_CHECKING:
-    from bumpless.reports.writing import Result
-    from bumpless.results.run import Run
-    from bumpless.studies.results.result import StudyResult
 
 Writer = Callable[[Path], object]
 _KINDS = {
@@ -97,17 +93,16 @@ class ResultFiles(NamedTuple):
     report: Path | None
 
     def checked(self, source: PathLike, kind: str) -> ResultFiles:
-        check_outputs(
-            dict(zip(("-o", "--csv", "--plot", "--report"), self, strict=True)), [source], kind=kind
-        )
+        by_flag = dict(zip(("-o", "--csv", "--plot", "--report"), self, strict=True))
+        check_outputs(by_flag, [source], kind=kind)
         return self
 
-    def exports(self, result: Run | StudyResult, signals: Sequence[str]) -> dict[Path | None, Writer]:
+    def exports(self, result: bl.Run | bl.StudyResult, signals: Sequence[str]) -> dict[Path | None, Writer]:
         """The writers of all but the stored result itself."""
         return {
             self.csv: result.to_csv,
             self.plot: lambda path: save_figure(result.plot(signals), path),
-            self.report: report_of(result),
+            self.report: lambda path: bl.write_report(result, path),
         }
 
 
@@ -123,14 +118,3 @@ def attempt(write: Writer, path: Path) -> BumplessError | None:
         cause = f"could not write {path}: {type(error).__name__}: {error}"
         return error if isinstance(error, BumplessError) else BumplessError(cause)
     return None
-
-
-def report_of(result: Result) -> Writer:
-    """The writer of a result's report, which imports what it needs only if it is called."""
-
-    def write(path: Path) -> None:
-        from bumpless.reports.writing import write_report
-
-        write_report(result, path)
-
-    return write

@@ -44,7 +44,10 @@ def simulate(
     SimulationError
         If a state stops being a finite number.
     """
-    prepared = prepare(as_scenario(scenario))
+    return simulate_prepared(prepare(as_scenario(scenario)), progress)
+
+
+def simulate_prepared(prepared: PreparedRun, progress: Callable[[float], None] | None) -> Run:
     [(_, finished)] = run_in_lanes([prepared], layout_for_run(prepared), lanes=1, progress=progress)
     return as_run(finished)
 

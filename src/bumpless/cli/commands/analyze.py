@@ -3,20 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Option
 
+import bumpless as bl
 from bumpless.cli import gain_source as shared
-from bumpless.cli.options import AsJson, split_names
+from bumpless.cli.options import AsJson, Names, list_option, split_names
 from bumpless.cli.printing import note, print_json, print_table, say
 from bumpless.cli.tuned_file import Save, note_saved, save_tuned
 from bumpless.cli.writing import check_outputs, writing
 from bumpless.model.errors import InputError
-
-if TYPE_CHECKING:
-    from bumpless.design.measures.gains import Gains
-    from bumpless.design.structures.analysis import Analysis
 
 _STYLE_OF = {"yes": "bold green", "no": "bold red", "unknown": "bold yellow"}
 
@@ -24,8 +21,7 @@ _STYLE_OF = {"yes": "bold green", "no": "bold red", "unknown": "bold yellow"}
 def command(
     source: shared.Source,
     pair: Annotated[
-        list[str] | None,
-        Option(metavar="Y:U,…", help="The loops, as output:input; by default a square matrix's diagonal."),
+        Names, list_option("The loops, as output:input; by default a square matrix's diagonal.", "Y:U,…")
     ] = None,
     disturbances: shared.Disturbances = None,
     effectiveness: shared.Effectiveness = None,
@@ -33,8 +29,7 @@ def command(
         str | None, Option(metavar="output|input", help="Also test a decoupling controller against failures.")
     ] = None,
     tuning: Annotated[
-        list[str] | None,
-        Option(metavar="D1,D2,…", help="The decoupler's tuning constants; by default alike."),
+        Names, list_option("The decoupler's tuning constants; by default alike.", "D1,D2,…")
     ] = None,
     base: shared.Base = None,
     mode: shared.Mode = None,
@@ -43,24 +38,18 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """Measure the interaction and integrity of a pairing."""
-    from bumpless.design.structures.analysis import analyze
-
     check_outputs({"--save": save}, inputs=[source])
     if tuning and not decoupling:
         raise InputError("--tuning is for a decoupler; add --decoupling output or --decoupling input")
     weakened = shared.named_values("--effectiveness", effectiveness)
-    gains = shared.gains_from(
-        source, disturbances, base, mode, scale, needed=shared.signals_in(pair), save=save
-    )
+    paired = shared.signals_in(pair)
+    gains = shared.gains_from(source, disturbances, base, mode, scale, needed=paired, save=save)
     if pair is None and len(gains.outputs) != len(gains.inputs):
         example = f"{gains.outputs[0]}:{gains.inputs[0]}"
         raise InputError(f"the gains of {source} are not square, so name the loops, as in --pair {example}")
-    analysis = analyze(gains, None if pair is None else split_names(pair), effectiveness=weakened)
-    failures = (
-        _failure_tests(gains.paired(analysis.pairs), decoupling, split_names(tuning) or None)
-        if decoupling
-        else {}
-    )
+    analysis = bl.design.analyze(gains, None if pair is None else split_names(pair), effectiveness=weakened)
+    constants = split_names(tuning) or None
+    failures = _failure_tests(gains.paired(analysis.pairs), decoupling, constants) if decoupling else {}
     saved: list[str] = []
     pairings = {"tuned": analysis.pairs}
     writers = {save: lambda path: saved.extend(save_tuned(path, source, pairings, base=base, mode=mode))}
@@ -76,38 +65,32 @@ def command(
     note_saved(save, saved)
 
 
-def _failure_tests(square: Gains, decoupling: str, tuning: Any) -> dict[str, Any]:
-    from bumpless.design.measures import tolerance
-
+def _failure_tests(square: bl.design.Gains, decoupling: str, tuning: Any) -> dict[str, Any]:
+    design = bl.design
     return {
-        "sensor_failures": asdict(tolerance.sensor_failure_tolerance(square, decoupling, tuning)),
-        "actuator_failures": asdict(tolerance.actuator_failure_tolerance(square, decoupling, tuning)),
-        "cic": asdict(tolerance.complete_integral_controllability(square, decoupling)),
+        "sensor_failures": asdict(design.sensor_failure_tolerance(square, decoupling, tuning)),
+        "actuator_failures": asdict(design.actuator_failure_tolerance(square, decoupling, tuning)),
+        "cic": asdict(design.complete_integral_controllability(square, decoupling)),
         "sensor_to_take_off": {
-            name: [asdict(each) for each in tolerance.sensor_to_take_off(square, name, decoupling, tuning)]
+            name: [asdict(each) for each in design.sensor_to_take_off(square, name, decoupling, tuning)]
             for name in square.inputs
         },
     }
 
 
-def _print_analysis(analysis: Analysis) -> None:
-    say(
-        f"Decentralised integral controllable: {analysis.dic} ({analysis.dic_reason})",
-        _STYLE_OF[analysis.dic],
-    )
+def _print_analysis(analysis: bl.design.Analysis) -> None:
+    verdict = f"Decentralised integral controllable: {analysis.dic} ({analysis.dic_reason})"
+    say(verdict, _STYLE_OF[analysis.dic])
     rows = [
         [(output, "cyan"), *((f"{value + 0:.3f}".rjust(7), "bold" * (i == j)) for j, value in enumerate(row))]
         for i, ((output, _), row) in enumerate(zip(analysis.pairs, analysis.rga.round(3), strict=True))
     ]
     print_table(["", *(moved.rjust(7) for _, moved in analysis.pairs)], rows, title="Relative gains")
+    meaning_of_mu = "below 1, the loops may be detuned or opened freely" if analysis.screens else ""
     measures: list[list[object]] = [
         ["RGA number", analysis.rga_number, ""],
         ["Niederlinski index", analysis.niederlinski, "must be positive" if analysis.screens else ""],
-        [
-            "μ(E)",
-            analysis.mu,
-            "below 1, the loops may be detuned or opened freely" if analysis.screens else "",
-        ],
+        ["μ(E)", analysis.mu, meaning_of_mu],
         ["minimum singular value", analysis.min_singular_value, ""],
         ["condition number", analysis.condition_number, ""],
         ["SSD", analysis.ssd, "of the uncontrolled outputs"],
@@ -128,25 +111,14 @@ def _print_failure_tests(tests: dict[str, Any]) -> None:
     for part in ("sensor", "actuator"):
         unstable = "; ".join(map(" and ".join, tests[f"{part}_failures"]["unstable"]))
         say(f"At this tuning, {part} failures that make it unstable: {unstable or 'none'}")
-    rows = [
-        [
-            shared.loops_text(each["pairs"]),
-            each["determinant"],
-            each["root_sum"],
-            each["answer"],
-            " ".join(each["broken_rules"]),
-        ]
-        for each in tests["cic"]["subsystems"]
-    ]
+    rows = []
+    for each in tests["cic"]["subsystems"]:
+        loops, rules = shared.loops_text(each["pairs"]), " ".join(each["broken_rules"])
+        rows.append([loops, each["determinant"], each["root_sum"], each["answer"], rules])
     print_table(["loops in service", "det BRG", "root sum", "stable at any tuning", "rules broken"], rows)
-    advice = [
-        [
-            name,
-            *(
-                ", ".join(each["sensor"] for each in choices if each["stable"] == stable)
-                for stable in (True, False)
-            ),
-        ]
-        for name, choices in tests["sensor_to_take_off"].items()
-    ]
+    advice = []
+    for actuator, choices in tests["sensor_to_take_off"].items():
+        stable = ", ".join(each["sensor"] for each in choices if each["stable"])
+        unstable = ", ".join(each["sensor"] for each in choices if not each["stable"])
+        advice.append([actuator, stable, unstable])
     print_table(["failed actuator", "take off one of (best first)", "but not"], advice)

@@ -5,6 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+import bumpless as bl
 from bumpless.cli.options import AsJson, Workers, given
 from bumpless.cli.printing import print_json, progress_bar, say
 
@@ -27,22 +28,19 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """Find the longest delay, largest fault or other value that the plant survives."""
-    from bumpless.studies.boundary import find_boundary
     from bumpless.studies.definition import read_study
 
     study = read_study(source, {"runs": 1}, given(runs=runs))
     with progress_bar("searching") as progress:
-        found = find_boundary(
+        found = bl.find_boundary(
             study, name, low, high, tolerance=tolerance, risk=risk, workers=workers, progress=progress
         )
+    count = study.settings.runs
     if as_json:
-        print_json(
-            {"runs": study.settings.runs, "risk": risk, "boundaries": [asdict(each) for each in found]}
-        )
+        print_json({"runs": count, "risk": risk, "boundaries": [asdict(each) for each in found]})
         return
     for each in found:
         say(f"{each.case if len(found) > 1 else study.settings.name} {each}")
-    count = study.settings.runs
     if count > 1:
         say(f"A value survives if at most {int(risk * count + 1e-9)} of its {count:,} runs trip.", "dim")
     else:

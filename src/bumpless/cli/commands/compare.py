@@ -4,19 +4,16 @@ from __future__ import annotations
 
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
+import bumpless as bl
 from bumpless.cli.options import AsJson, PlotFile, Signals, split_names
 from bumpless.cli.printing import print_json, say
 from bumpless.cli.writing import check_outputs, writing
 from bumpless.model.errors import InputError, at_place
 from bumpless.model.units import parse_time
-
-if TYPE_CHECKING:
-    from bumpless.results.comparison import Comparison
-    from bumpless.results.run import Run
 
 
 def command(
@@ -46,14 +43,13 @@ def command(
 
     from bumpless.results.comparison import compare_runs
     from bumpless.results.figures import preparing_to_draw, save_figure
-    from bumpless.results.plots import plot_runs
 
     shown = split_names(signals)
     with preparing_to_draw(plot is not None):
         comparison = compare_runs(_runs_from(sources, shown), start, end, warn=False)
 
     def draw(path: Path) -> None:
-        save_figure(plot_runs(comparison.runs, shown, start=start, end=end), path)
+        save_figure(bl.plot_runs(comparison.runs, shown, start=start, end=end), path)
 
     with writing({plot: draw}, quiet=as_json):
         if as_json:
@@ -62,7 +58,7 @@ def command(
             _print(comparison, shown)
 
 
-def _print(comparison: Comparison, shown: list[str]) -> None:
+def _print(comparison: bl.Comparison, shown: list[str]) -> None:
     from bumpless.cli import runs
     from bumpless.results.comparison import comparison_tables
 
@@ -75,28 +71,25 @@ def _print(comparison: Comparison, shown: list[str]) -> None:
     runs.print_tables(metrics)
 
 
-def _runs_from(sources: list[str], signals: list[str]) -> list[Run]:
+def _runs_from(sources: list[str], signals: list[str]) -> list[bl.Run]:
     """Every source is read and checked before any is run. Runs of one name go by their sources."""
     from bumpless.cli import runs
-    from bumpless.results.run import Run, load_run
     from bumpless.results.storage import is_stored
     from bumpless.results.summary import check_one_plant
-    from bumpless.scenarios.catalogue import load_plant
-    from bumpless.scenarios.files import load_scenario
 
-    loaded = [load_run(source) if is_stored(source) else load_scenario(source) for source in sources]
-    for source, each in zip(sources, loaded, strict=True):
-        if not isinstance(each, Run):
-            runs.check_scenario(each, source, signals)
-    plants = [each.plant if isinstance(each, Run) else load_plant(each.plant).name for each in loaded]
-    check_one_plant(sources, plants)
-    found = [each if isinstance(each, Run) else runs.simulate_with_progress(each) for each in loaded]
+    loaded = [bl.load_run(source) if is_stored(source) else bl.load_scenario(source) for source in sources]
+    ready = [
+        each if isinstance(each, bl.Run) else runs.prepare_checked(each, source, signals)
+        for source, each in zip(sources, loaded, strict=True)
+    ]
+    check_one_plant(sources, [each.plant if isinstance(each, bl.Run) else each.plant.name for each in ready])
+    found = [each if isinstance(each, bl.Run) else runs.simulate_with_progress(each) for each in ready]
     names = [run.name for run in found]
     pairs = zip(sources, found, strict=True)
     return [replace(run, name=source) if names.count(run.name) > 1 else run for source, run in pairs]
 
 
-def _as_json(comparison: Comparison) -> dict[str, Any]:
+def _as_json(comparison: bl.Comparison) -> dict[str, Any]:
     from bumpless.cli.runs import outcome_as_json
     from bumpless.results.comparison import all_metrics
 

@@ -6,7 +6,8 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from bumpless.cli.options import AsJson, Runs, Seed, Workers, given, split_names
+import bumpless as bl
+from bumpless.cli.options import AsJson, Names, Runs, Seed, Workers, given, list_option, split_names
 from bumpless.cli.printing import note, print_json, print_table, progress_bar, say
 from bumpless.cli.writing import check_outputs
 from bumpless.model import file_kinds
@@ -30,12 +31,8 @@ def command(
     ] = None,
     runs: Runs = None,
     seed: Seed = None,
-    signals: Annotated[
-        list[str] | None, Option(metavar="A,B,…", help="The columns, in place of every sensor and valve.")
-    ] = None,
-    normal: Annotated[
-        list[str] | None, Option(metavar="A,B,…", help="Disturbances that count as normal operation.")
-    ] = None,
+    signals: Annotated[Names, list_option("The columns, in place of every sensor and valve.")] = None,
+    normal: Annotated[Names, list_option("Disturbances that count as normal operation.")] = None,
     pad: Annotated[
         bool, Option("--pad", help="Repeat a trip's sample, so that runs are of equal length.")
     ] = False,
@@ -46,12 +43,9 @@ def command(
     if not user_path(output).is_dir():
         check_outputs({"-o": output}, [source], kind=file_kinds.DATA_SET)
 
-    from bumpless.datasets.building import write_dataset
-    from bumpless.studies.definition import load_study
-
-    study = load_study(source, **given(runs=runs, seed=seed, signals=split_names(signals) or None))
+    study = bl.load_study(source, **given(runs=runs, seed=seed, signals=split_names(signals) or None))
     with progress_bar("Data set") as progress:
-        summary = write_dataset(
+        summary = bl.write_dataset(
             study,
             output,
             format=format_name,

@@ -5,23 +5,17 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Option
 
+import bumpless as bl
 from bumpless.cli import gain_source as shared
-from bumpless.cli.options import AsJson, PlotFile, split_names
+from bumpless.cli.options import AsJson, Names, PlotFile, list_option, split_names
 from bumpless.cli.printing import note, print_json, print_table, say
 from bumpless.cli.tuned_file import Save, note_saved, save_tuned
 from bumpless.cli.writing import check_outputs, writing
 from bumpless.model.errors import InputError
-
-if TYPE_CHECKING:
-    from bumpless.design.structures.candidates import Candidate, Ranking
-
-
-def _names(help_text: str, metavar: str = "A,B,…") -> Any:
-    return Option(metavar=metavar, help=help_text)
 
 
 def command(
@@ -32,23 +26,17 @@ def command(
             metavar="Q", help='How many loops: 4, or 3-5, or "all". By default as many as --nominal, or all.'
         ),
     ] = "",
-    require: Annotated[list[str] | None, _names("Signals that every candidate must use.")] = None,
-    exclude: Annotated[list[str] | None, _names("Rows or columns that no candidate may use.")] = None,
+    require: Annotated[Names, list_option("Signals that every candidate must use.")] = None,
+    exclude: Annotated[Names, list_option("Rows or columns that no candidate may use.")] = None,
     disturbances: shared.Disturbances = None,
     screen: Annotated[
         str, Option(metavar="none|eigenvalues|dic", help="The test that a pairing must pass.")
     ] = "dic",
-    limit: Annotated[
-        list[str] | None, _names("The largest squared deviation of a signal.", "NAME=VALUE")
-    ] = None,
-    failed: Annotated[
-        list[str] | None, _names("Lost sensors and actuators; these override --require.")
-    ] = None,
+    limit: Annotated[Names, list_option("The largest squared deviation of a signal.", "NAME=VALUE")] = None,
+    failed: Annotated[Names, list_option("Lost sensors and actuators; these override --require.")] = None,
     effectiveness: shared.Effectiveness = None,
-    nominal: Annotated[
-        list[str] | None, _names("The installed loops. Any other signal costs 10.", "Y:U,…")
-    ] = None,
-    cost: Annotated[list[str] | None, _names("The hardware cost of using a signal.", "NAME=VALUE")] = None,
+    nominal: Annotated[Names, list_option("The installed loops. Any other signal costs 10.", "Y:U,…")] = None,
+    cost: Annotated[Names, list_option("The hardware cost of using a signal.", "NAME=VALUE")] = None,
     each_fault: Annotated[
         bool, Option("--each-fault", help="Find structures for the loss of each part of --nominal in turn.")
     ] = False,
@@ -63,10 +51,8 @@ def command(
     method: Annotated[str, Option(metavar="NAME", help="The search: auto, exact or genetic.")] = "auto",
     pairing: Annotated[str, Option(metavar="NAME", help="auto, branch-and-bound or assignment.")] = "auto",
     seed: Annotated[int, Option(metavar="N", help="The seed of the genetic search.")] = 1,
-    outputs: Annotated[
-        list[str] | None, _names("The plant's candidate outputs, if not its usual ones.")
-    ] = None,
-    inputs: Annotated[list[str] | None, _names("The plant's candidate inputs, likewise.")] = None,
+    outputs: Annotated[Names, list_option("The plant's candidate outputs, if not its usual ones.")] = None,
+    inputs: Annotated[Names, list_option("The plant's candidate inputs, likewise.")] = None,
     base: shared.Base = None,
     mode: shared.Mode = None,
     scale: shared.Scales = None,
@@ -103,18 +89,9 @@ def command(
     elif nominal and not each_fault:
         options["loops"] = len(options["nominal"])
 
-    from bumpless import design
-
+    needed = [*shared.signals_in(nominal), *options["require"], *options["limits"]]
     gains = shared.gains_from(
-        source,
-        disturbances,
-        base,
-        mode,
-        scale,
-        outputs=outputs,
-        inputs=inputs,
-        needed=[*shared.signals_in(nominal), *options["require"], *options["limits"]],
-        save=save,
+        source, disturbances, base, mode, scale, outputs=outputs, inputs=inputs, needed=needed, save=save
     )
     for key in ("exclude", "failed"):
         options[key] = shared.among_candidates(source, gains, options[key])
@@ -125,7 +102,7 @@ def command(
         saved.extend(save_tuned(path, source, pairings, base=base, mode=mode, after_loss_of=lost))
 
     if each_fault:
-        rankings = design.reconfigured_structures(gains, **options)
+        rankings = bl.design.reconfigured_structures(gains, **options)
         lost = {f"without-{part}": part for part, found in rankings.items() if found.candidates}
         pairings = {"nominal": gains.pairs(options["nominal"])}
         pairings |= {name: rankings[part].candidates[0].pairs for name, part in lost.items()}
@@ -133,7 +110,7 @@ def command(
             _report_faults(rankings, as_json, saved)
         note_saved(save, saved)
         return
-    ranking = design.search_structures(gains, **options)
+    ranking = bl.design.search_structures(gains, **options)
     pairings = {f"design{place}": each.pairs for place, each in enumerate(ranking.candidates, start=1)}
     with writing({plot: ranking.plot, save if pairings else None: save_pairings}, quiet=as_json or not plot):
         if as_json:
@@ -160,7 +137,7 @@ def _sizes(text: str) -> list[int] | None:
     return sizes
 
 
-def _report_faults(rankings: dict[str, Ranking], as_json: bool, saved: list[str]) -> None:
+def _report_faults(rankings: dict[str, bl.design.Ranking], as_json: bool, saved: list[str]) -> None:
     if as_json:
         faults = [{"fault": fault, **each.to_dict()} for fault, each in rankings.items()]
         print_json({"faults": faults} | ({"saved": saved} if saved else {}))
@@ -173,26 +150,25 @@ def _report_faults(rankings: dict[str, Ranking], as_json: bool, saved: list[str]
             note(f"note: without {fault}, {caution}")
 
 
-def _print_ranking(ranking: Ranking) -> None:
-    tried = (
-        f"{ranking.evaluated:,} of {ranking.selections:.3g}"
-        if "genetic" in ranking.method
-        else f"{ranking.selections:,}"
-    )
+def _print_ranking(ranking: bl.design.Ranking) -> None:
+    tried = f"{ranking.selections:,}"
+    if "genetic" in ranking.method:
+        tried = f"{ranking.evaluated:,} of {ranking.selections:.3g}"
     pairing = ranking.pairing.replace("-", " ")
     say(f"{ranking.method.capitalize()} search of {tried} selections, paired by {pairing}", "bold")
     if not ranking.candidates:
         say("No structure meets the request.", "bold red")
     _print_candidates("Best candidates", "", list(enumerate(ranking.candidates, 1)))
     against = "μ" if ranking.trade_off == "mu" else "minimum singular value"
-    _print_candidates(
-        f"Pareto set of SSD and {against}", "loops", [(each.loops, each) for each in ranking.pareto]
-    )
+    by_size = [(each.loops, each) for each in ranking.pareto]
+    _print_candidates(f"Pareto set of SSD and {against}", "loops", by_size)
     if ranking.cheapest and any(each.cost for each in ranking.pareto):
         say(f"\nThe cheapest in the Pareto set: {shared.loops_text(ranking.cheapest.pairs)}")
 
 
-def _print_candidates(title: str, heading: str, labelled: Sequence[tuple[object, Candidate]]) -> None:
+def _print_candidates(
+    title: str, heading: str, labelled: Sequence[tuple[object, bl.design.Candidate]]
+) -> None:
     columns = {"SSD": "ssd", "μ": "mu", "RGA number": "rga_number", "MSV": "min_singular_value"}
     if any(each.objective != each.ssd for _, each in labelled):
         columns = {"SSD": "ssd", "inputs' SSD": "input_ssd"} | columns

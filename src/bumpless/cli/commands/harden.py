@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Exit, Option
 
+import bumpless as bl
 from bumpless.cli import campaigns
 from bumpless.cli.options import AsJson, ReportFile, Workers
 from bumpless.cli.printing import note, print_json, print_table, progress_bar, say
-from bumpless.cli.writing import attempt, check_outputs, report_of, writing
+from bumpless.cli.writing import attempt, check_outputs, writing
 from bumpless.model import file_kinds
 from bumpless.model.files import user_path
 
@@ -38,7 +39,6 @@ def command(
     """Find what to switch to for each fault, with the least new hardware."""
     check_outputs({"-o": output, "--report": report}, [file, *(include or ())], kind=file_kinds.PLAN)
 
-    from bumpless.commissioning.hardening import harden
     from bumpless.commissioning.records import kept_beside, place_for
 
     latest: Path | None = None
@@ -61,7 +61,7 @@ def command(
     campaign = campaigns.campaign_from(file, include, plant=plant, structure=structure)
     try:
         with progress_bar("Hardening") as progress:
-            plan = harden(
+            plan = bl.harden(
                 campaign,
                 budget=budget,
                 fresh_seeds=fresh_seeds,
@@ -75,7 +75,11 @@ def command(
     evidence = plan.evidence
     found_anything = evidence.complete or any(fault.unreconfigured for fault in plan.faults)
     place = place_for(plan, output) if output and found_anything else None
-    with writing({place: lambda path: keep(plan, path, last=True), report: report_of(plan)}, quiet=as_json):
+    writers = {
+        place: lambda path: keep(plan, path, last=True),
+        report: lambda path: bl.write_report(plan, path),
+    }
+    with writing(writers, quiet=as_json):
         if as_json:
             print_json(_as_json(plan))
         else:

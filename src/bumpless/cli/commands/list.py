@@ -4,6 +4,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+import bumpless as bl
 from bumpless.cli.options import AsJson
 from bumpless.cli.printing import print_json, say
 from bumpless.model.errors import choose
@@ -21,7 +22,7 @@ def command(
     topics = _OVERVIEW if topic is None else (choose("topic", topic, _TOPICS),)
 
     from bumpless.cli import listings
-    from bumpless.scenarios.catalogue import load_plant, plant_names
+    from bumpless.scenarios.catalogue import plant_names
 
     only = None if plant is None else choose("plant", plant, plant_names())
     of_plant = {
@@ -33,7 +34,7 @@ def command(
     for each in topics:
         if each in of_plant:
             names = [only] if only else plant_names()
-            found[each] = [row for name in names for row in of_plant[each](load_plant(name))]
+            found[each] = [row for name in names for row in of_plant[each](bl.load_plant(name))]
         elif each == "faults":
             found[each] = listings.fault_rows()
         else:

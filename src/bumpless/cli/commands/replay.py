@@ -5,6 +5,7 @@ from typing import Annotated
 
 from typer import Argument
 
+import bumpless as bl
 from bumpless.cli.options import AsJson, CsvFile, PlotFile, ReportFile, RunFile, Signals, split_names
 from bumpless.cli.writing import ResultFiles
 from bumpless.model import file_kinds
@@ -24,10 +25,8 @@ def command(
     files = ResultFiles(output, csv, plot, report).checked(study, file_kinds.RUN)
 
     from bumpless.cli import runs
-    from bumpless.studies.results.file import load_study_result
-    from bumpless.studies.running import replay, scenario_of
+    from bumpless.studies.running import scenario_of
 
-    result, shown = load_study_result(study), split_names(signals)
-    runs.check_scenario(scenario_of(result, row), str(study), shown)
-    run = replay(result, row)
-    runs.write_and_print(run, files, shown, as_json)
+    result, shown = bl.load_study_result(study), split_names(signals)
+    runs.prepare_checked(scenario_of(result, row), str(study), shown)
+    runs.write_and_print(bl.replay(result, row), files, shown, as_json)

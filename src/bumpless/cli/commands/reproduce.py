@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
+import bumpless as bl
 from bumpless.cli.options import AsJson
 from bumpless.cli.printing import print_json, print_table, progress_bar, say
 from bumpless.cli.writing import check_outputs, writing
@@ -41,10 +42,8 @@ def command(
     """
     check_outputs({"--report": report})
 
-    from bumpless.papers.reproduction import reproduce
-
     with progress_bar("Reproducing") as progress:
-        found = reproduce(paper, progress=progress)
+        found = bl.reproduce(paper, progress=progress)
     with writing({report: found.report}, quiet=as_json):
         if as_json:
             print_json(found.to_dict())

@@ -4,6 +4,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+import bumpless as bl
 from bumpless.cli import options
 from bumpless.cli.writing import ResultFiles
 from bumpless.model import file_kinds
@@ -33,26 +34,21 @@ def command(
 
     from bumpless.cli import runs
     from bumpless.results.figures import preparing_to_draw
-    from bumpless.results.run import load_run
     from bumpless.results.storage import is_stored
-    from bumpless.scenarios.files import load_scenario
-    from bumpless.scenarios.scenario import Scenario
     from bumpless.simulation.repeats import checked_against
 
-    stored = load_run(source) if is_stored(source) else None
+    stored = bl.load_run(source) if is_stored(source) else None
     if stored is None:
-        original = load_scenario(source)
+        original = bl.load_scenario(source)
     else:
         with at_place(source):
-            original = Scenario(**stored.scenario)
-    scenario = original.replace(
-        **options.given(seed=seed, structure=structure, duration=duration, integrator=integrator)
-    )
-    shown = options.split_names(signals)
-    runs.check_scenario(scenario, source, shown)
+            original = bl.Scenario(**stored.scenario)
+    changes = options.given(seed=seed, structure=structure, duration=duration, integrator=integrator)
+    scenario, shown = original.replace(**changes), options.split_names(signals)
+    prepared = runs.prepare_checked(scenario, source, shown)
 
     with preparing_to_draw(bool(plot or report)):
-        run = runs.simulate_with_progress(scenario)
+        run = runs.simulate_with_progress(prepared)
     if stored is not None and scenario.to_dict() == original.to_dict():
         run = checked_against(stored, run)
     runs.write_and_print(run, files, shown, as_json)

@@ -1,23 +1,16 @@
 """bumpless show"""
 
-from __future__ import annotations
-
-import math
 import sys
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Argument, Option
 
+import bumpless as bl
 from bumpless.cli.options import AsJson
-from bumpless.cli.printing import print_json, print_table, say
-from bumpless.model.aspects import split_aspect
+from bumpless.cli.printing import print_json
 from bumpless.model.errors import InputError, unknown
 from bumpless.model.files import is_file
-from bumpless.results.wording import spelt_out
-
-if TYPE_CHECKING:
-    from bumpless.model.plant import Plant
 
 
 def command(
@@ -31,9 +24,10 @@ def command(
 
     A scenario or study is printed as TOML: save it, change it and run it.
     """
+    from bumpless.cli import listings
     from bumpless.controllers.library import builtin_structures
     from bumpless.results.storage import is_stored, stored_kind
-    from bumpless.scenarios.catalogue import builtin_scenarios, builtin_studies, load_plant, plant_names
+    from bumpless.scenarios.catalogue import builtin_scenarios, builtin_studies, plant_names
 
     def among(choices: Iterable[str]) -> str | None:
         return next((choice for choice in choices if choice.casefold() == name.strip().casefold()), None)
@@ -44,14 +38,14 @@ def command(
     if is_file(name) or any(mark in name for mark in "./\\") or (among(files) and not plant):
         return _show_scenario(name, as_json)
     if among(plant_names()):
-        return _show_plant(load_plant(name), as_json)
-    plants = [load_plant(each) for each in ([plant] if plant else plant_names())]
+        return listings.show_plant(bl.load_plant(name), as_json)
+    plants = [bl.load_plant(each) for each in ([plant] if plant else plant_names())]
     owners = [(each, found) for each in plants if (found := among(builtin_structures(each)))]
     if len(owners) > 1:
         flags = " or ".join(f"--plant {owner.name}" for owner, _ in owners)
         raise InputError(f'several plants have a structure "{name}"; add {flags}')
     if owners:
-        return _show_structure(*owners[0], as_json)
+        return listings.show_structure(*owners[0], as_json)
     if among(files):
         return _show_scenario(name, as_json)
     structures = [structure for each in plants for structure in builtin_structures(each)]
@@ -60,9 +54,8 @@ def command(
 
 def _show_run(path: str, as_json: bool) -> None:
     from bumpless.cli import runs
-    from bumpless.results.run import load_run
 
-    run = load_run(path)
+    run = bl.load_run(path)
     if as_json:
         print_json({"kind": "run"} | runs.run_as_json(run))
     else:
@@ -84,12 +77,10 @@ def _show_stored_study(path: str, as_json: bool) -> None:
 def _show_scenario(source: str, as_json: bool) -> None:
     from bumpless.model.toml import read_toml
     from bumpless.scenarios.catalogue import builtin_studies
-    from bumpless.scenarios.files import load_scenario
-    from bumpless.studies.definition import load_study
 
     keys = map(str.lower, read_toml(source)) if is_file(source) else ()
     is_study = "runs" in keys or (not is_file(source) and source.strip().casefold() in builtin_studies())
-    kind, scenario = ("study", load_study(source)) if is_study else ("scenario", load_scenario(source))
+    kind, scenario = ("study", bl.load_study(source)) if is_study else ("scenario", bl.load_scenario(source))
     if as_json:
         content = scenario.to_dict()
         print_json({"kind": kind, "name": content.get("name", ""), kind: content})
@@ -97,62 +88,3 @@ def _show_scenario(source: str, as_json: bool) -> None:
         if hasattr(sys.stdout, "reconfigure"):
             sys.stdout.reconfigure(encoding="utf-8")  # TOML is UTF-8, whatever the console's code page
         print(scenario.to_toml(), end="")
-
-
-def _show_structure(plant: Plant, name: str, as_json: bool) -> None:
-    from bumpless.controllers.library import builtin_structures, resolve_structure
-
-    description, blocks = builtin_structures(plant)[name].description, resolve_structure(plant, name)
-    if as_json:
-        loops = [{"kind": type(x).__name__.lower(), "moves": x.output, **x.to_dict()} for x in blocks]
-        print_json(
-            {
-                "kind": "structure",
-                "name": name,
-                "plant": plant.name,
-                "description": description,
-                "loops": loops,
-            }
-        )
-        return
-
-    def in_words(signal: str) -> str:
-        tag, suffix = split_aspect(signal)
-        words = plant.signals[tag].name if tag in plant.signals else tag
-        return spelt_out(words) + (" set point" if suffix else "")
-
-    say(f"{name}, a structure of {plant.name}", "bold")
-    say(description)
-    rows = [[x.describe(), " → ".join(map(in_words, (*x.inputs[:1], x.output)))] for x in blocks]
-    print_table(
-        ["", ""], rows, title=f"Loops, in the order in which they run (bare times are in {plant.time_unit})"
-    )
-
-
-def _show_plant(plant: Plant, as_json: bool) -> None:
-    from bumpless.cli import listings
-
-    [facts] = listings.plant_rows(plant)
-    limits = [
-        {
-            "signal": limit.signal,
-            "low": limit.low if math.isfinite(limit.low) else None,
-            "high": limit.high if math.isfinite(limit.high) else None,
-            "action": "shutdown" if limit.trips else "alarm",
-            "description": limit.description,
-        }
-        for limit in plant.limits
-    ]
-    parts = {
-        "signals": listings.signal_rows(plant),
-        "limits": limits,
-        "structures": listings.structure_rows(plant),
-        "scenarios": listings.scenario_rows(plant.name),
-    }
-    if as_json:
-        print_json({"kind": "plant", **facts, "modes": list(plant.modes), **parts})
-        return
-    say(f"{plant.name}: {plant.title}", "bold")
-    say(f"{len(plant.states)} states; time in {plant.time_unit}; operating modes: {', '.join(plant.modes)}")
-    for title, rows in parts.items():
-        listings.print_rows(title.capitalize(), rows, without="plant")

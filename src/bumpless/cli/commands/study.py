@@ -5,6 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+import bumpless as bl
 from bumpless.cli import options
 from bumpless.cli.printing import note, print_json, progress_bar
 from bumpless.cli.writing import ResultFiles, writing
@@ -41,7 +42,6 @@ def command(
 
     from bumpless.cli.runs import print_study
     from bumpless.results.storage import is_stored
-    from bumpless.studies.definition import load_study
     from bumpless.studies.preparation import prepare_study
     from bumpless.studies.results import summary
     from bumpless.studies.results.file import LastStepError
@@ -56,7 +56,7 @@ def command(
             raise InputError(f"{source} holds results, which are only summarised; to run, name the TOML file")
         result = load_with_warnings(source)
     else:
-        study = load_study(source, **changes)
+        study = bl.load_study(source, **changes)
         with at_place(source):
             prepared = prepare_study(study)
         with at_place("--signals"):

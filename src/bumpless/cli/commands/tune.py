@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
+import bumpless as bl
 from bumpless.cli import campaigns
-from bumpless.cli.options import AsJson, Workers, split_names
+from bumpless.cli.options import AsJson, Names, Workers, list_option, split_names
 from bumpless.cli.printing import print_json, print_table, progress_bar, say
 from bumpless.cli.writing import check_outputs, writing
 from bumpless.model import file_kinds
@@ -23,9 +24,7 @@ def command(
     plant: campaigns.PlantName = None,
     structure: campaigns.StructureName = None,
     include: campaigns.Includes = None,
-    loops: Annotated[
-        list[str] | None, Option(metavar="A,B,…", help="The loops to tune, named by what they move.")
-    ] = None,
+    loops: Annotated[Names, list_option("The loops to tune, named by what they move.")] = None,
     margin: Annotated[str, Option(metavar="SHARE", help="The margin beyond which only IAE counts.")] = "30 %",
     generations: Annotated[int, Option(metavar="N", help="Rounds of 16 tunings each.")] = 10,
     seeds: campaigns.Seeds = None,
@@ -40,14 +39,12 @@ def command(
     check_outputs({"-o": output}, [file, *(include or ())], kind=file_kinds.STRUCTURES)
 
     from bumpless.commissioning.campaign import with_files_read
-    from bumpless.commissioning.tuning import tune_by_simulation
     from bumpless.scenarios.scenario import Definitions
 
-    campaign = with_files_read(
-        campaigns.campaign_from(file, include, plant=plant, structure=structure, seeds=seeds)
-    )
+    campaign = campaigns.campaign_from(file, include, plant=plant, structure=structure, seeds=seeds)
+    campaign = with_files_read(campaign)
     with progress_bar("Tuning") as progress:
-        tuning = tune_by_simulation(
+        tuning = bl.tune_by_simulation(
             campaign,
             loops=split_names(loops),
             margin=margin,
@@ -58,10 +55,7 @@ def command(
     tuned = Definitions(structures=campaign.structures | {tuning.name: tuning.structure}).to_toml()
     with writing({output: lambda path: write_text(path, file_kinds.STRUCTURES, tuned)}, quiet=as_json):
         if as_json:
-            trials = {
-                key: [campaigns.trial_as_json(each) for each in getattr(tuning, key)]
-                for key in ("before", "after")
-            }
+            trials = campaigns.trials_as_json(tuning, "before", "after")
             print_json({"name": tuning.name, "structure": tuning.structure.to_dict()} | trials)
         else:
             _print(tuning)

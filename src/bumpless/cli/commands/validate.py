@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option
 
+import bumpless as bl
 from bumpless.cli import campaigns
 from bumpless.cli.options import AsJson, ReportFile, Workers, split_names
 from bumpless.cli.printing import note, print_json, print_table, progress_bar, say
-from bumpless.cli.writing import check_outputs, report_of, writing
+from bumpless.cli.writing import check_outputs, writing
 from bumpless.model import file_kinds
 from bumpless.model.claims import claim_output
 from bumpless.model.errors import InputError, at_place
@@ -50,8 +51,6 @@ def command(
             claim_output(replays, "--replays", file_kinds.SCENARIO)
             check_output(replays / "any replay" if replays.exists() else replays, file_kinds.SCENARIO)
 
-    from bumpless.commissioning.validation import validate
-
     campaign = campaigns.campaign_from(
         file,
         include,
@@ -61,11 +60,11 @@ def command(
         candidates=split_names(candidates) or None,
     )
     with progress_bar("Validating") as progress:
-        validation = validate(campaign, workers=workers, progress=progress)
+        validation = bl.validate(campaign, workers=workers, progress=progress)
     writers = {
         output: validation.save,
         replays: lambda folder: _write_replays(validation, folder),
-        report: report_of(validation),
+        report: lambda path: bl.write_report(validation, path),
     }
     with writing(writers, quiet=as_json):
         if as_json:
@@ -87,9 +86,8 @@ def _write_replays(validation: Validation, folder: Path) -> None:
             while stem.casefold() in taken:
                 stem += "_"
             taken.add(stem.casefold())
-            described = trial.replay.replace(
-                name=stem, description=f"{candidate.name} in {name}: {trial.problem}"
-            )
+            description = f"{candidate.name} in {name}: {trial.problem}"
+            described = trial.replay.replace(name=stem, description=description)
             write_text(folder / f"{stem}.toml", file_kinds.SCENARIO, described.to_toml())
 
 
@@ -98,10 +96,8 @@ def _print(validation: Validation) -> None:
     for candidate in candidates:
         passed, covered = candidate.verdict == "pass", sum(fault.covered for fault in candidate.faults)
         coverage = f"; it covers {covered} of {len(candidate.faults)} faults" if candidate.faults else ""
-        say(
-            f"{candidate.name} {'passes' if passed else 'FAILS'}{coverage}",
-            "bold green" if passed else "bold red",
-        )
+        verdict, style = ("passes", "bold green") if passed else ("FAILS", "bold red")
+        say(f"{candidate.name} {verdict}{coverage}", style)
         for reason in candidate.reasons:
             say(f"  {reason}", "yellow" if passed else "")
         for warning in () if passed else candidate.warnings:
@@ -121,6 +117,6 @@ def _print(validation: Validation) -> None:
 def _as_json(candidate: Verdict) -> dict[str, Any]:
     return candidate.model_dump(mode="json", exclude={"scenarios", "faults"}) | {
         "coverage": candidate.coverage,
-        "scenarios": [campaigns.trial_as_json(trial) for trial in candidate.scenarios],
+        **campaigns.trials_as_json(candidate, "scenarios"),
         "faults": [campaigns.fault_as_json(fault) for fault in candidate.faults],
     }
