@@ -58,14 +58,14 @@ def test_the_decouplers_are_the_papers_matrices(name, side):
     law = (inverse @ d if side == "output" else d @ inverse) * (10.05 + 1 / (1j * omega))  # ti + period/2
     loop = linearise(plant, inputs=gains.inputs).response(omega)[0] @ law * np.exp(-0.05j * omega)
     closed = linearise(plant, made, inputs=[f"{x}.sp" for x in gains.outputs]).response(omega)[0]
-    assert closed == pytest.approx(np.linalg.solve(np.eye(len(loop)) + loop, loop), abs=1e-3)
+    assert closed == pytest.approx(np.linalg.solve(np.eye(len(loop)) + loop, loop), abs=5e-5)
 
 
 def test_figure_4_only_input_decoupling_runs_away_without_its_first_sensor():
     run = figure(4, duration=1000)
     model = linearise(bl.load_plant("wood-berry"), "input-decoupling", open="v_x1")
     assert not model.stable
-    assert np.log(run["x2"][-1] / run["x2"][-1001]) / 100 == pytest.approx(model.growth_rate, rel=1e-3)
+    assert np.log(run["x2"][-1] / run["x2"][-1001]) / 100 == pytest.approx(model.growth_rate, rel=1e-5)
     stable = figure("4-output")
     assert peak(stable, "x2", 240, 250) < 0.01 * peak(stable, "x2", 0, 50)
 

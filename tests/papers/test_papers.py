@@ -95,7 +95,7 @@ def test_bioethanol(monkeypatch):
 def test_nominal_controller(monkeypatch):
     paper = quickly(monkeypatch, "nominal-controller")
     assert in_full(paper) >= {"choice", "shutdowns", "cost", "figure-7"}
-    assert paper["iae"]["xmeas7", "5"].ours == pytest.approx(4.55e5, rel=0.05)
+    assert paper["iae"]["xmeas7", "5"].ours == pytest.approx(4.55e5, rel=0.025)
     assert differing(paper["stuck-valves"]) == [("xmv3", "NC6"), ("xmv4", "NC6")]
     # These two follow from the original model's gains.
     assert paper["table-5"]["μ(E)", "NC1"].ours == pytest.approx(1.846, abs=1e-3)
@@ -107,7 +107,7 @@ def test_redundancy_selection(monkeypatch):
     assert in_full(paper) >= {"shutdowns", "rescues", "valves"}
     assert [value.ours for value in paper["pairings"].values if value.row == "cost"] == [30, 30, 30, 20, 60]
     assert paper["selections"]["CS5"].reproduces
-    assert paper["iae"]["cost", "NC, idv1, 2"].ours == pytest.approx(2.49e6, rel=0.01)
+    assert paper["iae"]["cost", "NC, idv1, 2"].ours == pytest.approx(2.49e6, rel=0.003)
     assert paper["eip"]["xmeas30", "CS4"].ours == pytest.approx(-1584, rel=0.05)  # the original model's
 
 

@@ -55,7 +55,8 @@ def test_the_closed_loop_matches_the_original_model(integrator, cpu, monkeypatch
     )
     np.testing.assert_allclose(run.time, part["time"])
     for name in table.dtype.names[1:]:
-        assert np.abs(run[name] - part[name]).max() <= 0.01 * np.ptp(table[name]), name
+        # Halving the step of the original's run moves it by up to 0.1 % of the range.
+        assert np.abs(run[name] - part[name]).max() <= 0.002 * np.ptp(table[name]), name
 
 
 def test_a_seed_decides_the_run_whatever_is_recorded_drawn_or_run_before():

@@ -1,13 +1,14 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import bumpless as bl
 from bumpless.simulation.batch import run_batch
 from bumpless.simulation.preparation import prepare
 
-BRAATZ = Path(__file__).parents[3] / "shared" / "data" / "external" / "braatz"
+BRAATZ = pd.read_csv(Path(__file__).parents[1] / "data/te/braatz_moments.csv", index_col=["idv", "statistic"])
 BRAATZ_FAULTS, SEEDS = (0, 1, 2, 4, 5, 6, 11, 14), 16
 MODES = ("base", "1", "2", "3", "4", "5", "6")
 MEASUREMENTS, VALVES = [f"xmeas{n}" for n in range(1, 42)], [f"xmv{n}" for n in range(1, 13)]
@@ -41,7 +42,7 @@ def test_ricker_holds_every_mode_for_50_hours():
         settled = run.columns["time"] >= (1 if mode in "36" else 0)
         for tag, band in bands.items():
             assert np.abs(run.columns[f"{tag}.true"] - point[tag])[settled].max() < band, (mode, tag)
-        assert run.columns["cost"].mean() == pytest.approx(point["cost"], rel=0.03), mode
+        assert run.columns["cost"].mean() == pytest.approx(point["cost"], rel=0.01), mode
 
 
 def test_without_noise_the_structures_start_at_rest():
@@ -62,7 +63,7 @@ def test_ricker_survives_every_disturbance_for_48_hours():
     runs = run_all([after("ricker", idv, mode=mode) for mode, idv in cases])
     assert [case for case, run in zip(cases, runs, strict=True) if run.outcome != "completed"] == []
     without_a = runs[cases.index(("1", 6))].columns
-    assert without_a["xmeas7"][-100:].mean() == pytest.approx(2950, abs=2)
+    assert without_a["xmeas7"][-100:].mean() == pytest.approx(2950, abs=0.5)
     assert without_a["xmeas17"][-100:].mean() < 0.9 * 22.89
 
 
@@ -77,7 +78,7 @@ def test_without_the_overrides_idv6_empties_the_stripper_as_in_rickers_models():
 def test_larsson_holds_recycle_and_c_in_the_purge_after_idv1():
     [run] = run_all([bl.load_scenario("larsson-idv1").replace(duration=100, record_every="3 min")])
     assert run.columns["xmeas5"][-400:].mean() == pytest.approx(32.2, abs=0.1)
-    assert run.columns["xmeas31"][-400:].mean() == pytest.approx(13.1, abs=0.2)
+    assert run.columns["xmeas31"][-400:].mean() == pytest.approx(13.1, abs=0.1)
 
 
 def test_set_point_ramps_lead_to_another_modes_steady_state():
@@ -113,17 +114,15 @@ def test_under_braatz_idv6_trips_when_it_does_in_their_data(braatz_runs):
     assert min(times) < 279 * 0.05 < max(times) < min(times) + 0.5  # d06_te is frozen from row 279
 
 
-@pytest.mark.skipif(not BRAATZ.is_dir(), reason="the data of Russell, Chiang and Braatz are not here")
 @pytest.mark.parametrize("idv", BRAATZ_FAULTS)
 def test_braatz_reproduces_the_means_and_spreads_of_their_data(braatz_runs, idv):
     end = 270 if idv == 6 else 960
     names = [*MEASUREMENTS, *(f"{valve}.command" for valve in VALVES[:11])]
-    theirs = np.loadtxt(BRAATZ / f"d{idv:02d}_te.dat")[160:end].T
     ours = np.array([[run.columns[name][161 : end + 1] for name in names] for run in braatz_runs[idv]])
     for statistic in (np.mean, np.std):
-        sample = statistic(ours, axis=-1)
+        theirs, sample = BRAATZ.loc[(idv, statistic.__name__), :].to_numpy(), statistic(ours, axis=-1)
         scatter = np.maximum(sample.std(axis=0, ddof=1), 1e-9)
         # If their file is one more of our runs, these follow Student's t: 1.1 rms, and one in 40,000 past 6.
-        scores = (statistic(theirs, axis=-1) - sample.mean(axis=0)) / scatter / np.sqrt(1 + 1 / SEEDS)
+        scores = (theirs - sample.mean(axis=0)) / scatter / np.sqrt(1 + 1 / SEEDS)
         assert np.sqrt(np.mean(scores**2)) < 1.8
         assert np.abs(scores).max() < 6

@@ -33,8 +33,10 @@ def runs():
     return {name: [next(finished) for _ in SEEDS] for name in scenarios}
 
 
-def within_a_tenth_of_the_delay(time, earliest, latest, disturbed_at=22):
-    return 0.9 * (earliest - disturbed_at) <= time - disturbed_at <= 1.1 * (latest - disturbed_at)
+def in_the_window(time, earliest, latest, disturbed_at=22):
+    """The original's runs had other noise. That moves a trip by up to 0.2 h, or 0.5 h if it takes 38 h."""
+    slack = 0.2 + 0.01 * (latest - disturbed_at)
+    return earliest - slack <= time <= latest + slack
 
 
 @pytest.mark.parametrize(
@@ -53,13 +55,13 @@ def within_a_tenth_of_the_delay(time, earliest, latest, disturbed_at=22):
 def test_shutdowns_on_reactor_pressure(runs, name, disturbed_at, windows):
     assert {run.trip and run.trip.signal for run in runs[name]} == {"xmeas7"}
     for run in runs[name]:
-        assert any(within_a_tenth_of_the_delay(run.end_time, *each, disturbed_at) for each in windows)
-    assert any(within_a_tenth_of_the_delay(run.end_time, *windows[0], disturbed_at) for run in runs[name])
+        assert any(in_the_window(run.end_time, *each, disturbed_at) for each in windows)
+    assert any(in_the_window(run.end_time, *windows[0], disturbed_at) for run in runs[name])
 
 
 def test_the_printed_cooling_loop_usually_trips(runs):
     times = [run.end_time for run in runs["NC5-printed idv1"] if run.trip]
-    assert len(times) >= 6 and within_a_tenth_of_the_delay(np.median(times), 24.6, 24.6)
+    assert len(times) >= 6 and in_the_window(np.median(times), 24.6, 24.6)
 
 
 @pytest.mark.parametrize(
@@ -94,7 +96,7 @@ def test_survivals_and_rescues(runs, name, peak):
 )
 def test_nc5s_iae(runs, name, expected):
     means = [np.mean([run.scores[f"iae_{signal}"] for run in runs[name]]) for signal in SIGNALS]
-    assert means == pytest.approx(expected, rel=0.15)
+    assert means == pytest.approx(expected, rel=0.04)  # the largest gap is 2.8 %
 
 
 def test_the_released_purge_valve_returns_to_its_nominal_actual_position():

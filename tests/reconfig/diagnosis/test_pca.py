@@ -1,13 +1,15 @@
+import json
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import bumpless as bl
 
 pytest.importorskip("sklearn")
-PUBLIC = Path(__file__).parents[4] / "shared/data/external/braatz"
+DATA = Path(__file__).parents[2] / "data" / "te"
 
 
 def gaussian(count, seed):
@@ -40,6 +42,14 @@ def test_the_limits_pass_the_stated_share_of_normal_samples(model):
     held_out = gaussian(1000, 4) * 1.1
     calibrated = bl.PCA.fit(gaussian(500, 1), confidence=0.95, limits=held_out)
     assert calibrated.monitor(held_out)[["t2_alarm", "q_alarm"]].sum().tolist() == [50, 50]
+
+
+def test_the_limits_of_a_short_training_are_the_textbooks():
+    training = gaussian(30, 1)
+    fitted, rest = bl.PCA.fit(training, components=3), np.linalg.eigvalsh(training.corr())[:5]
+    weight = (rest**2).sum() / rest.sum()
+    assert fitted.t2_limit == pytest.approx(3 * 29 * 31 / (30 * 27) * 4.6009, rel=1e-4)  # F(3, 27) at 99 %
+    assert stats.chi2.cdf(fitted.q_limit / weight, rest.sum() / weight) == pytest.approx(0.99)
 
 
 def test_contributions_point_at_a_biased_signal(model):
@@ -94,19 +104,15 @@ def test_bad_training_is_refused(change, options, message):
         bl.PCA.fit(change(gaussian(100, 1)), **options)
 
 
-@pytest.mark.skipif(not PUBLIC.is_dir(), reason="the public files of Russell, Chiang and Braatz are not here")
-def test_detection_rates_agree_between_the_public_files_and_our_runs():
-    study = bl.load_study("braatz", runs=16)
-    cases = {f"d{n:02}_te": [{"name": f"idv{n}", "at": "28801 s"}] for n in (1, 2, 4, 5, 6, 11, 14)}
-    ours = bl.make_dataset(study.replace(disturbances={"each": cases}), pad=True, workers=1)
-    public = bl.read_braatz(PUBLIC / "d00.dat")
-    own = bl.make_dataset(study.replace(disturbances=[], duration="25 h", runs=1, seed=2))
-    models = [bl.PCA.fit(data, signals=list(public.columns[-52:]), components=11) for data in (public, own)]
-    for case in cases:
-        theirs, mine = bl.read_braatz(PUBLIC / f"{case}.dat"), ours[(ours["case"] == case) & ours["faulty"]]
-        for model in models:
-            rates = model.monitor(mine).groupby(mine["run"]).mean()
-            rate = model.monitor(theirs[theirs["faulty"]]).mean()
-            for alarm in ("t2_alarm", "q_alarm"):
-                # 28 comparisons by Student's t with 15 degrees of freedom; a rate moves in steps of 1/800.
-                assert abs(rate[alarm] - rates[alarm].mean()) <= 4 * rates[alarm].std() + 1 / 800, case
+def test_a_model_of_the_public_files_alarms_on_our_runs_as_often_as_on_them():
+    model = bl.PCA(**json.loads((DATA / "braatz_pca.json").read_text()))
+    public = pd.read_csv(DATA / "braatz_alarm_rates.csv", index_col="idv")
+    cases = {str(n): [{"name": f"idv{n}", "at": "28801 s"}] if n else [] for n in public.index}
+    study = bl.load_study("braatz", runs=16).replace(disturbances={"each": cases})
+    ours = bl.make_dataset(study, pad=True, workers=1)
+    for idv, theirs in public.iterrows():
+        samples = ours[(ours["case"] == str(idv)) & (ours["time"] > 8.01)]
+        rates = model.monitor(samples).groupby(samples["run"]).mean()
+        for alarm, rate in theirs.items():
+            # 16 comparisons by Student's t with 15 degrees of freedom; a rate moves in steps of 1/800.
+            assert abs(rate - rates[alarm].mean()) <= 4 * rates[alarm].std() + 1 / 800, (idv, alarm)
