@@ -1,18 +1,32 @@
 """Runs the examples in the README, the manual and examples/."""
 
+import itertools
 import re
 import runpy
+import shlex
 import sys
 from pathlib import Path
 
 import pytest
 
 import bumpless as bl
+from bumpless.cli.app import main
 from bumpless.simulation.preparation import prepare
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 FENCED = re.compile(r"^```(\w+)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+COMMAND = re.compile(r"^(?:\$ |python3 bootstrap\.py )?bumpless (.*)", re.MULTILINE)
+BRIEF = [{"name": "brief", "duration": "11 h"}]
+SMALL = {
+    "study": "--runs 9",  # enough for the row that an example replays
+    "dataset": "--runs 1",
+    "boundary": "--runs 1",
+    "validate": "--seeds 1",
+    "tune": "--seeds 1 --generations 1",
+    "harden": "--fresh-seeds 1 --budget 0",
+}
+"""Options that follow an example's own, and so replace them."""
 
 
 @pytest.fixture(autouse=True)
@@ -22,8 +36,42 @@ def in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "Agg")
 
 
+def with_brief_campaigns(monkeypatch):
+    """No option shortens a campaign, so each gets one brief scenario and one fault."""
+
+    def shortened(function):
+        def call(campaign, **options):
+            faults = (campaign.faults or [{"kind": "stuck", "target": "xmv6"}])[:1]
+            return function(
+                campaign.replace(scenarios=BRIEF, fault_scenarios=BRIEF, faults=faults), **options
+            )
+
+        return call
+
+    for function in (bl.validate, bl.tune_by_simulation, bl.harden):
+        monkeypatch.setattr(sys.modules[function.__module__], function.__name__, shortened(function))
+
+
+def carry_out(line, capsys):
+    """Run a command made small. One that needs a cluster, or repeats the papers, is only parsed."""
+    command, _, redirected = line.partition(" > ")
+    arguments = shlex.split(command, comments=True)
+    if arguments[0] in SMALL and not arguments[1].endswith(".h5"):  # a stored result runs nothing
+        arguments += SMALL[arguments[0]].split()
+    if "--scheduler" in arguments or arguments[0] == "reproduce":
+        assert main([*arguments, "--help"]) == 0, line
+        return
+    capsys.readouterr()
+    status, printed = main(arguments), capsys.readouterr()
+    assert status == 0, (line, printed)
+    for option, value in itertools.pairwise(arguments):
+        assert option not in ("-o", "--csv", "--plot", "--report", "--save") or Path(value).exists(), line
+    if redirected:
+        Path(redirected.split()[0]).write_text(printed.out, encoding="utf-8")
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_a_pages_examples_run_and_its_links_lead_somewhere(page):
+def test_a_pages_examples_run_and_its_links_lead_somewhere(page, capsys, monkeypatch):
     text = page.read_text(encoding="utf-8")
     blocks = FENCED.findall(text)
     for language, body in blocks:
@@ -38,6 +86,12 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page):
     for language, body in blocks:
         if language == "python":
             exec(compile(body, str(page), "exec"), namespace)
+    with_brief_campaigns(monkeypatch)
+    for language, body in blocks:
+        for line in COMMAND.findall(body) if language in ("sh", "console") else ():
+            carry_out(line, capsys)
+    for line in re.findall(r"`bumpless ([a-z][^`]*)`", FENCED.sub("", text)):  # in a sentence or a table
+        assert main([*shlex.split(line), "--help"]) == 0, line
     for link in re.findall(r"\]\((?!https?:|#)([^)#\s]+)", FENCED.sub("", text)):
         assert (page.parent / link).exists(), link
 
