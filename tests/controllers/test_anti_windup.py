@@ -63,6 +63,20 @@ def test_a_loop_leaves_a_floor_that_another_signal_sets_and_does_not_sink_below_
     assert run["y1"][-1] == pytest.approx(75, abs=1e-3)
 
 
+@pytest.mark.parametrize("anti_windup", ["conditional", "reset"])
+def test_a_loop_that_is_passed_over_waits_kc_e_away_and_follows_with_the_lag_ti(lags, anti_windup):
+    blocks = [
+        bl.Formula(output="usual", formula="50 - d"),
+        bl.Loop(cv="y3", mv="v", kc=2, ti=20, anti_windup=anti_windup),
+        bl.Selector(output="u1", pick="low", of=["usual", "v"]),
+    ]
+    changes = {"setpoints": [{"signal": "y3", "change": 3}], "disturbances": [{"name": "d", "at": 200}]}
+    run = run_with(lags, blocks, **changes)
+    late = run.time >= 200
+    expected = 40 + 2 * 3 + 10 * np.exp((200 - run.time[late]) / 20)
+    np.testing.assert_allclose(run["v"][late], expected, atol=0.05)  # one sample's integral is 0.03
+
+
 def test_a_master_brings_back_a_slave_that_is_passed_over(lags):
     blocks = [
         V.replace(ti=None, initial=40),

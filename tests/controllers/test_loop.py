@@ -23,6 +23,25 @@ def test_a_pi_loop_matches_the_sampled_transfer_function(on_lags, anti_windup):
     np.testing.assert_allclose(run.columns["y3"], 50 + 4 * step.ravel(), atol=1e-8)
 
 
+def test_the_derivatives_filter_is_a_tenth_of_td_unless_it_is_given(on_lags):
+    loads = [bl.Disturbance(name="d", at=1)]
+    usual, given = (
+        bl.simulate(on_lags([INNER.replace(td=0.5, filter=lag)], disturbances=loads)) for lag in (None, 0.05)
+    )
+    np.testing.assert_allclose(usual["u1"], given["u1"], rtol=1e-12)
+
+
+def test_an_integral_that_leads_away_from_a_limit_goes_on(on_lags):
+    """Feedforward asks for 80 %. As u1 does not move y3, the error stays −2, and takes off 1 % a second."""
+    loop = bl.Loop(cv="y3", mv="u1", kc=1, ti=2, feedforward="3 * d", limits=(0, 60))
+    changes = {
+        "setpoints": [bl.SetPoint(signal="y3", value=48, at=1)],
+        "disturbances": [{"name": "d", "at": 1}],
+    }
+    run = bl.simulate(on_lags([loop], duration=40, **changes))
+    np.testing.assert_allclose(run["u1"][10:], np.minimum(60, 80 - 2 - (run.time[10:] - 0.9)))
+
+
 def test_a_proportional_loop_keeps_its_offset(on_lags):
     run = bl.simulate(on_lags([bl.Loop(cv="y1", mv="u1", kc=3)], disturbances=[bl.Disturbance(name="load")]))
     assert run.columns["y1"][-1] == pytest.approx(50 + 10 / (1 + 3))

@@ -15,7 +15,7 @@ import bumpless as bl
 from bumpless.model.file_kinds import TABLE
 from bumpless.model.files import user_path
 from bumpless.model.interrupts import accept_ctrl_c, insisting_on_ctrl_c, postponing_ctrl_c
-from bumpless.model.outputs import replacing, write_text
+from bumpless.model.outputs import filling_folder, replacing, write_text
 
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such modes and signals")
 
@@ -48,11 +48,22 @@ def test_a_study_that_appears_during_the_writing_is_kept(tmp_path):
     assert (path.read_bytes(), list(tmp_path.iterdir())) == (study, [path])
 
 
-@pytest.mark.skipif(sys.platform != "win32", reason="other systems can replace an open file")
-def test_an_open_file_is_refused_at_once(tmp_path):
+def test_a_file_that_appears_in_a_folder_while_it_is_filled_is_kept(tmp_path):
+    with pytest.raises(bl.InputError, match="put there meanwhile"), filling_folder(tmp_path) as draft:
+        (draft / "a.dat").write_text("ours")
+        (tmp_path / "a.dat").write_text("theirs")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["theirs"]
+
+
+def test_an_open_file_is_refused_at_once_on_windows_and_replaced_elsewhere(tmp_path):
     path = tmp_path / "größe ≤ 3.csv"
-    with path.open("w"), pytest.raises(bl.InputError, match="open in another program"):
-        replacing(path, TABLE).__enter__()
+    with path.open("w"):
+        if sys.platform == "win32":
+            with pytest.raises(bl.InputError, match="open in another program"):
+                replacing(path, TABLE).__enter__()
+        else:
+            write_text(path, TABLE, "meanwhile")
+            assert path.read_text() == "meanwhile"
     write_text(path, TABLE, "new")
     assert path.read_text() == "new"
 

@@ -45,6 +45,11 @@ def test_a_slow_valve_trails_a_ramp_by_its_time_constant(on_lags):
         ([{"kind": "drift", "value": 0.1}], lambda t, y: y + 0.1 * (t - 20)),
         ([{"kind": "gain", "value": 1.1}], lambda t, y: 1.1 * y),
         ([{"kind": "bias", "value": 1}, {"kind": "bias", "value": 2}], lambda t, y: y + 3),
+        ([{"kind": "gain", "value": 2}, {"kind": "gain", "value": 3}], lambda t, y: 6 * y),
+        (
+            [{"kind": "drift", "value": 1}, {"kind": "drift", "value": 2, "at": 30}],
+            lambda t, y: y + (t - 20) + 2 * np.maximum(t - 30, 0),
+        ),
         ([{"kind": "bias", "value": 1}, {"kind": "gain", "value": 2}], lambda t, y: 2 * y + 1),
     ],
 )
@@ -69,6 +74,42 @@ def test_extra_noise_has_its_spread_and_is_independent_of_the_usual(on_lags):
     )
     assert extra.std() == pytest.approx(2, rel=0.015)  # four standard errors
     assert abs(np.corrcoef(extra, usual)[0, 1]) < 0.02
+
+
+def test_noise_faults_on_one_sensor_add_their_variances_and_those_on_two_are_independent(on_lags):
+    sizes = [("y3", 3), ("y3", 4), ("y1", 1), ("y4", 1)]
+    faults = [bl.Fault(kind="noise", target=tag, value=size) for tag, size in sizes]
+    run = bl.simulate(on_lags(faults=faults, noise=True, duration=4000))
+    side, inner, analysed = (run[tag] - run[f"{tag}.healthy"] for tag in ("y3", "y1", "y4"))
+    assert side.std() == pytest.approx(5, rel=0.015)  # four standard errors, as in the next two
+    assert np.std(run["y3"] - run["y3.true"]) == pytest.approx(np.sqrt(25 + 0.3**2), rel=0.015)
+    assert abs(np.corrcoef(side, inner)[0, 1]) < 0.02
+    assert np.count_nonzero(np.diff(analysed)) == 4000 / 2  # one error for each of the analyser's reports
+
+
+@pytest.mark.parametrize(
+    ("kind", "values", "together"),
+    [
+        ("effectiveness", (0.5, 0.8), 0.4),
+        ("stiction", (2.01, 0.99), 2.01),
+        ("slow", (1, 2), 3),
+        ("stuck", (9, 35), 35),
+    ],
+)
+def test_two_faults_of_one_kind_on_a_valve_act_as_one(on_lags, kind, values, together):
+    both, _ = faulty(on_lags, *({"target": "u3", "kind": kind, "value": value} for value in values))
+    one, _ = faulty(on_lags, {"target": "u3", "kind": kind, "value": together})
+    np.testing.assert_allclose(both["u3"], one["u3"], rtol=1e-12)
+
+
+def test_a_weak_valve_stays_within_its_range():
+    plant = bl.PlantBuilder("pump", time_unit="s")
+    speed, flow = plant.input("u", 50, "%", limits=(30, 100)), plant.state("x", 50, "%")
+    plant.derivative(flow, speed - flow)
+    plant.output("y", flow, "%")
+    weak = bl.Fault(kind="effectiveness", target="u", value=0.5)
+    run = bl.simulate(bl.Scenario(plant=plant.build(bl.Defaults(period=0.1)), duration=1, faults=[weak]))
+    assert set(run["u"]) == {30}
 
 
 def test_a_sensor_fault_reaches_what_is_derived_from_it(on_lags):

@@ -108,6 +108,23 @@ def test_the_largest_matching_rule_wins_and_repairs_lead_back(on_lags):
     assert switches(run) == [(15, "other_valve"), (32, "nothing"), (60, "other_valve"), (80, "main")]
 
 
+@pytest.mark.parametrize(
+    ("pair", "last"), [([], "retuned"), ([{"when": ["u1", "u2"], "after": 2}], "nothing")]
+)
+def test_a_later_rule_displaces_an_equal_one_but_not_one_with_more_parts(on_lags, pair, last):
+    faults = [bl.Fault(kind="stuck", target="u1", at=10), bl.Fault(kind="stuck", target="u2", at=30)]
+    rules = [{"when": "u1", "to": "other_valve"}, {"when": "u2", "to": "retuned"}]
+    rules += [rule | {"to": "nothing"} for rule in pair]
+    run = bl.simulate(on_lags([INNER], others=STRUCTURES, faults=faults, reconfigure=rules))
+    assert [name for _, name in switches(run)] == ["other_valve", last]
+
+
+def test_a_released_valve_stays_where_the_operator_has_put_it(on_lags):
+    by_hand, rule = bl.Manual(loop="u1", at=10, value=70), bl.Reconfigure(at=20, to="other_valve")
+    run = bl.simulate(on_lags([INNER], others=STRUCTURES, manual=[by_hand], reconfigure=[rule]))
+    assert set(run["u1"][run.time >= 10]) == {70}
+
+
 def test_a_fault_that_ends_before_its_diagnosis_switches_nothing(on_lags):
     faults = [bl.Fault(kind="stuck", target="u1", at=10, until=14)]
     rules = [bl.Reconfigure(when="u1", to="other_valve")]

@@ -89,7 +89,12 @@ def results(lags):
         "validation": bl.validate(
             campaign.replace(candidates=["main", HOSTILE, "runaway"], reconfigure=rules), workers=1
         ),
-        "plan": bl.harden(campaign.replace(structure="main"), budget="30 s", fresh_seeds=2, workers=1),
+        "plan": bl.harden(
+            campaign.replace(structure="main", faults=[{"name": HOSTILE, "kind": "stuck", "target": "u1"}]),
+            budget="30 s",
+            fresh_seeds=2,
+            workers=1,
+        ),
     }
 
 
@@ -140,7 +145,7 @@ def test_a_report_refers_to_nothing_outside_itself(reports, kind):
 @pytest.mark.parametrize("kind", KINDS[:4])
 def test_users_text_stays_text_in_the_page_and_its_pictures(reports, kind):
     report = reports[kind]
-    assert HOSTILE in report.text or kind == "plan"
+    assert HOSTILE in report.text
     assert "x" not in report.values("id")
     assert "script" not in [tag for tag, _ in report.elements]
     for source in report.values("src"):

@@ -22,6 +22,14 @@ def test_metrics_match_closed_forms(ramp):
     assert run.total("Cost per level") == pytest.approx(run.cost() / 550)
 
 
+def test_an_error_that_is_there_from_the_start_counts_for_exactly_the_duration(on_lags):
+    loop = bl.Loop(cv="y3", mv="u1", kc=1)  # u1 does not move y3
+    scenario = on_lags([loop], setpoints=[bl.SetPoint(signal="y3", change=3)], duration=10)
+    run, rows = bl.simulate(scenario), bl.run_study(bl.Study(scenario, runs=1, metrics=["y3"]))
+    assert rows["iae_y3"] == pytest.approx([30])
+    assert (run.iae("y3"), run.ise("y3"), run.eu("u1")) == pytest.approx((30, 90, 90))
+
+
 def test_adjoining_windows_add_up(ramp):
     run = ramp(records=8)
     for cut in np.random.default_rng(1).uniform(0.1, 9.9, 20):

@@ -40,6 +40,13 @@ def test_sobol_points_fill_every_box_of_a_grid():
     assert len({tuple(box) for box in boxes}) == 64
 
 
+@pytest.mark.parametrize("sampling", ["latin_hypercube", "sobol"])
+def test_stratified_draws_are_uncorrelated_and_follow_the_seed(sampling):
+    drawn, others = (sample(sampling, 1024, ["a", "b"], seed=seed) for seed in (1, 2))
+    assert abs(np.corrcoef(drawn.T)[0, 1]) < 3 / math.sqrt(1024)
+    assert not np.isin(others, drawn).any()
+
+
 def test_random_draws_are_independent_and_outlast_more_runs_and_more_draws():
     drawn = sample("random", 2000, ["a", "b"], seed=1)
     assert stats.kstest(drawn[:, 0], "uniform").pvalue > 0.01

@@ -142,3 +142,11 @@ def test_a_matrix_that_cannot_be_analysed_is_named(matrix, message):
 def test_poor_conditioning_is_noted_but_odd_units_are_not():
     assert "badly conditioned" in design.analyze(design.Gains([[1, 1], [1, 1.0001]])).notes[0]
     assert design.analyze(design.Gains([[1e9, 1], [1, 2e-9]])).notes == ()
+
+
+def test_block_relative_gains_compare_a_block_with_the_other_loops_open_and_closed():
+    gain = np.array([[2.0, 1, 3], [-1, 4, 1], [2, 5, -3]])
+    opened = gain[:2, :2]
+    closed = opened - np.outer(gain[:2, 2], gain[2, :2]) / gain[2, 2]
+    assert_allclose(design.block_relative_gain(gain, [0, 1]) @ closed, opened)
+    assert_allclose(closed @ design.block_relative_gain(gain, [0, 1], "right"), opened)

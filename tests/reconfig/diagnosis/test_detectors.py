@@ -97,6 +97,17 @@ def test_a_reading_out_of_range_is_lost_until_its_repair(on_lags):
     assert when(run, "diagnosis") == [(10.2, "y3")] and when(run, "automatic") == [(20, "u3")]
 
 
+def test_readings_above_their_range_are_lost_and_the_slower_isolation_counts(on_lags):
+    faults = [
+        {"kind": "sensor_loss", "target": "y3", "at": 10, "value": 100},
+        {"kind": "drift", "target": "y1", "at": 10, "value": 1},
+    ]
+    ranges = [{"kind": "range", "target": tag, "high": 54.95} for tag in ("y1", "y3")]
+    run = bl.simulate(on_lags(faults=faults, diagnosers=ranges))
+    assert when(run, "diagnosis") == [(10.2, "y3"), (15.2, "y1")]
+    assert (run.detection["detection_delay"], run.detection["isolation_delay"]) == (0.2, 5.2)
+
+
 @pytest.mark.parametrize("bias", [1.5, -1.5, 0.7])
 def test_cusum_alarms_after_threshold_over_excess_samples(on_lags, bias):
     cusum = {"kind": "cusum", "residual": "y2 - y1 + 3", "target": "y2", "allowance": 0.5, "threshold": 10.1}

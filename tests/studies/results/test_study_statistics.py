@@ -8,7 +8,7 @@ from scipy import stats
 import bumpless as bl
 from bumpless.studies.preparation import prepare_study
 from bumpless.studies.results import summary
-from bumpless.studies.results.records import COMPLETED, TRIPPED
+from bumpless.studies.results.records import COMPLETED, FAILED, TRIPPED
 from bumpless.studies.results.statistics import binomial_interval
 
 STUCK = {"kind": "stuck", "target": "u3", "at": {"uniform": [0, 20]}, "value": {"uniform": [80, 100]}}
@@ -60,6 +60,36 @@ def test_the_paired_interval_covers_a_known_improvement(on_lags):
         covered += eip.interval[0] <= 30 <= eip.interval[1]
     assert 930 <= covered <= 970  # three standard deviations
     assert (eip.pairs, eip.saved, eip.lost) == (96, 1, 2)
+
+
+def test_the_interval_of_a_few_pairs_is_students(on_lags):
+    """With a constant base, the ratio of the means is a plain mean."""
+    paired = prepare_study(bl.Study(on_lags(), runs=4, noise={"each": [True, False]})).empty
+    paired.stored["outcome"][:] = COMPLETED
+    paired.stored["iae_y1"] = np.array([100.0, 100, 100, 100, 60, 65, 75, 90])
+    truth = stats.ttest_1samp([40, 35, 25, 10], 0).confidence_interval()
+    assert paired.eip("inner").interval == pytest.approx(truth)
+
+
+def test_failed_runs_leave_the_probability_alone_and_widen_its_interval(on_lags):
+    rows = prepare_study(bl.Study(on_lags(), runs=20)).empty
+    rows.stored["outcome"][:] = [COMPLETED] * 12 + [TRIPPED] * 3 + [FAILED] * 5
+    rows.stored["trip"][:] = 0
+    fewest, most = (stats.binomtest(count, 20).proportion_ci(method="exact") for count in (3, 8))
+    assert rows.trips().probability == 3 / 15
+    assert rows.trips().interval == pytest.approx((fewest.low, most.high))
+
+
+def test_a_drivers_p_value_is_that_of_pearsons_test(result):
+    fifths = (stats.rankdata(result.numbers("faults.1.at", 0)) - 1) // 80
+    table = stats.contingency.crosstab(fifths, result.numbers("outcome", 0)).count
+    assert result.drivers()[1].p_value == pytest.approx(stats.chi2_contingency(table).pvalue)
+
+
+def test_an_envelope_leaves_out_the_runs_that_have_tripped(result):
+    """By the end, the side has all but reached the stuck valve's position."""
+    survivors = result.numbers("faults.1.value", 0)[result.numbers("outcome", 0) == COMPLETED]
+    assert result.envelope("side")[1][:, -1] == pytest.approx(np.percentile(survivors, (5, 50, 95)))
 
 
 def test_the_draw_that_decides_the_trips_is_found_and_the_other_is_not(result):
