@@ -14,7 +14,7 @@ from bumpless.cli.app import main
 from bumpless.commissioning import hardening
 from bumpless.scenarios import catalogue
 
-DATA = Path(__file__).parents[1] / "data"
+DATA = Path(__file__).parent / "data"
 SOURCE = """
 import bumpless as bl
 
