@@ -1,9 +1,10 @@
 from .dynamics.exact_gains import plant_gains as plant_gains
 from .dynamics.linear import LinearModel as LinearModel
 from .dynamics.linear import linearise as linearise
-from .dynamics.linear_plants import Transfer as Transfer
 from .dynamics.linear_plants import from_control as from_control
+from .dynamics.linear_plants import state_space_plant as state_space_plant
 from .dynamics.linear_plants import transfer_plant as transfer_plant
+from .dynamics.transfer import Transfer as Transfer
 from .measures.gains import Gains as Gains
 from .measures.gains import load_gains as load_gains
 from .measures.integrity import dic_verdict as dic_verdict

@@ -258,7 +258,7 @@ def test_models_go_to_python_control_and_back():
     matrix = control.tf([[[1], [2, 1]], [[3], [0]]], [[[5, 1], [4, 4, 1]], [[1], [1]]])
     plant = design.from_control(matrix, time_unit="s")
     assert linearise(plant).response(OMEGA) == pytest.approx(matrix(S).transpose(2, 0, 1))
-    for bad in (control.tf([1], [1, 1], 0.1), control.tf([1, 1], [1]), np.eye(2)):
+    for bad in (control.tf([1], [1, 0.5], True), control.tf([1, 1], [1]), np.eye(2)):
         with pytest.raises(bl.InputError):
             design.from_control(bad, time_unit="s")
 

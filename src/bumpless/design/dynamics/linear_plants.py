@@ -1,60 +1,30 @@
-"""Plants made from linear models: a matrix of transfer functions, or a python-control system."""
+"""Plants made from linear models: transfer functions, state-space matrices, or a python-control system."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, Self
+from functools import partial
+from typing import Any
 
 import casadi as ca
 import numpy as np
-from numpy.typing import NDArray
-from pydantic import BeforeValidator, Field, model_validator
 
+from bumpless.design.dynamics import realisation
+from bumpless.design.dynamics.linear_writer import Past, Writer, options_of
+from bumpless.design.dynamics.realisation import Matrices
+from bumpless.design.dynamics.transfer import MOST_INTEGRATORS, Transfer, coefficient
 from bumpless.design.measures.gains import Names, split_names
-from bumpless.model.builder import PlantBuilder
 from bumpless.model.errors import InputError, at_place, choose, import_extra
 from bumpless.model.files import PathLike
-from bumpless.model.plant import Defaults, Plant
-from bumpless.model.spec import Number, Spec, Time
-from bumpless.model.units import SECONDS_PER, parse_time
+from bumpless.model.plant import Plant, symbols
+from bumpless.model.steady import Array
+from bumpless.model.units import parse_time
 
 MAX_STATES = 1000
-_MOST_INTEGRATORS = 12  # in series, that are recognised in any coordinates
 
-
-RangeEnd = Annotated[float, Field(allow_inf_nan=True)]
-
-
-def _one_or_many(value: object) -> object:
-    return tuple(value) if isinstance(value, list | tuple | np.ndarray) else (value,)
-
-
-class Transfer(Spec):
-    """gain · Π(lead·s + 1) / Π(lag·s + 1) · exp(−dead_time·s), divided by s if `integrating`.
-
-    Times are texts such as "90 s", or numbers in the plant's unit. A negative lead, which is a number,
-    gives an inverse response.
-    """
-
-    gain: Number
-    lags: Annotated[tuple[Time, ...], BeforeValidator(_one_or_many)] = ()
-    dead_time: Time = 0.0
-    leads: Annotated[tuple[Number | Time, ...], BeforeValidator(_one_or_many)] = ()
-    integrating: bool = False
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if any(parse_time(lag, "s") == 0 for lag in self.lags):
-            raise InputError("a lag must be above zero; leave out one that is zero")
-        if len(self.leads) > len(self.lags):
-            raise InputError("it has more leads than lags, so it would differentiate; add a short lag")
-        return self
-
-
-class _LimitsAndNoise(Spec):
-    limits: dict[str, tuple[RangeEnd, RangeEnd]]
-    noise: dict[str, Annotated[Number, Field(ge=0)]]
-
-
-Row = Mapping[str, Transfer | Mapping[str, Any] | float]
+Row = Mapping[str, Transfer | Mapping[str, Any] | float | str]
+Ranges = Mapping[str, Sequence[float]]
+Parameters = Mapping[str, float | str | Mapping[str, Any]]
+Table = Sequence[Sequence[float | str]] | Array
 
 
 def transfer_plant(
@@ -65,8 +35,10 @@ def transfer_plant(
     name: str = "transfer",
     title: str = "",
     period: float | str | None = None,
-    limits: Mapping[str, tuple[float, float]] | None = None,
+    limits: Ranges | None = None,
     noise: Mapping[str, float] | None = None,
+    trips: Ranges | None = None,
+    parameters: Parameters | None = None,
     library: PathLike | None = None,
 ) -> Plant:
     """A plant from a matrix of transfer functions, with exact dead times. Its signals are deviations from 0.
@@ -74,37 +46,73 @@ def transfer_plant(
     Parameters
     ----------
     matrix
-        {output: {input: Transfer}}. An entry may also be a plain gain; one that is left out is zero.
+        {output: {input: Transfer}}. An entry may also be a mapping of a `Transfer`'s keys, or a plain gain;
+        one that is left out is zero.
     disturbances
         The columns that are disturbances and not inputs. Switched on, each has the value 1.
     period
-        The control period; by default a round number near a twentieth of the shortest lag or dead time.
-    limits, noise
-        By input, its range; by output, the standard deviation of its noise.
+        The control period. By default it is the sample time of discrete entries, or else a round number near
+        a twentieth of the shortest lag or dead time.
+    limits, noise, trips
+        By input, its range. By output, the standard deviation of its noise, and the range outside which the
+        plant shuts down. An end of a range may be infinite.
+    parameters
+        The names that the entries' formulas use, each with a number, a time such as "90 s", or a mapping of
+        `value`, `unit` and `source`. Scenarios can change them, and studies can draw them.
     library
         A folder with the plant's `structures.toml`.
     """
-    unit = choose("time unit", time_unit, SECONDS_PER)
     entries = _entries(matrix)
     columns = sorted({column for _, column in entries}, key=_column_order(matrix).index)
-    loads = [choose("column", column, columns) for column in split_names(disturbances)]
-    valves = [column for column in columns if column not in loads]
-    given = _LimitsAndNoise(limits=dict(limits or {}), noise=dict(noise or {}))
-    ranges = {choose("input", key, valves): value for key, value in given.limits.items()}
-    deviations = {choose("output", key, matrix): value for key, value in given.noise.items()}
-
-    plant = PlantBuilder(name, time_unit=unit, title=title)
-    causes = {tag: plant.input(tag, 0, "1", limits=ranges.get(tag, (-np.inf, np.inf))) for tag in valves}
-    causes |= {tag: plant.disturbance(tag, 0, "1", switched_on=1) for tag in loads}
+    options = options_of(limits, noise, trips, parameters)
+    writer = Writer(name, title, time_unit, columns, disturbances, options)
     sums = dict.fromkeys(matrix, ca.SX(0))
+    # Entries of a row share the poles that they have in common, since no loop could reach an unstable copy.
+    shared: dict[tuple[str, bool, object], list[Any]] = defaultdict(list)
     for (row, column), entry in entries.items():
-        if entry.gain:
-            sums[row] = sums[row] + _path(plant, f"{row}_from_{column}", causes[column], entry, unit)
-    for tag, value in sums.items():
-        plant.output(tag, value, "1", noise=deviations.get(tag, 0.0))
-    lags = [parse_time(lag, unit) for entry in entries.values() for lag in entry.lags]
-    dead_times = [parse_time(entry.dead_time, unit) for entry in entries.values()]
-    return plant.build(_defaults(lags, dead_times, period), library=library)
+        if entry.gain == 0:
+            continue
+        with at_place(f"from {column} to {row}"):
+            if entry.sample_time is not None:
+                denominator, *term = _pulse_term(writer, column, entry)
+                shared[row, True, denominator].append(term)
+                continue
+            signal, leads = _through_lags(writer, f"{row}_from_{column}", column, entry)
+            if (
+                leads
+                or len(entry.trimmed_numerator) > 1
+                or entry.order > len(entry.lags) + bool(entry.integrating)
+            ):
+                numerator, denominator = _polynomials(writer, entry, leads)
+                shared[row, False, str(denominator)].append((denominator, numerator, signal))
+                continue
+            signal *= writer.value(entry.numerator[-1]) / writer.value(entry.denominator[0])
+            if entry.integrating:
+                state = writer.plant.state(f"{row}_from_{column}_integral", 0, "1")
+                writer.plant.derivative(state, signal)
+                signal = state
+            sums[row] = sums[row] + signal
+    for number, ((row, discrete, key), terms) in enumerate(shared.items(), start=1):
+        tag = f"{row}_part{number}_state"
+        with at_place(f"the row of {row}"):
+            if discrete:
+                numerators, pasts = zip(*terms, strict=True)
+                assert isinstance(key, tuple)
+                (value,) = writer.discrete(tag, realisation.observer_form(numerators, key), pasts)
+            else:
+                denominators, numerators, signals = zip(*terms, strict=True)
+                (value,) = writer.continuous(
+                    tag, realisation.observer_form(numerators, denominators[0]), signals
+                )
+        sums[row] = sums[row] + value
+    plant = writer.build(sums, period, library)
+    if len(shared) > 1 and (rate := realisation.hidden_growth(_slopes(plant))):
+        raise InputError(
+            f"several entries have the unstable pole at {rate:.4g}/{plant.time_unit}, and each would grow by "
+            "itself, whatever the loops do; within a row give them the same unstable_lags, denominator and "
+            "integrators, and for a pole that several outputs share give state-space matrices"
+        )
+    return plant
 
 
 def _entries(matrix: Mapping[str, Row]) -> dict[tuple[str, str], Transfer]:
@@ -117,7 +125,7 @@ def _entries(matrix: Mapping[str, Row]) -> dict[tuple[str, str], Transfer]:
             with at_place(f"from {column} to {output}"):
                 values = entry if isinstance(entry, Transfer | Mapping) else {"gain": entry}
                 entries[output, column] = values if isinstance(values, Transfer) else Transfer(**values)
-    _check_size(sum(len(entry.lags) + entry.integrating for entry in entries.values()))
+    _check_size(sum(entry.order for entry in entries.values()))
     return entries
 
 
@@ -126,33 +134,158 @@ def _column_order(matrix: Mapping[str, Row]) -> list[str]:
     return [column for row in sorted(matrix.values(), key=len, reverse=True) for column in row]
 
 
-def _path(plant: PlantBuilder, name: str, cause: ca.SX, entry: Transfer, unit: str) -> ca.SX:
-    signal = entry.gain * (
-        plant.delayed(cause, entry.dead_time) if parse_time(entry.dead_time, unit) else cause
-    )
-    leads = [parse_time(lead, unit) if isinstance(lead, str) else lead for lead in entry.leads]
+def _through_lags(writer: Writer, name: str, column: str, entry: Transfer) -> tuple[ca.SX, list[Any]]:
+    """The column after the entry's dead time, gain and lags; and the leads for which no lag was left."""
+    signal = writer.value(entry.gain) * writer.delayed(column, writer.time(entry.dead_time, may_be_zero=True))
+    leads = [writer.signed_time(lead) for lead in entry.leads]
     for number, lag in enumerate(entry.lags, start=1):
-        state = plant.state(f"{name}_lag{number}", 0, "1")
-        rate = (signal - state) / parse_time(lag, unit)
-        plant.derivative(state, rate)
+        state = writer.plant.state(f"{name}_lag{number}", 0, "1")
+        rate = (signal - state) / writer.time(lag)
+        writer.plant.derivative(state, rate)
         signal = state + leads.pop() * rate if leads else state
-    if entry.integrating:
-        state = plant.state(f"{name}_integral", 0, "1")
-        plant.derivative(state, signal)
-        return state
-    return signal
+    return signal, leads
 
 
-def _defaults(lags: Sequence[float], dead_times: Sequence[float], period: float | str | None) -> Defaults:
-    if period is None:
-        shortest = min((time for time in (*lags, *dead_times) if time), default=2.0)
-        period = 10.0 ** round(np.log10(shortest / 20))
-    return Defaults(period=period)
+def _polynomials(writer: Writer, entry: Transfer, leads: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    """The numerator and denominator of what follows the entry's lags."""
+
+    def times(polynomial: list[Any], slope: Any, constant: float) -> list[Any]:
+        return [slope * x + constant * y for x, y in zip([*polynomial, 0], [0, *polynomial], strict=True)]
+
+    numerator = [writer.value(x) for x in entry.trimmed_numerator]
+    denominator = [writer.value(x) for x in entry.denominator]
+    if writer.nominal(denominator[0]) == 0:
+        raise InputError("the denominator's first coefficient is zero; leave it out")
+    for lead in leads:
+        numerator = times(numerator, lead, 1)
+    for lag in sorted(map(writer.time, entry.unstable_lags), key=str):
+        denominator = times(denominator, lag, -1)
+    denominator += [0.0] * entry.integrating
+    poles = np.roots([writer.nominal(x) for x in denominator])
+    writer.times += [1 / abs(pole) for pole in poles if pole]
+    return numerator, denominator
 
 
-def _check_size(states: int) -> None:
-    if states > MAX_STATES:
-        raise InputError(f"the model has {states:,} states, and the limit is {MAX_STATES:,}; reduce it")
+def _pulse_term(writer: Writer, column: str, entry: Transfer) -> tuple[Any, tuple[Any, ...], Past]:
+    """The denominator and numerator of a discrete entry, and its input after its gain and dead time."""
+    late = parse_time(entry.dead_time, writer.unit) / writer.sample_every(entry.sample_time)
+    if abs(late - round(late)) > 1e-6:
+        raise InputError(f"the dead time is {late:g} samples; make it a whole number of them")
+    numerator, denominator, late = entry.trimmed_numerator, entry.denominator, round(late)
+    while denominator[-1] == 0:
+        denominator, late = denominator[:-1], late + 1
+    while len(numerator) > len(denominator):
+        denominator, late = (*denominator, 0.0), late - 1
+    if late < 0:
+        raise InputError(
+            "the numerator's degree is above the denominator's, so the output would come before its cause; "
+            "the coefficients are those of falling powers of z, so fill the denominator up with zeros"
+        )
+    gain = writer.value(entry.gain)
+    return denominator, numerator, lambda samples: gain * writer.past(column, samples + late)
+
+
+def state_space_plant(
+    A: Table,
+    B: Table,
+    C: Table,
+    D: Table | None = None,
+    *,
+    time_unit: str,
+    inputs: Names | None = None,
+    outputs: Names | None = None,
+    disturbances: Names = (),
+    dead_times: Mapping[str, float | str] | None = None,
+    sample_time: float | str | None = None,
+    name: str = "linear",
+    title: str = "",
+    period: float | str | None = None,
+    limits: Ranges | None = None,
+    noise: Mapping[str, float] | None = None,
+    trips: Ranges | None = None,
+    parameters: Parameters | None = None,
+    library: PathLike | None = None,
+) -> Plant:
+    """The plant dx/dt = A x + B u and y = C x + D u. Its signals are deviations from 0.
+
+    The arguments that are not listed here are those of `transfer_plant`.
+
+    Parameters
+    ----------
+    A, B, C, D
+        Lists of rows. An entry is a number or, in continuous time, a formula of the parameters.
+    inputs, outputs
+        The names of the columns of B, disturbances included, and of the rows of C; by default u1… and y1….
+    dead_times
+        By input or disturbance, its dead time.
+    sample_time
+        It makes the system discrete: x[k + 1] = A x[k] + B u[k].
+    """
+    a, b, c = _table("A", A), _table("B", B), _table("C", C)
+    _check_size(len(a))
+    d = np.zeros((len(c), b.shape[1])) if D is None else _table("D", D)
+    shapes = (len(a), len(a)), (len(a), d.shape[1]), (len(d), len(a))
+    if not d.size or (a.shape, b.shape, c.shape) != shapes:
+        found = ", ".join(
+            f"{key} is {len(x)} × {x.shape[1]}" for key, x in zip("ABCD", (a, b, c, d), strict=True)
+        )
+        raise InputError(
+            f"the matrices do not fit: {found}; with n states, m inputs and p outputs they are "
+            "n × n, n × m, p × n and p × m"
+        )
+    columns, rows = _labels("inputs", "u", inputs, d.shape[1]), _labels("outputs", "y", outputs, len(d))
+    options = options_of(limits, noise, trips, parameters)
+    writer = Writer(name, title, time_unit, columns, disturbances, options)
+    with at_place("dead_times"):
+        if not isinstance(dead_times or {}, Mapping):
+            raise InputError("expected a table of inputs and times")
+        late = dict.fromkeys(columns, 0.0) | {
+            choose("input", key, columns): writer.time(
+                Transfer(gain=1, dead_time=x).dead_time, may_be_zero=True
+            )
+            for key, x in (dead_times or {}).items()
+        }
+    system = Matrices(*(writer.values(key, x) for key, x in zip("ABCD", (a, b, c, d), strict=True)))
+    if sample_time is None:
+        nominal = system.a if system.a.dtype != object else np.vectorize(writer.nominal)(system.a)
+        writer.times += _shortest_lag(nominal)
+        values = writer.continuous("state", system, [writer.delayed(x, late[x]) for x in columns])
+    else:
+        with at_place("sample_time"):
+            every = writer.sample_every(Transfer(gain=1, sample_time=sample_time).sample_time)
+        if any(x.dtype == object for x in system) or any(isinstance(x, ca.SX) for x in late.values()):
+            raise InputError("with a sample_time, the matrices and dead times cannot depend on parameters")
+        if any(abs(x / every - round(x / every)) > 1e-6 for x in late.values()):
+            raise InputError("with a sample_time, each dead time must be a whole number of samples")
+        pasts = [partial(writer.past, x, later=round(late[x] / every)) for x in columns]
+        values = writer.discrete("state", system, pasts)
+    return writer.build(dict(zip(rows, values, strict=True)), period, library)
+
+
+def _table(key: str, given: Table) -> Any:
+    """An array of floats if it holds no formula."""
+    numeric = isinstance(given, np.ndarray) and given.dtype.kind in "fiu"
+    table = np.asarray(given, dtype=float if numeric else object)
+    if table.ndim != 2:
+        raise InputError(f"{key} must be a list of rows of equal length, such as [[-1, 0], [1, -2]]")
+    _check_size(max(table.shape))
+    if numeric and np.isfinite(table).all():
+        return table
+    table = table.astype(object)
+    for row, column in np.ndindex(table.shape):
+        if type(value := table[row, column]) not in (int, float) or not abs(value) < 1e300:
+            with at_place(f"{key}, row {row + 1}, column {column + 1}"):
+                table[row, column] = coefficient(value)
+    return table if any(isinstance(x, str) for x in table.flat) else table.astype(float)
+
+
+def _labels(key: str, prefix: str, given: Names | None, count: int) -> list[str]:
+    names = [f"{prefix}{number + 1}" for number in range(count)] if given is None else split_names(given)
+    if len(set(names)) != count or len(names) != count:
+        raise InputError(
+            f"the matrices have {count} {key}, disturbances included; give each a name of its own"
+        )
+    return names
 
 
 def from_control(
@@ -162,38 +295,61 @@ def from_control(
     disturbances: Names = (),
     name: str = "linear",
     period: float | str | None = None,
+    **options: Any,
 ) -> Plant:
-    """A plant from a continuous python-control `StateSpace` or `TransferFunction`.
+    """A plant from a python-control `StateSpace` or `TransferFunction`, continuous or discrete.
 
-    Its signals keep their labels, with u[0] as u0. The other arguments are those of `transfer_plant`.
+    Its signals keep their labels, with u[0] as u0. The other arguments are those of `state_space_plant`.
     """
     control = import_extra("control", "control")
-    if not isinstance(system, control.StateSpace | control.TransferFunction) or system.isdtime(strict=True):
-        raise InputError("expected a continuous StateSpace or TransferFunction of python-control")
-    a, b, c, d = _matrices(control, system)
-    _check_size(len(a))
-    columns, rows = (
+    if not isinstance(system, control.StateSpace | control.TransferFunction):
+        raise InputError("expected a StateSpace or TransferFunction of python-control")
+    if system.dt is True:
+        raise InputError("the system is discrete but states no sample time; give it one, as its dt")
+    inputs, outputs = (
         [label.replace("[", "").replace("]", "") for label in labels]
         for labels in (system.input_labels, system.output_labels)
     )
-    loads = [choose("input", column, columns) for column in split_names(disturbances)]
-    plant = PlantBuilder(name, time_unit=time_unit)
-    u = ca.vertcat(
-        *(
-            plant.disturbance(x, 0, "1", switched_on=1) if x in loads else plant.input(x, 0, "1")
-            for x in columns
-        )
-    )
-    states = [plant.state(f"state{number + 1}", 0, "1") for number in range(len(a))]
-    results = ca.sparsify(ca.DM(np.block([[a, b], [c, d]]))) @ ca.vertcat(*states, u)
-    for at, state in enumerate(states):
-        plant.derivative(state, results[at])
-    for at, tag in enumerate(rows, start=len(a)):
-        plant.output(tag, results[at], "1")
-    return plant.build(_defaults(_shortest_lag(a), (), period))
+    options = {"inputs": inputs, "outputs": outputs, "sample_time": system.dt or None} | options
+    options |= {"time_unit": time_unit, "disturbances": disturbances, "name": name, "period": period}
+    return state_space_plant(*_matrices(control, system), **options)
 
 
-def _shortest_lag(a: NDArray[np.float64]) -> list[float]:
+def _matrices(control: Any, system: Any) -> Matrices:
+    """Each transfer function is realised by itself, which needs no Slycot."""
+    if isinstance(system, control.StateSpace):
+        matrices = Matrices(system.A, system.B, system.C, system.D)
+    else:
+        ny, nu = system.noutputs, system.ninputs
+        try:
+            entries = control.append(*(control.ss(system[row, column]) for row, column in np.ndindex(ny, nu)))
+        except ValueError:
+            raise InputError("a transfer function has more zeros than poles; add a short lag") from None
+        add, share = np.kron(np.eye(ny), np.ones(nu)), np.tile(np.eye(nu), (ny, 1))
+        matrices = Matrices(entries.A, entries.B @ share, add @ entries.C, add @ entries.D @ share)
+    if not all(np.isfinite(matrix).all() for matrix in matrices):
+        raise InputError("the system holds a NaN or an infinity; every coefficient must be finite")
+    _check_size(len(matrices.a))
+    if isinstance(system, control.StateSpace):
+        return matrices
+    return realisation.without_hidden_growth(matrices, discrete=bool(system.dt))
+
+
+def _slopes(plant: Plant) -> Matrices:
+    """From the valves to the outputs, without the dead times."""
+    parts = plant.states, plant.inputs, plant.disturbances, plant.parameters
+    x, u, d, p = map(symbols, parts)
+    results = plant.equations(x, u, d, p)
+    slopes = ca.Function("slopes", [x, u, d, p], [ca.jacobian(f, by) for f in results for by in (x, u)])
+    return Matrices(*(each.full() for each in slopes(*([one.nominal for one in part] for part in parts))))
+
+
+def _check_size(states: int) -> None:
+    if states > MAX_STATES:
+        raise InputError(f"the model has {states:,} states, and the limit is {MAX_STATES:,}; reduce it")
+
+
+def _shortest_lag(a: Array) -> list[float]:
     """That of the fastest mode, or nothing if all modes integrate.
 
     Rounding scatters an n-fold eigenvalue at zero by the n-th root of its own size, so the eigenvalues cannot
@@ -203,27 +359,10 @@ def _shortest_lag(a: NDArray[np.float64]) -> list[float]:
 
     balanced = matrix_balance(a)[0] if len(a) else a
     power = np.eye(len(a))
-    for _ in range(min(len(a), _MOST_INTEGRATORS)):
+    for _ in range(min(len(a), MOST_INTEGRATORS)):
         power, terms = power @ balanced, np.abs(power) @ np.abs(balanced)
         if np.abs(power).max() <= 1e-9 * terms.max():
             return []
         power /= np.abs(power).max()
     fastest = np.abs(np.linalg.eigvals(a)).max(initial=0)
     return [1 / fastest] if fastest else []
-
-
-def _matrices(control: Any, system: Any) -> tuple[Any, Any, Any, Any]:
-    """A, B, C and D. Each transfer function is realised by itself, which needs no Slycot."""
-    if isinstance(system, control.TransferFunction):
-        ny, nu = system.noutputs, system.ninputs
-        try:
-            entries = control.append(*(control.ss(system[row, column]) for row, column in np.ndindex(ny, nu)))
-        except ValueError:
-            raise InputError("a transfer function has more zeros than poles; add a short lag") from None
-        add, share = np.kron(np.eye(ny), np.ones(nu)), np.tile(np.eye(nu), (ny, 1))
-        matrices = entries.A, entries.B @ share, add @ entries.C, add @ entries.D @ share
-    else:
-        matrices = system.A, system.B, system.C, system.D
-    if not all(np.isfinite(matrix).all() for matrix in matrices):
-        raise InputError("the system holds a NaN or an infinity; every coefficient must be finite")
-    return matrices
