@@ -60,7 +60,7 @@ def ode():
         if limit:
             plant.limit(readings[0], "too far", **limit)
         return bl.Scenario(
-            plant=plant.build(bl.Defaults(**{"period": 1} | defaults)),
+            plant=plant.build(bl.Defaults(**{"period": 1} | defaults), at_rest=False),
             duration=duration,
             integrator=integrator,
             manual=[bl.Manual(loop="u", value=u)],

@@ -109,7 +109,9 @@ def bioethanol() -> Plant:
     plant.total("ethanol_used", readings["ethanol_flow"], "mol")
     plant.total("efficiency", readings["y12"], "J/J", per=readings["fuel_power"])
     key_signals = ("y11", "y1", "y3", "y7", "y8", "y10", "y12", "y13")
-    return verified(plant.build(_DEFAULTS, key_signals=key_signals, library=Path(__file__).parent))
+    return verified(
+        plant.build(_DEFAULTS, key_signals=key_signals, library=Path(__file__).parent, at_rest=False)
+    )
 
 
 def _heating_value() -> ca.SX:

@@ -17,6 +17,7 @@ from bumpless.controllers.wiring import Traits, Wiring
 from bumpless.engine.compiler.program import Arithmetic
 from bumpless.engine.compiler.variables import Variable, Variables, declare
 from bumpless.model.errors import InputError, choose, unknown
+from bumpless.model.lookup import without_calls
 from bumpless.model.plant import Plant
 from bumpless.model.spec import Names as NameList
 from bumpless.model.spec import Number, Time
@@ -71,7 +72,7 @@ def _traced(role: str, law: object, arguments: tuple[str, ...], settable: Sequen
     strangers = [x.name() for x in ca.symvar(values) if not any(ca.is_equal(x, own) for own in now.values())]
     if strangers:
         raise InputError(f"{role} uses the symbol {strangers[0]} of its own; declare it as a parameter")
-    function = ca.Function(role, [ca.vertcat(*now.values())], [ca.densify(values)])
+    function = ca.Function(role, [ca.vertcat(*now.values())], [without_calls(ca.densify(values))])
     constants = (at for at in range(function.n_instructions()) if function.instruction_id(at) == ca.OP_CONST)
     if any(math.isnan(function.instruction_constant(at)) for at in constants):
         raise InputError(f"{role} made a NaN of a symbol; use casadi.exp and its like, not those of math")

@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from bumpless.controllers.asymptotes import NEGLIGIBLE, levels_off
-from bumpless.model.steady import Array
+from bumpless.model.solving.steady import Array
 
 _DISTANCES = np.logspace(-30, 150, 181)
 _HALVINGS = 60

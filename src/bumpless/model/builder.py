@@ -6,13 +6,16 @@ from typing import Literal, TypeVar
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bumpless.model.errors import InputError, at_place, choose, unknown
 from bumpless.model.files import PathLike, user_path
+from bumpless.model.lookup import lookup, without_calls
 from bumpless.model.operations import NAN_CONSTANT, holds_nan
-from bumpless.model.plant import Defaults, Plant, SomeSignal, fold_name, symbols
+from bumpless.model.plant import Defaults, Plant, SomeSignal, fold_name, rewritten, symbols, without_delays
 from bumpless.model.signals import (
     DeadTime,
+    Delay,
     Disturbance,
     Input,
     Limit,
@@ -24,6 +27,12 @@ from bumpless.model.signals import (
     State,
     Total,
 )
+from bumpless.model.solving.operating_point import (
+    warn_unless_at_rest,
+    with_nearer_guesses,
+    with_steady_points,
+)
+from bumpless.model.solving.systems import in_blocks
 from bumpless.model.units import SECONDS_PER, parse_time
 
 Part = TypeVar("Part")
@@ -42,21 +51,71 @@ class PlantBuilder:
         self._title = title or name
         self._time_unit = choose("time unit", time_unit, SECONDS_PER)
         self._parts: list[object] = []
+        self._signals: dict[str, Signal] = {}
+        self._steady: tuple[dict[str, float | None], list[str]] | None = None
         self._taken: set[str] = set()
         self._derivatives: dict[str, ca.SX] = {}
         self._sticking: dict[str, ca.SX] = {}
         self._modes: dict[str, dict[str, float]] = {"base": {}}
 
-    def state(self, tag: str, nominal: float, unit: str, *, name: str = "") -> ca.SX:
-        """A state, with its value at the operating point. Give it a `derivative` later."""
-        return self._declare(State, tag, name, unit, nominal=_finite(nominal, f'the value of "{tag}"'))
+    def state(self, tag: str, nominal: float, unit: str, *, name: str = "", record: bool = False) -> ca.SX:
+        """A state, with its value at the operating point. Give it a `derivative` later.
 
-    def derivative(self, state: ca.SX, rate: ca.SX) -> None:
-        """d(state)/dt = rate, per `time_unit`."""
-        tag = self._declared(state, State).tag
-        if tag in self._derivatives:
-            raise InputError(f'the state "{tag}" has two derivatives; add their terms in one')
-        self._derivatives[tag] = _scalar(rate, f'the derivative of "{tag}"')
+        With `record`, every run keeps its trajectory.
+        """
+        nominal = _finite(nominal, f'the value of "{tag}"')
+        return self._declare(State, tag, name, unit, nominal=nominal, is_recorded=record)
+
+    def states(
+        self, tag: str, values: ArrayLike, unit: str, *, name: str = "", first: int = 1, record: bool = False
+    ) -> ca.SX:
+        """A column of states, one for each of `values`, whose tags are `tag` with a number from `first`."""
+        if np.ndim(values) != 1 or not np.size(values):
+            raise InputError(f'the states "{tag}" need a list of values, one for each, such as [0.5] * 10')
+        numbered = enumerate(np.asarray(values).tolist(), first)
+        return ca.vertcat(
+            *(
+                self.state(f"{tag}{n}", x, unit, name=name and f"{name}_{n}", record=record)
+                for n, x in numbered
+            )
+        )
+
+    def derivative(self, state: ca.SX, rate: ca.SX | Sequence[ca.SX]) -> None:
+        """d(state)/dt = rate, per `time_unit`. Both may be columns."""
+        states = ca.vertsplit(state) if isinstance(state, ca.SX) and state.numel() > 1 else [state]
+        tags = [self._declared(each, State).tag for each in states]
+        column = _column(rate)
+        if len(tags) > 1 and column.shape != (len(tags), 1):
+            raise InputError(
+                f'"{tags[0]}" to "{tags[-1]}" need a column of {len(tags)} rates, not {column.shape}'
+            )
+        for tag, each in zip(tags, ca.vertsplit(column) if len(tags) > 1 else [column], strict=True):
+            if tag in self._derivatives:
+                raise InputError(f'the state "{tag}" has two derivatives; add their terms in one')
+            self._derivatives[tag] = _scalar(each, f'the derivative of "{tag}"')
+
+    def steady(
+        self, hold: str | Sequence[str] | Mapping[str, float | None] = (), free: str | Sequence[str] = ()
+    ) -> None:
+        """Have `build` solve for the operating point of every mode, starting from the stated values.
+
+        The states in `hold` keep their values, the inputs, disturbances or parameters in `free` give way,
+        and all other states settle. As a mapping, `hold` gives values, and may then name outputs too.
+        """
+        held = hold if isinstance(hold, Mapping) else dict.fromkeys([hold] if isinstance(hold, str) else hold)
+        values = {
+            name: x if x is None else _finite(x, f'the held value of "{name}"') for name, x in held.items()
+        }
+        self._steady = values, [free] if isinstance(free, str) else list(free)
+
+    def lookup(
+        self, at: ca.SX | Sequence[ca.SX], grid: ArrayLike, values: ArrayLike, *, outside: str = "hold"
+    ) -> ca.SX:
+        """Linear interpolation: at one expression in one grid, or at a pair in two with `values[i][j]`.
+
+        Beyond a grid the table keeps its last value, or with `outside="extend"` its last slope.
+        """
+        return ca.SX(lookup(at, grid, values, outside=outside))
 
     def input(
         self,
@@ -150,33 +209,47 @@ class PlantBuilder:
             )
         )
 
-    def root(self, name: str, residual: Callable[[ca.SX], ca.SX], guess: float) -> ca.SX:
-        """The z near `guess` with residual(z) = 0. The residual should be monotone in z.
+    def root(
+        self, name: str | Sequence[str], residual: Callable[[ca.SX], ca.SX], guess: float | ArrayLike
+    ) -> ca.SX:
+        """The z near `guess` with residual(z) = 0. For one unknown the residual should be monotone.
 
-        A run fails, and names the root, if no such z is found.
+        With a list of guesses, and one name or as many, z and the residual are columns: a system of
+        equations. A run fails, and names the root, if no such z is found.
         """
-        what, symbol = f'the root "{name}"', ca.SX.sym(name)
-        if np.size(guess) != 1:
-            raise InputError(
-                f"{what} has {np.size(guess)} guesses, but a root is one unknown in one equation; eliminate "
-                "the other unknowns, or make each a state with a fast derivative"
-            )
-        if any(root.symbol.name() == name for root in self._all(Root)):
-            name = f"{name} #{len(self._all(Root)) + 1}"
-            symbol = ca.SX.sym(name)
+        names = [name] if isinstance(name, str) else list(name)
+        what = f'the root "{names[0]}"'
+        guesses = [_finite(x, f"the guess of {what}") for x in np.ravel(np.array(guess, object))]
+        if isinstance(name, str) and len(guesses) != 1:
+            names = [f"{name}[{at}]" for at in range(len(guesses))]
+        if not guesses or len(names) != len(guesses):
+            raise InputError(f"{what} has {len(names)} names and {len(guesses)} guesses; give one of each")
+        taken = {root.symbol.name() for root in self._all(Root)}
+        unknowns = [ca.SX.sym(f"{x} #{len(taken) + 1}" if x in taken else x) for x in names]
+        column = ca.vertcat(*unknowns)
         try:
-            value = residual(symbol)
+            values = _column(residual(column))
         except (RuntimeError, IndexError) as error:
             cause = str(error).strip().splitlines()[-1].rpartition(".cpp:")[2].lstrip("0123456789: ")
             raise InputError(
-                f"the residual of {what} failed on one scalar symbol ({cause:.120}); a root is one unknown "
-                "in one equation, written with CasADi's functions"
+                f"the residual of {what} failed on {len(names)} symbol(s) ({cause:.120}); give a guess for "
+                "each unknown, and write it with CasADi's functions"
             ) from None
-        value = _scalar(value, f"the residual of {what}")
-        if not ca.depends_on(value, symbol):
+        if values.shape != column.shape:
+            raise InputError(
+                f"{what} has {len(names)} unknown(s) but {values.numel()} residual(s); give one each"
+            )
+        if not ca.depends_on(values, column):
             raise InputError(f"the residual of {what} does not depend on its argument; write it with that")
-        self._parts.append(Root(symbol=symbol, residual=value, guess=_finite(guess, f"the guess of {what}")))
-        return symbol
+        with at_place(what):
+            blocks = in_blocks(values, without_delays(values, self._all(Delay)), column)
+        for equations, places in blocks:
+            for row, at in zip(equations, places, strict=True):
+                coupled = len(places) - 1 if at == places[0] else 0
+                self._parts.append(
+                    Root(symbol=unknowns[at], residual=values[row], guess=guesses[at], coupled=coupled)
+                )
+        return column
 
     def random_signal(
         self,
@@ -210,12 +283,25 @@ class PlantBuilder:
         )
         return symbol
 
-    def delayed(self, source: ca.SX, time: float | str) -> ca.SX:
-        """An input or disturbance as it was `time` ago."""
-        tag = self._declared(source, Input, Disturbance).tag
-        symbol = ca.SX.sym(f"{tag}.delayed{len(self._all(DeadTime))}")
-        self._parts.append(DeadTime(symbol=symbol, source=tag, time=self._time(time)))
-        return symbol
+    def delayed(self, source: ca.SX, time: float | str | ca.SX) -> ca.SX:
+        """Any expression as it was `time` ago. `time` may be an expression of parameters.
+
+        Before the run starts, the expression is taken to have been at its starting value.
+        """
+        part = self._signal_of(source)
+        if isinstance(part, Input | Disturbance) and not isinstance(time, ca.SX):
+            symbol = ca.SX.sym(f"{part.tag}.delayed{len(self._all(DeadTime))}")
+            self._parts.append(DeadTime(symbol=symbol, source=part.tag, time=self._time(time)))
+            return symbol
+        source = _scalar(source, "a delayed expression")
+        time = _scalar(time if isinstance(time, ca.SX) else self._time(time), "the time of a delay")
+        remedy = "parameters; for a pipe whose flow varies, use a row of states"
+        _check_uses(time, symbols(self._all(Parameter)), "the time of a delay", remedy)
+        if time.is_zero():
+            return source
+        symbol = ca.SX.sym(f"{part.tag if part else 'expression'}.past{len(self._all(Delay))}")
+        self._parts.append(Delay(symbol=symbol, source=source, time=time))
+        return symbol if time.is_constant() else ca.if_else(time > 0, symbol, source)
 
     def sticks(self, valve: ca.SX, band: ca.SX) -> None:
         """The input keeps its last command until a new one differs by more than `band`."""
@@ -241,31 +327,19 @@ class PlantBuilder:
         key_signals: Sequence[str] = (),
         aliases: Mapping[str, str] | None = None,
         library: PathLike | None = None,
+        at_rest: bool = True,
     ) -> Plant:
-        """The finished plant. `library` is a folder with its `structures.toml` and `scenarios/`."""
+        """The finished plant. `library` is a folder with its `structures.toml` and `scenarios/`.
+
+        It warns of an operating point that is not at rest, unless `at_rest` is false, as for a batch.
+        """
         states, outputs = self._all(State), self._all(Output)
         for state in states:
             if state.tag not in self._derivatives:
                 raise InputError(f'the state "{state.tag}" has no derivative; give it one with derivative()')
         derivatives = ca.vertcat(ca.SX(0, 1), *(self._derivatives[state.tag] for state in states))
-        causes = [part for part in self._all(Signal) if not isinstance(part, Output)]
-        allowed = symbols([*causes, *self._all(Root), *self._all(RandomSignal), *self._all(DeadTime)])
-        equations = ca.vertcat(derivatives, *(output.value for output in outputs if not output.derived))
-        _check_uses(equations, allowed, "an equation", "states, inputs, disturbances and parameters")
-        roots = self._all(Root)
-        for at, root in enumerate(roots):
-            known = symbols([*causes, *roots[: at + 1], *self._all(RandomSignal), *self._all(DeadTime)])
-            remedy = (
-                "states, inputs, disturbances, parameters and earlier roots; coupled roots are not possible"
-            )
-            _check_uses(root.residual, known, f'the root "{root.symbol.name()}"', remedy)
-        written = {f'the derivative of "{tag}"': rate for tag, rate in self._derivatives.items()}
-        written |= {f'the output "{output.tag}"': output.value for output in outputs}
-        written |= {f'the root "{root.symbol.name()}"': root.residual for root in roots}
-        if holds_nan(ca.vertcat(ca.SX(0, 1), *written.values())):
-            raise InputError(f"{next(what for what, x in written.items() if holds_nan(x))} {NAN_CONSTANT}")
         tags, every_tag = [output.tag for output in outputs], [signal.tag for signal in self._all(Signal)]
-        return Plant(
+        plant = Plant(
             name=self._name,
             title=self._title,
             time_unit=self._time_unit,
@@ -277,9 +351,10 @@ class PlantBuilder:
             parameters=self._all(Parameter),
             outputs=outputs,
             limits=self._all(Limit),
-            roots=roots,
+            roots=self._all(Root),
             random_signals=self._all(RandomSignal),
             dead_times=self._all(DeadTime),
+            delays=self._all(Delay),
             sticking=dict(self._sticking),
             totals=self._all(Total),
             modes=dict(self._modes),
@@ -287,6 +362,15 @@ class PlantBuilder:
             key_signals=tuple(choose("output", tag, tags) for tag in key_signals) or tuple(tags[:6]),
             library=None if library is None else user_path(library),
         )
+        plant = rewritten(plant, without_calls)
+        _check_equations(plant)
+        plant = with_nearer_guesses(plant)
+        if self._steady is not None:
+            with at_place("steady"):
+                return with_nearer_guesses(with_steady_points(plant, *self._steady))
+        if at_rest and states:
+            warn_unless_at_rest(plant)
+        return plant
 
     def _declare(
         self,
@@ -300,7 +384,7 @@ class PlantBuilder:
         if not tag.isidentifier():
             raise InputError(f'"{tag}" cannot be a tag; use letters, digits and underscores')
         spellings = {fold_name(tag), fold_name(name or tag)}
-        if spellings & (self._taken | {"time"}):
+        if spellings & self._taken or "time" in spellings:
             raise InputError(
                 f'the name of "{tag}" is taken; names must differ in more than case or underscores'
             )
@@ -309,22 +393,52 @@ class PlantBuilder:
         self._taken |= spellings
         signal = kind(tag=tag, name=name or tag, unit=unit, symbol=ca.SX.sym(tag), scale=scale, **rest)
         self._parts.append(signal)
+        self._signals[tag] = signal
         return signal.symbol
 
     def _declared(self, symbol: ca.SX, *kinds: type[SomeSignal]) -> SomeSignal:
-        if isinstance(symbol, ca.SX) and symbol.is_scalar() and symbol.is_symbolic():
-            tag = symbol.name()
-            for part in self._parts:
-                if isinstance(part, kinds) and part.tag == tag:
-                    return part
+        if isinstance(part := self._signal_of(symbol), kinds):
+            return part
         methods = " or ".join(f"{kind.__name__.lower()}()" for kind in kinds)
         raise InputError(f"expected a symbol that {methods} returned, but got {symbol!s:.60}")
+
+    def _signal_of(self, symbol: object) -> Signal | None:
+        is_symbol = isinstance(symbol, ca.SX) and symbol.is_scalar() and symbol.is_symbolic()
+        return self._signals.get(symbol.name()) if is_symbol else None  # type: ignore[attr-defined]
 
     def _all(self, kind: type[Part]) -> tuple[Part, ...]:
         return tuple(part for part in self._parts if isinstance(part, kind))
 
     def _time(self, time: float | str) -> float:
         return parse_time(time, self._time_unit)
+
+
+def _check_equations(plant: Plant) -> None:
+    """That each uses only what is known by the time it is evaluated."""
+    causes = [part for part in plant.signals.values() if not isinstance(part, Output)]
+    given = symbols([*causes, *plant.random_signals, *plant.dead_times, *plant.delays])
+    kinds = "states, inputs, disturbances and parameters"
+    sensors = [output.value for output in plant.outputs if not output.derived]
+    equations = ca.vertcat(plant.derivatives, *sensors, *(delay.source for delay in plant.delays))
+    _check_uses(equations, ca.vertcat(given, symbols(plant.roots)), "an equation", kinds)
+    for block in plant.root_blocks:
+        given = ca.vertcat(given, symbols(block))
+        residuals = without_delays(ca.vertcat(*(root.residual for root in block)), plant.delays)
+        remedy = f"earlier roots, {kinds}; to couple roots, give them to one root() with a list of guesses"
+        _check_uses(residuals, given, f'the root "{block[0].symbol.name()}"', remedy)
+    written = {
+        f'the derivative of "{state.tag}"': rate
+        for state, rate in zip(plant.states, ca.vertsplit(plant.derivatives), strict=True)
+    }
+    written |= {f'the output "{output.tag}"': output.value for output in plant.outputs}
+    written |= {f'the root "{root.symbol.name()}"': root.residual for root in plant.roots}
+    written |= {f'the delay "{delay.symbol.name()}"': delay.source for delay in plant.delays}
+    if holds_nan(ca.vertcat(ca.SX(0, 1), *written.values())):
+        raise InputError(f"{next(what for what, x in written.items() if holds_nan(x))} {NAN_CONSTANT}")
+
+
+def _column(values: ca.SX | float | Sequence[ca.SX]) -> ca.SX:
+    return ca.densify(ca.SX(ca.vertcat(*values) if isinstance(values, list | tuple) else values))
 
 
 def _scalar(expression: ca.SX | float, what: str) -> ca.SX:

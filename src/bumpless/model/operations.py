@@ -8,8 +8,6 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from bumpless.model.errors import InputError
-
 ROUNDING = 2.0**-52
 """The spacing of floating-point numbers near 1."""
 STEPWISE = frozenset({ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL})
@@ -29,7 +27,6 @@ def operations_of(expressions: ca.SX, variables: ca.SX = None) -> tuple[list[Ope
     known = {symbol.element_hash() for symbol in own}
     symbols = own + [symbol for symbol in ca.symvar(expressions) if symbol.element_hash() not in known]
     function = ca.Function("operations", [ca.vertcat(ca.SX(0, 1), *symbols)], [ca.cse(expressions)])
-    refuse_calls(function)
     values = function.instructions_sx()
     operations = [Operation(ca.OP_INPUT, symbol, []) for symbol in symbols]
     results = [0] * expressions.numel()
@@ -48,25 +45,13 @@ def operations_of(expressions: ca.SX, variables: ca.SX = None) -> tuple[list[Ope
     return operations, results
 
 
-def refuse_calls(function: ca.Function) -> None:
-    """Only elementary operations can be compiled."""
-    for called in function.find_functions(0):
-        raise InputError(
-            f'"{called.name()}" is a lookup table or another call of a CasADi function, which cannot be '
-            "compiled; write a table as casadi.pw_lin(x, grid, values), and an equation with root()"
-        )
-
-
 def holds_nan(expression: ca.SX) -> bool:
     """Whether a NaN stands in it as a constant, other than as a whole branch of an if_else."""
     function = ca.Function("constants", [], [expression], {"allow_free": True})
     places = (at for at in range(function.n_instructions()) if function.instruction_id(at) == ca.OP_CONST)
     if not any(math.isnan(function.instruction_constant(at)) for at in places):  # the usual, quickly
         return False
-    try:
-        operations, results = operations_of(expression)
-    except InputError:
-        return False
+    operations, results = operations_of(expression)
     used = {at for code, _, operands in operations if code != ca.OP_IF_ELSE_ZERO for at in operands}
     constants = (operations[at] for at in used.union(results) if operations[at].code == ca.OP_CONST)
     return any(math.isnan(float(constant.value)) for constant in constants)

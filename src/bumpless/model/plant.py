@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
@@ -14,9 +14,9 @@ import casadi as ca
 import numpy as np
 
 from bumpless.model.errors import InputError, at_place, choose, unknown
-from bumpless.model.roots import plain_solution, solution, unsolved
 from bumpless.model.signals import (
     DeadTime,
+    Delay,
     Disturbance,
     Input,
     Limit,
@@ -28,6 +28,7 @@ from bumpless.model.signals import (
     State,
     Total,
 )
+from bumpless.model.solving.roots import plain_solution, solution, unsolved
 from bumpless.model.transport import pack, unpack
 from bumpless.model.units import parse_time
 
@@ -79,6 +80,7 @@ class Plant:
     roots: tuple[Root, ...]
     random_signals: tuple[RandomSignal, ...]
     dead_times: tuple[DeadTime, ...]
+    delays: tuple[Delay, ...] = ()
     sticking: Mapping[str, ca.SX]
     """By input: the band, an expression of disturbances, within which it ignores a new command."""
     totals: tuple[Total, ...]
@@ -159,13 +161,22 @@ class Plant:
 
     def solve_roots(self, expressions: ca.SX) -> ca.SX:
         """`expressions` with each root replaced by its solution."""
-        for root, found in zip(reversed(self.roots), reversed(self._solutions), strict=True):
-            expressions = ca.substitute(expressions, root.symbol, found)
+        for block, found in zip(reversed(self.root_blocks), reversed(self._solutions), strict=True):
+            expressions = ca.substitute(expressions, symbols(block), found)
         return expressions
 
     @cached_property
+    def root_blocks(self) -> list[tuple[Root, ...]]:
+        """The roots that are solved together, in the order in which they are."""
+        blocks, at = [], 0
+        while at < len(self.roots):
+            blocks.append(self.roots[at : at + 1 + self.roots[at].coupled])
+            at += len(blocks[-1])
+        return blocks
+
+    @cached_property
     def _solutions(self) -> list[ca.SX]:
-        return list(map(plain_solution if self.is_verified else solution, self.roots))
+        return list(map(plain_solution, self.roots) if self.is_verified else map(solution, self.root_blocks))
 
     def roots_at(self, point: Mapping[str, float]) -> list[float]:
         """The roots at rest for these states, inputs, disturbances and parameters; NaN if not found."""
@@ -181,10 +192,17 @@ class Plant:
 
     def at_rest(self, expressions: ca.SX) -> ca.SX:
         """`expressions` in states, inputs, disturbances and parameters alone, as in `equations`."""
+        if self.delays:
+            return self._undelayed.at_rest(without_delays(expressions, self.delays))
         old = symbols((*self.random_signals, *self.dead_times))
         undelayed = symbols(self.signals[delay.source] for delay in self.dead_times)
         new = ca.vertcat(ca.SX.zeros(len(self.random_signals), 1), undelayed)
         return ca.substitute(self.solve_roots(expressions), old, new)
+
+    @cached_property
+    def _undelayed(self) -> Plant:
+        roots = tuple(replace(x, residual=without_delays(x.residual, self.delays)) for x in self.roots)
+        return replace(self, roots=roots, delays=())
 
     def operating_point(self, mode: str | int = "base") -> Mapping[str, float]:
         """The value of every signal in an operating mode, by tag; outputs are true values."""
@@ -214,12 +232,32 @@ class Plant:
         return behind
 
 
+def without_delays(expressions: ca.SX, delays: Sequence[Delay]) -> ca.SX:
+    """With each delayed expression in place of its past."""
+    for delay in reversed(delays):
+        expressions = ca.substitute(expressions, delay.symbol, delay.source)
+    return expressions
+
+
+def rewritten(plant: Plant, change: Callable[[ca.SX], ca.SX]) -> Plant:
+    """The plant with a change made to all of its equations, which `change` gets as one column."""
+    places = {"outputs": "value", "limits": "value", "roots": "residual", "delays": "source"}
+    old = [getattr(part, field) for kind, field in places.items() for part in getattr(plant, kind)]
+    new, count = change(ca.vertcat(plant.derivatives, *old)), len(plant.states)
+    each = iter(ca.vertsplit(new[count:, 0]))
+    parts: dict[str, Any] = {
+        kind: tuple(replace(part, **{field: next(each)}) for part in getattr(plant, kind))
+        for kind, field in places.items()
+    }
+    return replace(plant, derivatives=new[:count, 0], **parts)
+
+
 def verified(plant: Plant) -> Plant:
     """The plant, to be run with its own fixed step unwatched. Tests must compare it with the references."""
     return replace(plant, _verified_with=plant.defaults)
 
 
-def symbols(parts: Iterable[Signal | Root | RandomSignal | DeadTime]) -> ca.SX:
+def symbols(parts: Iterable[Signal | Root | RandomSignal | DeadTime | Delay]) -> ca.SX:
     """Their symbols as one column."""
     return ca.vertcat(ca.SX(0, 1), *(part.symbol for part in parts))
 

@@ -23,6 +23,7 @@ class State(Signal):
     """A quantity with a time derivative."""
 
     nominal: float
+    is_recorded: bool = False
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -88,6 +89,8 @@ class Root:
     symbol: ca.SX
     residual: ca.SX
     guess: float
+    coupled: int = 0
+    """How many of the roots after it are solved together with it, from all their residuals."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -114,6 +117,15 @@ class DeadTime:
     symbol: ca.SX
     source: str
     time: float
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Delay:
+    """`symbol` is any expression `source` as it was `time` ago, which is an expression of parameters."""
+
+    symbol: ca.SX
+    source: ca.SX
+    time: ca.SX
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,10 +15,9 @@ from bumpless.engine.compiler.variables import Variable, Variables, declare
 from bumpless.engine.integrators.adaptive import MAX_ATTEMPTS, STALL, Stall
 from bumpless.engine.integrators.dynamics import column
 from bumpless.engine.signals import Aspects
-from bumpless.model.errors import InputError
 from bumpless.model.operations import first_undefined
 from bumpless.model.plant import Plant, symbols
-from bumpless.model.roots import unsolved
+from bumpless.model.solving.roots import unsolved
 
 _HUGE = 1e100
 _LOOKS_AHEAD = np.hstack([0, np.logspace(-40, 0, 81)])  # shares of the period
@@ -175,13 +174,10 @@ class Breakdown:
         given: Mapping[int, NDArray[np.float64]] = {
             symbol.element_hash(): row for symbol, row in zip(unknowns, (*states, *roots), strict=True)
         }
-        try:
-            found = first_undefined(
-                column([symbols(plant.roots), expressions]),
-                lambda symbol: given.get(symbol.element_hash(), self._values(symbol)),
-            )
-        except InputError:  # it holds a lookup table
-            return None
+        found = first_undefined(
+            column([symbols(plant.roots), expressions]),
+            lambda symbol: given.get(symbol.element_hash(), self._values(symbol)),
+        )
         if found is None:
             return None
         place, slip = found

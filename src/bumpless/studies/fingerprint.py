@@ -19,7 +19,14 @@ from bumpless.simulation.preparation import MAX_STEPS, PreparedRun
 
 # Every other field of a plant and of its parts counts, so that a new one cannot be forgotten.
 _WORDS_AND_PLACES = frozenset(
-    {"Plant.title", "Plant.key_signals", "Plant.library", "Limit.description", "Parameter.source"}
+    {
+        "Plant.title",
+        "Plant.key_signals",
+        "Plant.library",
+        "Limit.description",
+        "Parameter.source",
+        "State.is_recorded",
+    }
 )
 
 

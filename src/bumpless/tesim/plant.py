@@ -57,6 +57,7 @@ def tennessee_eastman() -> Plant:
         key_signals=("xmeas7", "xmeas17", "xmeas30", "gh_ratio", "xmeas9", "xmeas8"),
         aliases=aliases | dict.fromkeys(("xmeG/H", "G/H"), "gh_ratio"),
         library=Path(__file__).parent,
+        at_rest=False,  # to the digits that were published; this spares the check
     )
     return verified(built)
 

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from bumpless.controllers.piecewise import PAST_A_KINK, kinks
-from bumpless.model.steady import Array
+from bumpless.model.solving.steady import Array
 
 _TOLERANCE, _ROUNDING = 1e-9, 1e-13
 _NEWTON_STEPS, _HALVINGS, _MOST_EVALUATIONS = 100, 100, 100_000

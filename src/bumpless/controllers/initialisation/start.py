@@ -19,7 +19,7 @@ from bumpless.controllers.structure import internal_signals
 from bumpless.model.aspects import SETPOINT, TARGET
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Input
-from bumpless.model.steady import Array
+from bumpless.model.solving.steady import Array
 
 _NEWTON_STEPS = 20
 _PATIENCE, _PATIENCE_FOR_A_WISH = 10_000, 2000  # evaluations

@@ -18,8 +18,8 @@ from bumpless.engine.compiler.variables import Variable
 from bumpless.model.errors import InputError, SimulationError, at_place, choose
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Parameter
+from bumpless.model.solving.steady import Array, solve_steady
 from bumpless.model.spec import Number, Spec
-from bumpless.model.steady import Array, solve_steady
 from bumpless.model.units import parse_time
 
 AnyStructure = str | Structure | tuple[Block, ...]

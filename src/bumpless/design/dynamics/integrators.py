@@ -5,7 +5,7 @@ import numpy as np
 from bumpless.design.dynamics.systems import StateSpace
 from bumpless.design.measures.gains import listed
 from bumpless.model.errors import InputError
-from bumpless.model.steady import Array, equilibrate
+from bumpless.model.solving.steady import Array, equilibrate
 
 _SINGULAR = 1e-13  # of the matrix's norm
 _NEGLIGIBLE = 1e-8  # of the lengths of two vectors, for their product

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bumpless.design.dynamics.systems import StateSpace, connect
-from bumpless.model.steady import Array
+from bumpless.model.solving.steady import Array
 
 _MOST_SLOW_SAMPLES, _MOST_PERIODS = 1000, 2**22  # in the stretch of time that is lifted
 _FINEST_SHARE = 1000  # of a control period, in a sample period

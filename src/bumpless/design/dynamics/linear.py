@@ -36,7 +36,7 @@ from bumpless.model.aspects import SETPOINT, TARGET, signal_of
 from bumpless.model.errors import InputError, at_place, import_extra
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Input
-from bumpless.model.steady import Array
+from bumpless.model.solving.steady import Array
 
 MAX_PADE_ORDER = 12
 

@@ -23,7 +23,7 @@ from bumpless.engine.compiler.program import Assign, Branch, Program, Statement
 from bumpless.model.aspects import TRUE
 from bumpless.model.errors import InputError
 from bumpless.model.plant import Plant, symbols
-from bumpless.model.steady import Array
+from bumpless.model.solving.steady import Array
 
 APPLIED, SENT = ".applied", ".sent"
 """What reaches a valve, and a slow loop's output before its hold."""

@@ -25,7 +25,7 @@ from bumpless.design.dynamics.systems import (
     sampled,
     stepwise,
 )
-from bumpless.model.steady import Array
+from bumpless.model.solving.steady import Array
 
 NEUTRAL = 1e-11  # change in a control period, a thousand times what rounding leaves
 _DEAD = 1e-12  # what a mode that counts as gone leaves after a control period

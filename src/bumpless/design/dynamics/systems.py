@@ -8,7 +8,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from bumpless.model.steady import Array
+from bumpless.model.solving.steady import Array
 
 Complex = NDArray[np.complexfloating]
 

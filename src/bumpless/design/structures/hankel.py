@@ -8,8 +8,8 @@ import numpy as np
 from bumpless.design.dynamics.linear import LinearModel
 from bumpless.design.dynamics.systems import sampled, stepwise
 from bumpless.model.errors import InputError, at_place, choose
+from bumpless.model.solving.steady import Array
 from bumpless.model.spec import as_number
-from bumpless.model.steady import Array
 from bumpless.model.units import parse_time
 
 MAX_HANKEL_SIZE = 3000

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bumpless.design.dynamics.systems import Complex
-from bumpless.model.steady import Array
+from bumpless.model.solving.steady import Array
 
 MAX_SENSITIVITY = 1.8  # the rule itself gives 1.59 for a lag and 1.70 for an integrator
 _FIT_PHASE = -0.75 * math.pi  # here a fit to two lags comes close to the half rule's

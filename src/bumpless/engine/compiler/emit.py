@@ -172,6 +172,8 @@ class _Writer:
                 self.store(scope[action.nodes[0]], self.address("%memory", action.slot), mask)
             elif action.kind == "delay":
                 self.delay(action, scope[action.nodes[0]])
+            elif action.kind in ("fetch", "put"):
+                self.indexed(action, [scope[node] for node in action.nodes], mask)
             elif action.kind == "record":
                 self.record([scope[node] for node in action.nodes], mask)
 
@@ -291,15 +293,10 @@ class _Writer:
         self.declarations.add(f"declare double @{function}({', '.join(['double'] * len(arguments))})")
         result = "poison"
         for lane in range(self.lanes):
-            scalars = arguments
-            if self.lanes > 1:
-                scalars = [self.value(f"extractelement {self.number} {x}, i32 {lane}") for x in arguments]
-            value = self.value(
-                f"call double @{function}({', '.join(f'double {x}' for x in scalars)}) nobuiltin"
+            scalars = ", ".join(f"double {self.element(argument, lane)}" for argument in arguments)
+            result = self.with_element(
+                result, lane, self.value(f"call double @{function}({scalars}) nobuiltin")
             )
-            if self.lanes == 1:
-                return value
-            result = self.value(f"insertelement {self.number} {result}, double {value}, i32 {lane}")
         return result
 
     def delay(self, action: Action, value: str) -> None:
@@ -308,6 +305,44 @@ class _Writer:
         address = self.address(self.address("%memory", action.ring.start), place)
         self.store(self.load(address), self.address("%memory", action.slot))
         self.store(value, address)
+
+    def indexed(self, action: Action, operands: list[str], mask: str | None) -> None:
+        """Lane by lane, each at its own index."""
+        self.declarations.add("declare i64 @llvm.fptoui.sat.i64.f64(double)")
+        first, last, found = self.address("%memory", action.ring.start), len(action.ring) - 1, "poison"
+        for lane in range(self.lanes):
+            whole = self.value(f"call i64 @llvm.fptoui.sat.i64.f64(double {self.element(operands[0], lane)})")
+            inside = self.value(
+                f"select i1 {self.value(f'icmp ult i64 {whole}, {last}')}, i64 {whole}, i64 {last}"
+            )
+            address = self.value(
+                f"getelementptr inbounds double, ptr {self.address(first, inside)}, i64 {lane}"
+            )
+            old = self.value(f"load double, ptr {address}")
+            if action.kind == "put":
+                applies = self.element(mask or self.words["true"], lane, self.mask)
+                new = self.value(
+                    f"select i1 {applies}, double {self.element(operands[1], lane)}, double {old}"
+                )
+                self.lines.append(f"store double {new}, ptr {address}")
+            else:
+                found = self.with_element(found, lane, old)
+        if action.kind == "fetch":
+            self.store(found, self.address("%memory", action.slot), mask)
+
+    def element(self, vector: str, lane: int, kind: str = "") -> str:
+        return (
+            vector
+            if self.lanes == 1
+            else self.value(f"extractelement {kind or self.number} {vector}, i32 {lane}")
+        )
+
+    def with_element(self, vector: str, lane: int, value: str) -> str:
+        return (
+            value
+            if self.lanes == 1
+            else self.value(f"insertelement {self.number} {vector}, double {value}, i32 {lane}")
+        )
 
     def record(self, values: list[str], mask: str | None) -> None:
         row = self.value("load i64, ptr %rows.at")

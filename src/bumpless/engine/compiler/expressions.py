@@ -14,7 +14,7 @@ from bumpless.engine.compiler import elementary
 from bumpless.engine.compiler.graph import Graph, Node
 from bumpless.engine.compiler.program import Arithmetic
 from bumpless.model.errors import InputError
-from bumpless.model.operations import STEPWISE, refuse_calls
+from bumpless.model.operations import STEPWISE
 
 _DIRECT = {ca.OP_SQRT: "sqrt", ca.OP_FABS: "abs", ca.OP_FLOOR: "floor", ca.OP_CEIL: "ceil"}
 _DIRECT |= {ca.OP_INV: "reciprocal", ca.OP_COPYSIGN: "copysign"}
@@ -48,7 +48,6 @@ def translate(graph: Graph, expressions: ca.SX, read: Callable[[ca.SX], Node], h
         return [read(expressions)]
     symbols = ca.symvar(expressions)
     function = ca.Function("statement", [ca.vertcat(ca.SX(0, 1), *symbols)], [expressions])
-    refuse_calls(function)
     instructions = [
         (function.instruction_id(at), function.instruction_input(at), function.instruction_output(at))
         for at in range(function.n_instructions())

@@ -19,6 +19,7 @@ from bumpless.engine.compiler.program import (
     Branch,
     Delay,
     Draw,
+    Indexed,
     Program,
     Record,
     Statement,
@@ -29,8 +30,9 @@ from bumpless.engine.compiler.program import (
 class Action:
     """An effect on memory, and the nodes that it needs.
 
-    "store" puts a node into `slot`; "delay" passes it through a ring into `slot`; "record" appends
-    a row; "when" and "repeat" run their body under the mask that is their one node.
+    "store" puts a node into `slot`; "delay" passes it through a ring into `slot`; "fetch" and "put"
+    read and write `ring` at an index; "record" appends a row;
+    "when" and "repeat" run their body under the mask that is their one node.
     """
 
     kind: str
@@ -102,6 +104,14 @@ class _Lowering:
                 action = Action("delay", nodes, self.program.slot_of(target), ring, born=self.now())
                 self.forget(self.written([statement]))
                 return [action]
+            case Indexed(array, index, value, True):
+                return [Action("put", [*self.nodes(index), *self.nodes(value)], ring=array)]
+            case Indexed(array, index, target, _):
+                action = Action(
+                    "fetch", self.nodes(index), self.program.slot_of(target), array, born=self.now()
+                )
+                self.forget(self.written([statement]))
+                return [action]
             case Record(values):
                 return [Action("record", self.nodes(values))]
             case Branch(condition, repeats, body):
@@ -133,6 +143,8 @@ class _Lowering:
                 slots += map(self.program.slot_of, ca.vertsplit(statement.targets))
             elif isinstance(statement, Draw | Delay):
                 slots.append(self.program.slot_of(statement.target))
+            elif isinstance(statement, Indexed) and not statement.writes:
+                slots.append(self.program.slot_of(statement.value))
             elif isinstance(statement, Branch):
                 slots += self.written(statement.body)
         return slots
@@ -144,7 +156,7 @@ def _live_actions(graph: Graph, actions: list[Action], kept: set[int]) -> set[Ac
     for action in walk(actions):
         writers[action.slot].append(action)
         parents |= dict.fromkeys(action.body, action)
-    pending = [action for action in walk(actions) if action.kind == "record" or action.slot in kept]
+    pending = [action for action in walk(actions) if action.kind in ("record", "put") or action.slot in kept]
     live: set[Action] = set()
     nodes: set[Node] = set()
     while pending:

@@ -59,6 +59,16 @@ class Delay:
 
 
 @dataclass(frozen=True, eq=False)
+class Indexed:
+    """Reads an array of slots into `value`, or `writes` that to it, at an index that may differ by lane."""
+
+    array: range
+    index: ca.SX
+    value: ca.SX
+    writes: bool
+
+
+@dataclass(frozen=True, eq=False)
 class Record:
     """Append a row to the kernel's record buffer."""
 
@@ -74,7 +84,7 @@ class Branch:
     body: list[Statement] = field(default_factory=list)
 
 
-Statement = Assign | Draw | Delay | Record | Branch
+Statement = Assign | Draw | Delay | Indexed | Record | Branch
 
 
 @dataclass(frozen=True)
@@ -203,6 +213,20 @@ class Program:
         self.initial += [0.0] * steps
         self._open.append(Delay(target, source, first, steps))
         return target
+
+    def array(self, size: int) -> range:
+        """Slots for `fetch` and `put`, all zero at first. An index beyond them is taken as the nearest."""
+        self.initial += [0.0] * size
+        return range(len(self.initial) - size, len(self.initial))
+
+    def fetch(self, array: range, index: ca.SX, into: ca.SX | None = None) -> ca.SX:
+        """An element, in the variable `into` or in a new one."""
+        target = self.private() if into is None else into
+        self._open.append(Indexed(array, ca.SX(index), target, writes=False))
+        return target
+
+    def put(self, array: range, index: ca.SX, value: ca.SX) -> None:
+        self._open.append(Indexed(array, ca.SX(index), ca.SX(value), writes=True))
 
     def record(self, columns: dict[str, ca.SX]) -> None:
         """Append these values as a row. A program records in one place, at most once a step."""

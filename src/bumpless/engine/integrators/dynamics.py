@@ -1,5 +1,6 @@
 """A plant's equations as statements: its roots, and its rates at the states or at a trial point."""
 
+import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -7,10 +8,11 @@ from typing import NamedTuple
 import casadi as ca
 
 from bumpless.engine.compiler.program import Arithmetic, Program
-from bumpless.model import roots
 from bumpless.model.landmarks import landmarks
 from bumpless.model.operations import switches, term_sizes
 from bumpless.model.plant import Plant, symbols
+from bumpless.model.signals import Root
+from bumpless.model.solving import roots, systems
 
 MOST_STAGES = 7
 
@@ -40,7 +42,9 @@ class Dynamics:
         """Stands in `slope_of` for a stage's rates."""
         self._trial, self._trial_roots = self.per_state(), column(program.privates(len(plant.roots)))
         self._search, self._probe = program.privates(len(roots.Search._fields) - 1), program.privates(3)
-        self._inverse_slopes = program.privates(len(plant.roots))
+        sizes = [len(block) for block in plant.root_blocks]
+        self._inverse_slopes = [column(program.privates(n * n)).reshape((n, n)) for n in sizes]
+        self._system_search = program.privates(3 * max(sizes) + 3) if max(sizes, default=0) > 1 else []
         self._stages = [Stage(self.per_state(), *program.privates(2)) for _ in range(MOST_STAGES)]
 
     def per_state(self) -> ca.SX:
@@ -71,9 +75,11 @@ class Dynamics:
     def slope_of(self, value: ca.SX) -> ca.SX:
         """How fast an expression changes while the states change at `some_rates`, and the roots follow."""
         moving, rates = self.states, self.some_rates
-        for root in self.plant.roots:
-            rate = -ca.jtimes(root.residual, moving, rates) / ca.jacobian(root.residual, root.symbol)
-            moving, rates = column([moving, root.symbol]), column([rates, rate])
+        for unknowns, residuals in self._blocks():
+            rate = -systems.solve_linear(
+                ca.jacobian(residuals, unknowns), ca.jtimes(residuals, moving, rates)
+            )
+            moving, rates = column([moving, unknowns]), column([rates, rate])
         return ca.densify(ca.jtimes(value, moving, rates))
 
     @cached_property
@@ -97,15 +103,23 @@ class Dynamics:
     def differentiable_rates(self) -> ca.SX:
         """The rates with each solved root as one more Newton step, which makes their Jacobian complete."""
         rates = self.plant.derivatives
-        for root, inverse in zip(self.plant.roots[::-1], self._inverse_slopes[::-1], strict=True):
-            rates = ca.substitute(rates, root.symbol, root.symbol - root.residual * inverse)
+        for (unknowns, residuals), inverse in zip(
+            self._blocks()[::-1], self._inverse_slopes[::-1], strict=True
+        ):
+            rates = ca.substitute(rates, unknowns, unknowns - ca.mtimes(inverse, residuals))
         return rates
 
     def prepare_jacobian(self) -> None:
         """After `at_states`: set what `differentiable_rates` reads."""
-        for root, variable in zip(self.plant.roots, self._inverse_slopes, strict=True):
-            inverse = 1 / ca.densify(ca.jacobian(root.residual, root.symbol))
-            self.program.assign(variable, ca.if_else(ca.fabs(inverse) < 1e300, inverse, 0))
+        for (unknowns, residuals), variables in zip(self._blocks(), self._inverse_slopes, strict=True):
+            inverse = ca.vec(
+                systems.solve_linear(ca.jacobian(residuals, unknowns), ca.SX.eye(unknowns.numel()))
+            )
+            self.program.assign(ca.vec(variables), ca.if_else(ca.fabs(inverse) < 1e300, inverse, 0))
+
+    def _blocks(self) -> list[tuple[ca.SX, ca.SX]]:
+        """The unknowns and the residuals of each block of roots."""
+        return [(symbols(block), column(root.residual for root in block)) for block in self.plant.root_blocks]
 
     @cached_property
     def _switches(self) -> tuple[ca.SX, list[int]]:
@@ -129,11 +143,28 @@ class Dynamics:
         return stage
 
     def _solve(self, variables: ca.SX, residuals: Sequence[ca.SX]) -> None:
-        program = self.program
-        for at, (root, residual) in enumerate(zip(self.plant.roots, residuals, strict=True)):
-            search = roots.Search(variables[at], *self._search)
-            program.assign(list(search), roots.start(root))
-            with program.repeat(while_=search.iterations_left > 0):
-                with program.computing(Arithmetic.EXACT):
-                    program.assign(self._probe, roots.probe(residual, search.point))
-                program.assign(list(search), roots.iterate(root, search, *self._probe))
+        at = 0
+        for block in self.plant.root_blocks:
+            places = slice(at, at := at + len(block))
+            if len(block) == 1:
+                self._solve_root(block[0], variables[places], residuals[places][0])
+            else:
+                self._solve_system(block, variables[places], column(residuals[places]))
+
+    def _solve_root(self, root: Root, variable: ca.SX, residual: ca.SX) -> None:
+        program, search = self.program, roots.Search(variable, *self._search)
+        program.assign(list(search), roots.start(root))
+        with program.repeat(while_=search.iterations_left > 0):
+            with program.computing(Arithmetic.EXACT):
+                program.assign(self._probe, roots.probe(residual, search.point))
+            program.assign(list(search), roots.iterate(root, search, *self._probe))
+
+    def _solve_system(self, block: Sequence[Root], variables: ca.SX, residuals: ca.SX) -> None:
+        """It starts from the solution at the present states, and so stays on that solution's branch."""
+        program, search = self.program, systems.Search.of(variables, self._system_search)
+        guesses, present = [root.guess for root in block], symbols(block)
+        program.assign(
+            list(search), systems.start(ca.if_else(ca.sumsqr(present) < math.inf, present, ca.DM(guesses)))
+        )
+        with program.repeat(while_=search.iterations_left > 0), program.computing(Arithmetic.EXACT):
+            program.assign(list(search), systems.iterate(guesses, search, residuals))

@@ -8,7 +8,7 @@ from bumpless.engine.compiler.program import Program
 from bumpless.engine.integrators.dynamics import Dynamics
 from bumpless.engine.integrators.rosenbrock import rosenbrock_step
 from bumpless.model.plant import Plant
-from bumpless.model.roots import newton_step
+from bumpless.model.solving.roots import newton_step
 
 
 def improve_roots(program: Program, plant: Plant) -> None:

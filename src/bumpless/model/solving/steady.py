@@ -1,6 +1,8 @@
 """Newton's method for steady states, made for equations whose units differ by many decades."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +14,7 @@ Array = NDArray[np.floating]
 _TOLERANCE = 1e-12  # of the size of an equation's terms
 _SMALLEST_VALUE = 1e-4  # a variable nearer to zero than this counts as this large
 _RANK_TOLERANCE = 1e-12
+_LARGE = 600
 _MOST_STEPS, _MOST_HALVINGS = 60, 20
 
 
@@ -45,7 +48,7 @@ def solve_steady(
         if (_misfit(values, residual, slopes) <= _TOLERANCE).all():
             return values
         rows, columns = equilibrate(slopes)
-        inverse = np.linalg.pinv(slopes * rows[:, None] * columns, rcond=_RANK_TOLERANCE) * rows
+        inverse = _inverse(slopes * rows[:, None] * columns, rows)
         step = inverse @ residual
         for halvings in range(_MOST_HALVINGS):
             trial = values - 0.5**halvings * columns * step
@@ -70,6 +73,19 @@ def solve_steady(
         f"no steady state was found near the operating point: {', '.join(worst)} cannot come to rest; "
         "close a loop on what drifts, or choose set points that the plant can reach"
     )
+
+
+def _inverse(matrix: Array, rows: Array) -> Any:
+    """The pseudo-inverse times `rows`. For a large matrix that has a true inverse, its sparse factors."""
+    if matrix.shape[0] == matrix.shape[1] > _LARGE:
+        from scipy.sparse import csc_array
+        from scipy.sparse.linalg import LinearOperator, splu
+
+        with suppress(RuntimeError):
+            factors = splu(csc_array(matrix))
+            if np.abs(factors.U.diagonal()).min() > _RANK_TOLERANCE:
+                return LinearOperator(matrix.shape, lambda right: factors.solve(rows * right), dtype=float)
+    return np.linalg.pinv(matrix, rcond=_RANK_TOLERANCE) * rows
 
 
 def _finite(residual: Array, slopes: Array) -> bool:

@@ -7,15 +7,16 @@ both the kernel and CasADi repeat.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import casadi as ca
 
-from bumpless.model.errors import InputError
 from bumpless.model.operations import ROUNDING, term_sizes
 from bumpless.model.signals import Root
+from bumpless.model.solving import systems
+from bumpless.model.solving.systems import MAX_ITERATIONS
 
-MAX_ITERATIONS = 200
 _USUAL_ITERATIONS = 10
 _TOLERANCE = 1e-10  # of the last Newton step, relative to the root; taking that step squares it
 _NEAR_ZERO = 1e-24  # of the guess, for a root at zero itself
@@ -47,11 +48,7 @@ def start(root: Root) -> list[float]:
 
 def probe(residual: ca.SX, point: ca.SX) -> list[ca.SX]:
     """What an iteration needs to know: the residual, its slope, and the size of its terms."""
-    try:
-        terms = term_sizes(residual)
-    except InputError:  # it holds a lookup table, which analysis can evaluate although the kernel cannot
-        terms = ca.fabs(residual)
-    return [residual, ca.densify(ca.jacobian(residual, point)), terms]
+    return [residual, ca.densify(ca.jacobian(residual, point)), term_sizes(residual)]
 
 
 def iterate(root: Root, search: Search, residual: ca.SX, slope: ca.SX, terms: ca.SX) -> list[ca.SX]:
@@ -96,26 +93,35 @@ def iterate(root: Root, search: Search, residual: ca.SX, slope: ca.SX, terms: ca
     ]
 
 
-def solution(root: Root) -> ca.SX:
-    """The root as an expression of what its residual reads, with exact derivatives; NaN if none is found."""
-    read = ca.vertcat(ca.SX(0, 1), *(x for x in ca.symvar(root.residual) if not ca.is_equal(x, root.symbol)))
-    search = Search(root.symbol, *(ca.SX.sym(name) for name in Search._fields[1:]))
+def solution(block: Sequence[Root]) -> ca.SX:
+    """Roots as expressions of what their residuals read, with exact derivatives; NaN if none are found."""
+    unknowns, residuals = ca.vertcat(*(x.symbol for x in block)), ca.vertcat(*(x.residual for x in block))
+    own, guesses = {x.symbol.element_hash() for x in block}, [x.guess for x in block]
+    read = ca.vertcat(ca.SX(0, 1), *(x for x in ca.symvar(residuals) if x.element_hash() not in own))
+    search: Search | systems.Search
+    if len(block) == 1:
+        search = Search(unknowns, *(ca.SX.sym(name) for name in Search._fields[1:]))
+        first, improved = start(block[0]), iterate(block[0], search, *probe(residuals, unknowns))
+    else:
+        search = systems.Search.of(unknowns, ca.vertsplit(ca.SX.sym("search", 3 * len(block) + 3)))
+        first, improved = systems.start(ca.DM(guesses)), systems.iterate(guesses, search, residuals)
     before = ca.vertcat(*search)
-    improved = ca.vertcat(*iterate(root, search, *probe(root.residual, root.symbol)))
-    after = ca.if_else(search.iterations_left > 0, improved, before)
+    after = ca.if_else(search.iterations_left > 0, ca.vertcat(*improved), before)
     once = ca.Function("iterate", [before, read], [after])
     given, reached = ca.MX.sym("read", read.numel()), ca.MX.sym("search", before.numel())
     finished = ca.Function("finished", [reached, given], [reached])
     rest = once.fold(MAX_ITERATIONS - _USUAL_ITERATIONS)(reached, given)
     finish = ca.Function.if_else("finish", ca.Function("rest", [reached, given], [rest]), finished)
-    usual = once.fold(_USUAL_ITERATIONS)(start(root), given)
+    usual = once.fold(_USUAL_ITERATIONS)(ca.vertcat(*first), given)
     options = {"never_inline": True, "is_diff_in": [False], "is_diff_out": [False]}
-    found = ca.Function("search", [given], [finish(usual[-1] > 0, usual, given)[0]], options)(given)
+    found = ca.Function("search", [given], [finish(usual[-1] > 0, usual, given)[: len(block)]], options)(
+        given
+    )
 
     # At the root a Newton step moves nothing, but each one makes further derivatives exact.
-    step = root.residual / ca.jacobian(root.residual, root.symbol)
-    small = ca.fabs(step) <= 1e-6 * (ca.fabs(root.symbol) + (abs(root.guess) or 1.0))
-    polish = ca.Function("polish", [root.symbol, read], [root.symbol - ca.if_else(small, step, 0)])
+    step = systems.solve_linear(ca.jacobian(residuals, unknowns), residuals)
+    small = ca.fabs(step) <= 1e-6 * (ca.fabs(unknowns) + ca.DM([abs(guess) or 1.0 for guess in guesses]))
+    polish = ca.Function("polish", [unknowns, read], [unknowns - ca.if_else(small, step, 0)])
     return ca.Function("root", [given], [polish(polish(found, given), given)], {"never_inline": True})(read)
 
 
@@ -134,6 +140,11 @@ def plain_solution(root: Root) -> ca.SX:
 
 def unsolved(root: Root) -> str:
     """What to say of a root whose search failed."""
+    if root.coupled:
+        return (
+            f'the equations of "{root.symbol.name()}" and {root.coupled} other unknown(s) did not converge: '
+            "no values were found from the guesses that make their residuals zero"
+        )
     return (
         f'the root "{root.symbol.name()}" did not converge: no value was found from the guess {root.guess:g} '
         "that makes its residual zero"

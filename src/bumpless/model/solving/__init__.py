@@ -1,0 +1,1 @@
+"""Solves equations: roots, systems of them, and steady states."""

@@ -1,0 +1,173 @@
+"""Solves for a plant's operating point, and tells when a stated one is not at rest."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from bumpless.model.errors import InputError, SimulationError, at_place
+from bumpless.model.operations import term_sizes
+from bumpless.model.plant import Plant, symbols
+from bumpless.model.signals import Disturbance, Input, Output, Parameter, State
+from bumpless.model.solving.steady import Array, solve_steady
+
+_AT_REST = 1e-4  # of a rate's terms, which allows for values that are rounded to five digits
+_SETTLING_STEPS, _STAGES = 60, 10
+Equations = Callable[[Array], tuple[Array, Array]]
+
+
+def with_steady_points(plant: Plant, hold: Mapping[str, float | None], free: Sequence[str]) -> Plant:
+    """The plant with every mode at rest. A state that is held at None keeps the value that it has."""
+    held = {plant.find(name, State, Output).tag: value for name, value in hold.items()}
+    freed = list(dict.fromkeys(plant.find(name, Input, Disturbance, Parameter).tag for name in free))
+    for tag in (
+        tag for tag, value in held.items() if value is None and isinstance(plant.signals[tag], Output)
+    ):
+        raise InputError(f'"{tag}" is an output, which has no value of its own; write hold = {{ {tag} = … }}')
+    if len(freed) > len(held):
+        raise InputError(
+            f"{len(freed)} signal(s) are free, but only {len(held)} held, so the operating point is not "
+            "decided; hold one state or output for each"
+        )
+    base = _solved(plant, {}, held, freed)
+    modes: dict[str, Mapping[str, float]] = {"base": {}}
+    for name, values in list(plant.modes.items())[1:]:
+        with at_place(f'mode "{name}"'):
+            own = {tag: values.get(tag, value) for tag, value in held.items()}
+            modes[name] = _solved(plant, base | dict(values), own, freed)
+
+    def moved(parts: Sequence[Any]) -> Any:
+        return tuple(replace(part, nominal=base[part.tag]) for part in parts)
+
+    parts = {kind: moved(getattr(plant, kind)) for kind in ("states", "inputs", "disturbances", "parameters")}
+    return replace(plant, modes=modes, **parts)
+
+
+def _solved(
+    plant: Plant, given: Mapping[str, float], held: Mapping[str, float | None], freed: list[str]
+) -> dict[str, float]:
+    causes = [*plant.states, *plant.inputs, *plant.disturbances, *plant.parameters]
+    point = {part.tag: given.get(part.tag, part.nominal) for part in causes}  # type: ignore[attr-defined]
+    point |= {tag: value for tag, value in held.items() if tag in point and value is not None}
+    unknowns = [state.tag for state in plant.states if state.tag not in held] + freed
+    aimed = {at: output.tag for at, output in enumerate(plant.outputs) if output.tag in held}
+    residuals = plant.at_rest(
+        ca.vertcat(plant.derivatives, *(plant.true_outputs[at] - held[aimed[at]] for at in aimed))
+    )
+    slopes = ca.jacobian(residuals, symbols(plant.signals[tag] for tag in unknowns))
+    function = ca.Function("steady", [symbols(causes)], [residuals, slopes])
+
+    def equations(values: Array) -> tuple[Array, Array]:
+        found = function(list((point | dict(zip(unknowns, values.tolist(), strict=True))).values()))
+        return found[0].full().ravel(), found[1].full()
+
+    names = [state.tag for state in plant.states] + list(aimed.values())
+    own_rows = [at for at, state in enumerate(plant.states) if state.tag not in held]
+    values = _search(equations, np.array([point[tag] for tag in unknowns]), names, own_rows)
+    for tag, value in zip(unknowns, values.tolist(), strict=True):
+        part = plant.signals[tag]
+        if isinstance(part, Input | Disturbance) and not part.low <= value <= part.high:
+            raise InputError(
+                f"at rest {tag} would be {value:.6g}, outside its limits {part.low:g}…{part.high:g}; hold "
+                "other values, or widen the limits"
+            )
+        if isinstance(part, State) and point[tag] > 0 and value < -1e-9 * point[tag]:
+            warnings.warn(
+                f'the plant "{plant.name}" rests at {tag} = {value:.6g}, although its stated value is '
+                "positive; if it cannot be negative, check the equations or start from nearer values",
+                stacklevel=4,
+            )
+    return point | dict(zip(unknowns, values.tolist(), strict=True))
+
+
+def _search(equations: Equations, guess: Array, names: list[str], own_rows: list[int]) -> Array:
+    """Newton's method, which also finds unstable points; then from where the plant settles; then by stages.
+
+    A solution in which a value has changed its sign is taken only if there is no other.
+    """
+    found, failure = [], ""
+    for start in (
+        lambda: guess,
+        lambda: _settled(equations, guess, own_rows),
+        lambda: _staged(equations, guess, names),
+    ):
+        try:
+            found.append(solve_steady(equations, start(), names))
+        except SimulationError as error:
+            failure = failure or str(error).partition("; ")[0]
+        if found and (found[-1] * guess >= -1e-9 * guess**2).all():
+            return found[-1]
+    if not found:
+        raise InputError(f"{failure}; start from nearer values, or hold what drifts and free an input for it")
+    return found[0]
+
+
+def _settled(equations: Equations, guess: Array, own_rows: list[int]) -> Array:
+    """Where the states that are not held get to in implicit Euler steps of growing length."""
+    from scipy.sparse import csc_array, eye_array
+    from scipy.sparse.linalg import spsolve
+
+    values, count = guess.copy(), len(own_rows)
+    rates, slopes = equations(values)
+    step = 0.5 / (np.abs(slopes[own_rows, :count]).sum(axis=1).max(initial=0) or 1.0)
+    for _ in range(_SETTLING_STEPS if count and np.isfinite(slopes).all() else 0):
+        trial = values.copy()
+        with warnings.catch_warnings(action="ignore"):
+            trial[:count] += spsolve(
+                csc_array(eye_array(count) / step - csc_array(slopes[own_rows, :count])), rates[own_rows]
+            )
+        found = equations(trial)
+        if np.isfinite(found[0]).all() and np.isfinite(found[1]).all() and (trial * guess >= 0).all():
+            values, (rates, slopes), step = trial, found, 2 * step
+        else:
+            step /= 4
+    return values
+
+
+def _staged(equations: Equations, guess: Array, names: list[str]) -> Array:
+    """Follows the solution as the guess's residuals are taken away little by little."""
+    values, first = guess, equations(guess)[0]
+    for share in np.linspace(1, 0, _STAGES, endpoint=False)[1:]:
+
+        def eased(values: Array, left: Array = share * first) -> tuple[Array, Array]:
+            residuals, slopes = equations(values)
+            return residuals - left, slopes
+
+        values = solve_steady(eased, values, names)
+    return values
+
+
+def with_nearer_guesses(plant: Plant) -> Plant:
+    """Coupled roots start from their solution at the operating point, which keeps them on its branch."""
+    if not any(root.coupled for root in plant.roots):
+        return plant
+    coupled = {root for block in plant.root_blocks if len(block) > 1 for root in block}
+    point = {part.tag: getattr(part, "nominal", 0.0) for part in plant.signals.values()}
+    roots = [
+        replace(root, guess=value) if root in coupled and abs(value) > _AT_REST**2 * abs(root.guess) else root
+        for root, value in zip(plant.roots, plant.roots_at(point), strict=True)
+    ]
+    return replace(plant, roots=tuple(roots))
+
+
+def warn_unless_at_rest(plant: Plant) -> None:
+    with suppress(InputError):  # a root without a solution is reported when the plant is used
+        causes = [*plant.states, *plant.inputs, *plant.disturbances, *plant.parameters]
+        both = plant.at_rest(ca.horzcat(plant.derivatives, term_sizes(plant.derivatives)))
+        function = ca.Function("rates", [symbols(causes)], [both])
+        for mode in plant.modes:
+            rates, terms = function([plant.operating_point(mode)[part.tag] for part in causes]).full().T
+            shares = np.abs(rates) / (terms + 1e-300)
+            if shares.max(initial=0) > _AT_REST:
+                state, where = plant.states[np.argmax(shares)], "" if mode == "base" else f' of mode "{mode}"'
+                warnings.warn(
+                    f'the operating point{where} of the plant "{plant.name}" is not at rest: {state.tag} '
+                    f"changes by {rates[np.argmax(shares)]:.3g} per {plant.time_unit}; have it solved with "
+                    "steady, or if this is meant, as in a batch, say at_rest = false",
+                    stacklevel=3,
+                )
+                return
