@@ -145,6 +145,8 @@ def _interpolated(called: ca.Function, arguments: list[ca.SX]) -> list[ca.SX]:
     )
     shares = np.random.default_rng(0).uniform(-0.1, 1.1, (len(grids), 50))
     probes = np.array([grid[0] + np.ptp(grid) * row for grid, row in zip(grids, shares, strict=True)])
-    if not np.allclose(ours(probes), called(probes), rtol=1e-9, atol=1e-9 * np.abs(tables).max()):
+    if not np.allclose(
+        ours(probes).full(), called(probes).full(), rtol=1e-9, atol=1e-9 * np.abs(tables).max()
+    ):
         raise ValueError
     return ca.vertsplit(ours(ca.vertcat(*arguments)))
