@@ -16,7 +16,7 @@ from bumpless.design.measures.gains import Names, split_names
 from bumpless.model.errors import InputError, at_place, choose, import_extra
 from bumpless.model.files import PathLike
 from bumpless.model.plant import Plant, symbols
-from bumpless.model.steady import Array
+from bumpless.model.solving.steady import Array
 from bumpless.model.units import parse_time
 
 MAX_STATES = 1000

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bumpless.model.errors import InputError
-from bumpless.model.steady import Array
+from bumpless.model.solving.steady import Array
 
 MAX_TAPS = 1000
 _FAST_POLES = (0.1, 0.3, 0.6)  # sizes below which a pole is written as a sum of past inputs, tried in turn
