@@ -38,11 +38,12 @@ class FaultCase(Spec):
     target: Annotated[Names, Field(min_length=1)]
     value: float | str | None = None
     offset: Amount | None = None
+    jump: Amount | None = None
     at: Time | None = None
     scenarios: Names = ()
 
     def _faults(self, default_time: float | str) -> tuple[Fault, ...]:
-        sizes = {"value": self.value, "offset": self.offset}
+        sizes = {"value": self.value, "offset": self.offset, "jump": self.jump}
         at = default_time if self.at is None else self.at
         return tuple(Fault(kind=self.kind, target=target, at=at, **sizes) for target in self.target)
 

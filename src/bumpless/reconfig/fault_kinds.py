@@ -30,12 +30,14 @@ class PreparedFault:
     start: int
     end: int | None
     size: float | None
+    jump: float | None = None
 
     def describe(self) -> str:
         word = FAULT_KINDS[self.kind].holds_as
         if word:
             return f"{self.target} {word}" + ("" if self.size is None else f" at {self.size:.5g}")
-        return f"{self.target} {self.kind} {self.size:.4g}"
+        jump = "" if self.jump is None else f" with jump {self.jump:.4g}"
+        return f"{self.target} {self.kind} {self.size:.4g}{jump}"
 
 
 Present = Sequence[PreparedFault]
@@ -51,6 +53,8 @@ class FaultKind(Variables, ABC):
     description: ClassVar[str]
     holds_as: ClassVar[str] = ""
     """The word for a kind that holds its signal: at a value if it has one, and otherwise where it is."""
+    slips: ClassVar[bool] = False
+    """Whether the least change in a command can decide when the valve jumps."""
 
     @abstractmethod
     def act(self, program: Program, part: Any, signal: ca.SX) -> None:
@@ -74,6 +78,10 @@ class FaultKind(Variables, ABC):
 
 def _sizes(present: Present) -> list[float]:
     return [fault.size for fault in present if fault.size is not None]
+
+
+def _within(value: ca.SX, distance: ca.SX, *, of: ca.SX) -> ca.SX:
+    return ca.fmin(ca.fmax(value, of - distance), of + distance)
 
 
 class _Factor(FaultKind):
@@ -128,7 +136,7 @@ class Effectiveness(_Factor):
 
 
 class Stiction(_Magnitude):
-    name, part = "stiction", "valve"
+    name, part, slips = "stiction", "valve", True
     description = "moves only when the command is more than value away from it"
     band, position = declare(), declare()
 
@@ -143,6 +151,85 @@ class Stiction(_Magnitude):
 
     def set(self, lane: Lane, part: Any, present: Present, period: float) -> None:
         lane[self.band] = max(_sizes(present), default=0.0)
+
+
+class StickSlip(_Magnitude):
+    """The stiction of Choudhury, Thornhill and Shah (2005), with S as the size and J as the jump.
+
+    It is written as a balance of forces. A valve at rest breaks free when its command is more than (S + J)/2
+    away, and then trails it by (S − J)/2 until the command stops or turns. So it takes S to reverse the
+    valve, and J to move it on.
+    """
+
+    name, part, slips = "stick_slip", "valve", True
+    description = "sticks until the command has turned back by value or gone on by jump, and then jumps"
+    static_friction, moving_friction = declare(), declare()
+    position, last_command, direction = declare(), declare(), declare()
+
+    def act(self, program: Program, part: Any, signal: ca.SX) -> None:
+        own = program.symbols(self)
+        pull = signal - own.position
+        breaks_free = ca.if_else(ca.fabs(pull) > own.static_friction, ca.sign(pull), 0)
+        own.direction = ca.if_else(own.direction * (signal - own.last_command) > 0, own.direction, breaks_free)
+        own.last_command = signal
+        sliding = ca.fmin(ca.fmax(signal - own.direction * own.moving_friction, part.low), part.high)
+        at_an_end = ca.logic_or(signal <= part.low, signal >= part.high)
+        position = ca.if_else(at_an_end, signal, ca.if_else(own.direction == 0, own.position, sliding))
+        program.assign([own.position, signal], [position] * 2)
+
+    def set(self, lane: Lane, part: Any, present: Present, period: float) -> None:
+        band, jump = max(((x.size or 0.0, x.jump or 0.0) for x in present), default=(0.0, 0.0))
+        friction = {self.static_friction: (band + jump) / 2, self.moving_friction: (band - jump) / 2}
+        if any(lane[variable] != value for variable, value in friction.items()):
+            lane.update(friction | {self.direction: 0.0})  # it starts at rest, or it would step to its new lag
+
+
+class Backlash(_Magnitude):
+    name, part = "backlash", "valve"
+    description = "stays put after a reversal until the command has crossed a gap of value"
+    half_gap, position = declare(), declare()
+
+    def act(self, program: Program, part: Any, signal: ca.SX) -> None:
+        position = program[self.position]
+        program.assign([position, signal], [_within(position, program[self.half_gap], of=signal)] * 2)
+
+    def set(self, lane: Lane, part: Any, present: Present, period: float) -> None:
+        lane[self.half_gap] = sum(_sizes(present)) / 2
+
+
+class TravelRate(FaultKind):
+    name, part, description = "rate_limit", "valve", "travels at most value per time unit of the plant"
+    largest_step = declare(math.inf)
+
+    def act(self, program: Program, part: Any, signal: ca.SX) -> None:
+        program.assign(signal, _within(signal, program[self.largest_step], of=part.symbol))
+
+    def set(self, lane: Lane, part: Any, present: Present, period: float) -> None:
+        lane[self.largest_step] = min(_sizes(present), default=math.inf) * period
+
+    @classmethod
+    def check(cls, size: float, part: Any) -> None:
+        if size <= 0:
+            raise InputError(f'a rate limit is above zero, not {size:g}; for no travel at all, use "stuck"')
+
+
+class Leak(_Magnitude):
+    name, part, description = "leak", "valve", "passes as much as an opening of value, however far it is shut"
+    least = declare(-math.inf)
+
+    def act(self, program: Program, part: Any, signal: ca.SX) -> None:
+        program.assign(signal, ca.if_else(signal < program[self.least], program[self.least], signal))
+
+    def set(self, lane: Lane, part: Any, present: Present, period: float) -> None:
+        lane[self.least] = part.low + max(_sizes(present), default=-math.inf)
+
+    @classmethod
+    def check(cls, size: float, part: Any) -> None:
+        super().check(size, part)
+        if math.isinf(part.low):
+            raise InputError(f"{part.tag} has no lower limit, so it is never shut; give the input limits")
+        if part.low + size > part.high:
+            raise InputError(f"{part.tag} cannot leak {size:g}; its whole travel is {part.high - part.low:g}")
 
 
 class Slow(FaultKind):
@@ -221,5 +308,6 @@ class Noise(_Magnitude):
         lane[self.deviation] = math.hypot(*_sizes(present))  # variances add
 
 
-_KINDS: list[type[FaultKind]] = [Stuck, Effectiveness, Stiction, Slow, SensorLoss, Bias, Drift, Gain, Noise]
+_KINDS: list[type[FaultKind]] = [Stuck, Effectiveness, Stiction, StickSlip, Backlash, Slow, TravelRate, Leak]
+_KINDS += [SensorLoss, Bias, Drift, Gain, Noise]
 FAULT_KINDS = {kind.name: kind for kind in _KINDS}

@@ -10,7 +10,7 @@ from bumpless.model.plant import Plant
 from bumpless.model.signals import Input, Output
 from bumpless.model.spec import Amount, Spec, Time, as_number
 from bumpless.reconfig.entries import Timing
-from bumpless.reconfig.fault_kinds import FAULT_KINDS, Bias, PreparedFault
+from bumpless.reconfig.fault_kinds import FAULT_KINDS, Bias, PreparedFault, StickSlip
 
 
 def _kind(value: object) -> str:
@@ -23,12 +23,15 @@ class Fault(Spec):
     Attributes
     ----------
     kind
-        On a valve: stuck, effectiveness, stiction, slow. On a sensor: sensor_loss, bias, drift, gain, noise.
+        On a valve: stuck, effectiveness, stiction, stick_slip, backlash, slow, rate_limit, leak.
+        On a sensor: sensor_loss, bias, drift, gain, noise.
     value
         Its size. A percentage is of the target's nominal value; for effectiveness and gain, of 1.
     offset
         For stuck and sensor_loss, the position or reading as a distance from nominal. For bias, the same
         as value.
+    jump
+        For stick_slip, the slip-jump J; value is then the dead band plus the stick band, S.
     """
 
     kind: Annotated[str, BeforeValidator(_kind, json_schema_input_type=Literal[*FAULT_KINDS])]
@@ -39,6 +42,7 @@ class Fault(Spec):
         Annotated[float | str, BeforeValidator(lambda x: x if isinstance(x, str) else as_number(x))] | None
     ) = None
     offset: Amount | None = None
+    jump: Amount | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -49,6 +53,10 @@ class Fault(Spec):
             raise InputError(f'"{self.kind}" takes value, not offset: the {kind.part} {kind.description}')
         if not kind.holds_as and self.value is None and self.offset is None:
             raise InputError(f'"{self.kind}" needs a value: the {kind.part} {kind.description}')
+        if kind is StickSlip and self.jump is None:
+            raise InputError(f'"{self.kind}" needs a jump: the {kind.part} {kind.description}')
+        if kind is not StickSlip and self.jump is not None:
+            raise InputError(f'"{self.kind}" takes no jump; stiction with a slip-jump is "{StickSlip.name}"')
         return self
 
 
@@ -66,4 +74,7 @@ def prepare_fault(fault: Fault, plant: Plant, point: Mapping[str, float], timing
         size = kind.size(amount, point[target.tag], timing.unit)
         size += point[target.tag] if kind.holds_as and fault.offset is not None else 0.0
         kind.check(size, target)
-    return PreparedFault(fault.kind, target.tag, *timing.span(fault.at, fault.until), size)
+    jump = None if fault.jump is None else kind.size(fault.jump, point[target.tag], timing.unit)
+    if jump is not None and jump < 0:
+        raise InputError("the jump cannot be negative; for none, write 0")
+    return PreparedFault(fault.kind, target.tag, *timing.span(fault.at, fault.until), size, jump)

@@ -10,16 +10,20 @@ from bumpless.engine.signals import Aspects, named
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Input, Output
 from bumpless.reconfig.fault_kinds import (
+    Backlash,
     Bias,
     Drift,
     Effectiveness,
     FaultKind,
     Gain,
+    Leak,
     Noise,
     SensorLoss,
     Slow,
+    StickSlip,
     Stiction,
     Stuck,
+    TravelRate,
 )
 
 Faulty = Collection[tuple[str, str]]
@@ -42,7 +46,7 @@ def move_valves(program: Program, plant: Plant, faulty: Faulty, sticking: Collec
         _pass_through(program, valve, signal, faulty, Effectiveness, Stiction)
         if valve.tag in sticking:
             _own_stiction(valve).stick(program, signal, plant.sticking[valve.tag])
-        _pass_through(program, valve, signal, faulty, Slow, Stuck)
+        _pass_through(program, valve, signal, faulty, StickSlip, Backlash, Slow, TravelRate, Stuck, Leak)
         program.assign(valve.symbol, signal)
 
 
@@ -52,6 +56,8 @@ def rest_valves(lane: Lane, plant: Plant) -> None:
         for variable in (
             Aspects(valve.tag).command,
             Stiction(valve.tag).position,
+            StickSlip(valve.tag).position,
+            Backlash(valve.tag).position,
             _own_stiction(valve).position,
         ):
             if variable in lane:

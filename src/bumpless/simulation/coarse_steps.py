@@ -7,7 +7,7 @@ from typing import Protocol
 from bumpless.engine.integrators.step_check import Sweep
 from bumpless.model.plant import Plant
 from bumpless.model.units import parse_time
-from bumpless.reconfig.fault_kinds import Stiction
+from bumpless.reconfig.fault_kinds import FAULT_KINDS
 from bumpless.results.records import Trip
 from bumpless.results.wording import quantity
 from bumpless.simulation.preparation import PreparedRun
@@ -65,7 +65,7 @@ def disagreement(prepared: PreparedRun, fixed: Ending, check: Ending) -> str | N
             prepared, f"the run {_end(prepared, fixed)}, but with error control it {_end(prepared, check)}"
         )
     # At a trip outputs move too fast to compare, and one slip of a sticking valve changes all that follows.
-    if fixed.trip or prepared.plant.sticking or any(fault.kind == Stiction.name for fault in prepared.faults):
+    if fixed.trip or prepared.plant.sticking or any(FAULT_KINDS[x.kind].slips for x in prepared.faults):
         return None
     for tag, sweep in fixed.sweeps.items():
         right = check.sweeps[tag]
