@@ -28,6 +28,8 @@ from .reconfig.diagnosis.entry import Diagnoser as Diagnoser
 from .reconfig.diagnosis.pca import PCA as PCA
 from .reconfig.faults import Fault as Fault
 from .reconfig.rules import Reconfigure as Reconfigure
+from .reconfig.spares import Spare as Spare
+from .reconfig.spares import with_spares as with_spares
 from .reports.writing import write_report as write_report
 from .results.comparison import Comparison as Comparison
 from .results.comparison import compare as compare

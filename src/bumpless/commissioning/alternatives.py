@@ -19,6 +19,7 @@ from bumpless.model.aspects import SETPOINT
 from bumpless.model.errors import BumplessError
 from bumpless.model.signals import Output
 from bumpless.reconfig.fault_kinds import PreparedFault
+from bumpless.reconfig.spares import twins
 
 Pair = tuple[str, str]
 _FROM_EACH_SEARCH = 100
@@ -145,7 +146,8 @@ class Alternatives:
         reassignable = {name for pair in working for name in pair}
         for loop in self._idle_blocks:
             if isinstance(loop, Loop):
-                others = [(loop.cv, mv) for mv in inputs] + [(cv, loop.mv) for cv in outputs]
+                others = [(loop.cv, mv) for mv in (*twins(self._plant, loop.mv)[1:], *inputs)]
+                others += [(cv, loop.mv) for cv in (*twins(self._plant, loop.cv)[1:], *outputs)]
                 for pair in others:
                     if busy.intersection(pair) <= reassignable:
                         yield [*(other for other in working if not set(other) & set(pair)), pair]

@@ -114,6 +114,7 @@ class _Hardener:
             faults.append(result)
         return ReconfigurationPlan(
             description=f"Reconfiguration plan for {self.trial_set.name} on {self.trial_set.plant.name}.",
+            spares=self.campaign.spares,
             reconfigure=self.rules,
             structures=self.campaign.structures | self.structures,
             evidence=Evidence(

@@ -16,6 +16,7 @@ from bumpless.model.files import PathLike, decode_text, is_file, read_text, user
 from bumpless.model.outputs import write_text
 from bumpless.model.spec import Spec
 from bumpless.model.toml import parse_toml, read_toml
+from bumpless.reconfig.spares import joined
 from bumpless.scenarios.files import EVIDENCE, stored_evidence, warn_of_partial_plan
 from bumpless.scenarios.scenario import Definitions, Scenario
 
@@ -182,11 +183,12 @@ class ReconfigurationPlan(Definitions):
         return self.evidence.faults
 
     def apply_to(self, scenario: Scenario) -> Scenario:
-        """The scenario with this plan's structures and rules, as if it included the saved plan."""
+        """The scenario with this plan's spares, structures and rules, as if it included the saved plan."""
         if not self.evidence.complete:
             warn_of_partial_plan("this")
         structures = self.structures | scenario.structures
-        return scenario.replace(structures=structures, reconfigure=[*scenario.reconfigure, *self.reconfigure])
+        rules, spares = [*scenario.reconfigure, *self.reconfigure], joined(scenario.spares, self.spares)
+        return scenario.replace(spares=spares, structures=structures, reconfigure=rules)
 
     def save(self, path: PathLike) -> None:
         """Write it as TOML: first the rules and structures, then the evidence.
@@ -198,7 +200,10 @@ class ReconfigurationPlan(Definitions):
 
         place = place_for(self, path)
         plan = Definitions(
-            description=self.description, reconfigure=self.reconfigure, structures=self.structures
+            description=self.description,
+            spares=self.spares,
+            reconfigure=self.reconfigure,
+            structures=self.structures,
         )
         note = "\n# The rest is the evidence, for the report command. Scenarios ignore it.\n"
         content = self.evidence.to_dict()

@@ -22,13 +22,24 @@ from bumpless.model.signals import Output
 from bumpless.model.toml import read_toml
 from bumpless.model.units import parse_time
 from bumpless.reconfig.faults import Fault
+from bumpless.reconfig.spares import joined, twins, with_spares
 from bumpless.scenarios.catalogue import load_plant
 from bumpless.scenarios.changes import Disturbance, SetPoint
 from bumpless.scenarios.scenario import Scenario
 from bumpless.simulation.preparation import prepare
 
 MAX_FAULT_CASES = 2000
-_SETTINGS = ("plant", "seed", "noise", "mode", "period", "diagnosis_delay", "parameters", "structures")
+_SETTINGS = (
+    "plant",
+    "seed",
+    "noise",
+    "mode",
+    "period",
+    "diagnosis_delay",
+    "parameters",
+    "spares",
+    "structures",
+)
 _SETTLING_TIMES = 8  # slowest time constants in a generic scenario
 
 
@@ -48,15 +59,16 @@ def with_defaults(campaign: Campaign) -> Campaign:
         return campaign
     with at_place(path):
         usual = with_files_read(Campaign(plant=campaign.plant, **read_toml(path)), path.parent)
+    spares = {"spares": joined(campaign.spares, usual.spares)} if usual.spares else {}
     missing = [key for key in usual.model_fields_set if getattr(campaign, key) is None]
-    return campaign.replace(**{key: getattr(usual, key) for key in missing})
+    return campaign.replace(**{key: getattr(usual, key) for key in missing} | spares)
 
 
 class TrialSet:
     """One structure's scenarios, with and without faults, all checked. Apply `with_defaults` first."""
 
     def __init__(self, campaign: Campaign, structure: str) -> None:
-        self.campaign, self.plant = campaign, load_plant(campaign.plant)
+        self.campaign, self.plant = campaign, with_spares(load_plant(campaign.plant), campaign.spares)
         self.requirements = campaign.requirements or Requirements()
         self.fault_requirements = campaign.fault_requirements or Requirements()
         self._settings = {key: getattr(campaign, key) for key in _SETTINGS} | {"structure": structure}
@@ -82,10 +94,11 @@ class TrialSet:
 
     @property
     def hardware(self) -> list[str]:
-        """The valves that it moves, and then the sensors that it reads."""
+        """The valves that it moves, and then the sensors that it reads, each with all the spares."""
         blocks = self.configuration.blocks
         used = {name for block in blocks for name in (block.output, *block.inputs)}
-        return [part.tag for part in (*self.plant.inputs, *self.plant.outputs) if part.tag in used]
+        parts = (*self.plant.inputs, *self.plant.outputs)
+        return [part.tag for part in parts if part.tag in used or part.spare_of]
 
     def gains(self, structure: AnyStructure = STABILISING, **signals: Any) -> Gains | None:
         """`design.plant_gains` in the campaign's mode and with its parameters; None if there are none."""
@@ -116,8 +129,8 @@ class TrialSet:
         for situation in situations:
             assert isinstance(situation, Situation)  # names were read by `with_defaults`
             with at_place(situation.name):
-                moved = [self._tag(change.signal) for change in situation.setpoints]
-                if any(tag is not None and TARGET.of(tag) not in targets for tag in moved):
+                moved = filter(None, (self._tag(change.signal) for change in situation.setpoints))
+                if any(targets.isdisjoint(map(TARGET.of, twins(self.plant, tag))) for tag in moved):
                     self.skipped.append(situation.name)
                     continue
                 scenarios.append(Scenario(**dict(situation), **self._settings))

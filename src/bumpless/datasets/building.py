@@ -20,6 +20,7 @@ from bumpless.model.aspects import COMMAND
 from bumpless.model.errors import InputError, SimulationError, at_place
 from bumpless.model.files import PathLike, user_path
 from bumpless.model.signals import Disturbance, Input, Output
+from bumpless.reconfig.spares import with_spares
 from bumpless.results.records import LABEL_COLUMNS
 from bumpless.scenarios.catalogue import load_plant
 from bumpless.simulation.execution import Finished
@@ -116,7 +117,7 @@ class _Source:
                 f"expected a Study, but got {study!r:.60}; call load_study, or Study(it, runs=N)"
             )
         study = study if isinstance(study, Study) else Study(study)
-        plant = load_plant(study.settings.plant)
+        plant = with_spares(load_plant(study.settings.plant), study.cases[0].scenario.get("spares", ()))
         if layout and not set(layout) <= set(plant.signals):
             raise InputError(f"{plant.name} lacks the 52 signals of this layout; choose another format")
         seen = [part.tag for part in plant.outputs if not part.derived] + [part.tag for part in plant.inputs]

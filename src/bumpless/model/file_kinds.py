@@ -24,6 +24,7 @@ _TOML_KEYS = {
     "plant": SCENARIO,
     "structures": STRUCTURES,
     "reconfigure": STRUCTURES,
+    "spares": STRUCTURES,
 }
 
 

@@ -91,6 +91,8 @@ class Plant:
     """The outputs that a summary or plot shows first."""
     library: Path | None
     """A folder of data files: `structures.toml`, `scenarios/*.toml` and the like."""
+    without_spares: Plant | None = None
+    """The plant that this one was made from by adding spares, if it was."""
     _verified_with: Defaults | None = None
     _points: dict[str, dict[str, float]] = field(default_factory=dict, init=False)
 

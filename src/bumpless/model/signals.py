@@ -16,6 +16,8 @@ class Signal:
     symbol: ca.SX
     scale: float | None = None
     """The change that counts as 1 in a scaled gain matrix."""
+    spare_of: str | None = None
+    """For a spare transmitter or a bypass, the tag of the part that it backs up."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

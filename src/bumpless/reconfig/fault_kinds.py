@@ -170,7 +170,9 @@ class StickSlip(_Magnitude):
         own = program.symbols(self)
         pull = signal - own.position
         breaks_free = ca.if_else(ca.fabs(pull) > own.static_friction, ca.sign(pull), 0)
-        own.direction = ca.if_else(own.direction * (signal - own.last_command) > 0, own.direction, breaks_free)
+        own.direction = ca.if_else(
+            own.direction * (signal - own.last_command) > 0, own.direction, breaks_free
+        )
         own.last_command = signal
         sliding = ca.fmin(ca.fmax(signal - own.direction * own.moving_friction, part.low), part.high)
         at_an_end = ca.logic_or(signal <= part.low, signal >= part.high)
@@ -181,7 +183,7 @@ class StickSlip(_Magnitude):
         band, jump = max(((x.size or 0.0, x.jump or 0.0) for x in present), default=(0.0, 0.0))
         friction = {self.static_friction: (band + jump) / 2, self.moving_friction: (band - jump) / 2}
         if any(lane[variable] != value for variable, value in friction.items()):
-            lane.update(friction | {self.direction: 0.0})  # it starts at rest, or it would step to its new lag
+            lane.update(friction | {self.direction: 0.0})  # at rest, or it would step to its new lag
 
 
 class Backlash(_Magnitude):

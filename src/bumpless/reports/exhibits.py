@@ -6,17 +6,19 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from bumpless.controllers.block import Block
 from bumpless.controllers.library import resolve_structure
 from bumpless.controllers.loop import Loop
-from bumpless.controllers.structure import STABILISING, Structure
+from bumpless.controllers.structure import STABILISING
 from bumpless.model.aspects import SETPOINT
 from bumpless.model.errors import BumplessError
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Input, Output
+from bumpless.reconfig.spares import with_spares
 from bumpless.reports.html.drawing import Link, draw
 from bumpless.reports.html.flowsheet import flowsheet_of
 from bumpless.reports.html.page import Cell, Commands, Part, Tone
 from bumpless.results.summary import Table
 from bumpless.results.wording import number, spelt_out
 from bumpless.scenarios.catalogue import is_installed, load_plant, source_of
+from bumpless.scenarios.scenario import Definitions
 
 MOST_LINKS = 60
 NOT_AS_STORED = "The trends are left out, since simulating again no longer gives the stored runs."
@@ -53,13 +55,13 @@ def plant_title(plant: str | Plant) -> str:
 
 
 def structure_parts(
-    plant: str | Plant, own: Mapping[str, Structure], name: str, failed: Collection[str] = ()
+    plant: str | Plant, own: Definitions, name: str, failed: Collection[str] = ()
 ) -> list[Part]:
     """A structure on the flowsheet, and a table of its blocks."""
 
     def make() -> list[Part]:
-        found = load_plant(plant)
-        blocks = resolve_structure(found, name, own)
+        found = with_spares(load_plant(plant), own.spares)
+        blocks = resolve_structure(found, name, own.structures)
         drawings = _drawings(found, {f"The loops of {name}": _links(found, _paths(found, blocks))}, failed)
         return [*drawings, Table("", ["controls", "moves", "settings"], [_row(found, x) for x in blocks])]
 
@@ -68,7 +70,7 @@ def structure_parts(
 
 def switch_parts(
     plant: str | Plant,
-    own: Mapping[str, Structure],
+    own: Definitions,
     before: str,
     after: str,
     failed: Collection[str],
@@ -77,8 +79,8 @@ def switch_parts(
     """The flowsheet before and after a switch, and a table of what changes."""
 
     def make() -> list[Part]:
-        found = load_plant(plant)
-        old, new = (resolve_structure(found, name, own) for name in (before, after))
+        found = with_spares(load_plant(plant), own.spares)
+        old, new = (resolve_structure(found, name, own.structures) for name in (before, after))
         was, now = _paths(found, old), _paths(found, new)
         retuned = {key: "retuned" for key in now if key in was and now[key] != was[key]}
         sheets = {
@@ -146,6 +148,8 @@ def _row(plant: Plant, block: Block) -> list[object]:
 
 def _labelled(plant: Plant, name: str) -> str:
     tag = name.removesuffix(SETPOINT)
+    if tag in plant.signals and (main := plant.signals[tag].spare_of):
+        return f"{name}, {'bypass' if isinstance(plant.signals[tag], Input) else 'spare'} of {main}"
     if tag not in plant.signals or plant.signals[tag].name == tag:
         return name
     return f"{name} {spelt_out(plant.signals[tag].name)}{'' if tag == name else ', set point'}"

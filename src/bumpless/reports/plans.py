@@ -34,7 +34,10 @@ def plan_page(plan: ReconfigurationPlan, plant: Plant | None) -> Page:
     headline += f" Not covered: {', '.join(fault.fault for fault in uncovered)}." * bool(uncovered)
     headline += " The search stopped before it had settled every fault." * (not evidence.complete)
     rules = Definitions(
-        description=plan.description, reconfigure=plan.reconfigure, structures=plan.structures
+        description=plan.description,
+        spares=plan.spares,
+        reconfigure=plan.reconfigure,
+        structures=plan.structures,
     )
     sections: dict[str, Sequence[PendingPart]] = {
         "Verdicts": [
@@ -42,7 +45,7 @@ def plan_page(plan: ReconfigurationPlan, plant: Plant | None) -> Page:
             *_needing_nothing([x for x in faults if x.covered and not x.reconfigured], nominal),
         ],
         "Coverage": [_matrix(faults, nominal, replays)],
-        "Nominal structure": exhibits.structure_parts(used, plan.structures, nominal),
+        "Nominal structure": exhibits.structure_parts(used, plan, nominal),
         "Switches": _switches(plan, switched, nominal, used),
         "Uncovered faults": _uncovered(plan, uncovered),
         "How to repeat it": [
@@ -134,7 +137,7 @@ def _switches(
     parts: list[PendingPart] = []
     for name, group in list(served.items())[:MOST_SWITCHES]:
         parts += [Heading(f"From {nominal} to {name}", f"for {', '.join(x.fault for x in group)}")]
-        parts += exhibits.switch_parts(plant, plan.structures, nominal, name, group[0].parts)
+        parts += exhibits.switch_parts(plant, plan, nominal, name, group[0].parts)
         parts += [switch_trends(group[0]), _paretos(plan, group[0])]
     if len(served) > MOST_SWITCHES:
         parts.append(f"These are the first {MOST_SWITCHES} of {len(served)} switches.")

@@ -73,7 +73,7 @@ def _finding(run: Run) -> Finding:
 
 def structures_of(run: Run, plant: str | Plant) -> list[Part]:
     """The flowsheet before and after each switch of a run."""
-    own = Definitions(structures=run.scenario.get("structures", {})).structures
+    own = Definitions(spares=run.scenario.get("spares", ()), structures=run.scenario.get("structures", {}))
     current = run.scenario.get("structure", STABILISING)
     failed: list[str] = []
     switches: list[tuple[str, str, str, set[str]]] = []

@@ -166,7 +166,7 @@ def _paretos(candidates: Sequence[Verdict]) -> Charts:
 
 def _details(candidate: Verdict, campaign: Campaign, plant: str | Plant) -> list[PendingPart]:
     parts: list[PendingPart] = [Heading(candidate.name, "its loops, and its worst fault-free scenario")]
-    parts += exhibits.structure_parts(plant, campaign.structures, candidate.name)
+    parts += exhibits.structure_parts(plant, campaign, candidate.name)
     if candidate.scenarios:
         trial = worst(candidate.scenarios)
         parts.append(Trends([trial.replay.replace(name=f"{candidate.name} in {trial.name}")], [trial]))
@@ -183,7 +183,7 @@ def _switches(candidates: Sequence[Verdict], campaign: Campaign, plant: str | Pl
     parts: list[PendingPart] = []
     for (before, after), fault in list(switches.items())[:MOST_SWITCHES]:
         parts += [Heading(f"From {before} to {after}", f"for {fault.fault}")]
-        parts += exhibits.switch_parts(plant, campaign.structures, before, after, fault.parts)
+        parts += exhibits.switch_parts(plant, campaign, before, after, fault.parts)
         parts.append(switch_trends(fault))
     if len(switches) > MOST_SWITCHES:
         parts.append(f"These are {MOST_SWITCHES} of {len(switches)} switches.")

@@ -10,6 +10,7 @@ from bumpless.model.errors import InputError, at_place, unknown
 from bumpless.model.files import PathLike, user_path
 from bumpless.model.toml import read_toml
 from bumpless.reconfig.diagnosis.entry import with_models_read
+from bumpless.reconfig.spares import joined, spares_of
 from bumpless.scenarios.catalogue import builtin_scenarios
 from bumpless.scenarios.scenario import Definitions, Scenario
 from bumpless.scenarios.series import with_file_read
@@ -82,10 +83,12 @@ def warn_of_partial_plan(name: str) -> None:
 
 
 def with_includes(own: WithDefinitions, folder: Path, within: tuple[Path, ...] = ()) -> WithDefinitions:
-    """Its own structures and rules, and those of the files that it includes. Its own win."""
+    """Its own spares, structures and rules, and those of the files that it includes. Its own win."""
+    if fitted := spares_of(getattr(own, "plant", "")):  # a stored result knows its plant without them
+        own = own.model_copy(update={"spares": joined(fitted, own.spares)})
     if not own.include:
         return own
-    structures, rules = dict(own.structures), list(own.reconfigure)
+    structures, rules, spares = dict(own.structures), list(own.reconfigure), list(own.spares)
     seen = set(within)
     origins: dict[str, Path] = {}
 
@@ -113,10 +116,11 @@ def with_includes(own: WithDefinitions, folder: Path, within: tuple[Path, ...] =
                     f'both {origins[taken]} and {path} define the structure "{name}"; rename one'
                 )
         rules.extend(included.reconfigure)
+        spares.extend(included.spares)
         for name in included.include:
             take(user_path(name, path.parent), (*chain, path.resolve()))
 
     with at_place("include"):
         for name in own.include:
             take(user_path(name, folder), within)
-    return own.replace(include=(), structures=structures, reconfigure=rules)
+    return own.replace(include=(), structures=structures, reconfigure=rules, spares=joined(spares))

@@ -11,6 +11,7 @@ from bumpless.model.spec import Names, Number, Spec, Time, Whole, one_of
 from bumpless.reconfig.diagnosis.entry import Diagnoser
 from bumpless.reconfig.faults import Fault
 from bumpless.reconfig.rules import Reconfigure
+from bumpless.reconfig.spares import Spare
 from bumpless.scenarios.changes import Disturbance, Manual, SetPoint
 
 FORMAT_VERSION = 1
@@ -38,11 +39,12 @@ PlantOrName = Annotated[
 
 
 class Definitions(Spec):
-    """Structures and reconfiguration rules: what a file that scenarios include may hold."""
+    """Spares, structures and reconfiguration rules: what a file that scenarios include may hold."""
 
     format_version: Annotated[int, BeforeValidator(_known_version)] = FORMAT_VERSION
     description: str = ""
     include: Names = ()
+    spares: tuple[Spare, ...] = ()
     reconfigure: tuple[Reconfigure, ...] = ()
     structures: dict[str, Structure] = Field(default_factory=dict)
 
@@ -93,8 +95,10 @@ class Scenario(Definitions):
         "native", or one of the slow references "cvodes" and "scipy".
     parameters
         Values for the plant's parameters, by name.
+    spares
+        Further transmitters and bypass valves.
     include
-        Files that hold further structures and reconfiguration rules.
+        Files that hold further spares, structures and reconfiguration rules.
     """
 
     name: str = ""

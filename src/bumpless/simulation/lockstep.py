@@ -18,6 +18,7 @@ from bumpless.engine.signals import Aspects
 from bumpless.model.aspects import SETPOINT, TARGET
 from bumpless.model.errors import InputError
 from bumpless.model.signals import Input
+from bumpless.reconfig.spares import twins
 from bumpless.simulation.closed_loop import compiled
 from bumpless.simulation.execution import Execution, Finished
 from bumpless.simulation.failures import BROKEN
@@ -36,6 +37,8 @@ class Handle:
     is_setpoint: bool
     low: float
     high: float
+    spares: tuple[str, ...] = ()
+    """The other transmitters whose loops share this set point."""
 
     def limited(self, value: float) -> float:
         """The nearest value that it can take."""
@@ -50,6 +53,9 @@ class Handle:
         """Take a `limited` value at the instant about to run."""
         if self.is_setpoint:
             execution.board.operated.add(self.signal)
+        for spare in self.spares:
+            execution.board.operated.add(spare)
+            execution.lane[Aspects(spare).target] = value
         execution.lane[self._variable] = value  # nothing else moves it, so there is no ramp to stop
 
     @cached_property
@@ -63,10 +69,12 @@ def handle(prepared: PreparedRun, name: str) -> Handle:
     moved = Names(prepared.plant, internal_signals(prepared.plant, blocks)).writable(name)
     signal = moved.removesuffix(SETPOINT)
     kind = "setpoint" if moved != signal else "manual"
-    if any(change.kind == kind and change.signal == signal for change in prepared.changes):
+    alike = twins(prepared.plant, signal) if kind == "setpoint" else [signal]
+    if any(change.kind == kind and change.signal in alike for change in prepared.changes):
         raise InputError(f"the scenario itself moves {moved}; remove that entry, or leave {moved} alone")
-    if kind == "setpoint" and any(TARGET.of(signal) in block.inputs for block in blocks):
-        return Handle(signal, True, -math.inf, math.inf)
+    operated = [tag for tag in alike if any(TARGET.of(tag) in block.inputs for block in blocks)]
+    if kind == "setpoint" and operated:
+        return Handle(operated[0], True, -math.inf, math.inf, tuple(operated[1:]))
     driver = next((block for block in blocks if block.output == moved), None)
     if driver is not None:
         raise InputError(f"{moved} has a loop ({driver.describe()}); move its set point, or drop it")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import TypeVar
 
 from bumpless.controllers.configuration import Configuration, configure
@@ -19,6 +20,7 @@ from bumpless.reconfig.entries import Timing
 from bumpless.reconfig.fault_kinds import PreparedFault
 from bumpless.reconfig.faults import prepare_fault
 from bumpless.reconfig.rules import PreparedSwitch, Reconfigure
+from bumpless.reconfig.spares import twins, with_spares
 from bumpless.reconfig.switch import SwitchPolicy
 from bumpless.results.wording import quantity
 from bumpless.scenarios.catalogue import load_plant
@@ -72,7 +74,7 @@ def _each(key: str, entries: Sequence[Entry], preparer: Callable[[Entry], Prepar
 
 class _Preparer:
     def __init__(self, scenario: Scenario) -> None:
-        self.scenario, self.plant = scenario, load_plant(scenario.plant)
+        self.scenario, self.plant = scenario, with_spares(load_plant(scenario.plant), scenario.spares)
         self.mode = choose("mode", scenario.mode, self.plant.modes)
         self.point = self.plant.operating_point(self.mode)
         self.structures = {**builtin_structures(self.plant), **scenario.structures}
@@ -95,7 +97,7 @@ class _Preparer:
     def prepare(self) -> PreparedRun:
         scenario, plant, timing = self.scenario, self.plant, self.timing
         changes = _each("disturbances", scenario.disturbances, self._disturbance)
-        changes += _each("setpoints", scenario.setpoints, self._setpoint)
+        changes += chain.from_iterable(_each("setpoints", scenario.setpoints, self._setpoint))
         changes += _each("manual", scenario.manual, self._manual)
         with at_place("parameters"):
             parameters = self._parameters()
@@ -220,11 +222,13 @@ class _Preparer:
     def _names(self) -> Names:
         return Names(self.plant, internal_signals(self.plant, self.blocks))
 
-    def _setpoint(self, entry: SetPoint) -> PreparedChange:
+    def _setpoint(self, entry: SetPoint) -> list[PreparedChange]:
+        """A change for each transmitter of the quantity that has a loop, so that it outlasts a switch."""
         names = self._names()
         signal = names.controllable(signal_of(names.readable(entry.signal)))
         free = {name.removesuffix(TARGET) for b in self.blocks for name in b.inputs if name.endswith(TARGET)}
-        if signal not in free:
+        moved = [tag for tag in twins(self.plant, signal) if tag in free]
+        if not moved:
             master = next((block for block in self.blocks if block.output == SETPOINT.of(signal)), None)
             cause = (
                 f"a master moves it ({master.describe()})" if master else "no loop takes it from the operator"
@@ -234,7 +238,7 @@ class _Preparer:
         target = self.switches[0].configuration.signals.get(TARGET.of(signal), self.point.get(signal))
         if target == 0 and "%" in str(entry.change):
             raise InputError(f"{entry.change} of a set point of 0 is nothing; give a plain number")
-        return self._change("setpoint", signal, entry, entry.value)
+        return [self._change("setpoint", tag, entry, entry.value) for tag in moved]
 
     def _manual(self, entry: Manual) -> PreparedChange:
         signal = self._names().writable(entry.loop)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,7 @@ from bumpless.model.errors import InputError, at_place
 from bumpless.model.files import user_path
 from bumpless.model.plant import Plant, fold_name
 from bumpless.reconfig.diagnosis.pca import PCA
+from bumpless.reconfig.spares import joined, spares_of, with_spares
 from bumpless.scenarios.changes import Disturbance
 from bumpless.scenarios.files import with_includes
 from bumpless.scenarios.scenario import Definitions
@@ -33,12 +34,28 @@ class _Pick:
 
 def expand(values: dict[str, Any], plant: Plant, folder: Path) -> tuple[Case, ...]:
     """Every combination of the sweeps' values. The last sweep changes fastest."""
+    if _varies(values.get("spares"), ("spares",)):
+        raise InputError(
+            "spares hold for the whole study; list them all, and vary the structure that uses them"
+        )
+    plant = with_spares(plant, values.get("spares", ()))
     cases = []
     for picks, scenario in _variants(_with_tags(values, (), plant), (), plant.time_unit):
         label = ", ".join(pick.label for pick in picks) or ONLY_CASE
         scenario = _with_files(_with_includes(scenario, folder), (), plant, folder)
         cases.append(Case(label, {pick.path: pick.value for pick in picks}, scenario))
-    return tuple(cases)
+    return _with_all_spares(cases, plant)
+
+
+def _varies(node: Any, place: Place) -> bool:
+    return bool(variation(node, place)) or any(_varies(x, inner) for _, x, inner in children(node, place))
+
+
+def _with_all_spares(cases: list[Case], plant: Plant) -> tuple[Case, ...]:
+    """Each case gets the spares that any includes, so that all have the same columns and one kernel."""
+    listed = joined(*(Definitions(spares=case.scenario.get("spares", ())).spares for case in cases))
+    spares = [spare.to_dict() for spare in spares_of(with_spares(plant, listed))]
+    return tuple(replace(x, scenario={**x.scenario, "spares": spares}) if spares else x for x in cases)
 
 
 def _with_tags(node: Any, place: Place, plant: Plant, varied: bool = False) -> Any:
@@ -120,6 +137,8 @@ def _with_includes(scenario: dict[str, Any], folder: Path) -> dict[str, Any]:
             name: x for name, x in included.get("structures", {}).items() if name.casefold() not in taken
         }
         scenario["structures"] = own | further
+    if spares := included.get("spares"):
+        scenario["spares"] = [*scenario.get("spares", ()), *spares]
     if rules := included.get("reconfigure"):
         if not isinstance(scenario.setdefault("reconfigure", []), list):
             raise InputError("included rules join reconfigure, so it must be a list; draw inside its entries")

@@ -126,6 +126,7 @@ class _Task:
 
 def _packed(runner: RowRunner) -> _Payload:
     plant = load_plant(runner.plant)
+    plant = plant.without_spares or plant  # the cases list the spares
     paths = [path for names in _READ_BY_RUNS for path in plant.library.glob(names)] if plant.library else []
     pickled = pickle.dumps((runner.header, replace(plant, library=None), runner.representatives))
     return _Payload(

@@ -42,8 +42,8 @@ def model_fingerprint(plant: Plant, prepared_runs: Iterable[PreparedRun] = ()) -
 
 @lru_cache(maxsize=32)
 def plant_fingerprint(plant: Plant) -> str:
-    """Changes with any declared part of the plant."""
-    return digest(plant, _WORDS_AND_PLACES)
+    """Changes with any declared part of the plant. Its spares are among a scenario's own keys."""
+    return digest(plant.without_spares or plant, _WORDS_AND_PLACES)
 
 
 class Reference(NamedTuple):

@@ -47,7 +47,7 @@ def _result_of(source: str) -> Result:
         if Path(source).suffix.lower() == ".json" or read_text(source).lstrip().startswith("{"):
             return bl.load_validation(source)
         keys = {key.lower() for key in read_toml(source)}
-        if EVIDENCE in keys or ("plant" not in keys and keys & {"reconfigure", "structures"}):
+        if EVIDENCE in keys or ("plant" not in keys and keys & {"reconfigure", "structures", "spares"}):
             return bl.load_plan(source)
         if "runs" in keys:
             raise InputError(f"{source} is a study that has yet to run; use the study command with --report")

@@ -52,7 +52,8 @@ def command(
             workers=workers,
             progress=progress,
         )
-    tuned = Definitions(structures=campaign.structures | {tuning.name: tuning.structure}).to_toml()
+    structures = campaign.structures | {tuning.name: tuning.structure}
+    tuned = Definitions(spares=campaign.spares, structures=structures).to_toml()
     with writing({output: lambda path: write_text(path, file_kinds.STRUCTURES, tuned)}, quiet=as_json):
         if as_json:
             trials = campaigns.trials_as_json(tuning, "before", "after")

@@ -30,7 +30,11 @@ _lag_of = lru_cache(maxsize=256)(healthy_lag)
 def prepare_ideal(entry: Diagnoser, number: int, plant: Plant, timing: Timing, delay: int) -> IdealDiagnoser:
     """`delay` is the scenario's diagnosis delay."""
     named = _tags(plant, entry.confused_with, Input, Output)
-    valves, sensors = (tuple(part.tag for part in parts) for parts in (plant.inputs, plant.outputs))
+    # The plant's own parts come first, so that a spare changes nothing in whom their faults are blamed on.
+    kinds = [
+        parts for each in (plant.without_spares or plant, plant) for parts in (each.inputs, each.outputs)
+    ]
+    groups = tuple(tuple(part.tag for part in parts) for parts in kinds)
     every = None if entry.false_alarm_every is None else parse_time(entry.false_alarm_every, timing.unit)
     if every == 0:
         raise InputError("false_alarm_every must be above zero; for no false alarms, leave it out")
@@ -41,8 +45,8 @@ def prepare_ideal(entry: Diagnoser, number: int, plant: Plant, timing: Timing, d
         spread=min(parse_time(entry.spread, timing.unit) / timing.period, 2.0**53),
         missed=entry.missed,
         wrong=entry.wrong,
-        suspects=(named,) if named else (valves, sensors),
-        sensors=sensors,
+        suspects=(named,) if named else groups,
+        sensors=groups[-1],
         false_alarm_every=every and every / timing.period,
     )
 
@@ -121,6 +125,10 @@ class _Preparer:
             flows: Mapping[str, KnownFlow | None] = dict.fromkeys(valve.tag for valve in plant.inputs)
         else:
             flows = {tags[0]: KnownFlow(flow=entry.flow)} if entry.flow else known_flows(plant)
+        if entry.kind == "valve" and (bypasses := [tag for tag in tags if plant.signals[tag].spare_of]):
+            raise InputError(
+                f'a flow cannot tell {bypasses[0]} from the valve beside it; use kind = "position"'
+            )
         if not flows or any(tag not in flows for tag in tags):
             blind = next((tag for tag in tags if tag not in flows), "this plant's valves")
             raise InputError(
@@ -132,7 +140,8 @@ class _Preparer:
 
     def _valve(self, tag: str, known: KnownFlow | None) -> tuple[Channel, dict[str, float]]:
         entry, valve = self.entry, self.plant.find(tag, Input)
-        travel = valve.high - valve.low if math.isfinite(valve.high - valve.low) else abs(valve.nominal)
+        main = self.plant.find(valve.spare_of or tag, Input)
+        travel = main.high - main.low if math.isfinite(main.high - main.low) else abs(main.nominal)
         usual = (known and known.tolerance) or _TOLERANCE
         tolerance = parse_amount(usual if entry.tolerance is None else entry.tolerance, travel)
         noise = parse_amount(_POSITION_NOISE if entry.noise is None else entry.noise, travel)

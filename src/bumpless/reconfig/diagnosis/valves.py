@@ -14,12 +14,15 @@ from bumpless.model.plant import Plant
 from bumpless.model.signals import Input
 from bumpless.model.spec import Amount, Spec
 from bumpless.model.toml import read_toml
+from bumpless.reconfig.bypasses import line_opening
 from bumpless.reconfig.diagnosis.detector import Channel, ChannelMemory, Detector, Finding, Wires
 
 
 class _ValveMemory(ChannelMemory):
     opening_per_flow, noise, approach, smoothing, tolerance = (declare() for _ in range(5))
     expected, mismatch, sum_shown, sum_expected = declare(), declare(), declare(keep=True), declare(keep=True)
+    bypassed = declare()
+    """What healthy bypasses add to the opening that the flow shows."""
 
     def evidence(self) -> tuple[Variable, ...]:
         return self.count, self.mismatch
@@ -44,7 +47,8 @@ class ValveDetector(Detector):
     @staticmethod
     def _opening(wires: Wires) -> ca.SX:
         if wires.channel.formulas:
-            return wires.own.opening_per_flow * wires.values()[0]
+            shown = wires.own.opening_per_flow * wires.values()[0]
+            return shown - wires.own.bypassed if _bypasses(wires) else shown
         program, valve = wires.program, wires.plant.find(wires.channel.target, Input)
         error = program.draw("normal", f"{valve.tag} position noise", program[SAMPLE])
         position = wires.plant.signals[valve.position or valve.tag].symbol
@@ -52,8 +56,11 @@ class ValveDetector(Detector):
 
     def follow(self, wires: Wires) -> None:
         valve, expected = wires.plant.find(wires.channel.target, Input), wires.own.expected
-        command = ca.fmin(ca.fmax(wires.signal(valve.tag), valve.low), valve.high)
-        wires.program.assign(expected, expected + wires.own.approach * (command - expected))
+        own, command = wires.own, _command(wires, valve)
+        wires.program.assign(expected, expected + own.approach * (command - expected))
+        if wires.channel.formulas and (bypasses := _bypasses(wires)):
+            line = line_opening(valve, command, sum(_command(wires, each) for each in bypasses))
+            own.bypassed += own.approach * (line - command - own.bypassed)
 
     def finding(self, lane: Lane, channel: Channel) -> Finding:
         own = self.of(channel)
@@ -66,6 +73,14 @@ class ValveDetector(Detector):
             effectiveness=min(max(shown / expected, 0.0), 1.0) if expected else 1.0,
             estimator=self.number,
         )
+
+
+def _command(wires: Wires, valve: Input) -> ca.SX:
+    return ca.fmin(ca.fmax(wires.signal(valve.tag), valve.low), valve.high)
+
+
+def _bypasses(wires: Wires) -> list[Input]:
+    return [valve for valve in wires.plant.inputs if valve.spare_of == wires.channel.target]
 
 
 class KnownFlow(Spec):

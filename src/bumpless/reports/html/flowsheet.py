@@ -11,6 +11,7 @@ from bumpless.model.plant import Plant
 from bumpless.model.signals import Input, Output
 from bumpless.model.spec import Names, Spec, Whole, one_of
 from bumpless.model.toml import read_toml
+from bumpless.reconfig.spares import twins
 
 GRID = 10
 """Signal lines run on a grid of this spacing. Text is 12 high, and y points down."""
@@ -105,12 +106,17 @@ def flowsheet_of(plant: Plant, parts: set[str]) -> Flowsheet:
             sheet = Flowsheet(**content)
             sheet = sheet.replace(
                 valves=[x.replace(tag=plant.find(x.tag, Input).tag) for x in sheet.valves],
-                sensors=[x.replace(tags=[plant.find(t, Output).tag for t in x.tags]) for x in sheet.sensors],
+                sensors=[x.replace(tags=_transmitters(plant, x.tags)) for x in sheet.sensors],
             )
         if parts <= sheet.tags:
             return sheet
     valves, sensors = ([x.tag for x in kind if x.tag in parts] for kind in (plant.inputs, plant.outputs))
     return _block_diagram(plant.name, valves, sensors)
+
+
+def _transmitters(plant: Plant, names: Sequence[str]) -> list[str]:
+    """Their tags, each followed by those of its spares, which share its tap."""
+    return [tag for name in names for tag in twins(plant, plant.find(name, Output).tag)]
 
 
 def _block_diagram(name: str, valves: Sequence[str], sensors: Sequence[str]) -> Flowsheet:
