@@ -161,7 +161,7 @@ def test_a_study_draws_their_faults_and_joins_what_its_cases_include(on_lags, tm
         faults=[{"kind": "bias", "target": {"choice": ["y3", "y3b"]}, "value": 3}],
         trajectories="all",
     )
-    bl.run_study(study, workers=1, output=tmp_path / "study.h5")
+    bl.run_study(study, tmp_path / "study.h5", workers=1)
     result = bl.load_study_result(tmp_path / "study.h5")
     for row in (0, 7):
         run = bl.replay(result, row, plant=study.settings.plant)
