@@ -1,14 +1,13 @@
 """Puts bypass valves into a plant's equations. While they are shut, the equations keep every bit."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import casadi as ca
 
 from bumpless.model.errors import InputError
-from bumpless.model.plant import Plant, fold_name, symbols
+from bumpless.model.plant import Plant, fold_name, rewritten, symbols
 from bumpless.model.signals import DeadTime, Input, State
 
 
@@ -27,20 +26,6 @@ def with_bypasses(plant: Plant, bypasses: Mapping[str, str]) -> Plant:
     for tag in dict.fromkeys(bypasses.values()):
         plant = _piped(plant, plant.find(tag, Input), [each for each in added if each.spare_of == tag])
     return plant
-
-
-def rewritten(plant: Plant, change: Callable[[ca.SX], ca.SX]) -> Plant:
-    """The plant with a change made to all of its equations, which `change` gets as one column."""
-    places = {"outputs": "value", "limits": "value", "roots": "residual", "delays": "source"}
-    places = {kind: field for kind, field in places.items() if hasattr(plant, kind)}
-    old = [getattr(part, field) for kind, field in places.items() for part in getattr(plant, kind)]
-    new, count = change(ca.vertcat(plant.derivatives, *old)), len(plant.states)
-    each = iter(ca.vertsplit(new[count:, 0]))
-    parts: dict[str, Any] = {
-        kind: tuple(replace(part, **{field: next(each)}) for part in getattr(plant, kind))
-        for kind, field in places.items()
-    }
-    return replace(plant, derivatives=new[:count, 0], **parts)
 
 
 def _bypass(valve: Input, name: str) -> Input:
