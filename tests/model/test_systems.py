@@ -63,7 +63,7 @@ def test_a_flash_follows_its_solution_by_elimination(integrator, fast_lag):
     [x] = solve_ivp(
         lambda t, x: [flash_rate(x[0], 25, 0.3)], (0, 8), [start], t_eval=run.time, rtol=1e-11, atol=1e-13
     ).y
-    np.testing.assert_allclose(run["temperature"], [boiling(each, 25)[0] for each in x], rtol=1e-8)
+    np.testing.assert_allclose(run["temperature"][1:], [boiling(each, 25)[0] for each in x[1:]], rtol=1e-8)
 
 
 def test_the_gain_through_a_system_is_exact():

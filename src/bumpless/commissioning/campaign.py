@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field, ValidatorFunctionWrapHandler, WrapV
 
 from bumpless.model.errors import InputError, at_place
 from bumpless.model.files import PathLike, user_path
-from bumpless.model.spec import Amount, Names, Number, Spec, Time, Whole
+from bumpless.model.spec import Amount, Names, Number, Spec, Time, Whole, one_of
 from bumpless.model.toml import read_toml
 from bumpless.reconfig.faults import Fault
 from bumpless.scenarios.changes import Disturbance, SetPoint
@@ -19,12 +19,13 @@ MAX_SEEDS = 1000
 
 
 class Situation(Spec):
-    """The duration, disturbances and set point changes of a trial. Faults are added separately."""
+    """All that a trial's scenario says of its own. Faults are added separately."""
 
     name: str
     duration: Time
     disturbances: tuple[Disturbance, ...] = ()
     setpoints: tuple[SetPoint, ...] = ()
+    initial: dict[str, Number] = Field(default_factory=dict)
 
 
 class FaultCase(Spec):
@@ -121,6 +122,7 @@ class Campaign(Definitions):
     period: Time | None = None
     diagnosis_delay: Time | None = None
     parameters: dict[str, Number] = Field(default_factory=dict)
+    start: Annotated[str, one_of("start", "nominal", "steady")] = "nominal"
 
 
 def load_campaign(path: PathLike) -> Campaign:

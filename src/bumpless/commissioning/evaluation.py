@@ -131,7 +131,7 @@ class Evaluator:
         return replace(finished, columns={}, scores=scores)
 
     def _evaluate(self, finished: Finished) -> EvaluatedRun:
-        timing, point = finished.prepared.timing, self.plant.operating_point(finished.prepared.mode)
+        timing, point = finished.prepared.timing, finished.prepared.start.point
         completed_share = finished.end_time / timing.time(timing.last_sample)
         if finished.failure:
             return EvaluatedRun(finished, f"{UNCOMPUTED}: {finished.failure}", 0.0, None, "", math.inf)

@@ -38,6 +38,7 @@ _SETTINGS = (
     "diagnosis_delay",
     "parameters",
     "spares",
+    "start",
     "structures",
 )
 _SETTLING_TIMES = 8  # slowest time constants in a generic scenario

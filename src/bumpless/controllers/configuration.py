@@ -85,8 +85,15 @@ class Configuration:
 
 
 @lru_cache(maxsize=256)
-def configure(plant: Plant, mode: str, period: float, structure: tuple[Block, ...]) -> Configuration:
-    blocks, point = with_operator(structure), plant.operating_point(mode)
+def configure(
+    plant: Plant,
+    mode: str,
+    period: float,
+    structure: tuple[Block, ...],
+    moved: tuple[tuple[str, float], ...] = (),
+) -> Configuration:
+    """`moved` are the signals, and the targets, that are not as at the mode's operating point."""
+    blocks, point = with_operator(structure), {**plant.operating_point(mode), **dict(moved)}
     signals, targets, initials = _starting(plant, blocks, point)
     balanced = balanced_start(plant, blocks, point, signals)
     if balanced.outputs:
@@ -122,8 +129,9 @@ def _starting(
 
     def aim(signal: str) -> None:
         if signal in controlled and signal not in targets and (signal in stated or signal in signals):
-            targets[signal] = stated[signal] if signal in stated else signals[signal]
-            signals[TARGET.of(signal)] = signals[SETPOINT.of(signal)] = targets[signal]
+            target, setpoint = TARGET.of(signal), SETPOINT.of(signal)
+            targets[signal] = stated[signal] if signal in stated else point.get(target, signals[signal])
+            signals[target], signals[setpoint] = targets[signal], point.get(setpoint, targets[signal])
 
     for signal in controlled:
         aim(signal)

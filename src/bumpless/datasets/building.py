@@ -209,7 +209,7 @@ class _Source:
     def _labelled(self, row: int, finished: Finished) -> LabelledRun:
         prepared, columns = finished.prepared, finished.columns
         first = min(1, len(columns[TIME]) - 1)  # t = 0 has no noise, so it is left out unless it is the trip
-        time, point = columns[TIME][first:], prepared.plant.operating_point(prepared.mode)
+        time, point = columns[TIME][first:], prepared.start.point
         values = np.empty((len(time), len(self._columns)))
         for place, (tag, column) in enumerate(self._columns.items()):
             values[:, place] = columns[column][first:] if column in columns else point[tag]
@@ -237,7 +237,7 @@ def _segments(
     prepared: PreparedRun, samples: NDArray[np.float64], normal: set[str], tripped: bool
 ) -> list[Segment]:
     """Where each label holds. Of several entries on one disturbance, the latest to start is in force."""
-    point = prepared.plant.operating_point(prepared.mode)
+    point = prepared.start.point
     changes = [each for each in prepared.changes if each.kind == "disturbance" and each.signal not in normal]
     changes.sort(key=lambda each: each.start)
     faults = prepared.faults

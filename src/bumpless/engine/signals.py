@@ -7,7 +7,7 @@ from bumpless.engine.compiler.program import Program
 from bumpless.engine.compiler.variables import Variable, Variables, declare
 from bumpless.model.aspects import Aspect, signal_of
 from bumpless.model.plant import Plant
-from bumpless.model.signals import DeadTime, RandomSignal, Root
+from bumpless.model.signals import DeadTime, Delay, RandomSignal, Root
 
 
 class Quantity(Variables):
@@ -33,7 +33,7 @@ def named(name: str) -> Variable:
     )
 
 
-def unnamed(part: Root | DeadTime | RandomSignal) -> Variable:
+def unnamed(part: Root | DeadTime | Delay | RandomSignal) -> Variable:
     """The variable of a part that has a symbol but no tag."""
     return Quantity((type(part).__name__, part.symbol.name())).value
 
@@ -53,5 +53,7 @@ def declare_plant(program: Program, plant: Plant, varied: Collection[str] = ()) 
         program.bind(unnamed(root), root.symbol, root.guess)
     for delay in plant.dead_times:
         program.keep(program.bind(unnamed(delay), delay.symbol))
+    for past in plant.delays:
+        program.keep(program.bind(unnamed(past), past.symbol))
     for signal in (*plant.outputs, *plant.inputs):
         program.declare(Aspects(signal.tag))

@@ -362,6 +362,11 @@ class PlantBuilder:
             key_signals=tuple(choose("output", tag, tags) for tag in key_signals) or tuple(tags[:6]),
             library=None if library is None else user_path(library),
         )
+        if plant.delays and defaults.stepper != "adaptive":
+            raise InputError(
+                f'the stepper "{defaults.stepper}" can delay only an input or a disturbance, by a fixed '
+                "time; leave the stepper out of the Defaults"
+            )
         plant = rewritten(plant, without_calls)
         _check_equations(plant)
         plant = with_nearer_guesses(plant)

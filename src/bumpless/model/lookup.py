@@ -109,7 +109,10 @@ def _written_out(called: ca.Function, arguments: list[ca.SX]) -> list[ca.SX]:
     try:
         if "Interpolant" in called.class_name():
             return _interpolated(called, arguments)
-        return _replayed(called.expand() if called.is_a("MXFunction") else called, arguments)
+        return _replayed(
+            called.expand("inner", {"never_inline": False}) if called.is_a("MXFunction") else called,
+            arguments,
+        )
     except InputError:
         raise
     except (RuntimeError, ValueError, LookupError, TypeError):

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 import casadi as ca
-import numpy as np
 
 from bumpless.model.errors import InputError, at_place, choose, unknown
 from bumpless.model.signals import (
@@ -188,6 +187,15 @@ class Plant:
     def _roots(self) -> ca.Function:
         return ca.Function("roots", [symbols(self._causes)], [self.at_rest(symbols(self.roots))])
 
+    def delays_at(self, point: Mapping[str, float]) -> list[list[float]]:
+        """For each of `delays`, its source at rest and its time."""
+        return self._delays([point[part.tag] for part in self._causes]).full().tolist() if self.delays else []
+
+    @cached_property
+    def _delays(self) -> ca.Function:
+        rows = ca.vertcat(*(ca.horzcat(delay.source, delay.time) for delay in self.delays))
+        return ca.Function("delays", [symbols(self._causes)], [self.at_rest(rows)])
+
     @property
     def _causes(self) -> tuple[Signal, ...]:
         return (*self.states, *self.inputs, *self.disturbances, *self.parameters)
@@ -212,17 +220,23 @@ class Plant:
         if name not in self._points:
             parts = (self.states, self.inputs, self.disturbances, self.parameters)
             point = {signal.tag: signal.nominal for part in parts for signal in part} | dict(self.modes[name])
-            values = [[point[signal.tag] for signal in part] for part in parts]
             for root, value in zip(self.roots, self.roots_at(point), strict=True):
                 if not math.isfinite(value):
                     raise InputError(
                         f'at the operating point of mode "{name}", {unsolved(root)}; check the equation, '
                         "or give a nearer guess"
                     )
-            _, outputs = self.equations(*values)
-            tags = (output.tag for output in self.outputs)
-            self._points[name] = point | dict(zip(tags, np.ravel(outputs.full()).tolist(), strict=True))
+            self._points[name] = self.with_outputs(point)
         return self._points[name]
+
+    def with_outputs(self, point: Mapping[str, float]) -> dict[str, float]:
+        """These states, inputs, disturbances and parameters, and the outputs that they give."""
+        parts = (self.states, self.inputs, self.disturbances, self.parameters)
+        _, outputs = self.equations(*([point[signal.tag] for signal in part] for part in parts))
+        return {
+            **point,
+            **dict(zip((x.tag for x in self.outputs), outputs.full().ravel().tolist(), strict=True)),
+        }
 
     @cached_property
     def sensors_behind(self) -> dict[str, frozenset[str]]:

@@ -97,6 +97,13 @@ class Scenario(Definitions):
         Values for the plant's parameters, by name.
     spares
         Further transmitters and bypass valves.
+    start
+        "nominal" starts at the operating point of `mode`. "steady" starts where the plant rests under
+        these `parameters` and the starting structure, which is then the run's operating point.
+    initial
+        Values for states at t = 0, by name. The others start as `start` says.
+    record
+        States whose trajectories are kept.
     include
         Files that hold further spares, structures and reconfiguration rules.
     """
@@ -116,6 +123,9 @@ class Scenario(Definitions):
     mode: Annotated[str, BeforeValidator(str, json_schema_input_type=str | int)] = "base"
     integrator: Annotated[str, one_of("integrator", "native", "cvodes", "scipy")] = "native"
     parameters: dict[str, Number] = Field(default_factory=dict)
+    start: Annotated[str, one_of("start", "nominal", "steady")] = "nominal"
+    initial: dict[str, Number] = Field(default_factory=dict)
+    record: Names = ()
     faults: tuple[Fault, ...] = ()
     diagnosers: tuple[Diagnoser, ...] = ()
     disturbances: tuple[Disturbance, ...] = ()

@@ -46,12 +46,17 @@ class ClosedLoop:
         """`implicit` adds the method for stiff plants, which is otherwise compiled when a run needs it."""
         self.layout, self.plant, self.program = layout, layout.plant, Program()
         program, plant, period = self.program, self.plant, layout.period
+        implicit = implicit or bool(
+            plant.delays
+        )  # redoing steps would mean copying their whole past each time
         declare_plant(program, plant, layout.varied)
         program.bind(NOISE, ca.SX.sym("noise"), constant=not layout.noise)
         self.sequence = BlockSequence(layout.structures, layout.pausable)
         self.faceplates, blocks = Faceplates(self.sequence.blocks), self.sequence.blocks
         wiring = Wiring(program, plant, period, blocks, switches=layout.switches)
-        integration = Integration(program, plant, period, layout.integrator, implicit=implicit)
+        integration = Integration(
+            program, plant, period, layout.integrator, layout.history, implicit=implicit
+        )
         self.watches_peaks = integration.is_adaptive or not plant.is_verified
         disturbed = [part.tag for part in plant.disturbances if part.tag in layout.varied]
 

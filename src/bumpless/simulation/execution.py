@@ -1,8 +1,8 @@
 """One run in one lane of a machine: its start, what Python does between steps, and how it ended."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,8 +15,7 @@ from bumpless.engine.integrators.adaptive import STALL, Stall
 from bumpless.engine.integrators.step_check import Sweep, read_sweeps
 from bumpless.engine.limits import Side, sides
 from bumpless.engine.sensors import NOISE
-from bumpless.engine.signals import Aspects, named, unnamed
-from bumpless.model.plant import Plant
+from bumpless.engine.signals import Aspects
 from bumpless.reconfig.entries import Agenda
 from bumpless.reconfig.hardware import rest_valves
 from bumpless.reconfig.supervisor import Supervisor
@@ -72,6 +71,7 @@ class Execution:
         self.board = Switchboard(
             self.agenda, loop.sequence, loop.faceplates, prepared.policy, prepared.switches[0].configuration
         )
+        self.lane.update(_resting_memory(loop, prepared.start.memory))
         stream = f"{prepared.scenario.seed} {prepared.scenario.run}"
         self.supervisor = Supervisor(
             self.agenda, self.board, prepared.faults, prepared.switches, prepared.diagnosis, stream
@@ -89,7 +89,7 @@ class Execution:
         prepared, lane = self.prepared, self.lane
         for switch in prepared.switches[1:]:
             lane.update(switch.configuration.start)
-        lane.update(_plant_at_start(prepared.plant, prepared.mode, tuple(prepared.parameters.items())))
+        lane.update(prepared.start.variables)
         rest_valves(lane, prepared.plant)
         lane.fill_rings()
         lane.update(
@@ -227,13 +227,9 @@ class Execution:
         return Breakdown(self.prepared.plant, self._loop.program, self.lane, when)
 
 
-@lru_cache(maxsize=64)
-def _plant_at_start(
-    plant: Plant, mode: str, parameters: tuple[tuple[str, float], ...]
-) -> dict[Variable, float]:
-    point = {**plant.operating_point(mode), **dict(parameters)}
-    start = {named(tag): value for tag, value in point.items()}
-    start |= {Aspects(part.tag).nominal: point[part.tag] for part in (*plant.outputs, *plant.inputs)}
-    start |= {Aspects(output.tag).target: point[output.tag] for output in plant.outputs}
-    start |= {unnamed(delay): point[delay.source] for delay in plant.dead_times}
-    return start | dict(zip(map(unnamed, plant.roots), plant.roots_at(point), strict=True))
+def _resting_memory(loop: ClosedLoop, by_text: Mapping[str, float]) -> dict[Variable, float]:
+    """A user's controller fills its memory from `initial` in its first sample, so that is set too."""
+    values = {x: by_text[str(x)] for x in loop.program.slots if str(x) in by_text} if by_text else {}
+    return values | {
+        twin: x for each, x in values.items() if (twin := each._replace(name="initial")) in loop.program.slots
+    }

@@ -95,6 +95,11 @@ class Breakdown:
         nominal = np.array([abs(state.nominal) for state in self._plant.states])
         at = int(np.argmax(np.nan_to_num(np.abs(rates) / (np.abs(states) + 1e-6 * nominal + 1e-300))))
         state = self._plant.states[at]
+        if stall is Stall.HISTORY:
+            return (
+                f"the past of a delayed expression has too much detail to be kept, {self._when}; smooth any "
+                "switch that chatters in it, or shorten the period"
+            )
         if stall is Stall.REFERENCE:
             return (
                 f'integrator = "{integrator}" gave up: the plant is too stiff for it, a switch chatters, or '

@@ -27,6 +27,10 @@ class Layout:
     """The disturbances and parameters that leave their nominal values."""
     noise: bool
     detectors: frozenset[Detector] = frozenset()
+    states: frozenset[str] = frozenset()
+    """The states that can be recorded."""
+    history: int = 0
+    """The room for each delayed expression's past."""
     recorded: frozenset[str] | None = None
     """The signals whose trajectories are kept; None is all."""
     scored: frozenset[str] = frozenset()
@@ -39,4 +43,5 @@ class Layout:
     def __or__(self, other: Layout) -> Layout:
         """A layout that serves both, and that records and scores what this one does."""
         joined = ("structures", "switches", "pausable", "faults", "varied", "noise", "detectors")
-        return replace(self, **{name: getattr(self, name) | getattr(other, name) for name in joined})
+        both = {name: getattr(self, name) | getattr(other, name) for name in (*joined, "states")}
+        return replace(self, history=max(self.history, other.history), **both)

@@ -30,6 +30,7 @@ from bumpless.scenarios.scenario import Scenario
 from bumpless.scenarios.series import sampled
 from bumpless.simulation.layout import Layout
 from bumpless.simulation.operator import PreparedChange
+from bumpless.simulation.start import Start, steady_start, usual_start, with_initial
 
 MAX_STEPS = 1_000_000_000
 MAX_RECORDS = 1_000_001
@@ -45,6 +46,7 @@ class PreparedRun:
     layout: Layout
     timing: Timing
     mode: str
+    start: Start
     record_periods: int
     diagnosis: Diagnosis
     policy: SwitchPolicy
@@ -76,7 +78,6 @@ class _Preparer:
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self.plant = scenario, with_spares(load_plant(scenario.plant), scenario.spares)
         self.mode = choose("mode", scenario.mode, self.plant.modes)
-        self.point = self.plant.operating_point(self.mode)
         self.structures = {**builtin_structures(self.plant), **scenario.structures}
         self.resolver = resolver(self.plant, scenario.structures)
         for name in scenario.structures:
@@ -86,11 +87,15 @@ class _Preparer:
                 )
             self.resolver.blocks(name)  # even an unused one must be right
         self.timing = self._timing()
+        with at_place("parameters"):
+            self.parameters = self._by_tag(scenario.parameters, signals.Parameter)
+        self.start = self._start()
+        self.point = self.start.point
         self.faults = _each(
             "faults", scenario.faults, lambda f: prepare_fault(f, self.plant, self.point, self.timing)
         )
         name, configuration = self._configure(scenario.structure)
-        first = PreparedSwitch(name, configuration, frozenset(), 0, None, None)
+        first = PreparedSwitch(name, self.start.configuration or configuration, frozenset(), 0, None, None)
         self.switches = [first, *_each("reconfigure", scenario.reconfigure, self._switch)]
         self.blocks = [block for switch in self.switches for block in switch.configuration.blocks]
 
@@ -99,28 +104,39 @@ class _Preparer:
         changes = _each("disturbances", scenario.disturbances, self._disturbance)
         changes += chain.from_iterable(_each("setpoints", scenario.setpoints, self._setpoint))
         changes += _each("manual", scenario.manual, self._manual)
-        with at_place("parameters"):
-            parameters = self._parameters()
         returns = (scenario.released_valves or plant.defaults.released_valves) == "nominal"
         diagnosis = self._diagnosis()
         return PreparedRun(
             scenario=scenario,
-            layout=self._layout(changes, parameters, diagnosis),
+            layout=self._layout(changes, diagnosis),
             timing=timing,
             mode=self.mode,
+            start=self.start,
             record_periods=self._record_periods(),
             diagnosis=diagnosis,
             policy=SwitchPolicy(timing.periods(self._setting("switch_ramp")), returns),
-            parameters=parameters,
+            parameters=self.parameters,
             faults=self.faults,
             changes=changes,
             switches=self.switches,
         )
 
-    def _parameters(self) -> dict[str, float]:
+    def _start(self) -> Start:
+        scenario, plant, mode, period = self.scenario, self.plant, self.mode, self.timing.period
+        parameters = tuple(self.parameters.items())
+        start, blocks = usual_start(plant, mode, parameters), self.resolver.blocks(scenario.structure)
+        if scenario.start == "steady":
+            with at_place('start = "steady"'):
+                start = steady_start(plant, mode, parameters, period, blocks)
+        if not scenario.initial:
+            return start
+        with at_place("initial"):
+            return with_initial(start, self._by_tag(scenario.initial, signals.State), mode, period, blocks)
+
+    def _by_tag(self, given: Mapping[str, float], kind: type[signals.Signal]) -> dict[str, float]:
         values: dict[str, float] = {}
-        for name, value in self.scenario.parameters.items():
-            tag = self.plant.find(name, signals.Parameter).tag
+        for name, value in given.items():
+            tag = self.plant.find(name, kind).tag
             if values.setdefault(tag, value) != value:
                 raise InputError(f"{tag} is given twice, in different spellings; keep one")
         return values
@@ -169,7 +185,7 @@ class _Preparer:
         name = choose("structure", structure, [*self.structures, STABILISING, NOTHING])
         blocks = self.resolver.blocks(name)
         with at_place(f'structure "{name}"'):
-            return name, configure(self.plant, self.mode, self.timing.period, blocks)
+            return name, configure(self.plant, self.mode, self.timing.period, blocks, self.start.moved)
 
     def _switch(self, rule: Reconfigure) -> PreparedSwitch:
         name, configuration = self._configure(rule.to)
@@ -260,16 +276,18 @@ class _Preparer:
                     )
         return Diagnosis(delay, ideal, detectors)
 
-    def _layout(
-        self, changes: list[PreparedChange], parameters: Mapping[str, float], diagnosis: Diagnosis
-    ) -> Layout:
+    def _layout(self, changes: list[PreparedChange], diagnosis: Diagnosis) -> Layout:
         lost = diagnosis.may_lose(self.faults)
         manual = {change.signal for change in changes if change.kind == "manual"}
         configurations = [switch.configuration for switch in self.switches]
         pausable = frozenset().union(*(each.idle(lost, manual) for each in configurations))
         leaves_out = any(each.loss(lost).left_out for each in configurations if lost)
         moved = {change.signal for change in changes if change.kind == "disturbance"}
+        with at_place("record"):
+            states = {self.plant.find(name, signals.State).tag for name in self.scenario.record}
         return Layout(
+            states=frozenset(states.union(state.tag for state in self.plant.states if state.is_recorded)),
+            history=self.start.history(self.timing.period),
             plant=self.plant,
             period=self.timing.period,
             integrator=self.scenario.integrator,
@@ -277,7 +295,7 @@ class _Preparer:
             switches=len(configurations) > 1 or bool(pausable) or leaves_out,
             pausable=pausable,
             faults=frozenset((fault.kind, fault.target) for fault in self.faults),
-            varied=frozenset(moved.union(parameters, self._moved_by_mode())),
+            varied=frozenset(moved.union(self.parameters, self._moved_by_mode())),
             noise=self.scenario.noise,
             detectors=frozenset(prepared.detector for prepared in diagnosis.detectors),
         )

@@ -82,7 +82,8 @@ def _columns(program: Program, layout: Layout, further: Sequence[str]) -> dict[s
     names += [COMMAND.of(valve.tag) for valve in plant.inputs]
     names += [TRUE.of(output.tag) for output in plant.outputs]
     names += [HEALTHY.of(tag) for tag, behind in plant.sensors_behind.items() if behind & faulty]
-    columns = {name: program[named(name)] for name in (*names, *further)}
+    states = [state.tag for state in plant.states if state.tag in layout.states]
+    columns = {name: program[named(name)] for name in (*names, *further, *states)}
     for valve in plant.inputs:
         if valve.position:
             columns[POSITION.of(valve.tag)] = plant.signals[valve.position].symbol

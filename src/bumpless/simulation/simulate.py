@@ -76,7 +76,12 @@ def as_run(finished: Finished) -> Run:
     if finished.failure:
         raise SimulationError(finished.failure)
     prepared = finished.prepared
-    columns = {name: x for name, x in finished.columns.items() if not name.endswith(ERROR_SUM)}
+    others = {
+        state.tag for state in prepared.plant.states
+    } - prepared.layout.states  # recorded for other runs
+    columns = {
+        name: x for name, x in finished.columns.items() if not name.endswith(ERROR_SUM) and name not in others
+    }
     plant, scenario = prepared.plant, prepared.scenario
     return Run(
         name=scenario.name or prepared.switches[0].name,
@@ -102,7 +107,7 @@ def _tally(finished: Finished) -> Tally:
     stepping = np.isin(columns[TIME][:-1], [event.time for event in finished.events if event.kind in _STEPS])
     between = sorted(finished.at_events.keys() - set(columns[TIME].tolist()))
     places = columns[TIME].searchsorted(between)
-    iae, point = {}, prepared.plant.operating_point(prepared.mode)
+    iae, point = {}, prepared.start.point
     for tag in summed:
         target = columns[TARGET.of(tag)] if TARGET.of(tag) in columns else point[tag]
         errors = np.abs(target - columns.get(HEALTHY.of(tag), columns[tag]))
@@ -116,8 +121,9 @@ def _tally(finished: Finished) -> Tally:
 
 def signal_infos(prepared: PreparedRun) -> dict[str, SignalInfo]:
     """By tag, what a record should know of each signal of a run."""
-    plant, point = prepared.plant, prepared.plant.operating_point(prepared.mode)
+    plant, point = prepared.plant, prepared.start.point
     parts: tuple[signals.Signal, ...] = (*plant.outputs, *plant.inputs, *plant.disturbances)
+    parts += tuple(state for state in plant.states if state.tag in prepared.layout.states)
     infos = {x.tag: SignalInfo(x.name, x.unit, type(x).__name__.lower(), point[x.tag]) for x in parts}
     for switch in prepared.switches:
         for name, value in switch.configuration.signals.items():

@@ -191,7 +191,7 @@ def _locate(written: dict[str, Any], path: str) -> tuple[Any, Any]:
     holder: Any = written
     key: Any = first.lower()
     for depth, step in enumerate(rest):
-        if key == "parameters" and holder is written:
+        if key in ("parameters", "initial") and holder is written:
             holder.setdefault(key, {})
         if isinstance(holder, dict) and key not in holder:
             raise unknown("key", key, holder)

@@ -18,6 +18,7 @@ from bumpless.engine.compiler.variables import Variables, declare
 from bumpless.engine.integrators import embedded
 from bumpless.engine.integrators.dynamics import Dynamics, Stage
 from bumpless.engine.integrators.embedded import Attempt
+from bumpless.engine.integrators.history import NODES, History
 from bumpless.engine.integrators.oversights import landmark_excesses, peak_excesses
 from bumpless.engine.integrators.sparse_lu import SparseLU
 from bumpless.engine.limits import note_peaks
@@ -58,14 +59,23 @@ class Stall(IntEnum):
     TOO_FAST = 2
     CHATTER = 3
     REFERENCE = 4
+    HISTORY = 5
 
 
 class Adaptive:
     """Writes the stepper into a program. Without `implicit`, a lane that needs that method halts instead."""
 
     def __init__(
-        self, dynamics: Dynamics, period: float, longest: float, tolerance: float, *, implicit: bool
+        self,
+        dynamics: Dynamics,
+        period: float,
+        longest: float,
+        tolerance: float,
+        history: History | None,
+        *,
+        implicit: bool,
     ) -> None:
+        self._history = history
         self._dynamics, self._period, self._longest = dynamics, period, longest
         self._tolerance, self._implicit = tolerance, implicit
         self._program = program = dynamics.program
@@ -88,6 +98,9 @@ class Adaptive:
             while_=going if self._implicit else ca.logic_and(going, self._implicit_left == 0)
         ):
             wanted = ca.fmin(self._proposal, self._longest)
+            if self._history:
+                self._history.cue()
+                wanted = ca.fmin(wanted, self._history.room)
             program.assign(step, ca.if_else(left <= wanted * (1 + 1e-9), left, wanted))
             first = self._dynamics.at_states()
             note_peaks(program, self._dynamics.plant)
@@ -95,6 +108,11 @@ class Adaptive:
             program.assign(self._excursions, ca.fmax(self._excursions, away))
             self._attempt(first)
             self._conclude()
+            if self._history:
+                with program.when(self._accepted):
+                    program.assign(
+                        self._stall, ca.if_else(self._history.note(step), int(Stall.HISTORY), self._stall)
+                    )
         work = self._work + self._attempts
         is_long = work > _ATTEMPTS_BETWEEN_HALTS
         halt = program[HALT] + self._stall + is_long + (0 if self._implicit else self._implicit_left)
@@ -144,6 +162,23 @@ class Adaptive:
         excess = ca.if_else(ca.fabs(everything) < 1e300, _largest(excesses), math.nan)
         with program.computing(Arithmetic.EXACT):
             program.assign([self._excess, self._crossed], [excess, crossed])
+        if self._history:
+            self._sample_delayed(self._history, attempt, may_shorten)
+
+    def _sample_delayed(self, history: History, attempt: Attempt, may_shorten: ca.SX) -> None:
+        """Sample the delayed expressions along the step, which is too long if quartics cannot follow them."""
+        program, dynamics, tapes = self._program, self._dynamics, history.tapes
+        with program.when(self._excess <= math.inf), program.computing(Arithmetic.EXACT):
+            program.assign(
+                [x.samples[0] for x in tapes] + [x.rounding for x in tapes],
+                [history.sources, history.roundings],
+            )
+            for at, share in enumerate(NODES[1:], start=1):
+                dynamics.move_to(self._new if share == 1 else attempt.between(share))
+                program.assign([tape.samples[at] for tape in tapes], dynamics.at_last_stage(history.sources))
+            worst = _largest(tape.excess() for tape in tapes)
+            judged = ca.if_else(may_shorten, ca.fmax(self._excess, worst), self._excess)
+            program.assign(self._excess, ca.if_else(worst <= math.inf, judged, math.nan))
 
     def _allowed(self, attempt: Attempt, size: ca.SX, excursions: ca.SX) -> ca.SX:
         """The error that each state may have."""
@@ -172,7 +207,8 @@ class Adaptive:
             is_number, ca.fmax(_SAFETY / ca.sqrt(ca.sqrt(excess)), _LEAST_FACTOR), _LEAST_FACTOR
         )
         proposal = ca.fmax(step * ca.fmin(factor, most), self._pinned)
-        was_cut_short = ca.logic_and(left <= 0, factor >= 1)
+        is_at_an_end = ca.logic_or(left <= 0, step >= self._history.room) if self._history else left <= 0
+        was_cut_short = ca.logic_and(is_at_an_end, factor >= 1)
         proposal = ca.if_else(was_cut_short, ca.fmax(proposal, self._proposal), proposal)
         program.assign([self._proposal, self._was_rejected], [proposal, ca.logic_not(accepted)])
 

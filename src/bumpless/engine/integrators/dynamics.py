@@ -62,13 +62,16 @@ class Dynamics:
 
     def at(self, point: ca.SX, number: int) -> Stage:
         """A later stage, at other values of the states."""
+        self.move_to(point)
+        return self._evaluate(self._stages[number], self._at_trial[1])
+
+    def move_to(self, point: ca.SX) -> None:
+        """Solve the roots at other values of the states, for `at_last_stage`."""
         self.program.assign(self._trial, point)
-        residuals, results = self._at_trial
-        self._solve(self._trial_roots, residuals)
-        return self._evaluate(self._stages[number], results)
+        self._solve(self._trial_roots, self._at_trial[0])
 
     def at_last_stage(self, expressions: ca.SX) -> ca.SX:
-        """Expressions of the states and roots, at the point that `at` was last given."""
+        """Expressions of the states and roots, at the point that was last moved to."""
         own, trial = column([self.states, self.roots]), column([self._trial, self._trial_roots])
         return ca.substitute(expressions, own, trial)
 
@@ -86,7 +89,9 @@ class Dynamics:
     def landmarks(self) -> tuple[ca.SX, list[int]]:
         """A number that changes at every edge or centre of a feature, and the states that place those."""
         plant, count = self.plant, len(self.plant.states)
-        limited = column(limit.value for limit in plant.limits)
+        limited = column(
+            [*(limit.value for limit in plant.limits), *(delay.source for delay in plant.delays)]
+        )
         signature, places = landmarks(self._equations, limited, column([self.states, self.roots]))
         return signature, places if max(places, default=0) < count else list(range(count))
 

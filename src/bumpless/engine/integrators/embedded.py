@@ -1,6 +1,6 @@
 """Two steps that estimate their own error: an explicit one, and a linearly implicit one for stiff plants."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import casadi as ca
@@ -18,6 +18,15 @@ _EXPLICIT_POINTS = (
     (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
 )
 _EXPLICIT_ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
+_EXPLICIT_BETWEEN = (
+    -12715105075 / 11282082432,
+    0,
+    87487479700 / 32700410799,
+    -10690763975 / 1880347072,
+    701980252875 / 199316789632,
+    -1453857185 / 822651844,
+    69997945 / 29380423,
+)
 
 # RODAS of Hairer and Wanner (1996), of order 4 with an estimate of order 3; both are L-stable.
 # (I/γh − J)·uᵢ = f(x + Σ aᵢⱼ·uⱼ) + Σ cᵢⱼ·uⱼ/h, and the last u is both the last correction and the error.
@@ -37,6 +46,10 @@ _IMPLICIT_COUPLING = (
     (7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160),
     (8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834054),
 )
+_IMPLICIT_BETWEEN = (
+    (10.12623508344586, -7.487995877610167, -34.80091861555747, -7.992771707568823, 1.025137723295662),
+    (-0.6762803392801253, 6.087714651680015, 16.43084320892478, 24.76722511418386, -6.594389125716872),
+)
 IMPLICIT_STAGES = len(_IMPLICIT_POINTS) + 1
 
 
@@ -50,6 +63,8 @@ class Attempt(NamedTuple):
     stages: list[Stage]
     stiffness: ca.SX
     """The step times the fastest rate of decay that it met; 0 if the method does not mind."""
+    between: Callable[[float], ca.SX]
+    """The states at a share of the step, by the method's continuous extension, which has one order less."""
 
 
 def explicit_step(dynamics: Dynamics, first: Stage, step: ca.SX) -> Attempt:
@@ -60,7 +75,14 @@ def explicit_step(dynamics: Dynamics, first: Stage, step: ca.SX) -> Attempt:
     rates = [stage.rates for stage in stages]
     sizes = ca.DM([abs(state.nominal) or 1.0 for state in dynamics.plant.states])
     apart, change = (moves[-1] - moves[-2]) / sizes, (rates[-1] - rates[-2]) / sizes  # both at the step's end
+
+    def between(share: float) -> ca.SX:
+        bend = rates[0] - moves[-1]
+        rest = moves[-1] - rates[-1] - bend + (1 - share) * _weighted(_EXPLICIT_BETWEEN, rates)
+        return dynamics.states + step * share * (moves[-1] + (1 - share) * (bend + share * rest))
+
     return Attempt(
+        between=between,
         states=dynamics.states + step * moves[-1],
         error=step * _weighted(_EXPLICIT_ERROR, rates),
         terms=step * dynamics.term_sizes,
@@ -88,7 +110,13 @@ def implicit_step(
         right_side = stages[-1].rates + _weighted(coupling, corrections[:number]) / step
         program.assign(corrections[number], solve(right_side))
     terms = ca.fabs(solve(dynamics.term_sizes)) / _GAMMA
-    return Attempt(point + corrections[-1], corrections[-1], terms, stages, ca.SX(0))
+
+    def between(share: float) -> ca.SX:
+        bend, rest = (_weighted(weights, corrections[:-1]) for weights in _IMPLICIT_BETWEEN)
+        move = point + corrections[-1] - dynamics.states
+        return dynamics.states + share * (move + (1 - share) * (bend + share * rest))
+
+    return Attempt(point + corrections[-1], corrections[-1], terms, stages, ca.SX(0), between)
 
 
 def _weighted(weights: Sequence[float], columns: Sequence[ca.SX]) -> ca.SX:

@@ -8,7 +8,9 @@ from bumpless.engine.integrators import step_check
 from bumpless.engine.integrators.adaptive import STALL, TOLERANCE, Adaptive
 from bumpless.engine.integrators.dynamics import Dynamics
 from bumpless.engine.integrators.fixed import advance_fixed, improve_roots
+from bumpless.engine.integrators.history import History
 from bumpless.engine.integrators.reference import Reference
+from bumpless.engine.integrators.reference_history import ReferenceHistory
 from bumpless.engine.integrators.stretches import Stretch, cut_period, each_stretch
 from bumpless.model.plant import Plant
 from bumpless.model.units import parse_time
@@ -18,9 +20,23 @@ NATIVE, CHECKING = "native", "checking"
 
 
 class Integration:
-    """`implicit` says whether to include the method for stiff plants; see `LeftOut`."""
+    """`implicit` says whether to include the method for stiff plants; see `LeftOut`.
 
-    def __init__(self, program: Program, plant: Plant, period: float, integrator: str, *, implicit: bool):
+    `history` is how many quartics each delayed expression has room for.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        plant: Plant,
+        period: float,
+        integrator: str,
+        history: int = 0,
+        *,
+        implicit: bool,
+    ):
+        self._history = History(program, plant, period, history) if plant.delays else None
+        plant = self._history.plant if self._history else plant
         self._program, self._plant, self._period = program, plant, period
         self._integrator, self._implicit = integrator, implicit
         self._fixed = integrator == NATIVE and plant.defaults.stepper != "adaptive" and bool(plant.states)
@@ -38,6 +54,8 @@ class Integration:
 
     def solve_roots(self) -> None:
         """At an instant, before measuring."""
+        if self._history:
+            self._history.begin_period(in_python=self._integrator not in (NATIVE, CHECKING))
         if self._fixed and self._plant.is_verified:
             improve_roots(self._program, self._plant)
         else:
@@ -55,7 +73,8 @@ class Integration:
         if not plant.states:
             return
         if self._integrator not in (NATIVE, CHECKING):
-            self.references = [Reference(self._integrator, self._dynamics, each) for each in stretches]
+            past = ReferenceHistory(program, self._history, self._period) if self._history else None
+            self.references = [Reference(self._integrator, self._dynamics, each, past) for each in stretches]
             return
         longest = parse_time(defaults.max_step or defaults.period, plant.time_unit)
         if self._integrator == CHECKING:
@@ -76,6 +95,8 @@ class Integration:
             advance_fixed(self._dynamics, length, longest)
 
     def _advance_adaptively(self, stretches: list[Stretch], longest: float, tolerance: float) -> None:
-        stepper = Adaptive(self._dynamics, self._period, longest, tolerance, implicit=self._implicit)
+        stepper = Adaptive(
+            self._dynamics, self._period, longest, tolerance, self._history, implicit=self._implicit
+        )
         with each_stretch(self._program, self._plant, stretches, self._stall) as length:
             stepper.advance(length)

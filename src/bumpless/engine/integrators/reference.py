@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from bumpless.engine.integrators.adaptive import STALL, Stall
 from bumpless.engine.integrators.dynamics import Dynamics, column
+from bumpless.engine.integrators.reference_history import ReferenceHistory
 from bumpless.engine.integrators.stretches import Stretch
 from bumpless.engine.limits import Side, sides
 from bumpless.model.plant import symbols
@@ -36,13 +37,17 @@ class Reference:
     absolute tolerance of a small state shrinks with it.
     """
 
-    def __init__(self, integrator: str, dynamics: Dynamics, stretch: Stretch) -> None:
+    def __init__(
+        self, integrator: str, dynamics: Dynamics, stretch: Stretch, past: ReferenceHistory | None
+    ) -> None:
+        self._past = past
         program, plant, states = dynamics.program, dynamics.plant, dynamics.states
         self._is_verified, self._length, self._slots = plant.is_verified, stretch.length, program.slots
         self._sides = [] if plant.is_verified else sides(plant)
         signature, self._placing = (ca.SX(0), []) if plant.is_verified else dynamics.landmarks
         terms = ca.SX(0) if plant.is_verified else dynamics.term_sizes
-        limited = column(side.limit.value for side in self._sides)
+        delayed = [past.history.sources, past.history.roundings] if past else []
+        limited = column([*(side.limit.value for side in self._sides), *delayed])
         parts = [plant.derivatives, terms, signature, limited]
         equations = ca.substitute(
             plant.solve_roots(column(parts)), symbols(plant.dead_times), stretch.delayed
@@ -63,30 +68,36 @@ class Reference:
         )
         ode = length * ca.substitute(rates, states, scaled * scales) / scales
         problem = {"x": scaled, "p": column([held, scales, length]), "ode": ode}
-        times = np.linspace(0, 1, (_LOOKS_AT_LIMITS if self._sides else 1) + 1)[1:]
+        times = np.linspace(0, 1, (_LOOKS_AT_LIMITS if self._sides or past else 1) + 1)[1:]
         solvers = _cvodes if integrator == "cvodes" else _scipy
         self._untried = solvers(problem, times, stiff=plant.defaults.stepper == "rosenbrock")
         self._solvers: list[Solver] = []
 
     def __call__(self, memory: Vector) -> None:
-        held, pieces = memory[self._held_slots], [self._length]
+        pieces, past, shortest = [self._length], self._past, _SHORTEST_PIECE * self._length
         for _ in range(_MOST_PIECES):
-            states, length = memory[self._state_slots], pieces.pop()
+            if past and (room := past.cue(memory)) < pieces[-1] - shortest:
+                pieces[-1:] = pieces[-1] - room, room
+            states, held, length = memory[self._state_slots], memory[self._held_slots], pieces.pop()
             path = self._path(states, held, length)
             if path is None:
                 break
-            values = self._limited(np.vstack([states, path]).T, held).full() if self._sides else []
-            may_split = not self._is_verified and length > _SHORTEST_PIECE * self._length
-            if may_split and (
-                self._is_too_long(length, states, path[-1], held)
-                or any(map(_has_sharp_peak, self._sides, values))
-            ):
+            values = (
+                self._limited(np.vstack([states, path]).T, held).full() if self._sides or past else path[:0]
+            )
+            limited, delayed = np.split(values, [len(self._sides)])
+            is_followed = not past or past.take_samples(memory, *np.split(delayed, 2))
+            is_in_doubt = not is_followed or any(map(_has_sharp_peak, self._sides, limited))
+            may_split = not self._is_verified and length > shortest
+            if may_split and (is_in_doubt or self._is_too_long(length, states, path[-1], held)):
                 pieces += [length / 2, length / 2]
                 continue
             memory[self._state_slots] = path[-1]
-            for side, row in zip(self._sides, values, strict=True):
+            for side, row in zip(self._sides, limited, strict=True):
                 worst, slot = np.fmax if side.side == "high" else np.fmin, self._slots[side.seen.peak]
                 memory[slot] = worst.reduce(row[:-1], initial=memory[slot])
+            if past and past.note(memory, length):
+                break
             if not pieces:
                 return
         memory[self._slots[STALL]] = Stall.REFERENCE
@@ -186,10 +197,10 @@ def _scipy(problem: dict[str, ca.SX], times: Vector, *, stiff: bool) -> Iterator
                 for _ in range(steps):
                     if stepper.step() is not None:
                         return None
-                    looks = times[(times > stepper.t_old) & (times < stepper.t)]
-                    path += [*(stepper.dense_output()(looks).T if len(looks) else ()), stepper.y.copy()]
+                    looks = times[len(path) : -1][times[len(path) : -1] <= stepper.t]
+                    path += list(stepper.dense_output()(looks).T) if len(looks) else []
                     if stepper.status == "finished":
-                        return np.array(path)
+                        return np.array([*path, stepper.y])
             return None
 
         return solve
