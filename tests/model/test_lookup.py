@@ -45,7 +45,7 @@ def test_an_interpolant_gives_what_casadi_gives(method, grids):
 
 
 def test_another_function_is_written_out_and_an_integrator_is_refused():
-    a = ca.MX.sym("a", 2)
+    a = ca.SX.sym("a", 2)
     both = ca.Function("both", [a], [a[0] * a[1], a[0] - a[1]], {"never_inline": True})
     x, y, z = swept(lambda plant, x, y: both(ca.vertcat(x, y))[1])
     np.testing.assert_allclose(z, x - y, atol=1e-12)

@@ -109,10 +109,10 @@ def _written_out(called: ca.Function, arguments: list[ca.SX]) -> list[ca.SX]:
     try:
         if "Interpolant" in called.class_name():
             return _interpolated(called, arguments)
-        return _replayed(
-            called.expand("inner", {"never_inline": False}) if called.is_a("MXFunction") else called,
-            arguments,
-        )
+        inner = called.expand() if called.is_a("MXFunction") else called
+        if any(each.name() == called.name() for each in inner.find_functions(0)):  # it refuses to be expanded
+            raise ValueError
+        return _replayed(inner, arguments)
     except InputError:
         raise
     except (RuntimeError, ValueError, LookupError, TypeError):

@@ -1,12 +1,13 @@
 """Where a run starts: at the operating point, at rest under its own parameters, or at given states."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 
 from bumpless.controllers.block import Block
 from bumpless.controllers.configuration import Configuration, configure
+from bumpless.controllers.loop import Loop, LoopMemory
 from bumpless.controllers.memory import variable_of
 from bumpless.engine.compiler.variables import Variable
 from bumpless.engine.integrators.history import MAX_DELAY_PERIODS, capacity_for
@@ -85,18 +86,25 @@ def steady_start(
     states = (
         name for x in serving for part in steady.parts[x.output] for name in getattr(part, "states", ())
     )
-    memory = {name: steady.point[name] for name in states}
+    memory = {name: steady.point[name] for name in (*states, *map(str, _integrals(serving)))}
     return Start(plant, point, point, moved, replace(first, start=start, warnings={}), memory)
 
 
 def with_initial(
     start: Start, initial: Mapping[str, float], mode: str, period: float, blocks: tuple[Block, ...]
 ) -> Start:
-    """From these states. The blocks start from the readings that they give, with the targets unchanged."""
+    """From these states. The blocks start from the readings that they give, with targets and integrals unchanged."""
     values = start.plant.with_outputs({**start.values, **initial})
     for tag in (tag for tag, value in values.items() if not math.isfinite(value)):
         raise InputError(f"{tag} has no finite value at these states; choose others")
     usual = start.configuration or configure(start.plant, mode, period, blocks)
     targets = ((TARGET.of(signal), target) for signal, target in usual.targets.items())
     first = configure(start.plant, mode, period, blocks, (*values.items(), *targets))
-    return Start(start.plant, start.point, values, start.moved, replace(first, warnings=usual.warnings))
+    biases = {x: start.memory.get(str(x), usual.start[x]) for x in _integrals(blocks)}
+    first = replace(first, start=first.start | biases, warnings=usual.warnings)
+    return Start(start.plant, start.point, values, start.moved, first)
+
+
+def _integrals(blocks: Iterable[Block]) -> list[Variable]:
+    """That of a proportional loop is no state, but its bias, which must not follow the start."""
+    return [LoopMemory(block.identity).integral for block in blocks if isinstance(block, Loop)]
