@@ -151,3 +151,9 @@ def test_an_alarm_counts_only_if_that_is_required_and_the_nearest_limit_gives_th
     assert (passes.verdict, passes.scenarios[0].margin) == ("pass", pytest.approx((95 - 85) / (95 - 50)))
     assert (fails.verdict, fails.scenarios[0].margin) == ("fail", pytest.approx((80 - 85) / (80 - 50)))
     assert "raises an alarm" in fails.reasons[0]
+
+
+def test_a_fault_that_needs_no_rule_is_not_called_covered_on_a_few_lucky_runs():
+    harmless = campaign(tank({"v": (1, 1)}, risk=0.05), faults=[{"kind": "stuck", "target": "v"}])
+    [fault] = bl.harden(harmless, fresh_seeds=100, workers=1).faults
+    assert not fault.covered

@@ -16,6 +16,8 @@ from bumpless.scenarios.catalogue import builtin_scenarios, builtin_studies
 
 Row = dict[str, Any]
 
+_MOST_STATES_SHOWN = 100
+
 
 def plant_rows(plant: Plant) -> list[Row]:
     sizes = {part: len(getattr(plant, part)) for part in ("states", "inputs", "outputs", "disturbances")}
@@ -105,10 +107,18 @@ def show_plant(plant: Plant, as_json: bool) -> None:
         "structures": structure_rows(plant),
         "scenarios": scenario_rows(plant.name),
     }
+    states = [state.tag for state in plant.states]
     if as_json:
-        print_json({"kind": "plant", **facts, "modes": list(plant.modes), **parts})
+        print_json({"kind": "plant", **facts, "modes": list(plant.modes), "state_tags": states, **parts})
         return
     say(f"{plant.name}: {plant.title}", "bold")
     say(f"{len(plant.states)} states; time in {plant.time_unit}; operating modes: {', '.join(plant.modes)}")
     for title, rows in parts.items():
         print_rows(title.capitalize(), rows, without="plant")
+    if states:
+        shown = (
+            states
+            if len(states) <= _MOST_STATES_SHOWN
+            else [*states[: _MOST_STATES_SHOWN - 1], "…", states[-1]]
+        )
+        say(f"\nStates: {', '.join(shown)}")

@@ -33,7 +33,7 @@ from bumpless.studies.fingerprint import model_fingerprint
 LEAST_SHARE = 0.99
 """A fault is covered if this share of the fresh runs passes, in each of its scenarios."""
 _CONFIRMATION_BATCHES = 3  # of fresh seeds; a fault with fewer scenarios than this repeats them
-_SCREENING_RUNS = 8  # if all of them keep well clear of the limits, more would tell nothing
+_SCREENING_RUNS = 8  # enough to see that most faults are not covered, but never that one is
 
 
 def harden(
@@ -170,15 +170,12 @@ class _Hardener:
         return [[next(trials) for _ in case] for case in cases]
 
     def _assess(self) -> None:
-        """Try each fault without any rule: on a few seeds, and on all where it passes only narrowly."""
+        """Try each fault without any rule: on a few seeds, and on all if it passes those."""
         cases = self.trial_set.faults
         found = self._fresh_trials([case.scenarios for case in cases], min(_SCREENING_RUNS, self.fresh_seeds))
         for case, trials in zip(cases, found, strict=True):
-            narrow = [at for at, trial in enumerate(trials) if (trial.margin or math.inf) < THIN_MARGIN]
-            if narrow and self.fresh_seeds > _SCREENING_RUNS and not any(trial.problem for trial in trials):
-                [longer] = self._fresh_trials([[case.scenarios[at] for at in narrow]], self.fresh_seeds)
-                for at, trial in zip(narrow, longer, strict=True):
-                    trials[at] = trial
+            if self.fresh_seeds > _SCREENING_RUNS and not any(trial.problem for trial in trials):
+                [trials] = self._fresh_trials([case.scenarios], self.fresh_seeds)
             self.results[case.name] = fault_result(case, trials, (), LEAST_SHARE)
 
     def _with_plan(

@@ -47,7 +47,7 @@ def is_in_doubt(prepared: PreparedRun) -> bool:
     plant = prepared.plant
     if prepared.layout.integrator != "native" or plant.defaults.stepper == "adaptive" or not plant.states:
         return False
-    if not plant.is_verified:
+    if not plant.is_verified or prepared.scenario.initial:
         return True
     nominal = plant.operating_point()
     factors = (value / nominal[tag] for tag, value in prepared.parameters.items())
@@ -102,7 +102,9 @@ def _too_coarse(prepared: PreparedRun, evidence: str) -> str:
         "leave the stepper out of the plant's Defaults, so that it controls its error, or shorten max_step"
     )
     if prepared.plant.is_verified:
-        remedy = 'for parameters this far from nominal, shorten the period or use integrator = "cvodes"'
+        remedy = (
+            'for parameters or states this far from nominal, shorten the period or use integrator = "cvodes"'
+        )
     return (
         f'the fixed step of {step:.4g} {unit} of the stepper "{defaults.stepper}" is unstable or too coarse: '
         f"{evidence}; {remedy}"

@@ -93,7 +93,7 @@ def steady_start(
 def with_initial(
     start: Start, initial: Mapping[str, float], mode: str, period: float, blocks: tuple[Block, ...]
 ) -> Start:
-    """From these states. The blocks start from the readings that they give, with targets and integrals unchanged."""
+    """From these states. Blocks start from the readings, with their targets and integrals unchanged."""
     values = start.plant.with_outputs({**start.values, **initial})
     for tag in (tag for tag, value in values.items() if not math.isfinite(value)):
         raise InputError(f"{tag} has no finite value at these states; choose others")

@@ -31,10 +31,12 @@ def test_each_method_has_its_order_and_its_estimate_one_less(ode, method, order)
         )
     error = program.keep(program.let(ca.norm_2(attempt.states - ca.vertcat(1 + step, 1 / (1 + step)))))
     estimate = program.keep(program.let(ca.norm_2(attempt.error)))
+    middle = ca.vertcat(1 + 0.3 * step, 1 / (1 + 0.3 * step))
+    between = program.keep(program.let(ca.norm_2(attempt.between(0.3) - middle)))
     machine = Machine(Kernel(program, lanes=2))
     machine.memory[program.slot_of(step)] = 0.02, 0.01
     machine.advance(1)
-    for value, expected in ((error, order + 1), (estimate, order)):
+    for value, expected in ((error, order + 1), (estimate, order), (between, order)):
         long, short = machine.memory[program.slot_of(value)]
         assert np.log2(long / short) == pytest.approx(expected, abs=0.4)
 

@@ -95,6 +95,17 @@ def test_a_study_draws_the_delay_and_each_row_replays_to_the_bit():
         assert bl.replay(result, row).emax("outlet") == result["emax_outlet"][row]
 
 
+def test_a_stepper_takes_the_past_along_in_its_snapshots():
+    scenario = under_control(recycle(), duration=6)
+    stepper = bl.Stepper(scenario, interval=1)
+    stepper.step()
+    snapshot = stepper.snapshot()
+    for _ in range(3):
+        stepper.step({"outlet.sp": 0.9})
+    stepper.restore(snapshot)
+    assert stepper.result()["outlet"].tolist() == bl.simulate(scenario)["outlet"].tolist()
+
+
 def pipe_to(source, **limit):
     plant = bl.PlantBuilder("pipe", time_unit="s")
     valve, time = plant.input("u", 0, "1"), plant.parameter("lag", 2.5, "s")
