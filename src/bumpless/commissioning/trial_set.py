@@ -1,6 +1,7 @@
 """Turns a campaign into the scenarios of one structure, with the plant's defaults filled in."""
 
 import itertools
+import warnings
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,9 +11,9 @@ from bumpless.controllers.configuration import Configuration
 from bumpless.controllers.library import resolve_structure
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.structure import STABILISING, Structure
-from bumpless.design.dynamics.closed_loop import AnyStructure
+from bumpless.design.dynamics.closed_loop import AnyStructure, steady_state
 from bumpless.design.dynamics.exact_gains import plant_gains
-from bumpless.design.dynamics.linear import linearise
+from bumpless.design.dynamics.linear import model_at
 from bumpless.design.measures.gains import Gains, Pairs
 from bumpless.design.synthesis.tuning import tune
 from bumpless.model.aspects import SETPOINT, TARGET
@@ -105,16 +106,18 @@ class TrialSet:
         """`design.plant_gains` in the campaign's mode and with its parameters; None if there are none."""
         campaign = self.campaign
         try:
-            return plant_gains(
-                self.plant, structure, mode=campaign.mode, parameters=campaign.parameters, **signals
-            )
+            with warnings.catch_warnings(action="ignore"):  # they only propose, and simulation decides
+                return plant_gains(
+                    self.plant, structure, mode=campaign.mode, parameters=campaign.parameters, **signals
+                )
         except BumplessError:
             return None
 
     def simc_tuned(self, pairs: Pairs, base: AnyStructure) -> Structure:
         """`design.tune` under the campaign's conditions."""
         conditions = {key: getattr(self.campaign, key) for key in ("mode", "structures", "parameters")}
-        return tune(self.plant, pairs, base, period=self.period, **conditions)
+        with warnings.catch_warnings(action="ignore"):
+            return tune(self.plant, pairs, base, period=self.period, **conditions)
 
     def _any_duration(self) -> float:
         return 1000 * parse_time(self.campaign.period or self.plant.defaults.period, self.plant.time_unit)
@@ -165,13 +168,14 @@ class TrialSet:
 
     def _settling_time(self) -> float:
         """The plant's settling time under its stabilising loops alone, the same for every candidate."""
-        model = partial(
-            linearise, self.plant, STABILISING, mode=self.campaign.mode, period=self.campaign.period
-        )
+        campaign = self.campaign
+        rest = partial(steady_state, self.plant, STABILISING, campaign.mode, campaign.period)
         try:
-            rates = abs(model(parameters=self.campaign.parameters).eigenvalues.real)
-        except SimulationError:  # with these parameters it may need a candidate's loops to come to rest
-            rates = abs(model().eigenvalues.real)
+            steady = rest(parameters=campaign.parameters)
+        except SimulationError:  # it may need a candidate's loops to come to rest
+            with warnings.catch_warnings(action="ignore"):
+                steady = rest(trim=True)
+        rates = abs(model_at(steady).eigenvalues.real)
         slowest = 1 / rates[rates > 0].min(initial=0.01 / self.period)
         return float(f"{min(_SETTLING_TIMES * slowest, 1e6 * self.period):.2g}")
 

@@ -1,6 +1,7 @@
 """Validation: each candidate structure passes or fails a campaign, with reasons."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 from bumpless.commissioning.campaign import Campaign
 from bumpless.commissioning.evaluation import (
@@ -24,6 +25,8 @@ from bumpless.commissioning.trial_set import FaultTrials, TrialSet, with_default
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.structure import STABILISING, Structure
 from bumpless.design.measures.gains import NO_SCREENS, Gains
+from bumpless.design.measures.interaction import rga
+from bumpless.design.measures.signs import sign_problems
 from bumpless.design.structures.analysis import analyze
 from bumpless.model.errors import BumplessError, InputError, at_place
 from bumpless.model.signals import Input, Output
@@ -131,6 +134,8 @@ def _verdict(trial_set: TrialSet, trials: list[Trial], faults: list[FaultResult]
     warnings = [f"thin margin in {trial.name}: {trial.nearest}" for trial in thin]
     if gains and not gains.stable:
         warnings.append(NO_SCREENS)
+        with suppress(BumplessError):
+            warnings += sign_problems(gains, rga(gains))
     if screens and not screens.passes:
         worst = min(zip(screens.relative_gains, screens.pairs, strict=True))
         warnings.append(

@@ -1,5 +1,6 @@
 """The steady state of a plant under a control structure."""
 
+import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -17,7 +18,7 @@ from bumpless.design.dynamics.systems import Delay, StateSpace
 from bumpless.engine.compiler.variables import Variable
 from bumpless.model.errors import InputError, SimulationError, at_place, choose
 from bumpless.model.plant import Plant
-from bumpless.model.signals import Parameter
+from bumpless.model.signals import Input, Parameter
 from bumpless.model.solving.steady import Array, solve_steady
 from bumpless.model.spec import Number, Spec
 from bumpless.model.units import parse_time
@@ -25,6 +26,7 @@ from bumpless.model.units import parse_time
 AnyStructure = str | Structure | tuple[Block, ...]
 PADE_ORDER = 5
 _GIVEN = "given"
+_SLIGHT_TRIM = 0.01  # of a valve's value; rounded published figures need about this much
 _SHARES_ON_THE_WAY = (0.25, 0.5, 0.75)
 
 
@@ -63,8 +65,52 @@ def steady_state(
     period: float | str | None = None,
     structures: Mapping[str, Structure] | None = None,
     parameters: Mapping[str, float] | None = None,
+    *,
+    trim: bool = False,
 ) -> SteadyState:
-    """Where the plant comes to rest with every loop of the structure closed."""
+    """Where the plant comes to rest with every loop of the structure closed.
+
+    If it never does, as when a level drifts, `trim` moves the free valves as little as it takes.
+    """
+    blocks, interval = resolved(plant, structure, period, structures)
+    changed = _by_tag(plant, {} if parameters is None else parameters)
+    mode = choose("mode", mode, plant.modes)
+    try:
+        return _steady_state(plant, blocks, mode, interval, changed)
+    except SimulationError:
+        moved = {block.output for block in blocks}
+        free = tuple(valve for valve in plant.inputs if valve.tag not in moved)
+        if not (trim and free):
+            raise
+        with suppress(SimulationError):
+            found = _steady_state(plant, blocks, mode, interval, changed, tuple(x.tag for x in free))
+            if all(valve.low <= found.point[valve.tag] <= valve.high for valve in free):
+                _warn_of_trimming(found, free, plant.operating_point(mode))
+                return found
+        raise
+
+
+def _warn_of_trimming(found: SteadyState, free: Sequence[Input], stated: Mapping[str, float]) -> None:
+    far = [
+        f"{valve.tag} = {found.point[valve.tag]:.4g}"
+        for valve in free
+        if abs(found.point[valve.tag] - stated[valve.tag]) > _SLIGHT_TRIM * abs(stated[valve.tag]) + 1e-9
+    ]
+    if far:
+        warnings.warn(
+            f"the plant does not come to rest with its free valves as they are, so it is taken where "
+            f"{', '.join(far)}; to choose the point yourself, close a loop on what drifts",
+            stacklevel=4,
+        )
+
+
+def resolved(
+    plant: Plant,
+    structure: AnyStructure,
+    period: float | str | None = None,
+    structures: Mapping[str, Structure] | None = None,
+) -> tuple[tuple[Block, ...], float]:
+    """A structure's blocks, and its control period."""
     if not isinstance(plant, Plant):
         raise InputError(f"expected a Plant, but got {plant!r:.60}; get one from bumpless.load_plant(name)")
     own, stated = dict(structures or {}), None
@@ -82,8 +128,7 @@ def steady_state(
     )
     if not interval:
         raise InputError(f'period must be above zero, such as "1 {plant.time_unit}"')
-    changed = _by_tag(plant, {} if parameters is None else parameters)
-    return _steady_state(plant, blocks, choose("mode", mode, plant.modes), interval, changed)
+    return blocks, interval
 
 
 def _by_tag(plant: Plant, parameters: Mapping[str, float]) -> frozenset[tuple[str, float]]:
@@ -114,6 +159,7 @@ def _steady_state(
     mode: str,
     period: float,
     changed: frozenset[tuple[str, float]],
+    free: tuple[str, ...] = (),
 ) -> SteadyState:
     normal = configure(plant, mode, period, structure).as_selected()
     start = configure(plant, mode, period, normal)
@@ -124,6 +170,7 @@ def _steady_state(
     serving = in_service(plant, start.blocks)
     equations: list[Part | Delay] = [Delay(valve.tag, valve.tag + APPLIED, 0.0) for valve in plant.inputs]
     equations += [*sensor_parts(plant), *(part for block in serving for part in parts[block.output])]
+    equations += [Delay(valve, valve, 0.0) for valve in free]  # an unknown that any value satisfies
     usual = {parameter.tag: start.signals[parameter.tag] for parameter in plant.parameters}
     process = process_parts(plant, usual | dict(changed))
 

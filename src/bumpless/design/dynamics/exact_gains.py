@@ -3,16 +3,26 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import compress
+
+import numpy as np
 
 from bumpless.controllers.structure import STABILISING, Structure
-from bumpless.design.dynamics.closed_loop import AnyStructure
-from bumpless.design.dynamics.linear import linearise
+from bumpless.design.dynamics.closed_loop import AnyStructure, steady_state
+from bumpless.design.dynamics.integrators import long_run
+from bumpless.design.dynamics.linear import LinearModel, model_at
 from bumpless.design.dynamics.plant_defaults import design_defaults
-from bumpless.design.measures.gains import Gains, Names, split_names
+from bumpless.design.dynamics.sampled_loop import NEUTRAL
+from bumpless.design.measures.gains import Gains, Names, UnstablePole, split_names
 from bumpless.model.aspects import SETPOINT
 from bumpless.model.errors import at_place
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Disturbance
+from bumpless.model.solving.steady import Array, equilibrate
+
+_HORIZON = 1e6  # in the slowest time constants
+_UNSEEN = 1e-9  # of the lengths of two vectors, for their product
+_SAME_POLE = 1e-4
 
 
 def plant_gains(
@@ -31,14 +41,14 @@ def plant_gains(
     """The exact steady-state gains of a plant with a structure's loops closed, in engineering units.
 
     The result carries the plant's scales, which `scales` override and `Gains.scaled` applies. A set point
-    has the scale of its measurement.
+    has the scale of its measurement. The row of an output that integrates holds the slopes of its ramps.
 
     The signals are by default the candidates in the `design.toml` of the plant's library, or else all the
     outputs, free valves and disturbances; less whatever the structure already controls or moves. The other
     arguments are those of `linearise`.
     """
     model = partial(
-        linearise, plant, structure, open=open, mode=mode, structures=structures, parameters=parameters
+        model_at, steady_state(plant, structure, mode, None, structures, parameters, trim=True), open=open
     )
     whole, usual = model(), design_defaults(plant)
     if outputs is None:
@@ -54,22 +64,79 @@ def plant_gains(
         loads = [plant.find(name, Disturbance).tag for name in split_names(disturbances)]
     count = len(model(inputs=inputs, outputs=outputs).inputs)
     chosen = model(inputs=[*split_names(inputs), *loads], outputs=outputs)
-    matrix = chosen.steady_gains()
+    gains = gains_of(chosen, count)
+    return replace(gains, scales={**gains.scales, **gains.by_name(scales or {}, "scale")})
 
+
+def gains_of(model: LinearModel, valves: int) -> Gains:
+    """The gains of a model whose first inputs are this many valves, and whose others are disturbances."""
+    matrix, integrating, horizon = _gains_or_slopes(model, valves)
     aliases = {
         spelling + name.removeprefix(tag): name
-        for spelling, tag in plant.spellings.items()
+        for spelling, tag in model.plant.spellings.items()
         for name in (tag, SETPOINT.of(tag))
-        if name in chosen.outputs + chosen.inputs
+        if name in model.outputs + model.inputs
     }
-    gains = Gains(
-        matrix[:, :count],
-        matrix[:, count:],
-        outputs=chosen.outputs,
-        inputs=chosen.inputs[:count],
-        disturbances=loads,
-        scales=chosen.scales,
+    return Gains(
+        matrix[:, :valves],
+        matrix[:, valves:],
+        outputs=model.outputs,
+        inputs=model.inputs[:valves],
+        disturbances=model.inputs[valves:],
+        scales=model.scales,
         aliases=aliases,
-        stable=chosen._loop.stable,
+        stable=model._loop.stable,
+        unstable_poles=() if model._loop.stable else _unstable_poles(model, valves),
+        integrating=integrating,
+        horizon=horizon,
     )
-    return replace(gains, scales={**gains.scales, **gains.by_name(scales or {}, "scale")})
+
+
+def _gains_or_slopes(model: LinearModel, valves: int) -> tuple[Array, dict[str, int], float]:
+    """Each row of G(s) times sⁿ as s vanishes; that n, for the outputs where it is not 0; and the horizon.
+
+    A factor on a row changes no relative gain, so theirs are the limits of those of G(s).
+    """
+    gains, ramps = long_run(model.state_space(pade_order=0))
+    rates = np.abs(model.eigenvalues[model.eigenvalues != 0])
+    horizon = float(f"{_HORIZON / rates.min(initial=0.1 / model._steady.period):.1g}")
+    orders = np.zeros(len(gains), dtype=int)
+    for order, slopes in enumerate(ramps, start=1):
+        orders[slopes.any(axis=1)] = order
+    if not orders.any():
+        return gains, {}, horizon
+    # Dead times that feed back within the plant change the slopes, and a first Padé term has that exactly.
+    terms = long_run(model.state_space(pade_order=1))
+    series = np.array([terms.gains, *terms.ramps])
+    for row in np.flatnonzero(orders):
+        gains[row] = series[orders[row], row]
+    leading = gains[orders > 0, :valves]
+    rows, columns = equilibrate(leading)
+    if np.linalg.matrix_rank(leading * rows[:, None] * columns, tol=1e-7) < len(leading):
+        # Outputs that show the same ramp differ only in the next term, which is taken at s = 1/horizon.
+        for row in np.flatnonzero(orders):
+            gains[row] += series[orders[row] - 1, row] / horizon
+    integrating = {name: int(order) for name, order in zip(model.outputs, orders, strict=True) if order}
+    return gains, integrating, horizon
+
+
+def _unstable_poles(model: LinearModel, valves: int) -> list[UnstablePole]:
+    """Nothing if they cannot be told apart, or if only the sampling makes them."""
+    from scipy.linalg import eig, matrix_balance
+
+    system = model.state_space()
+    if not len(system.A):
+        return []
+    a, (scale, _) = matrix_balance(system.A, permute=False, separate=True)
+    b, c = system.B[:, :valves] / scale[:, None], system.C * scale
+    values, left, right = eig(a, left=True)
+    growing = np.flatnonzero(values.real * model._steady.period > NEUTRAL)
+    poles = []
+    for at in growing:
+        if (abs(values[growing] - values[at]) < _SAME_POLE * abs(values[at])).sum() > 1:
+            return []
+        shown = abs(c @ right[:, at]) > _UNSEEN * np.linalg.norm(c, axis=1)
+        excited = abs(left[:, at].conj() @ b) > _UNSEEN * np.linalg.norm(b, axis=0)
+        sides = tuple(compress(model.outputs, shown)), tuple(compress(model.inputs, excited))
+        poles.append(UnstablePole(complex(values[at]), *sides))
+    return poles

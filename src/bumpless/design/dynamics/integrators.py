@@ -1,5 +1,7 @@
 """Steady-state gains of a linear system that may hold integrators, such as tanks without a level loop."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bumpless.design.dynamics.systems import StateSpace
@@ -12,8 +14,29 @@ _NEGLIGIBLE = 1e-8  # of the lengths of two vectors, for their product
 _ROUNDING = 1e-12  # of the same, for a gain
 
 
+class LongRun(NamedTuple):
+    """By output and input: what is left when all that ramps is taken out, and the ramps."""
+
+    gains: Array
+    ramps: list[Array]
+    """The coefficients of 1/s, 1/s² and so on."""
+
+
 def steady_gains(system: StateSpace) -> Array:
     """D − C A⁻¹ B. An integrator does no harm unless an input fills it and an output shows it."""
+    gains, ramps = long_run(system)
+    if (ramping := np.any([np.zeros_like(gains), *ramps], axis=0)).any():
+        outputs = [name for name, row in zip(system.outputs, ramping, strict=True) if row.any()]
+        cause = system.inputs[ramping[ramping.any(axis=1)][0].argmax()]
+        raise InputError(
+            f"there is no steady-state gain for {listed(outputs)}: after a step in {cause}, {outputs[0]} "
+            "integrates and never settles; close a loop on it first, or leave it out"
+        )
+    return gains
+
+
+def long_run(system: StateSpace) -> LongRun:
+    """The terms of G(s) that do not vanish with s."""
     rows, columns = equilibrate(system.A)
     # In these scales, weights·dx/dt = a x + b u.
     weights = (rows * columns)[:, None]
@@ -25,23 +48,17 @@ def steady_gains(system: StateSpace) -> Array:
     # The integrators by themselves: dz/dt = chain·z + filling·u, and y shows shown·z.
     pairing, shown = conserved @ (weights * drifting), _product(c, drifting)
     chain, filling = (np.linalg.solve(pairing, _product(conserved, x)) for x in (_product(a, drifting), b))
-    ramps = np.zeros(system.D.shape, dtype=bool)
+    ramps = []
     for _ in range(count):
-        ramps |= np.abs(shown @ filling) > _NEGLIGIBLE * np.abs(shown) @ np.abs(filling)
+        slopes = shown @ filling
+        ramps.append(np.where(np.abs(slopes) > _NEGLIGIBLE * np.abs(shown) @ np.abs(filling), slopes, 0.0))
         filling = chain @ filling
-    if ramps.any():
-        outputs = [name for name, row in zip(system.outputs, ramps, strict=True) if row.any()]
-        cause = system.inputs[ramps[ramps.any(axis=1)][0].argmax()]
-        raise InputError(
-            f"there is no steady-state gain for {listed(outputs)}: after a step in {cause}, {outputs[0]} "
-            "integrates and never settles; close a loop on it first, or leave it out"
-        )
 
     # The border takes up whatever ramps unseen, and leaves the rest of the state to settle.
     bordered = np.block([[a, weights * drifting], [conserved * weights.T, np.zeros((count, count))]])
     moves = -np.linalg.solve(bordered, np.vstack([b, np.zeros((count, b.shape[1]))]))[: len(a)]
     gains = system.D + c @ moves
-    return np.where(np.abs(gains) > _ROUNDING * _lengths(c, moves), gains, 0.0)
+    return LongRun(np.where(np.abs(gains) > _ROUNDING * _lengths(c, moves), gains, 0.0), ramps)
 
 
 def _integrating_directions(a: Array, weights: Array) -> Array:

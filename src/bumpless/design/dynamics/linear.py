@@ -204,7 +204,19 @@ def linearise(
         The operating mode, the control period, further named structures and other values of the plant's
         parameters, as in a scenario. The set points stay those of the mode.
     """
-    steady = steady_state(plant, structure, mode, period, structures, parameters)
+    return model_at(
+        steady_state(plant, structure, mode, period, structures, parameters), inputs, outputs, open
+    )
+
+
+def model_at(
+    steady: SteadyState,
+    inputs: gains.Names | None = None,
+    outputs: gains.Names | None = None,
+    open: gains.Names = (),
+) -> LinearModel:
+    """`linearise` at a steady state that is already known."""
+    plant = steady.plant
     names = Names(plant, internal_signals(plant, steady.blocks))
     written = [block.output for block in steady.blocks if not isinstance(block, OperatorSetPoint)]
     with at_place("open"):

@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -33,6 +33,14 @@ Pairs = str | Mapping[str, str] | Iterable[Sequence[str]]
 """Loops as (output, input) pairs, as {output: input}, or as the text "y3:u3,y7:u1"."""
 
 
+class UnstablePole(NamedTuple):
+    """A pole in the right half-plane, with the outputs that show it and the inputs that excite it."""
+
+    value: complex
+    outputs: tuple[str, ...]
+    inputs: tuple[str, ...]
+
+
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Gains:
     """The steady-state model y = G u + D d.
@@ -49,6 +57,14 @@ class Gains:
         Other names that are accepted for a signal, as {alias: name}.
     stable
         False if the plant is unstable without the loops to be chosen. The screens then do not apply.
+    unstable_poles
+        Each as (value, the outputs that show it, the inputs that excite it). They decide which signs the
+        relative gains and the Niederlinski index should have.
+    integrating
+        The outputs that ramp after a step, or by output its number of integrators in series. Their rows hold
+        the slopes of the ramps.
+    horizon
+        A time far beyond all settling. In the SSD, a ramp that no loop stops counts with its size by then.
     """
 
     G: Matrix
@@ -59,6 +75,9 @@ class Gains:
     scales: Mapping[str, float] = field(default_factory=dict)
     aliases: Mapping[str, str] = field(default_factory=dict)
     stable: bool = True
+    unstable_poles: tuple[UnstablePole, ...] = ()
+    integrating: Mapping[str, int] = field(default_factory=dict)
+    horizon: float = 1e6
 
     def __init__(
         self,
@@ -71,6 +90,9 @@ class Gains:
         scales: Mapping[str, float] | None = None,
         aliases: Mapping[str, str] | None = None,
         stable: bool = True,
+        unstable_poles: Iterable[tuple[complex, Names, Names]] = (),
+        integrating: Names | Mapping[str, int] = (),
+        horizon: float = 1e6,
     ) -> None:
         gain = _matrix("G", G)
         load = _matrix("D", np.empty((len(gain), 0)) if D is None else D)
@@ -89,6 +111,17 @@ class Gains:
             stable=bool(stable),
         )
         self._check_names_and_values()
+        state["unstable_poles"] = tuple(
+            UnstablePole(complex(value), self.names(shown, "output"), self.names(excited, "input"))
+            for value, shown, excited in unstable_poles
+        )
+        orders = (
+            integrating if isinstance(integrating, Mapping) else dict.fromkeys(split_names(integrating), 1)
+        )
+        state["integrating"] = {self.name(name, "output"): int(order) for name, order in orders.items()}
+        state.update(stable=self.stable and not self.unstable_poles, horizon=as_number(horizon))
+        if self.horizon <= 0:
+            raise InputError(f"the horizon is {self.horizon:g}; give a time far beyond all settling")
         state["scales"] = self.by_name(scales or {}, "scale")
         for name, scale in self.scales.items():
             if scale <= 0:
@@ -175,6 +208,11 @@ class Gains:
             inputs=inputs,
             disturbances=disturbances,
             scales={name: scale for name, scale in self.scales.items() if name in kept},
+            unstable_poles=tuple(
+                UnstablePole(value, *(tuple(name for name in side if name in kept) for side in sides))
+                for value, *sides in self.unstable_poles
+            ),
+            integrating={name: order for name, order in self.integrating.items() if name in kept},
         )
 
     def paired(self, pairs: Pairs) -> Gains:

@@ -82,6 +82,11 @@ def root_sum(blocks: Array) -> Array:
     return np.sqrt(np.maximum(relative, 0)).sum(axis=-1)
 
 
+def has_enough_relative_gain(relative: Array) -> Array:
+    """The limit that the screen "dic" sets on each loop."""
+    return relative > LEAST_RELATIVE_GAIN + _ZERO
+
+
 def passes(screen: str, matrices: Array) -> Array:
     """Which of a stack of G G̃⁻¹ pass the screen, apart from the limit that "dic" sets on relative gains."""
     if screen == "none" or not len(matrices):

@@ -1,14 +1,15 @@
 """Every steady-state measure of one pairing, together."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
 from bumpless.design.measures import interaction
-from bumpless.design.measures.gains import NO_SCREENS, Gains, Matrix, Pairs
-from bumpless.design.measures.integrity import SCREENS, Answer, dic_verdict, passes
+from bumpless.design.measures.gains import NO_SCREENS, Gains, Matrix, Pairs, listed
+from bumpless.design.measures.integrity import SCREENS, Answer, dic_verdict, has_enough_relative_gain, passes
+from bumpless.design.measures.signs import sign_name, sign_problems, wanted_signs
 from bumpless.design.structures.candidates import describe
 from bumpless.design.structures.selection import state_problem
 from bumpless.model.errors import InputError
@@ -38,6 +39,10 @@ class Analysis:
     deviations: Mapping[str, float]
     """The squared deviation of each uncontrolled output and each paired input."""
     notes: tuple[str, ...]
+    relative_gain_signs: tuple[int, ...] = ()
+    """The sign that each loop's relative gain should have; empty if the unstable poles are not known."""
+    niederlinski_sign: int | None = None
+    """Likewise for the Niederlinski index. Only unstable poles make any of them negative."""
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, as `bumpless analyze --json` prints it."""
@@ -62,6 +67,8 @@ def analyze(
     selection = np.array([[problem.parts.index(name) for name in square.outputs + square.inputs]])
     for place in selection[0][~problem.available[selection[0]]]:
         raise InputError(f"{problem.parts[place]} has no effectiveness left; leave its loop out")
+    verdict, trouble = dic_verdict(square), interaction.conditioning_problem(square)
+    whole, (square, layered) = square, _with_levels_held(square)
     relative, count = interaction.rga(square), len(square.outputs)
     mu = interaction.mu_interaction(square)
     (scored,) = describe(problem, selection, np.arange(count)[None], np.array([mu]))
@@ -69,8 +76,15 @@ def analyze(
     screens = {
         screen: bool(passes(screen, interaction.unit_diagonal(square)[None])[0]) for screen in SCREENS[1:]
     }
-    screens["dic"] &= bool(problem.squares(selection).allowed[0].diagonal().all())
-    verdict, trouble = dic_verdict(square), interaction.conditioning_problem(square)
+    screens["dic"] &= bool(has_enough_relative_gain(relative.diagonal()).all())
+    notes, problems = [trouble, layered, "" if gains.stable else NO_SCREENS], sign_problems(square, relative)
+    signs, index = wanted_signs(square)
+    if gains.unstable_poles and not problems:
+        notes.append(
+            "the relative gains have the signs that its unstable poles call for, and so has the Niederlinski "
+            f"index, which must be {sign_name(index)}"
+        )
+    known = gains.stable or bool(gains.unstable_poles)
     return Analysis(
         pairs=scored.pairs,
         rga=relative,
@@ -82,7 +96,7 @@ def analyze(
         mu=scored.mu,
         min_singular_value=scored.min_singular_value,
         condition_number=float(
-            interaction.condition_number(square.G * problem.effectiveness[problem.split(selection)[1]])
+            interaction.condition_number(whole.G * problem.effectiveness[problem.split(selection)[1]])
         ),
         dic=verdict.answer,
         dic_reason=verdict.reason,
@@ -90,5 +104,40 @@ def analyze(
         ssd=scored.ssd,
         input_ssd=scored.input_ssd,
         deviations=scored.deviations,
-        notes=tuple(filter(None, (trouble, "" if gains.stable else NO_SCREENS))),
+        notes=(*filter(None, notes), *problems, *integrator_notes(gains, square.outputs)),
+        relative_gain_signs=tuple(signs.tolist()) if known else (),
+        niederlinski_sign=index if known else None,
     )
+
+
+def _with_levels_held(square: Gains) -> tuple[Gains, str]:
+    """If a loop acts only through those on integrating outputs: the gains with these closed, and a note."""
+    levels = np.array([name in square.integrating for name in square.outputs])
+    idle = [name for name, gain in zip(square.outputs, square.G.diagonal(), strict=True) if not gain]
+    if not idle or not levels.any() or not square.integrating.keys().isdisjoint(idle):
+        return square, ""
+    interaction.inverse(square)  # it names the signals, if the whole is singular
+    held, rest = np.ix_(levels, levels), np.ix_(~levels, ~levels)
+    detour = square.G[~levels][:, levels] @ np.linalg.pinv(square.G[held]) @ square.G[levels][:, ~levels]
+    layers = np.zeros_like(square.G)
+    layers[held], layers[rest] = square.G[held], square.G[rest] - detour
+    return replace(square, G=layers), (
+        f"the loop on {listed(idle)} acts only through that on {listed(list(square.integrating))}, "
+        "and fails if that is in manual; its interaction is measured with that loop closed"
+    )
+
+
+def integrator_notes(gains: Gains, controlled: Collection[str]) -> list[str]:
+    """How the integrating outputs enter the measures."""
+    notes, left = [], [name for name in gains.integrating if name not in controlled]
+    if gains.integrating:
+        notes.append(
+            f"the gains of {listed(list(gains.integrating))} are the slopes of ramps; a loop on such an "
+            "output needs its proportional action, and cannot be detuned by its gain alone"
+        )
+    if left:
+        notes.append(
+            f"without a loop, {listed(left)} can ramp for ever; the SSD then counts the deviation after "
+            f"{gains.horizon:.3g} units of time"
+        )
+    return notes

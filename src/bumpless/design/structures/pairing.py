@@ -14,14 +14,17 @@ from typing import NamedTuple
 import numpy as np
 
 from bumpless.design.measures.gains import Gains
-from bumpless.design.measures.integrity import LEAST_RELATIVE_GAIN, SCREENS, passes
+from bumpless.design.measures.integrity import SCREENS, has_enough_relative_gain, passes
 from bumpless.design.measures.interaction import inverse, merit
 from bumpless.design.measures.mu import Array, mu_floor, scaled_norm
+from bumpless.design.measures.signs import PolePattern
 from bumpless.model.errors import InputError, choose
 
 MAX_EXACT_LOOPS = 12
 PAIRING_METHODS = ("auto", "branch-and-bound", "assignment")
 _NODES_AT_ONCE = 4096
+SIGNS = "signs"
+"""The screen that takes the place of the others for a plant whose unstable poles are known."""
 TIE = 1e-7
 """Values of μ that differ by less than this share are equal as far as they are computed."""
 
@@ -38,12 +41,12 @@ class Pairing:
 def best_pairings(gains: Gains, *, screen: str = "dic", method: str = "auto") -> tuple[Pairing, ...]:
     """The pairings of a square matrix that pass the screen; none, if no pairing does.
 
-    No screen is applied to the gains of an unstable plant.
+    For an unstable plant the screen is that of the signs which its poles call for.
 
     "branch-and-bound" gives the Pareto set of μ(E) and the RGA number, least μ first. "assignment" gives
     the one pairing with the largest sum of normalised relative gains, for a plant of any size.
     """
-    squares = Squares(gains.G[None], inverse(gains)[None], screen_for(gains, screen))
+    squares = Squares(gains.G[None], inverse(gains)[None], screen_for(gains, screen), PolePattern.of(gains))
     if pairing_method(method, len(gains.outputs), squares.screen) == "assignment":
         columns, mu = squares.least_mu("assignment")
         columns, mu = columns[np.isfinite(mu)], mu[np.isfinite(mu)]
@@ -55,9 +58,11 @@ def best_pairings(gains: Gains, *, screen: str = "dic", method: str = "auto") ->
 
 
 def screen_for(gains: Gains, screen: str) -> str:
-    """The one asked for, or "none" for an unstable plant, where a right pairing may fail any of them."""
+    """The one asked for, unless the plant is unstable: a right pairing may then fail any of them."""
     chosen = choose("screen", screen, SCREENS)
-    return chosen if gains.stable else "none"
+    if gains.stable or chosen == "none":
+        return chosen
+    return SIGNS if gains.unstable_poles else "none"
 
 
 def pairing_method(method: str, loops: int, screen: str) -> str:
@@ -98,6 +103,7 @@ class Squares:
     gain: Array
     inverse: Array
     screen: str
+    poles: PolePattern
 
     @cached_property
     def rga(self) -> Array:
@@ -105,7 +111,9 @@ class Squares:
 
     @cached_property
     def allowed(self) -> Array:
-        return self.rga > LEAST_RELATIVE_GAIN + 1e-12 if self.screen == "dic" else self.gain != 0
+        if self.screen == SIGNS:
+            return self.rga * self.poles.relative_gain_signs() > 0
+        return has_enough_relative_gain(self.rga) if self.screen == "dic" else self.gain != 0
 
     @cached_property
     def _rga_number_terms(self) -> Array:
@@ -124,17 +132,25 @@ class Squares:
         blocks = self.gain[owner[:, None, None], np.arange(columns.shape[1])[:, None], columns[:, None, :]]
         return blocks / np.diagonal(blocks, axis1=1, axis2=2)[:, None, :]
 
+    def passes(self, owner: Array, columns: Array) -> Array:
+        """Which of these whole pairings, of allowed loops, pass the screen."""
+        normalised = self.normalised(owner, columns)
+        if self.screen == SIGNS:
+            return self.poles.passes(owner, columns, normalised)
+        return passes(self.screen, normalised)
+
     def assigned(self, owner: Array, *, screened: bool = True) -> tuple[Array, Array]:
         """The pairing with the best normalised RGA, and whether it is allowed and passes the screen."""
         from scipy.optimize import linear_sum_assignment
 
         size = self.gain.shape[1]
-        merits = merit(self.rga[owner]) - size * ~self.allowed[owner]
+        merits = merit(abs(self.rga[owner]) if self.screen == SIGNS else self.rga[owner])
+        merits -= size * ~self.allowed[owner]
         columns = np.array([linear_sum_assignment(each, maximize=True)[1] for each in merits], dtype=int)
         columns = columns.reshape(-1, size)
         passed = self.allowed[owner[:, None], np.arange(size), columns].all(axis=1)
         if screened:
-            passed[passed] = passes(self.screen, self.normalised(owner[passed], columns[passed]))
+            passed[passed] = self.passes(owner[passed], columns[passed])
         return columns, passed
 
     def pairable(self, owner: Array) -> Array:
@@ -185,7 +201,7 @@ class Squares:
                 order = np.argsort(nodes.floor, kind="stable")
                 waiting += [nodes.take(order[_NODES_AT_ONCE:]), nodes.take(order[:_NODES_AT_ONCE])]
             elif nodes.columns.shape[1] == self.gain.shape[1]:
-                yield nodes.take(passes(self.screen, self.normalised(nodes.owner, nodes.columns)))
+                yield nodes.take(self.passes(nodes.owner, nodes.columns))
             elif len(nodes.owner):
                 children = self._children(nodes)
                 children = children.take(promising(children))

@@ -12,10 +12,12 @@ import numpy as np
 
 from bumpless.design.measures.gains import NO_SCREENS, Gains, Names, Pairs
 from bumpless.design.measures.integrity import MAX_LOOPS_FOR_ALL_MINORS
-from bumpless.design.measures.interaction import conditioning_problem
+from bumpless.design.measures.interaction import conditioning_problem, rga
 from bumpless.design.measures.mu import Array
+from bumpless.design.measures.signs import sign_problems
+from bumpless.design.structures.analysis import integrator_notes
 from bumpless.design.structures.candidates import Candidate, Ranking, describe
-from bumpless.design.structures.pairing import TIE, front, pairing_method
+from bumpless.design.structures.pairing import SIGNS, TIE, front, pairing_method
 from bumpless.design.structures.selection import Problem, state_problem
 from bumpless.model.errors import InputError, choose
 
@@ -66,6 +68,7 @@ def search_structures(
     screen
         "dic": relative gains above 0.5 and every principal Niederlinski index positive.
         "eigenvalues": those of Gs G̃s⁻¹ lie in the right half-plane. Or "none".
+        For an unstable plant, the signs that its poles call for take the place of the first two.
     top
         How many candidates of each size to return; None for all.
     rank
@@ -213,6 +216,11 @@ def _why_none(
         cause = (
             f"no selection keeps within the limits on {limited}; relax them, or change the number of loops"
         )
+    elif problem.screen == SIGNS:
+        cause = (
+            "no pairing has a loop for each unstable pole and the signs that those poles call for; "
+            'the screen "none" also lists pairings in which a loop is stable only while others are closed'
+        )
     else:
         how = "" if pairing == "branch-and-bound" else " by assignment"
         cause = f'no pairing{how} passes the screen "{problem.screen}"; try another screen or number of loops'
@@ -221,7 +229,8 @@ def _why_none(
 
 
 def _cautions(problem: Problem, candidates: list[Candidate]) -> list[str]:
-    notes = [] if problem.gains.stable else [f"{NO_SCREENS}, so none was used"]
+    instead = "the signs that its unstable poles call for were" if problem.screen == SIGNS else "none was"
+    notes = [] if problem.gains.stable else [f"{NO_SCREENS}, so {instead} used"]
     if any(problem.minimises_inputs(each.loops) for each in candidates) and len(candidates) > 1:
         notes.append(
             "where every output is controlled the SSD is zero, and the inputs' deviations set the order"
@@ -231,6 +240,10 @@ def _cautions(problem: Problem, candidates: list[Candidate]) -> list[str]:
             f"above {MAX_LOOPS_FOR_ALL_MINORS} loops the screen tests the Niederlinski index "
             "of each two loops, and of all loops less none, one or two; μ below 1 proves the rest"
         )
-    if candidates and (trouble := conditioning_problem(problem.gains.paired(candidates[0].pairs))):
-        notes.append(f"for the best candidate {trouble}")
-    return notes
+    if not candidates:
+        return notes
+    best = problem.gains.paired(candidates[0].pairs)
+    troubles = filter(None, (conditioning_problem(best), *sign_problems(best, rga(best))))
+    notes += [f"for the best candidate {trouble}" for trouble in troubles]
+    held = set.intersection(*({output for output, _ in each.pairs} for each in candidates))
+    return notes + integrator_notes(problem.gains, held)

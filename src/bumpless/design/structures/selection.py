@@ -12,6 +12,7 @@ import numpy as np
 from bumpless.design.measures.gains import Gains, Names, Pairs, listed
 from bumpless.design.measures.interaction import WORST_CONDITION, inverses_and_conditions
 from bumpless.design.measures.mu import Array
+from bumpless.design.measures.signs import PolePattern
 from bumpless.design.structures.pairing import Squares, screen_for
 from bumpless.model.errors import InputError, at_place
 
@@ -116,7 +117,16 @@ class Problem:
 
     def squares(self, selections: Array) -> Squares:
         square = self._square(selections)
-        return Squares(square, inverses_and_conditions(square)[0], self.screen)
+        return self._stack(selections, square, inverses_and_conditions(square)[0])
+
+    def _stack(self, selections: Array, square: Array, inverses: Array) -> Squares:
+        return Squares(square, inverses, self.screen, PolePattern.of(self.gains, *self.split(selections)))
+
+    @cached_property
+    def _ramps(self) -> Array:
+        """By output, the factor from its row to its deviation at the horizon."""
+        gains = self.gains
+        return np.array([gains.horizon ** gains.integrating.get(name, 0) for name in gains.outputs])
 
     def scores(self, selections: Array) -> Scores:
         """Squared deviations for unit steps in each set point and disturbance, under perfect control."""
@@ -124,9 +134,10 @@ class Problem:
         rows, columns = self.split(selections)
         square = self._square(selections)
         inverses, conditions = inverses_and_conditions(square)
-        moves = np.concatenate([inverses, -inverses @ D[rows]], axis=2)
+        moves = np.concatenate([inverses / self._ramps[rows][:, None], -inverses @ D[rows]], axis=2)
         responses = (G * self.effectiveness).T[columns].mT @ moves
         responses[:, :, rows.shape[1] :] += D
+        responses *= self._ramps[:, None]
         deviations = np.zeros((len(selections), len(self.parts)))
         deviations[:, : len(G)] = np.einsum("bij,bij->bi", responses, responses)
         np.put_along_axis(deviations, rows, 0.0, axis=1)
@@ -138,7 +149,7 @@ class Problem:
             deviations,
             deviations[:, counted].sum(axis=1),
             excess,
-            Squares(square, inverses, self.screen),
+            self._stack(selections, square, inverses),
         )
 
     def min_singular_values(self, selections: Array) -> Array:

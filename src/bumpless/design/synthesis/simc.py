@@ -1,7 +1,7 @@
-"""Skogestad's SIMC rule for one PI loop, from a frequency response."""
+"""Skogestad's SIMC rule for one PI or PID loop, from a frequency response."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,33 +10,67 @@ from bumpless.model.solving.steady import Array
 
 MAX_SENSITIVITY = 1.8  # the rule itself gives 1.59 for a lag and 1.70 for an integrator
 _FIT_PHASE = -0.75 * math.pi  # here a fit to two lags comes close to the half rule's
+_PID_PHASE = math.radians(-200)
 _SLOWER = 1.2 ** np.arange(100)
+FILTER_RATIOS = (10, 4, 2)  # of td to its filter: the loop's own default, and those for noisy sensors
+_DIGITS = 3
 
 
 @dataclass(frozen=True)
 class Setting:
-    """A PI law, and the closed-loop time constant that it aims at."""
+    """The law kc·(1 + 1/(ti·s) + td·s/(filter·s + 1)), and the closed-loop time constant that it aims at."""
 
     kc: float
     ti: float
     closed_loop_time: float
+    td: float = 0.0
+    filter: float = 0.0
+    period: float = 0.0
+    """The control period, half of which a backward difference adds to the filter."""
 
     def response(self, omega: Array) -> Complex:
-        return self.kc * (1 + 1 / (1j * omega * self.ti))
+        s = 1j * omega
+        return self.kc * (1 + 1 / (s * self.ti) + self.td * s / ((self.filter + self.period / 2) * s + 1))
+
+    def rounded(self) -> "Setting":
+        """As it is written into a structure."""
+        kc, ti, td, lag = (float(f"{x:.{_DIGITS}g}") for x in (self.kc, self.ti, self.td, self.filter))
+        return replace(self, kc=kc, ti=ti, td=td, filter=lag)
 
 
 @dataclass(frozen=True)
-class FirstOrder:
+class Bounds:
+    """The shortest closed-loop time constant, and the largest gains on an error and on noise."""
+
+    shortest: float
+    gain: float
+    noise_gain: float
+    period: float
+
+    def largest_gain(self, setting: Setting) -> float:
+        """The largest kc with these derivative settings."""
+        return min(self.gain, self.noise_gain / (1 + setting.td / (setting.filter + self.period)))
+
+
+@dataclass(frozen=True)
+class Model:
     """gain·exp(−dead_time·s)/(lag·s + 1). An integrator is a very long lag with a gain to match."""
 
     gain: float
     lag: float
     dead_time: float
+    lead: float = 0.0
+    """The derivative time of a series PID law: it cancels a second lag, or a third of the dead time."""
+    filter_ratio: float = FILTER_RATIOS[0]
+    period: float = 0.0
 
     def simc(self, closed_loop_time: float) -> Setting:
-        """kc = τ/(k·(τc + θ)) and ti = min(τ, 4·(τc + θ))."""
+        """kc = τ/(k·(τc + θ)) and ti = min(τ, 4·(τc + θ)), turned from the series form into the parallel."""
         span = closed_loop_time + self.dead_time
-        return Setting(self.lag / (self.gain * span), min(self.lag, 4 * span), closed_loop_time)
+        kc, ti = self.lag / (self.gain * span), min(self.lag, 4 * span)
+        factor = 1 + self.lead / ti
+        td = self.lead / factor
+        return Setting(kc * factor, ti * factor, closed_loop_time, td, td / self.filter_ratio, self.period)
 
 
 def direction(process: Complex) -> float:
@@ -44,7 +78,7 @@ def direction(process: Complex) -> float:
     return math.copysign(1, process[0].real - process[0].imag)
 
 
-def fit(omega: Array, process: Complex) -> FirstOrder:
+def fit(omega: Array, process: Complex) -> Model:
     """The model with the process's slowest gain, and with its size and phase where it lags by 135°."""
     sign = direction(process)
     phase, size = np.unwrap(np.angle(sign * process)), np.abs(process)
@@ -57,16 +91,54 @@ def fit(omega: Array, process: Complex) -> FirstOrder:
     lag = math.sqrt((gain / there) ** 2 - 1) / frequency
     dead_time = (-_FIT_PHASE - math.atan(frequency * lag)) / frequency
     # Without a lag the rule gives pure integral action, which kc and ti cannot state.
-    return FirstOrder(sign * gain, max(lag, dead_time / 3), dead_time)
+    return Model(sign * gain, max(lag, dead_time / 3), dead_time)
 
 
-def robust_setting(
-    omega: Array, model: FirstOrder, processes: list[Complex], shortest: float, largest_gain: float
-) -> Setting:
-    """The fastest setting from τc = max(θ, `shortest`) up that keeps its margin on each of the processes."""
-    for closed_loop_time in max(model.dead_time, shortest) * _SLOWER:
+def _with_second_lag(omega: Array, process: Complex) -> Model:
+    """The best fit with two lags, up to where the process lags by 200°, as a model for a PID law."""
+    from scipy.optimize import minimize_scalar
+
+    s, plain = 1j * omega, fit(omega, process)
+    lagging = np.unwrap(np.angle(direction(process) * process)) < _PID_PHASE
+    band = ~np.maximum.accumulate(lagging) & (abs(process) > 0)
+
+    def misfit(logarithm: float) -> float:
+        rest = process * (math.exp(logarithm) * s + 1)
+        model = fit(omega, rest)
+        ratio = (rest * (model.lag * s + 1) * np.exp(model.dead_time * s) / model.gain)[band]
+        return float(np.sum(abs(np.log(ratio)) ** 2))
+
+    lags = np.log(
+        np.geomspace(
+            plain.dead_time / 10,
+            min(plain.lag, 3 * plain.dead_time + math.sqrt(plain.lag * plain.dead_time)),
+            12,
+        )
+    )
+    at = int(np.argmin([misfit(x) for x in lags]))
+    second = math.exp(minimize_scalar(misfit, bounds=sorted(lags[[max(at - 1, 0), min(at + 1, 11)]])).x)
+    model = fit(omega, process * (second * s + 1))
+    if second < model.dead_time / 3:
+        return replace(plain, lead=plain.dead_time / 3)
+    return replace(model, lag=max(model.lag, second), lead=min(model.lag, second))
+
+
+def fastest(omega: Array, processes: list[Complex], bounds: Bounds, *, pid: bool) -> tuple[Model, Setting]:
+    """A model of the first process, and its fastest setting that keeps a margin on each of them."""
+    if not pid:
+        model = fit(omega, processes[0])
+        return model, _robust_setting(omega, model, processes, bounds)
+    whole = replace(_with_second_lag(omega, processes[0]), period=bounds.period)
+    models = [replace(whole, filter_ratio=ratio) for ratio in FILTER_RATIOS]
+    found = [(model, _robust_setting(omega, model, processes, bounds)) for model in models]
+    return min(found, key=lambda each: each[1].closed_loop_time)
+
+
+def _robust_setting(omega: Array, model: Model, processes: list[Complex], bounds: Bounds) -> Setting:
+    """The first from τc = max(θ, the shortest) up."""
+    for closed_loop_time in max(model.dead_time, bounds.shortest) * _SLOWER:
         setting = model.simc(closed_loop_time)
-        if abs(setting.kc) <= largest_gain and all(
+        if abs(setting.kc) <= bounds.largest_gain(setting) and all(
             _is_robust(setting.response(omega) * g) for g in processes
         ):
             break

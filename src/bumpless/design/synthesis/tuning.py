@@ -1,34 +1,30 @@
-"""PI settings for any pairing, from the plant's linear model with the other loops closed."""
+"""PI or PID settings for any pairing, from the plant's linear model with the other loops closed."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
-
-import numpy as np
 
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.names import Names
 from bumpless.controllers.structure import NOTHING, STABILISING, Structure, internal_signals
-from bumpless.design.dynamics.closed_loop import AnyStructure, steady_state
-from bumpless.design.dynamics.linear import LinearModel, linearise
-from bumpless.design.dynamics.parts import SENT
-from bumpless.design.dynamics.plant_defaults import design_defaults
-from bumpless.design.dynamics.sampled_loop import NEUTRAL
-from bumpless.design.dynamics.systems import Complex, Delay, StateSpace, connect
+from bumpless.design.dynamics.closed_loop import AnyStructure, SteadyState, resolved, steady_state
+from bumpless.design.dynamics.exact_gains import gains_of
+from bumpless.design.dynamics.linear import LinearModel, model_at
 from bumpless.design.measures import gains
-from bumpless.design.synthesis import simc
-from bumpless.design.synthesis.simc import Setting
-from bumpless.model.aspects import signal_of
+from bumpless.design.measures.interaction import rga
+from bumpless.design.measures.signs import sign_problems
+from bumpless.design.synthesis.simc import FILTER_RATIOS, Setting
+from bumpless.design.synthesis.tuner import Tuner
+from bumpless.model.aspects import SETPOINT, signal_of
 from bumpless.model.errors import InputError, SimulationError, at_place
 from bumpless.model.plant import Plant, fold_name
 from bumpless.model.units import parse_time
 
-_POINTS_PER_DECADE = 16
-_FEWEST_PERIODS = 5  # in a closed-loop time constant
-_SCALES_PER_SCALE = 2.0  # how far an error of one scale may move the valve at once, in the valve's scale
-_SCALES_PER_NOISE = 0.1  # and one standard deviation of noise
-_SWEEPS, _MOST_HALVINGS = 2, 10
-_DIGITS = 3
+Pair = tuple[str, str]
+_AT_ITS_TARGET = 1e-4  # of its value
 
 
 def tune(
@@ -39,6 +35,7 @@ def tune(
     drop: gains.Names = (),
     closed_loop_times: Mapping[str, float | str] | None = None,
     detuning: float = 1.0,
+    pid: bool | gains.Names = False,
     mode: str | int = "base",
     period: float | str | None = None,
     structures: Mapping[str, Structure] | None = None,
@@ -49,11 +46,13 @@ def tune(
     Each loop is fitted with the others closed. Its closed-loop time constant starts at its dead time, and is
     lengthened until its peak sensitivity is below 1.8, with the others closed and open, and its gain suits
     its signals' scales and noise. The new loops are the last of the result's `loops`, in the order given.
+    It warns of a relative gain that has the wrong sign, and raises an error if no stable setting is found.
 
     Parameters
     ----------
     pairs
-        (output, input) pairs, {output: input}, or a text such as "y3:u3,y7:u1".
+        (output, input) pairs, {output: input}, or a text such as "y3:u3,y7:u1". In a cascade, such as
+        "T:Tj.sp,Tj:coolant", the inner loops are tuned first.
     base, drop
         The loops that keep their tunings, and those of them to leave out. A pair replaces the loop that
         moves its input.
@@ -61,6 +60,8 @@ def tune(
         By output, a closed-loop time constant to use instead.
     detuning
         A factor on the other time constants: 2 is about half as fast.
+    pid
+        True gives every loop derivative action, and names give it to the loops on those outputs.
     mode, period, structures, parameters
         As in `linearise`.
     """
@@ -68,12 +69,14 @@ def tune(
         raise InputError(f"detuning must be a positive factor, such as 2 for half as fast, not {detuning!r}")
     kept = _as_structure(plant, base, gains.split_names(drop))
     conditions: Any = {"mode": mode, "period": period, "structures": structures, "parameters": parameters}
-    steady = steady_state(plant, kept, **conditions)
-    names = Names(plant, internal_signals(plant, steady.blocks))
+    blocks, _ = resolved(plant, kept, period, structures)
+    names = Names(plant, internal_signals(plant, blocks))
     loops = [(names.controllable(cv), names.writable(mv)) for cv, mv in gains.split_pairs(pairs)]
     outputs, inputs = zip(*loops, strict=True)
-    replaced = [block.output for block in steady.structure if block.output in inputs]
-    for block in steady.structure:
+    for side in (inputs, outputs):
+        for name in (name for name in side if side.count(name) > 1):
+            raise InputError(f"{name} is named twice; keep one")
+    for block in blocks:
         if (
             isinstance(block, Loop)
             and block.cv in outputs
@@ -83,23 +86,109 @@ def tune(
             raise InputError(
                 f'{block.cv} already has a loop, on {block.mv}; to replace it, add drop=["{block.mv}"]'
             )
-    model = linearise(plant, kept, inputs=inputs, outputs=outputs, open=replaced, **conditions)
-    stated = {}
-    for name, time in (closed_loop_times or {}).items():
-        with at_place("closed_loop_times"):
-            if (output := names.controllable(name)) not in outputs:
-                raise InputError(f"{output} is in no pair; choose from {gains.listed(outputs)}")
-            stated[outputs.index(output)] = parse_time(time, plant.time_unit)
 
-    settings = _Tuner(model, steady.period, stated).tune(detuning)
-    new = [
-        Loop(
-            cv=cv, mv=mv, kc=_rounded(settings[at].kc), ti=f"{_rounded(settings[at].ti):g} {plant.time_unit}"
+    def paired(name: str) -> str:
+        if (output := names.controllable(name)) not in outputs:
+            raise InputError(f"{output} is in no pair; choose from {gains.listed(outputs)}")
+        return output
+
+    with at_place("closed_loop_times"):
+        stated = {
+            paired(x): parse_time(time, plant.time_unit) for x, time in (closed_loop_times or {}).items()
+        }
+    with at_place("pid"):
+        with_derivative = set(
+            outputs[: pid * len(outputs)] if isinstance(pid, bool) else map(paired, gains.split_names(pid))
         )
-        for at, (cv, mv) in enumerate(loops)
-    ]
-    kept, timing = _without(plant, kept, inputs), {} if period is None else {"period": period}
-    return kept.replace(loops=(*kept.loops, *new), **timing)
+
+    request = _Request(plant, kept, loops, stated, with_derivative, detuning, conditions)
+    tuned = request.with_loops(request.tune(layers(loops), {}))
+    return tuned if period is None else tuned.replace(period=period)
+
+
+def layers(loops: Sequence[Pair]) -> list[list[Pair]]:
+    """The slaves of these loops, the innermost first, and last all the loops that have no master here."""
+    moved = {mv for _, mv in loops}
+    slaves = [loop for loop in loops if SETPOINT.of(loop[0]) in moved]
+    if len(slaves) == len(loops):
+        raise InputError("these loops move each other's set points in a cycle; let one of them move a valve")
+    return [*(layers(slaves) if slaves else ()), [loop for loop in loops if loop not in slaves]]
+
+
+@dataclass(frozen=True)
+class _Request:
+    plant: Plant
+    kept: Structure
+    loops: Sequence[Pair]
+    stated: Mapping[str, float]
+    pid: set[str]
+    detuning: float
+    conditions: Mapping[str, Any]
+
+    def tune(self, waiting: list[list[Pair]], done: dict[Pair, Setting]) -> dict[Pair, Setting]:
+        """Settings for the `waiting` layers too."""
+        layer, *outer = waiting
+        outputs, inputs = zip(*layer, strict=True)
+        steady = self._steady_state(done, is_cascade=bool(done or outer))
+        opened = [mv for each in waiting for _, mv in each]
+        model = model_at(steady, inputs, outputs, [x.output for x in steady.structure if x.output in opened])
+        stated = {at: self.stated[cv] for at, cv in enumerate(outputs) if cv in self.stated}
+        tuner = Tuner(model, stated, [at for at, cv in enumerate(outputs) if cv in self.pid])
+        if not outer:
+            _warn_of_signs(model)
+            return done | {layer[at]: setting for at, setting in tuner.tune(self.detuning).items()}
+        failures = []
+        try:
+            for settings in tuner.tune_slaves(self.detuning):
+                try:
+                    return self.tune(outer, done | {layer[at]: setting for at, setting in settings.items()})
+                except SimulationError as error:
+                    failures.append(error)
+        except SimulationError as error:
+            failures.append(error)
+        raise failures[0]
+
+    def _steady_state(self, done: Mapping[Pair, Setting], is_cascade: bool) -> SteadyState:
+        """Where the new loops will hold the plant, which does not depend on their settings."""
+        closed = self.with_loops({loop: done.get(loop, Setting(1.0, 1.0, 1.0)) for loop in self.loops})
+        if is_cascade:
+            return steady_state(self.plant, closed, **self.conditions)
+        try:
+            without = steady_state(self.plant, self.kept, **self.conditions)
+        except SimulationError:
+            return steady_state(self.plant, closed, **self.conditions)
+        targets = self.plant.operating_point(self.conditions["mode"])
+        if not all(
+            math.isclose(without.point[cv], targets[cv], rel_tol=_AT_ITS_TARGET, abs_tol=1e-9)
+            for cv, _ in self.loops
+            if cv in targets
+        ):
+            with suppress(SimulationError):
+                return steady_state(self.plant, closed, **self.conditions)
+        return without
+
+    def with_loops(self, settings: Mapping[Pair, Setting]) -> Structure:
+        kept = _without(self.plant, self.kept, [mv for _, mv in self.loops])
+        new = [_loop(pair, settings[pair], self.plant.time_unit) for pair in self.loops]
+        return kept.replace(loops=(*kept.loops, *new))
+
+
+def _loop(pair: Pair, setting: Setting, unit: str) -> Loop:
+    written = setting.rounded()
+    times = {"ti": written.ti, "td": written.td}
+    if not math.isclose(setting.filter * FILTER_RATIOS[0], setting.td):
+        times["filter"] = written.filter
+    return Loop(
+        cv=pair[0], mv=pair[1], kc=written.kc, **{key: f"{x:g} {unit}" for key, x in times.items() if x}
+    )
+
+
+def _warn_of_signs(model: LinearModel) -> None:
+    if len(model.inputs) > 1:
+        with suppress(InputError):  # a singular pairing is refused later, in the tuner's words
+            square = gains_of(model, len(model.inputs))
+            for problem in sign_problems(square, rga(square)):
+                warnings.warn(problem, stacklevel=4)
 
 
 def _as_structure(plant: Plant, base: AnyStructure, drop: Sequence[str]) -> Structure:
@@ -127,128 +216,3 @@ def _without(plant: Plant, structure: Structure, moved: Sequence[str]) -> Struct
 def _spelt(plant: Plant, name: str) -> str:
     names = Names(plant)
     return fold_name(name) if names.is_new(signal_of(name)) else names.writable(name)
-
-
-def _rounded(value: float) -> float:
-    return float(f"{value:.{_DIGITS}g}")
-
-
-class _Tuner:
-    """Tunes the diagonal of a square model. Loops are known by their place on it."""
-
-    def __init__(self, model: LinearModel, period: float, stated: Mapping[int, float]) -> None:
-        self.model, self.period, self.stated = model, period, stated
-        self.system = model.state_space(pade_order=3)
-        self.poles, self.neutral = self._modes({})
-        slowest = np.abs(self.poles).min(initial=0.1 / period)
-        low, high = math.log10(slowest / (3000 if self.neutral else 300)), math.log10(math.pi / period)
-        self.omega = np.logspace(low, high, round(_POINTS_PER_DECADE * (high - low)))
-        self.response = model.response(self.omega) * np.exp(-0.5j * self.omega * period)[:, None, None]
-        # A direct effect is read a whole period late, and not just the half that the hold takes.
-        self.response[:, self.system.D != 0] *= np.exp(-0.5j * self.omega * period)[:, None]
-        self.loops = range(len(model.inputs))
-        usual = parse_time(design_defaults(model.plant).shortest_closed_loop_time, model.plant.time_unit)
-        self.shortest = max(usual, _FEWEST_PERIODS * period)
-
-    def tune(self, detuning: float) -> dict[int, Setting]:
-        fixed = self._stabilise()
-        free = [loop for loop in self.loops if loop not in fixed]
-        for loop in free:
-            self._check_effect(loop)
-        alone = {loop: self._process(loop, fixed) for loop in free}
-        free.sort(key=lambda loop: self._setting(loop, [alone[loop]]).closed_loop_time)
-        for halvings in range(_MOST_HALVINGS):
-            settings, slowing = dict(fixed), detuning * 2**halvings
-            # Closed one by one, the fastest first, each loop gets the sign that the whole needs.
-            for loop in free * (_SWEEPS + 1 if len(free) > 1 else 1):
-                process = self._process(loop, settings)
-                if loop not in settings or simc.direction(process) * settings[loop].kc > 0:
-                    agrees = simc.direction(alone[loop]) == simc.direction(process)
-                    settings[loop] = self._setting(loop, [process] + [alone[loop]] * agrees, slowing)
-            if self._is_stable(settings) and self._is_stable_as_sampled(settings):
-                return settings
-        remedy = "lengthen closed_loop_times" if self.stated else "choose another pairing: see its RGA and NI"
-        raise SimulationError(f"no stable PI tuning was found for {self._describe(free)}; {remedy}")
-
-    def _stabilise(self) -> dict[int, Setting]:
-        """For a plant that is unstable as it stands: a loop that cures it, tuned on mirrored poles."""
-        unstable, s = self.poles[self.poles.real > 0], 1j * self.omega[:, None]
-        if not unstable.size:
-            return {}
-        mirror = np.prod((s - unstable) / (s + unstable.conj()), axis=1)
-        for loop in self.loops:
-            process = self.response[:, loop, loop] * mirror
-            if process.any():
-                model, time = simc.fit(self.omega, process), self._setting(loop, [process]).closed_loop_time
-                while time >= model.dead_time / 2:
-                    # Such a loop fails at too low a gain too, so it must also work at half its speed.
-                    if all(self._is_stable({loop: model.simc(x)}) for x in (time, 2 * time)):
-                        return {loop: model.simc(time)}
-                    time /= 2
-        raise SimulationError(
-            f"the plant is unstable without the new loops, and none of {self._describe(list(self.loops))} "
-            "cures that alone; start from a base that stabilises it"
-        )
-
-    def _check_effect(self, loop: int) -> None:
-        sizes = np.abs(self.response[:, loop, loop])
-        if not sizes[0] > 1e-9 * sizes.max() or sizes[0] < 0.2 * sizes[_POINTS_PER_DECADE]:
-            raise InputError(
-                f"{self.model.inputs[loop]} has no lasting effect on {self.model.outputs[loop]}; "
-                "pair it with another input"
-            )
-
-    def _process(self, loop: int, settings: Mapping[int, Setting]) -> Complex:
-        """What a loop sees while the others among `settings` are closed."""
-        others, g = [other for other in settings if other != loop], self.response
-        if not others:
-            return g[:, loop, loop]
-        inverse_laws = np.stack([1 / settings[other].response(self.omega) for other in others], axis=1)
-        between = g[:, others][:, :, others] + inverse_laws[:, :, None] * np.eye(len(others))
-        detour = g[:, [loop]][:, :, others] @ np.linalg.solve(between, g[:, others][:, :, [loop]])
-        return g[:, loop, loop] - detour[:, 0, 0]
-
-    def _setting(self, loop: int, processes: list[Complex], slowing: float = 1.0) -> Setting:
-        model = simc.fit(self.omega, processes[0])
-        if loop in self.stated:
-            return model.simc(self.stated[loop])
-        fastest = simc.robust_setting(self.omega, model, processes, self.shortest, self._largest_gain(loop))
-        return model.simc(
-            slowing * (fastest.closed_loop_time + model.dead_time) - model.dead_time * min(slowing, 1)
-        )
-
-    def _largest_gain(self, loop: int) -> float:
-        output, scales = self.model.outputs[loop], self.model.scales
-        noise = getattr(self.model.plant.signals.get(output), "noise", 0.0)
-        bounds = ((_SCALES_PER_SCALE, scales.get(output)), (_SCALES_PER_NOISE, noise))
-        valve = scales.get(self.model.inputs[loop], math.inf)
-        return min((share * valve / size for share, size in bounds if size), default=math.inf)
-
-    def _is_stable(self, settings: Mapping[int, Setting]) -> bool:
-        poles, neutral = self._modes(settings)
-        # One more neutral mode than before would be an integral that winds for ever.
-        return bool((poles.real < 0).all()) and neutral <= self.neutral
-
-    def _is_stable_as_sampled(self, settings: Mapping[int, Setting]) -> bool:
-        """`_is_stable` is quick, but takes holds and dead times as Padé terms; this has the last word."""
-        laws = []
-        for loop, law in settings.items():
-            kc, ti = _rounded(law.kc), _rounded(law.ti)
-            ki = kc * self.period / ti
-            a, b, c, d = np.reshape([1, -ki, 1, -kc - ki], (4, 1, 1))
-            laws.append(StateSpace(a, b, c, d, (self.model.outputs[loop],), (self.model.inputs[loop],)))
-        return self.model._closed_by(laws).stable
-
-    def _modes(self, settings: Mapping[int, Setting]) -> tuple[Complex, int]:
-        """The eigenvalues with these loops closed, less the neutral ones, and the number of those."""
-        parts: list[StateSpace | Delay] = [self.system]
-        for loop, law in settings.items():
-            cv, mv = self.model.outputs[loop], self.model.inputs[loop]
-            a, b, c, d = np.reshape([0, -1, law.kc / law.ti, -law.kc], (4, 1, 1))
-            parts += [StateSpace(a, b, c, d, (cv,), (mv + SENT,)), Delay(mv + SENT, mv, self.period)]
-        poles = np.linalg.eigvals(connect(parts, (), (), pade_order=1).A) + 0j
-        neutral = np.abs(poles) * self.period < NEUTRAL
-        return poles[~neutral], int(neutral.sum())
-
-    def _describe(self, loops: list[int]) -> str:
-        return ", ".join(f"{self.model.outputs[loop]}:{self.model.inputs[loop]}" for loop in loops)
