@@ -204,7 +204,7 @@ def test_the_steady_state_follows_the_set_points(tanks):
         tanks, loops(level, bl.Loop(cv="upper", mv="feed", kc=1, ti=5, setpoint=9)), open="feed"
     )
     assert [model.point[name] for name in ("upper", "feed", "pump", "lower")] == pytest.approx([9, 3, 3, 1])
-    assert model.solving.steady_gains()[0, 0] == pytest.approx(6)  # h = feed²
+    assert model.steady_gains()[0, 0] == pytest.approx(6)  # h = feed²
     with pytest.raises(bl.SimulationError, match=r"needs feed = 5, outside its limits 0…4"):
         linearise(tanks, loops(level, bl.Loop(cv="upper", mv="feed", kc=1, ti=5, setpoint=25)))
     with pytest.raises(bl.SimulationError, match=r"no steady state.*h2.* cannot come to rest"):

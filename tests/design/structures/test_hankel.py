@@ -53,7 +53,7 @@ def test_the_outer_system_has_the_papers_order_and_relative_gains():
 def test_the_flow_system_has_the_papers_order_and_weights_of_the_feed_flows():
     model, ranges = hankel_system("sii")
     assert len(model.state_space(pade_order=0).A) == 66
-    assert rga(model.solving.steady_gains()) == pytest.approx(np.eye(5), abs=1e-9)
+    assert rga(model.steady_gains()) == pytest.approx(np.eye(5), abs=1e-9)
     *feeds, purge = hankel_pairing(model, "1 h", scales=ranges).stages[0].output_weights.values()
     assert feeds == pytest.approx([0.92942, 0.95083, 0.93223, 0.67721], abs=0.07)  # their Table 4
     assert purge > 5 * max(feeds)

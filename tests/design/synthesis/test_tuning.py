@@ -40,7 +40,7 @@ def test_random_plants_get_stable_loops_on_any_pairing():
         )
         model = linearise(plant, tune(plant, [(f"y{i}", f"u{i}") for i in range(size)]))
         assert model.stable
-        assert model.solving.steady_gains() == pytest.approx(np.eye(size), abs=1e-6)
+        assert model.steady_gains() == pytest.approx(np.eye(size), abs=1e-6)
 
 
 @pytest.mark.parametrize(

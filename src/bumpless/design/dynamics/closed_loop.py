@@ -164,6 +164,8 @@ def _steady_state(
     normal = configure(plant, mode, period, structure).as_selected()
     start = configure(plant, mode, period, normal)
     guess, parts = {str(x): value for x, value in start.start.items()} | start.signals, {}
+    at_rest = zip(plant.delays, plant.delays_at(start.signals), strict=True)
+    guess |= {delay.symbol.name(): value for delay, (value, _) in at_rest}
     for block in start.blocks:
         parts[block.output], memory = block_parts(plant, block, period, guess)
         guess |= memory

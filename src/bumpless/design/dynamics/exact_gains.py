@@ -9,7 +9,6 @@ import numpy as np
 
 from bumpless.controllers.structure import STABILISING, Structure
 from bumpless.design.dynamics.closed_loop import AnyStructure, steady_state
-from bumpless.design.dynamics.integrators import long_run
 from bumpless.design.dynamics.linear import LinearModel, model_at
 from bumpless.design.dynamics.plant_defaults import design_defaults
 from bumpless.design.dynamics.sampled_loop import NEUTRAL
@@ -97,7 +96,8 @@ def _gains_or_slopes(model: LinearModel, valves: int) -> tuple[Array, dict[str, 
 
     A factor on a row changes no relative gain, so theirs are the limits of those of G(s).
     """
-    gains, ramps = long_run(model.state_space(pade_order=0))
+    gains, ramps = model._long_run
+    series, gains = np.array([gains, *ramps]), gains.copy()
     rates = np.abs(model.eigenvalues[model.eigenvalues != 0])
     horizon = float(f"{_HORIZON / rates.min(initial=0.1 / model._steady.period):.1g}")
     orders = np.zeros(len(gains), dtype=int)
@@ -105,9 +105,6 @@ def _gains_or_slopes(model: LinearModel, valves: int) -> tuple[Array, dict[str, 
         orders[slopes.any(axis=1)] = order
     if not orders.any():
         return gains, {}, horizon
-    # Dead times that feed back within the plant change the slopes, and a first Padé term has that exactly.
-    terms = long_run(model.state_space(pade_order=1))
-    series = np.array([terms.gains, *terms.ramps])
     for row in np.flatnonzero(orders):
         gains[row] = series[orders[row], row]
     leading = gains[orders > 0, :valves]

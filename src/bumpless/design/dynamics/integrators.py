@@ -1,5 +1,6 @@
 """Steady-state gains of a linear system that may hold integrators, such as tanks without a level loop."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,17 +23,17 @@ class LongRun(NamedTuple):
     """The coefficients of 1/s, 1/s² and so on."""
 
 
-def steady_gains(system: StateSpace) -> Array:
+def steady_gains(terms: LongRun, inputs: Sequence[str], every_output: Sequence[str]) -> Array:
     """D − C A⁻¹ B. An integrator does no harm unless an input fills it and an output shows it."""
-    gains, ramps = long_run(system)
+    gains, ramps = terms
     if (ramping := np.any([np.zeros_like(gains), *ramps], axis=0)).any():
-        outputs = [name for name, row in zip(system.outputs, ramping, strict=True) if row.any()]
-        cause = system.inputs[ramping[ramping.any(axis=1)][0].argmax()]
+        outputs = [name for name, row in zip(every_output, ramping, strict=True) if row.any()]
+        cause = inputs[ramping[ramping.any(axis=1)][0].argmax()]
         raise InputError(
             f"there is no steady-state gain for {listed(outputs)}: after a step in {cause}, {outputs[0]} "
             "integrates and never settles; close a loop on it first, or leave it out"
         )
-    return gains
+    return gains.copy()
 
 
 def long_run(system: StateSpace) -> LongRun:

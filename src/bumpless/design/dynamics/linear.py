@@ -20,7 +20,7 @@ from bumpless.design.dynamics.closed_loop import (
     in_service,
     steady_state,
 )
-from bumpless.design.dynamics.integrators import steady_gains
+from bumpless.design.dynamics.integrators import LongRun, long_run, steady_gains
 from bumpless.design.dynamics.parts import APPLIED, Part, sensor_parts
 from bumpless.design.dynamics.sampled_loop import SampledLoop, sampled_loop
 from bumpless.design.dynamics.systems import (
@@ -97,7 +97,15 @@ class LinearModel:
 
     def steady_gains(self) -> Array:
         """G(0), by output and input. An output that integrates an input is an error that names both."""
-        return steady_gains(self.state_space(pade_order=0))
+        return steady_gains(self._long_run, self.inputs, self.outputs)
+
+    @cached_property
+    def _long_run(self) -> LongRun:
+        found = long_run(self.state_space(pade_order=0))
+        # An integrator keeps what a delay holds back, so there its length counts even at rest.
+        if found.ramps and (self.plant.dead_times or self.plant.delays):
+            return long_run(self.state_space(pade_order=2))
+        return found
 
     def state_space(self, pade_order: int = PADE_ORDER) -> StateSpace:
         """The matrices A, B, C and D, with each dead time as a Padé term. Order 0 leaves dead times out."""

@@ -68,29 +68,44 @@ def _with_slopes(results: ca.SX, variables: ca.SX, constants: ca.SX | None = Non
 
 
 def process_parts(plant: Plant, parameters: Mapping[str, float]) -> tuple[Part | Delay, ...]:
-    """The process, and then its dead times: from `valve.applied` and the disturbances to `sensor.true`."""
-    process, delays = _nominal_process(plant)
-    return (replace(process, constants={**process.constants, **parameters}), *delays)
+    """The process, and then its delays: from `valve.applied` and the disturbances to `sensor.true`."""
+    process, delays, times = _nominal_process(plant)
+    process = replace(process, constants={**process.constants, **parameters})
+    lengths = times([process.constants[parameter.tag] for parameter in plant.parameters]).full().ravel()
+    for delay, time in zip(delays, lengths, strict=True):
+        if not 0 <= time < math.inf:
+            raise InputError(
+                f"with these parameters the delay {delay.target} is {time:g}; it must be 0 or more"
+            )
+    timed = (replace(delay, time=time) for delay, time in zip(delays, lengths.tolist(), strict=True))
+    return (process, *timed)
 
 
 @lru_cache(maxsize=32)
-def _nominal_process(plant: Plant) -> tuple[Part, list[Delay]]:
-    sensors = [output for output in plant.outputs if not output.derived]
-    results = plant.solve_roots(ca.vertcat(plant.derivatives, *(sensor.value for sensor in sensors)))
-    fixed = {signal.symbol.name(): 0.0 for signal in plant.random_signals}
-    constants = symbols((*plant.random_signals, *plant.parameters))
+def _nominal_process(plant: Plant) -> tuple[Part, list[Delay], ca.Function]:
+    """With the function that gives the delays' times for the parameters."""
     cause = {valve.tag: valve.tag + APPLIED for valve in plant.inputs}
     cause |= {disturbance.tag: disturbance.tag for disturbance in plant.disturbances}
+    outputs = {sensor.tag + TRUE: sensor.value for sensor in plant.outputs if not sensor.derived}
     delays = [Delay(cause[each.source], each.symbol.name(), each.time) for each in plant.dead_times]
-    variables = symbols((*plant.states, *plant.inputs, *plant.disturbances, *plant.dead_times))
+    for each in plant.delays:
+        source = cause.get(each.source.name()) if each.source.is_symbolic() else None
+        if source is None:
+            outputs[source := f"{each.symbol.name()} source"] = each.source
+        delays.append(Delay(source, each.symbol.name(), 0.0))
+    times = ca.vertcat(ca.SX(0, 1), *(each.time for each in (*plant.dead_times, *plant.delays)))
+    results = plant.solve_roots(ca.vertcat(plant.derivatives, *outputs.values()))
+    fixed = {signal.symbol.name(): 0.0 for signal in plant.random_signals}
+    constants = symbols((*plant.random_signals, *plant.parameters))
+    variables = symbols((*plant.states, *plant.inputs, *plant.disturbances, *plant.dead_times, *plant.delays))
     process = Part(
         _with_slopes(results, variables, constants),
         tuple(state.tag for state in plant.states),
         (*cause.values(), *(delay.target for delay in delays)),
-        tuple(sensor.tag + TRUE for sensor in sensors),
+        tuple(outputs),
         fixed | {parameter.tag: parameter.nominal for parameter in plant.parameters},
     )
-    return process, delays
+    return process, delays, ca.Function("times", [symbols(plant.parameters)], [times])
 
 
 @lru_cache(maxsize=32)

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from bumpless.design.dynamics import inner_delays
 from bumpless.design.dynamics.closed_loop import PADE_ORDER, SteadyState
 from bumpless.design.dynamics.lifting import Clock, Clocked, Lifted, clocked, hold, lift, shift_register
 from bumpless.design.dynamics.parts import APPLIED, Part
@@ -20,12 +21,12 @@ from bumpless.design.dynamics.systems import (
     bilinear,
     connect,
     leading_to,
+    loop_gain,
     pade,
     rational_response,
     sampled,
     stepwise,
 )
-from bumpless.model.solving.steady import Array
 
 NEUTRAL = 1e-11  # change in a control period, a thousand times what rounding leaves
 _DEAD = 1e-12  # what a mode that counts as gone leaves after a control period
@@ -61,6 +62,14 @@ class SampledLoop:
             for each in dead_times
             if isinstance(each, Delay) and each.source.removesuffix(APPLIED) in driven
         ]
+        self._exact_up_to = math.inf
+        if inner := [
+            x for x in dead_times if isinstance(x, Delay) and x.source in process.outputs and x.time
+        ]:
+            opened, paths = inner_delays.with_valves_apart(self._process, paths, inner)
+            held = [replace(path, time=path.time + steady.period / 2) for path in paths]
+            around = [*map(self._continuous, self._controls), *held]
+            self._process, self._exact_up_to = inner_delays.closed(opened, inner, around)
         self._paths = [replace(path, time=round(path.time / steady.period, 6)) for path in paths]
         """From the valves to the process, with their times in control periods."""
         self._long = _too_long_to_store(self._paths, room)
@@ -88,6 +97,12 @@ class SampledLoop:
     @cached_property
     def doubt(self) -> str:
         """Why an approximation could have decided `stable`; empty if none can have."""
+        growing = self.eigenvalues[self.eigenvalues.real > 0] if self._exact_up_to < math.inf else None
+        if growing is not None and not (abs(growing) < self._exact_up_to).any():
+            return (
+                "a delay within the plant is taken as Padé terms, and a signal comes back to it undamped at "
+                "frequencies where those are wrong"
+            )
         if not self._driven:
             return ""
         lifted = self._lifted
@@ -126,6 +141,12 @@ class SampledLoop:
     @cached_property
     def _pade_terms(self) -> list[StateSpace]:
         return [_long_dead_time(path) for path in self._long]
+
+    def _continuous(self, part: Control) -> StateSpace | Delay:
+        if not isinstance(part, StateSpace):
+            return self._steady.linear([part])[0]
+        rates = replace(part, A=(part.A - np.eye(len(part.A))) / self._period, B=part.B / self._period)
+        return bilinear(rates, self._period)
 
     def _exact(self, part: Control) -> list[StateSpace | Clocked]:
         period = self._period
@@ -174,14 +195,9 @@ class SampledLoop:
         terms, opened, closed = self._at_pade_terms(np.exp(1j * angles))
         errors = np.maximum.accumulate(abs(terms - np.exp(-1j * np.outer(angles, lengths))))
         # Either the errors are small, or no phase at all could matter. Both leave room for peaks in between.
-        safe = (_gain(closed * errors[:, None, :]) < 0.5) | (_gain(opened) < 0.9)
+        safe = (loop_gain(closed * errors[:, None, :]) < 0.5) | (loop_gain(opened) < 0.9)
         # One growing mode at a frequency where the terms are right settles the matter too.
         return bool(safe.all() or (abs(modes[modes.real > 0]) < angles[safe.argmin()] / 2).any())
-
-
-def _gain(responses: Complex) -> Array:
-    """At each frequency, a bound on the loop gain that holds whatever the signals' units and phases."""
-    return np.asarray(abs(np.linalg.eigvals(abs(responses))).max(axis=1))
 
 
 def _too_long_to_store(paths: Sequence[Delay], room: int) -> list[Delay]:

@@ -205,6 +205,11 @@ def frequency_response(
     return whole[:, count:, count:] + whole[:, count:, :count] @ sources
 
 
+def loop_gain(responses: Complex) -> Array:
+    """At each frequency, a bound on the loop gain that holds whatever the signals' units and phases."""
+    return np.asarray(abs(np.linalg.eigvals(abs(responses))).max(axis=1))
+
+
 def rational_response(system: StateSpace, s: Complex) -> Complex:
     """C (sI − A)⁻¹ B + D. One Schur form serves every frequency, which then costs a back-substitution."""
     from scipy.linalg import matrix_balance, rsf2csf, schur

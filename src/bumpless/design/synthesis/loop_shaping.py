@@ -55,7 +55,7 @@ def shape(
     times = np.geomspace(1 / omega[-1], 0.3 / omega[0], round(_TIMES_PER_DECADE * decades))
     forms = [_form(ti, td, bounds) for ti in times for td in (0.0, *times[times <= ti][: pid * len(times)])]
     table = _table(omega, process, forms, bounds, _gains_to_try)
-    found = []
+    found: list[tuple[int, float, int, Rows]] = []
     for turns in np.unique(table["turns"])[::-1][:_SORTS]:
         for sign in (-1, 1):
             if (rows := table[(table["turns"] == turns) & (table["kc"] * sign > 0)]).size:

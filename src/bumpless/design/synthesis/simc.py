@@ -11,7 +11,8 @@ from bumpless.model.solving.steady import Array
 MAX_SENSITIVITY = 1.8  # the rule itself gives 1.59 for a lag and 1.70 for an integrator
 _FIT_PHASE = -0.75 * math.pi  # here a fit to two lags comes close to the half rule's
 _PID_PHASE = math.radians(-200)
-_SLOWER = 1.2 ** np.arange(100)
+_STEP = 1.2
+_SLOWER = _STEP ** np.arange(100)
 FILTER_RATIOS = (10, 4, 2)  # of td to its filter: the loop's own default, and those for noisy sensors
 _DIGITS = 3
 
@@ -131,7 +132,12 @@ def fastest(omega: Array, processes: list[Complex], bounds: Bounds, *, pid: bool
     whole = replace(_with_second_lag(omega, processes[0]), period=bounds.period)
     models = [replace(whole, filter_ratio=ratio) for ratio in FILTER_RATIOS]
     found = [(model, _robust_setting(omega, model, processes, bounds)) for model in models]
-    return min(found, key=lambda each: each[1].closed_loop_time)
+    best = min(found, key=lambda each: each[1].closed_loop_time)
+    # Where dead time or noise dominates, so much derivative action costs more than it brings.
+    plain = fit(omega, processes[0])
+    mild = replace(plain, lead=plain.dead_time / 20, filter_ratio=FILTER_RATIOS[-1], period=bounds.period)
+    other = _robust_setting(omega, mild, processes, bounds)
+    return (mild, other) if abs(other.kc / other.ti) > _STEP * abs(best[1].kc / best[1].ti) else best
 
 
 def _robust_setting(omega: Array, model: Model, processes: list[Complex], bounds: Bounds) -> Setting:

@@ -25,6 +25,7 @@ _SCALES_PER_SCALE = 2.0  # how far an error of one scale may move the valve at o
 _SCALES_PER_NOISE = 0.1  # and one standard deviation of noise
 _SWEEPS, _MOST_HALVINGS = 2, 10
 _GOOD_PEAK = 2.0  # of the sensitivity, for a loop that holds an unstable plant
+_UNDAMPED = 1e-9  # a damping ratio
 _MOST_ORDERS = 4  # in which a search closes the loops
 _ABOVE_THE_POLES = (3.0, 1.0, 10.0)  # where a slave's process is fitted, in turn
 
@@ -73,7 +74,7 @@ class Tuner:
             kind = "PI or PID"
         if self.unstable.size:
             verdict = (
-                f"no {kind} loop on {loops} stabilises it, at any gain"
+                f"no {kind} loop on {loops} stabilises it with any margin"
                 if len(self.loops) == 1
                 else f"no {kind} settings for {loops} were found that stabilise it"
             )
@@ -97,11 +98,18 @@ class Tuner:
                 }
         yield self.tune(detuning)
 
+    def peaks(self, settings: Settings) -> dict[int, float]:
+        """Each loop's peak sensitivity, with the others closed."""
+        omega, response = self._fine
+        curves = {x: settings[x].response(omega) * _seen_by(x, settings, omega, response) for x in settings}
+        return {loop: float(1 / abs(1 + curve).min()) for loop, curve in curves.items()}
+
     @property
     def _is_beyond_the_rule(self) -> bool:
         """A stable plant needs no search, since slow enough loops of the right signs always hold it."""
         ramps = abs(self.response[0]) > 5 * abs(self.response[_POINTS_PER_DECADE])
-        return bool(self.unstable.size or (ramps.any() and not self.stated))
+        undamped = self.poles.real > -_UNDAMPED * abs(self.poles)
+        return bool(undamped.any() or (ramps.any() and not self.stated))
 
     def _attempt(self, detuning: float) -> Settings | None:
         for fixed in self._stabilisers():

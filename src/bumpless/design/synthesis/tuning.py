@@ -24,6 +24,7 @@ from bumpless.model.plant import Plant, fold_name
 from bumpless.model.units import parse_time
 
 Pair = tuple[str, str]
+_FRAGILE = 3.0  # a peak sensitivity
 _AT_ITS_TARGET = 1e-4  # of its value
 
 
@@ -136,7 +137,10 @@ class _Request:
         tuner = Tuner(model, stated, [at for at, cv in enumerate(outputs) if cv in self.pid])
         if not outer:
             _warn_of_signs(model)
-            return done | {layer[at]: setting for at, setting in tuner.tune(self.detuning).items()}
+            settings = tuner.tune(self.detuning)
+            if tuner.unstable.size:
+                _warn_of_peaks({layer[at]: peak for at, peak in tuner.peaks(settings).items()})
+            return done | {layer[at]: setting for at, setting in settings.items()}
         failures = []
         try:
             for settings in tuner.tune_slaves(self.detuning):
@@ -181,6 +185,16 @@ def _loop(pair: Pair, setting: Setting, unit: str) -> Loop:
     return Loop(
         cv=pair[0], mv=pair[1], kc=written.kc, **{key: f"{x:g} {unit}" for key, x in times.items() if x}
     )
+
+
+def _warn_of_peaks(peaks: Mapping[Pair, float]) -> None:
+    worst = max(peaks, key=peaks.__getitem__)
+    if peaks[worst] > _FRAGILE:
+        warnings.warn(
+            f"{':'.join(worst)} is stable, but with a peak sensitivity of {peaks[worst]:.2g} a small error in the "
+            "model can upset it; derivative action, a cascade or another pairing may do better",
+            stacklevel=4,
+        )
 
 
 def _warn_of_signs(model: LinearModel) -> None:
