@@ -215,9 +215,9 @@ def test_only_an_integrating_output_is_refused(tanks):
     assert linearise(tanks).stable
     assert pytest.approx(np.array([[4, 0]])) == plant_gains(tanks, outputs="upper").G
     with pytest.raises(bl.InputError, match="no steady-state gain for lower: after a step in feed"):
-        plant_gains(tanks)
+        linearise(tanks).steady_gains()
     with pytest.raises(bl.InputError, match="no steady-state gain for xmeas15: after a step in xmv1"):
-        plant_gains(bl.load_plant("te"), open="xmv8", outputs="xmeas7,xmeas15")
+        linearise(bl.load_plant("te"), open="xmv8", outputs="xmeas7,xmeas15").steady_gains()
 
 
 def test_integrators_in_series():
@@ -226,7 +226,8 @@ def test_integrators_in_series():
     plant = design.from_control(system, time_unit="s")
     assert pytest.approx(2) == plant_gains(plant, outputs="y2").G
     with pytest.raises(bl.InputError, match="gain for y0, y1:"):
-        plant_gains(plant)
+        linearise(plant).steady_gains()
+    assert plant_gains(plant).integrating == {"y0": 2, "y1": 1}
 
 
 def test_gains_do_not_depend_on_the_states_units_or_on_hidden_integrators():
@@ -242,8 +243,7 @@ def test_gains_do_not_depend_on_the_states_units_or_on_hidden_integrators():
         system = control.ss(a * units[:, None] / units, b * units[:, None], c / units, 0)
         assert pytest.approx(expected, rel=1e-6) == plant_gains(design.from_control(system, time_unit="s")).G
         system.C[1, 5] = 1 / units[5]
-        with pytest.raises(bl.InputError, match="gain for y1:"):
-            plant_gains(design.from_control(system, time_unit="s"))
+        assert plant_gains(design.from_control(system, time_unit="s")).integrating == {"y1": 1}
 
 
 def test_models_go_to_python_control_and_back():

@@ -93,7 +93,7 @@ def _nominal_process(plant: Plant) -> tuple[Part, list[Delay], ca.Function]:
         if source is None:
             outputs[source := f"{each.symbol.name()} source"] = each.source
         delays.append(Delay(source, each.symbol.name(), 0.0))
-    times = ca.vertcat(ca.SX(0, 1), *(each.time for each in (*plant.dead_times, *plant.delays)))
+    times = ca.vertcat(ca.SX(0, 1), *(x.time for x in plant.dead_times), *(x.time for x in plant.delays))
     results = plant.solve_roots(ca.vertcat(plant.derivatives, *outputs.values()))
     fixed = {signal.symbol.name(): 0.0 for signal in plant.random_signals}
     constants = symbols((*plant.random_signals, *plant.parameters))

@@ -191,8 +191,8 @@ def _warn_of_peaks(peaks: Mapping[Pair, float]) -> None:
     worst = max(peaks, key=peaks.__getitem__)
     if peaks[worst] > _FRAGILE:
         warnings.warn(
-            f"{':'.join(worst)} is stable, but with a peak sensitivity of {peaks[worst]:.2g} a small error in the "
-            "model can upset it; derivative action, a cascade or another pairing may do better",
+            f"{':'.join(worst)} is stable, but with a peak sensitivity of {peaks[worst]:.2g} a small "
+            "error in the model can upset it; derivative action, a cascade or another pairing may do better",
             stacklevel=4,
         )
 
