@@ -53,6 +53,8 @@ nav:
       - plants/te-controllers.md
       - plants/bio-ethanol.md
       - plants/columns.md
+      - plants/textbook.md
+      - plant-files.md
       - own-plant.md
       - papers.md
   - Reference:

@@ -131,3 +131,11 @@ def test_a_worker_needs_no_file_and_refuses_what_would_give_other_numbers(tmp_pa
     ):
         with pytest.raises(bl.BumplessError, match=message):
             cluster.study_rows(cluster._Task(payload._replace(**change), jobs))
+
+
+def test_a_plant_file_goes_to_a_worker_with_its_structures(client, tmp_path):
+    path = tmp_path / "mine.toml"
+    path.write_text(bl.load_plant("jacketed-reactor").file.text.replace("jacketed-reactor", "mine"), "utf-8")
+    study = bl.Study(plant=path, structure="conversion-by-feed", duration=1, runs=3)
+    path.unlink()
+    assert list(bl.run_study(study, scheduler=client)["iae_T"]) == list(bl.run_study(study)["iae_T"])

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 CampaignFile = Annotated[Path | None, Argument(metavar="[FILE]", help="A campaign file.")]
 PlantName = Annotated[
-    str | None, Option("--plant", metavar="NAME", help="Use this plant's default campaign.")
+    str | None, Option("--plant", metavar="NAME|FILE", help="Use this plant's default campaign.")
 ]
 StructureName = Annotated[str | None, Option("--structure", metavar="NAME", help="The structure to work on.")]
 Includes = Annotated[

@@ -17,7 +17,10 @@ from bumpless.model.files import is_file
 
 Source = Annotated[
     str,
-    Argument(metavar="GAINS.csv|PLANT", help="A plant, or a CSV file: outputs as rows, inputs as columns."),
+    Argument(
+        metavar="GAINS.csv|PLANT",
+        help="A plant or its file, or a CSV file: outputs as rows, inputs as columns.",
+    ),
 ]
 Disturbances = Annotated[
     Names, list_option("The file's columns that are disturbances, or the plant's that count.")
@@ -110,7 +113,7 @@ def among_candidates(source: str, gains: bl.design.Gains, names: Sequence[str]) 
 
 def _is_gains_file(source: str) -> bool:
     has_table_suffix = source.lower().endswith((".csv", ".tsv", ".txt"))
-    return has_table_suffix or (is_file(source) and not source.endswith(".py"))
+    return has_table_suffix or (is_file(source) and not source.lower().endswith((".py", ".toml")))
 
 
 def _other_signals(plant: bl.Plant, gains: bl.design.Gains, spellings: Iterable[str]) -> dict[str, str]:

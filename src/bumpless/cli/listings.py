@@ -12,7 +12,7 @@ from bumpless.model.signals import State
 from bumpless.model.toml import read_toml
 from bumpless.reconfig.fault_kinds import FAULT_KINDS
 from bumpless.results.wording import spelt_out
-from bumpless.scenarios.catalogue import builtin_scenarios, builtin_studies
+from bumpless.scenarios.catalogue import builtin_scenarios, builtin_studies, is_builtin
 
 Row = dict[str, Any]
 
@@ -105,7 +105,7 @@ def show_plant(plant: Plant, as_json: bool) -> None:
         "signals": signal_rows(plant),
         "limits": limits,
         "structures": structure_rows(plant),
-        "scenarios": scenario_rows(plant.name),
+        "scenarios": scenario_rows(plant.name) if is_builtin(plant) else [],
     }
     states = [state.tag for state in plant.states]
     if as_json:

@@ -7,11 +7,13 @@ from pydantic import BeforeValidator, Field, ValidatorFunctionWrapHandler, WrapV
 
 from bumpless.model.errors import InputError, at_place
 from bumpless.model.files import PathLike, user_path
+from bumpless.model.library import library_part
+from bumpless.model.plant import Plant
 from bumpless.model.spec import Amount, Names, Number, Spec, Time, Whole, one_of
 from bumpless.model.toml import read_toml
 from bumpless.reconfig.faults import Fault
 from bumpless.scenarios.changes import Disturbance, SetPoint
-from bumpless.scenarios.files import find_scenario, load_scenario, with_includes
+from bumpless.scenarios.files import find_scenario, load_scenario, with_includes, with_plant_read
 from bumpless.scenarios.scenario import Definitions, PlantOrName
 from bumpless.scenarios.series import with_file_read
 
@@ -127,13 +129,37 @@ class Campaign(Definitions):
 
 def load_campaign(path: PathLike) -> Campaign:
     """The campaign in a TOML file. It needs no other file afterwards."""
-    content = read_toml(path)
+    content, folder = read_toml(path), user_path(path).parent
     with at_place(path):
         if any(key.lower() == "duration" for key in content):
             raise InputError(
                 'it has "duration", like a scenario; a campaign lists it in scenarios = ["FILE"]'
             )
-        return with_files_read(Campaign(**content), user_path(path).parent, (user_path(path).resolve(),))
+        return with_files_read(
+            Campaign(**with_plant_read(content, folder)), folder, (user_path(path).resolve(),)
+        )
+
+
+def usual_campaign(plant: Plant) -> Campaign | None:
+    """The campaign that comes with a plant, if one does."""
+
+    def read(**content: Any) -> Campaign:
+        if "plant" in content:
+            raise InputError('a plant\'s own campaign names no plant; remove the key "plant"')
+        campaign = Campaign(plant=plant, **content)
+        situations = (*(campaign.scenarios or ()), *(campaign.fault_scenarios or ()))
+        if plant.file and (campaign.include or any(map(_names_a_file, situations))):
+            raise InputError("a plant file is stored whole, so it names no other file; write that out here")
+        return with_files_read(campaign, plant.library or Path())
+
+    return library_part(plant, "campaign", read)
+
+
+def _names_a_file(situation: str | Situation) -> bool:
+    return isinstance(situation, str) or any(
+        not isinstance(entry.series, tuple | None)
+        for entry in (*situation.disturbances, *situation.setpoints)
+    )
 
 
 def with_files_read(campaign: Campaign, folder: Path = Path(), within: tuple[Path, ...] = ()) -> Campaign:

@@ -3,7 +3,7 @@
 import itertools
 import json
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from bumpless.model.outputs import write_text
 from bumpless.model.spec import Spec
 from bumpless.model.toml import parse_toml, read_toml
 from bumpless.reconfig.spares import joined
+from bumpless.scenarios.catalogue import load_plant
 from bumpless.scenarios.files import EVIDENCE, stored_evidence, warn_of_partial_plan
 from bumpless.scenarios.scenario import Definitions, Scenario
 
@@ -139,7 +140,7 @@ class Validation(Spec):
 
     def save(self, path: PathLike) -> None:
         """Write it as JSON, for `load_validation` and the report command."""
-        content = {"kind": "validation", "format_version": VALIDATION_VERSION} | self.to_dict()
+        content = {"kind": "validation", "format_version": VALIDATION_VERSION} | _with_plant_once(self)
         write_text(path, file_kinds.VALIDATION, json.dumps(content, indent=1) + "\n")
 
 
@@ -206,7 +207,7 @@ class ReconfigurationPlan(Definitions):
             structures=self.structures,
         )
         note = "\n# The rest is the evidence, for the report command. Scenarios ignore it.\n"
-        content = self.evidence.to_dict()
+        content = _with_plant_once(self.evidence)
         content.pop("model", None)  # beside the JSON, where a reader that does not know it passes it over
         evidence = json.dumps(content, separators=(",", ":"))
         text = (
@@ -284,4 +285,25 @@ def _parsed(text: str) -> dict[str, Any]:
         raise InputError(f"its JSON is damaged or cut short ({error}); make the file again") from None
     if not isinstance(content, dict):
         raise InputError("its JSON is not an object; make the file again")
+    if isinstance(campaign := content.get("campaign"), dict) and isinstance(campaign.get("plant"), dict):
+        plant = load_plant(campaign["plant"])
+        for scenario in _replays(content):
+            scenario["plant"] = plant
     return content
+
+
+def _with_plant_once(result: Validation | Evidence) -> dict[str, Any]:
+    """As plain data in which the campaign holds a plant file, and each trial only names it."""
+    content = result.to_dict()
+    for scenario in _replays(content):
+        if isinstance(scenario["plant"], dict):
+            scenario["plant"] = scenario["plant"]["name"]
+    return content
+
+
+def _replays(data: object) -> Iterator[dict[str, Any]]:
+    if isinstance(data, dict) and "passed" in data and isinstance(data.get("replay"), dict):
+        yield data["replay"]
+    elif isinstance(data, dict | list):
+        for each in data.values() if isinstance(data, dict) else data:
+            yield from _replays(each)

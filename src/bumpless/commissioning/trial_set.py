@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from bumpless.commissioning.campaign import Campaign, Requirements, Situation, with_files_read
+from bumpless.commissioning.campaign import Campaign, Requirements, Situation, usual_campaign, with_files_read
 from bumpless.controllers.configuration import Configuration
 from bumpless.controllers.library import resolve_structure
 from bumpless.controllers.loop import Loop
@@ -20,7 +20,6 @@ from bumpless.model.aspects import SETPOINT, TARGET
 from bumpless.model.errors import BumplessError, InputError, SimulationError, at_place, choose
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Output
-from bumpless.model.toml import read_toml
 from bumpless.model.units import parse_time
 from bumpless.reconfig.faults import Fault
 from bumpless.reconfig.spares import joined, twins, with_spares
@@ -57,10 +56,8 @@ class FaultTrials:
 def with_defaults(campaign: Campaign) -> Campaign:
     """The campaign with its files read, and what it leaves open taken from the plant's `campaign.toml`."""
     campaign, plant = with_files_read(campaign), load_plant(campaign.plant)
-    if plant.library is None or not (path := plant.library / "campaign.toml").is_file():
+    if (usual := usual_campaign(plant)) is None:
         return campaign
-    with at_place(path):
-        usual = with_files_read(Campaign(plant=campaign.plant, **read_toml(path)), path.parent)
     spares = {"spares": joined(campaign.spares, usual.spares)} if usual.spares else {}
     missing = [key for key in usual.model_fields_set if getattr(campaign, key) is None]
     return campaign.replace(**{key: getattr(usual, key) for key in missing} | spares)

@@ -1,16 +1,17 @@
-"""Arithmetic on signal names, such as "100 * xmeas23 / (xmeas23 + xmeas25)". Parsed, never executed."""
+"""Formulas on signal names, such as "100 * xmeas23 / (xmeas23 + xmeas25)", which ignore letter case."""
 
-import ast
-import operator
+import math
 import re
 from collections.abc import Callable
-from functools import lru_cache, reduce
+from functools import lru_cache
 from typing import Annotated, Any
 
 import casadi as ca
 from pydantic import BeforeValidator
 
-from bumpless.model.errors import InputError, unknown
+from bumpless.model.errors import InputError, at_place
+from bumpless.model.formulas.evaluation import FUNCTIONS, value_of_tree
+from bumpless.model.formulas.syntax import Call, Chain, Name, Node, Parser, Token
 from bumpless.model.spec import as_number
 
 NumberOrFormula = Annotated[float | str, BeforeValidator(lambda x: x if isinstance(x, str) else as_number(x))]
@@ -22,90 +23,75 @@ FormulaText = Annotated[
 ]
 
 MAX_FORMULA_LENGTH = 500
-_OPERATORS = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul}
-_OPERATORS |= {ast.Div: operator.truediv, ast.Pow: operator.pow}
-_FUNCTIONS: dict[str, tuple[Callable[..., Any], range]] = {
-    "min": (lambda *values: reduce(ca.fmin, values), range(2, 99)),
-    "max": (lambda *values: reduce(ca.fmax, values), range(2, 99)),
-    "clip": (lambda value, low, high: ca.fmin(ca.fmax(value, low), high), range(3, 4)),
-    "abs": (ca.fabs, range(1, 2)),
-    "sqrt": (ca.sqrt, range(1, 2)),
-    "exp": (ca.exp, range(1, 2)),
-    "log": (ca.log, range(1, 2)),
-}
-_NAME = re.compile(r"(?<![\w.])[^\W\d]\w*(?:\.[a-z]+)?(?![\w.]|\s*\()")
-_NUMBER_IN_BRACKETS = re.compile(rf"\b(?!(?:{'|'.join(_FUNCTIONS)})\b)([a-z]+)\s*\((\d+)\)")
+_NUMBER_IN_BRACKETS = re.compile(r"\b(?!(?:min|max|clip|abs|sqrt|exp|log)\b)([a-z]+)\s*\((\d+)\)")
 
 
 def renamed(formula: str, rename: Callable[[str], str]) -> str:
-    """The formula, checked, with each signal's name replaced."""
+    """The formula, checked, with each signal's name replaced. A signal hides a word of the language."""
+
+    def is_signal(name: str) -> bool:
+        try:
+            return bool(rename(name))
+        except InputError:
+            return False
+
+    def joined(match: re.Match[str]) -> str:
+        """XMEAS(7) is xmeas7, but sin(1) is a call."""
+        is_word = match[1] in (*FUNCTIONS, "and", "or", "else")
+        return match[0] if is_word and not is_signal(match[1] + match[2]) else match[1] + match[2]
+
     text = formula.strip().casefold().replace("^", "**").replace("\N{MINUS SIGN}", "-")
-    return _checked(_NAME.sub(lambda match: rename(match[0]), _NUMBER_IN_BRACKETS.sub(r"\1\2", text)))
+    text = _NUMBER_IN_BRACKETS.sub(joined, text)
+    pieces, end = [], 0
+    for _, name, start in _parsed(text)[1]:
+        is_pi = name in ("pi", "π") and not is_signal(name)
+        pieces += [text[end:start], repr(math.pi) if is_pi else rename(name)]
+        end = start + len(name)
+    return _checked("".join(pieces) + text[end:])
 
 
 @lru_cache(maxsize=4096)
 def _checked(formula: str) -> str:
-    evaluate(formula, lambda name: 1.0)
+    if len(formula) > MAX_FORMULA_LENGTH:
+        raise InputError(f"a formula may have {MAX_FORMULA_LENGTH} characters; split this one in two")
+    with at_place(f'in "{formula}"'):
+        evaluate(formula, lambda name: 1.0)
     return formula
 
 
 @lru_cache(maxsize=4096)
 def names_in(formula: str) -> tuple[str, ...]:
     """The signals that a formula from `renamed` reads."""
-    return tuple(dict.fromkeys(_NAME.findall(formula)))
+    try:
+        return tuple(dict.fromkeys(token.text for token in _parsed(formula)[1]))
+    except InputError:  # it is empty, or still to be renamed
+        return ()
 
 
 def has_edges(formula: str) -> bool:
-    """Whether it has a function or a power, at whose edges a last bit or a NaN can decide the result."""
-    return any(isinstance(node, ast.Call | ast.Pow) for node in ast.walk(_parsed(formula)))
+    """Whether it is more than + - * /, so that a last bit or a NaN can decide the result at some edge."""
+
+    def visit(node: Node) -> bool:
+        if isinstance(node, Chain):
+            return node.operators[0] not in "+-*/" or any(map(visit, node.operands))
+        return isinstance(node, Call) and (node.function != "neg" or visit(node.arguments[0]))
+
+    return visit(_parsed(formula)[0])
 
 
 def evaluate(formula: str, value_of: Callable[[str], Any]) -> Any:
     """The formula's value, symbolic or numeric as the signals' values are."""
-
-    def visit(node: ast.expr) -> Any:
-        match node:
-            case ast.Constant(int() | float() as number) if abs(number) < 1e300:
-                return ca.DM(float(number))
-            case ast.Name(alias) if alias in (names := _aliases(formula)):
-                return ca.DM(1) * value_of(names[alias])
-            case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
-                return -visit(operand) if isinstance(sign, ast.USub) else visit(operand)
-            case ast.BinOp(left, symbol, right) if type(symbol) in _OPERATORS:
-                return _OPERATORS[type(symbol)](visit(left), visit(right))
-            case ast.Call(ast.Name(name), arguments, []):
-                if name not in _FUNCTIONS:
-                    raise unknown("function", name, _FUNCTIONS)
-                function, counts = _FUNCTIONS[name]
-                if len(arguments) not in counts:
-                    raise InputError(f'in "{formula}", {name}() needs {counts.start} arguments')
-                return function(*map(visit, arguments))
-        raise _unreadable(formula)
-
-    if formula == "0" or _NAME.fullmatch(formula):  # most are this plain, and CasADi's numbers are slow
-        return 0.0 if formula == "0" else value_of(formula)
-    return visit(_parsed(formula))
+    tree = _parsed(formula)[0]
+    if formula == "0":  # most are this plain or a name, and CasADi's numbers are slow
+        return 0.0
+    if isinstance(tree, Name):
+        return value_of(tree.name)
+    return value_of_tree(tree, lambda name: ca.DM(1) * value_of(name))
 
 
 @lru_cache(maxsize=4096)
-def _aliases(formula: str) -> dict[str, str]:
-    """Each signal by a stand-in, since Python's parser refuses `lambda` and respells `µ`."""
-    return {f"_{place}": name for place, name in enumerate(names_in(formula))}
-
-
-@lru_cache(maxsize=4096)
-def _parsed(formula: str) -> ast.expr:
-    if len(formula) > MAX_FORMULA_LENGTH:
+def _parsed(formula: str) -> tuple[Node, list[Token]]:
+    if len(formula) > 20 * MAX_FORMULA_LENGTH:  # with descriptive names, which are longer than tags
         raise InputError(f"a formula may have {MAX_FORMULA_LENGTH} characters; split this one in two")
-    aliases = {name: alias for alias, name in _aliases(formula).items()}
-    try:
-        return ast.parse(_NAME.sub(lambda match: aliases[match[0]], formula), mode="eval").body
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
-        raise _unreadable(formula) from None
-
-
-def _unreadable(formula: str) -> InputError:
-    return InputError(
-        f'cannot read the formula "{formula}"; use signal names, numbers with a decimal point, '
-        f"+ - * / ^, brackets and the functions {', '.join(_FUNCTIONS)}"
-    )
+    parser = Parser(formula)
+    return parser.formula(), parser.names

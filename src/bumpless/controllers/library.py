@@ -1,11 +1,11 @@
-"""The structures that come with a plant, from the `structures.toml` of its library."""
+"""The structures that come with a plant, from the `structures.toml` of its library or from its file."""
 
 from collections.abc import Mapping
 from functools import lru_cache
 
 from bumpless.controllers.block import Block
 from bumpless.controllers.structure import Resolver, Structure
-from bumpless.model.errors import at_place
+from bumpless.model.errors import InputError, at_place
 from bumpless.model.plant import Plant
 from bumpless.model.spec import Spec
 from bumpless.model.toml import read_toml
@@ -20,6 +20,13 @@ class _Library(Spec):
 def builtin_structures(plant: Plant) -> dict[str, Structure]:
     """The plant's own structures, by name."""
     structures: dict[str, Structure] = {}
+    for name, content in plant.file.table("structures").items() if plant.file else ():
+        with at_place(plant.file and plant.file.place("structures", name)):
+            if not isinstance(content, dict):
+                raise InputError(f"expected a table; start it with [structures.{name}]")
+            if name.casefold() in map(str.casefold, structures):
+                raise InputError("two structures' names differ only in letter case; rename one")
+            structures[name] = Structure(**content)
     for path in sorted(plant.library.glob("structures*.toml"), key=lambda p: p.stem) if plant.library else ():
         content = read_toml(path)
         with at_place(path):

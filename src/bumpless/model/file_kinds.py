@@ -22,6 +22,7 @@ _TOML_KEYS = {
     "evidence": PLAN,
     "loadings": PCA_MODEL,
     "plant": SCENARIO,
+    "time_unit": PLANT_SOURCE,
     "structures": STRUCTURES,
     "reconfigure": STRUCTURES,
     "spares": STRUCTURES,

@@ -13,6 +13,7 @@ from typing import Any, Literal, TypeVar
 import casadi as ca
 
 from bumpless.model.errors import InputError, at_place, choose, unknown
+from bumpless.model.plant_text import PlantText
 from bumpless.model.signals import (
     DeadTime,
     Delay,
@@ -92,6 +93,8 @@ class Plant:
     """A folder of data files: `structures.toml`, `scenarios/*.toml` and the like."""
     without_spares: Plant | None = None
     """The plant that this one was made from by adding spares, if it was."""
+    file: PlantText | None = None
+    """The plant file that it was made from, which then holds its library too. Results store it whole."""
     _verified_with: Defaults | None = None
     _points: dict[str, dict[str, float]] = field(default_factory=dict, init=False)
 

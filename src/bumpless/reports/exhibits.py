@@ -38,7 +38,7 @@ def or_why_not(what: str, make: Callable[[], list[Part]]) -> list[Part]:
 def commands(plant: str | Plant, lines: Sequence[str]) -> list[Part]:
     """Command lines, from what follows "bumpless" in each. They make a plant of the user's own known."""
     name = plant.name if isinstance(plant, Plant) else plant
-    if is_installed(name):
+    if is_installed(name) or (isinstance(plant, Plant) and plant.file):
         return [Commands([f"bumpless {line}" for line in lines])]
     source = source_of(name)
     program = f"bumpless --add-plant {shlex.quote(source or 'FILE.py:FUNCTION')}"

@@ -1,5 +1,7 @@
 """The report of one run."""
 
+from collections.abc import Mapping
+
 from bumpless.commissioning.records import THIN_MARGIN
 from bumpless.controllers.structure import STABILISING
 from bumpless.model.plant import Plant
@@ -9,17 +11,17 @@ from bumpless.reports.html.page import Finding, Listing, Page, Part, Tone
 from bumpless.results import summary
 from bumpless.results.run import Run
 from bumpless.results.wording import quantity
-from bumpless.scenarios.scenario import FORMAT_VERSION, Definitions
+from bumpless.scenarios.catalogue import load_plant
+from bumpless.scenarios.scenario import Definitions, as_toml
 
 _MOST_TRENDS, _MOST_SWITCHES, _MOST_ALARMS = 12, 4, 5
 
 
 def run_page(run: Run, plant: Plant | None) -> Page:
-    import tomli_w
-
     events, *figures = summary.run_tables(run)
     finding, scenario = _finding(run), run.scenario
-    file = tomli_w.dumps({"format_version": FORMAT_VERSION, **scenario})
+    is_stored_whole = isinstance(scenario.get("plant"), Mapping)
+    used = plant or (load_plant(scenario["plant"]) if is_stored_whole else run.plant)
     return Page(
         kind="Run report",
         title=run.name,
@@ -28,22 +30,20 @@ def run_page(run: Run, plant: Plant | None) -> Page:
         tone=finding.tone,
         cautions=[event.text for event in run.events if event.kind == "warning"],
         facts={
-            "plant": plant_title(plant or run.plant),
+            "plant": plant_title(used),
             "starts with": scenario.get("structure", STABILISING),
             "simulated": quantity(run.end_time, run.time_unit),
             "noise": f"seed {scenario.get('seed', 1)}" if scenario.get("noise", True) else "none",
         },
         sections={
             "Verdict": [finding, events],
-            "Control structure": or_why_not(
-                "The flowsheet is", lambda: structures_of(run, plant or run.plant)
-            ),
+            "Control structure": or_why_not("The flowsheet is", lambda: structures_of(run, used)),
             "Trends": [trends([run], _MOST_TRENDS)],
             "Figures": figures,
             "How to repeat it": [
                 "Save the file below, and run:",
-                *commands(plant or run.plant, ["run scenario.toml --report report.html"]),
-                Listing("scenario.toml", file, "everything that decides the run"),
+                *commands(used, ["run scenario.toml --report report.html"]),
+                Listing("scenario.toml", as_toml(scenario), "everything that decides the run"),
             ],
         },
     )

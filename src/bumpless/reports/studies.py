@@ -22,7 +22,7 @@ from bumpless.reports.html.page import (
     Tone,
 )
 from bumpless.reports.runs import structures_of
-from bumpless.scenarios.scenario import FORMAT_VERSION
+from bumpless.scenarios.scenario import as_toml
 from bumpless.simulation.repeats import UNSEEN_IN_A_CHART, Ending, difference, ending_of, how_it_ends, warn_of
 from bumpless.simulation.simulate import simulate
 from bumpless.studies.results import plots, summary
@@ -172,14 +172,12 @@ def _replays(result: StudyResult, plant: Plant | None) -> tuple[list[Part], list
 
 
 def _repeating(result: StudyResult, plant: str | Plant) -> list[Part]:
-    import tomli_w
-
     header = result.header
-    settings = {"format_version": FORMAT_VERSION, "plant": header.plant, "runs": header.runs}
+    settings = {"plant": header.stored_plant, "runs": header.runs}
     files = [
         Listing(
             f"case-{count}.toml",
-            tomli_w.dumps({**settings, "sampling": header.sampling, **case.scenario}),
+            as_toml({**settings, "sampling": header.sampling, **case.scenario}),
             case.label,
         )
         for count, case in enumerate(header.cases[:_MOST_FILES], start=1)

@@ -68,7 +68,8 @@ class RunData:
     @property
     def plant(self) -> str:
         """The plant's name."""
-        return str(self.scenario.get("plant", "")).strip().casefold()
+        plant = self.scenario.get("plant", "")
+        return str(plant.get("name", "") if isinstance(plant, Mapping) else plant).strip().casefold()
 
     @property
     def detection(self) -> dict[str, float]:

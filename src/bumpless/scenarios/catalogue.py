@@ -1,15 +1,18 @@
 """Finds plants by name, and the scenarios that come with them."""
 
 import importlib
+import os
 import runpy
 import traceback
+from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from bumpless.model import file_kinds
 from bumpless.model.claims import claiming_opened_files
 from bumpless.model.errors import InputError, choose
-from bumpless.model.files import user_path
+from bumpless.model.files import PathLike, user_path
 from bumpless.model.plant import Plant
 from bumpless.model.toml import read_toml
 
@@ -20,15 +23,25 @@ _ADDED: dict[str, tuple[Plant, str | Plant]] = {}
 
 @cache
 def _builtin_plants() -> dict[str, str]:
-    """By name, the function that builds it. Each plant's folder lists its own in `plants.toml`."""
+    """By name, the function that builds it. Each family's folder lists its own in `plants.toml`."""
     listings = sorted(_PACKAGE.glob("*/plants.toml"))
     return {name: function for listing in listings for name, function in read_toml(listing).items()}
+
+
+@cache
+def _builtin_files() -> dict[str, str]:
+    """The built-in plant files, by name. A plant that a user adds or installs may take such a name."""
+    return {path.stem: str(path) for path in sorted(_PACKAGE.glob("*/plants/*.toml"))}
 
 
 def _all_plants() -> dict[str, str]:
     from importlib.metadata import entry_points
 
-    return {entry.name: entry.value for entry in entry_points(group=ENTRY_POINT_GROUP)} | _builtin_plants()
+    installed = {entry.name: entry.value for entry in entry_points(group=ENTRY_POINT_GROUP)}
+    files = {
+        name: path for name, path in _builtin_files().items() if name not in map(str.casefold, installed)
+    }
+    return files | installed | _builtin_plants()
 
 
 def plant_names() -> list[str]:
@@ -42,8 +55,8 @@ def add_plant(source: str | Plant) -> Plant:
     `source` is a `Plant`, or the function that returns one: `"tank.py:quadruple_tank"` or
     `"package.module:quadruple_tank"`. This runs that code, which is why no scenario file can ask for it.
     """
-    if isinstance(source, Plant):
-        plant = source
+    if isinstance(source, Plant) or is_plant_path(source):
+        plant = load_plant(source)
     else:
         with claiming_opened_files(file_kinds.PLANT_SOURCE):
             plant = _built_by(source)
@@ -64,29 +77,62 @@ def is_installed(name: str) -> bool:
     return name in _builtin_plants() or (name not in _ADDED and name in map(str.casefold, _all_plants()))
 
 
+def is_builtin(plant: Plant) -> bool:
+    """False also for a user's plant with the name of a built-in one."""
+    return plant.name in (*_builtin_plants(), *_builtin_files()) and plant is _named_plant(plant.name)
+
+
 def source_of(name: str) -> str | None:
     """The function that `add_plant` was given for this plant, if it was given one."""
     _, source = _ADDED.get(name.strip().casefold(), (None, None))
     return source if isinstance(source, str) else None
 
 
-def load_plant(plant: str | Plant) -> Plant:
-    """The plant of this name."""
+def is_plant_path(plant: object) -> bool:
+    """Whether it stands for a plant file, and not for a plant's name."""
+    if not isinstance(plant, str):
+        return isinstance(plant, os.PathLike)
+    name = plant.strip().casefold()
+    return name.endswith(".toml") and name not in _ADDED
+
+
+def load_plant(plant: PathLike | Plant | Mapping[str, Any]) -> Plant:
+    """The plant of this name, or the one in a plant file, whose path ends in `.toml`.
+
+    The table that a stored scenario has in place of a plant file will do too.
+    """
     if isinstance(plant, Plant):
         return plant
+    if isinstance(plant, Mapping):
+        from bumpless.scenarios.plant_files.building import stored_plant
+
+        return stored_plant(plant)
+    if not isinstance(plant, str) or is_plant_path(plant):
+        from bumpless.scenarios.plant_files.building import read_plant
+
+        return read_plant(plant.strip() if isinstance(plant, str) else plant)
     name = plant.strip().casefold()
     return _ADDED[name][0] if name in _ADDED else _named_plant(name)
+
+
+def as_stored(plant: str | Plant) -> str | dict[str, str]:
+    """A plant as plain data: its name, or the whole of its file."""
+    if isinstance(plant, str):
+        return plant
+    return {"name": plant.name, "text": plant.file.text} if plant.file else plant.name
 
 
 @cache
 def _named_plant(name: str) -> Plant:
     plants = _builtin_plants() if name in _builtin_plants() else _all_plants()  # the search is slow
     try:
-        return _built_by(plants[choose("plant", name, plants)])
+        source = plants[choose("plant", name, plants)]
+        return load_plant(source) if is_plant_path(source) else _built_by(source)
     except InputError as error:
         if name in map(str.casefold, plants):
             raise
-        raise InputError(f"{error} (for a plant of your own, use --add-plant FILE.py:FUNCTION)") from None
+        remedy = "for a plant of your own, name its FILE.toml, or use --add-plant FILE.py:FUNCTION"
+        raise InputError(f"{error} ({remedy})") from None
 
 
 def _built_by(reference: str) -> Plant:

@@ -11,7 +11,7 @@ from bumpless.model.files import PathLike, user_path
 from bumpless.model.toml import read_toml
 from bumpless.reconfig.diagnosis.entry import with_models_read
 from bumpless.reconfig.spares import joined, spares_of
-from bumpless.scenarios.catalogue import builtin_scenarios
+from bumpless.scenarios.catalogue import builtin_scenarios, is_plant_path, load_plant
 from bumpless.scenarios.scenario import Definitions, Scenario
 from bumpless.scenarios.series import with_file_read
 
@@ -28,7 +28,16 @@ def load_scenario(source: PathLike) -> Scenario:
     with at_place(source):
         if any(key.lower() == "runs" for key in content):
             raise InputError('it has "runs", so it is a study; use the study command, or load_study')
-        return self_contained(Scenario(**named_after(path, content)), path.parent, (path.resolve(),))
+        if any(key.lower() == "time_unit" for key in content):
+            raise InputError(f'it is a plant; write a scenario with plant = "{path.name}" and a duration')
+        scenario = Scenario(**with_plant_read(named_after(path, content), path.parent))
+        return self_contained(scenario, path.parent, (path.resolve(),))
+
+
+def with_plant_read(content: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """A file's content, with the plant in place of a plant file's path, which is relative to `folder`."""
+    keys = [key for key in content if key.lower() == "plant" and is_plant_path(content[key])]
+    return content | {key: load_plant(user_path(content[key].strip(), folder)) for key in keys}
 
 
 def find_scenario(source: PathLike) -> Path:

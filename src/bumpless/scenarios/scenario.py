@@ -1,6 +1,7 @@
 """A scenario: everything that decides a run."""
 
-from typing import Annotated, Any, Self
+from collections.abc import Mapping
+from typing import Annotated, Any, Self, cast
 
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, model_validator
 
@@ -12,6 +13,7 @@ from bumpless.reconfig.diagnosis.entry import Diagnoser
 from bumpless.reconfig.faults import Fault
 from bumpless.reconfig.rules import Reconfigure
 from bumpless.reconfig.spares import Spare
+from bumpless.scenarios.catalogue import as_stored, is_plant_path, load_plant
 from bumpless.scenarios.changes import Disturbance, Manual, SetPoint
 
 FORMAT_VERSION = 1
@@ -24,17 +26,20 @@ def _known_version(version: object) -> object:
 
 
 def _plant(value: object) -> str | Plant:
+    """A file is read at once, so that the value no longer depends on it."""
+    if is_plant_path(value) or isinstance(value, Mapping):
+        return load_plant(cast(Any, value))
     if not isinstance(value, str | Plant):
         raise InputError(
-            f'expected the name of a plant, such as in "bumpless list plants", not {value!r:.60}'
+            f'expected the name of a plant, as in "bumpless list plants", or its file, not {value!r:.60}'
         )
     return value
 
 
 PlantOrName = Annotated[
     str | Plant,
-    PlainValidator(_plant, json_schema_input_type=str),
-    PlainSerializer(lambda plant: plant if isinstance(plant, str) else plant.name),
+    PlainValidator(_plant, json_schema_input_type=str | dict[str, str]),
+    PlainSerializer(as_stored),
 ]
 
 
@@ -64,9 +69,18 @@ class Definitions(Spec):
 
     def to_toml(self) -> str:
         """The text of a file that loads as this value."""
-        import tomli_w
+        return as_toml(self.to_dict())
 
-        return str(tomli_w.dumps({"format_version": FORMAT_VERSION} | self.to_dict()))
+
+def as_toml(content: Mapping[str, Any]) -> str:
+    """The text of a file with this content. A plant file in it comes last, and keeps its lines."""
+    import tomli_w
+
+    rest = {"format_version": FORMAT_VERSION, **content}
+    if not isinstance(rest.get("plant"), dict):
+        return str(tomli_w.dumps(rest))
+    plant = {"plant": rest.pop("plant")}
+    return f"{tomli_w.dumps(rest)}\n{tomli_w.dumps(plant, multiline_strings=True)}"
 
 
 class Scenario(Definitions):
@@ -78,7 +92,7 @@ class Scenario(Definitions):
     Attributes
     ----------
     plant
-        A plant's name, or a `Plant`.
+        A plant's name, the path of a plant file, or a `Plant`.
     structure
         The starting structure: a built-in one, or one of `structures`.
     seed, run

@@ -17,9 +17,9 @@ from bumpless.model.plant import Plant
 from bumpless.model.spec import Names, Spec, Whole, one_of
 from bumpless.model.toml import read_toml
 from bumpless.results.storage import is_stored
-from bumpless.scenarios.catalogue import builtin_studies, load_plant
-from bumpless.scenarios.files import find_scenario, named_after
-from bumpless.scenarios.scenario import FORMAT_VERSION, Definitions, PlantOrName, Scenario
+from bumpless.scenarios.catalogue import as_stored, builtin_studies, load_plant
+from bumpless.scenarios.files import find_scenario, named_after, with_plant_read
+from bumpless.scenarios.scenario import FORMAT_VERSION, Definitions, PlantOrName, Scenario, as_toml
 from bumpless.studies.cases import expand
 from bumpless.studies.draws import Draws
 from bumpless.studies.sampling import RANDOM, SAMPLINGS
@@ -121,14 +121,11 @@ class Study:
 
     def to_dict(self) -> dict[str, Any]:
         """The study as plain data."""
-        plant = self.settings.plant
-        return copy.deepcopy(self._written | {"plant": plant if isinstance(plant, str) else plant.name})
+        return copy.deepcopy(self._written | {"plant": as_stored(self.settings.plant)})
 
     def to_toml(self) -> str:
         """The text of a file that loads as this study."""
-        import tomli_w
-
-        return str(tomli_w.dumps({"format_version": FORMAT_VERSION} | self.to_dict()))
+        return as_toml(self.to_dict())
 
     def __setattr__(self, name: str, value: object) -> None:
         if hasattr(self, "_frozen"):
@@ -164,7 +161,9 @@ def read_study(source: PathLike, defaults: Mapping[str, Any], changes: Mapping[s
         raise unknown("file or built-in study", source, builtin_studies()) from None
     content = read_toml(path)
     with at_place(source):
-        written = _changed(_changed(dict(defaults), named_after(path, content)), changes)
+        own = named_after(path, content)
+        own = own if "plant" in map(str.lower, changes) else with_plant_read(own, path.parent)
+        written = _changed(_changed(dict(defaults), own), changes)
         if "runs" not in written:
             raise InputError('it has no "runs", so it is a scenario; add runs = 1000 above its first table')
         study = Study.__new__(Study)

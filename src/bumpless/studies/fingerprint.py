@@ -23,6 +23,7 @@ _WORDS_AND_PLACES = frozenset(
         "Plant.title",
         "Plant.key_signals",
         "Plant.library",
+        "Plant.file",
         "Limit.description",
         "Parameter.source",
         "State.is_recorded",

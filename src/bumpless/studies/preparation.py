@@ -257,6 +257,7 @@ def _header(study: Study, draws: Draws, prepared_runs: Sequence[PreparedRun]) ->
         name=settings.name,
         description=settings.description,
         plant=plant.name if isinstance(settings.plant, Plant) else settings.plant.strip().casefold(),
+        plant_text=plant.file.text if plant.file and isinstance(settings.plant, Plant) else "",
         model=model_fingerprint(plant, prepared_runs),
         runs=settings.runs,
         sampling=settings.sampling,

@@ -15,16 +15,16 @@ _OVERVIEW = ("plants", "structures", "scenarios", "studies")
 
 def command(
     topic: Annotated[str | None, Argument(metavar="[TOPIC]", help=f"One of {', '.join(_TOPICS)}.")] = None,
-    plant: Annotated[str | None, Option(metavar="NAME", help="Only what belongs to this plant.")] = None,
+    plant: Annotated[str | None, Option(metavar="NAME|FILE", help="Only what belongs to this plant.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """List the built-in plants, structures, scenarios, studies, signals or faults."""
     topics = _OVERVIEW if topic is None else (choose("topic", topic, _TOPICS),)
 
     from bumpless.cli import listings
-    from bumpless.scenarios.catalogue import plant_names
+    from bumpless.scenarios.catalogue import is_plant_path, plant_names
 
-    only = None if plant is None else choose("plant", plant, plant_names())
+    only = plant if plant is None or is_plant_path(plant) else choose("plant", plant, plant_names())
     of_plant = {
         "plants": listings.plant_rows,
         "structures": listings.structure_rows,

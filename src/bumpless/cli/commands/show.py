@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
@@ -9,7 +10,7 @@ from typer import Argument, Option
 import bumpless as bl
 from bumpless.cli.options import AsJson
 from bumpless.cli.printing import print_json
-from bumpless.model.errors import InputError, unknown
+from bumpless.model.errors import InputError, at_place, unknown
 from bumpless.model.files import is_file
 
 
@@ -17,7 +18,9 @@ def command(
     name: Annotated[
         str, Argument(metavar="NAME|FILE", help="A plant, structure, scenario, study, or stored results.")
     ],
-    plant: Annotated[str | None, Option(metavar="NAME", help="The plant whose structure is meant.")] = None,
+    plant: Annotated[
+        str | None, Option(metavar="NAME|FILE", help="The plant whose structure is meant.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Describe a plant, a structure, a scenario, a study or stored results.
@@ -26,6 +29,7 @@ def command(
     """
     from bumpless.cli import listings
     from bumpless.controllers.library import builtin_structures
+    from bumpless.model.toml import read_toml
     from bumpless.results.storage import is_stored, stored_kind
     from bumpless.scenarios.catalogue import builtin_scenarios, builtin_studies, plant_names
 
@@ -34,6 +38,8 @@ def command(
 
     if is_stored(name):
         return (_show_stored_study if stored_kind(name) == "study" else _show_run)(name, as_json)
+    if is_file(name) and "time_unit" in map(str.lower, read_toml(name)):
+        return listings.show_plant(_checked_whole(Path(name)), as_json)
     files = [*builtin_scenarios(), *builtin_studies()]
     if is_file(name) or any(mark in name for mark in "./\\") or (among(files) and not plant):
         return _show_scenario(name, as_json)
@@ -50,6 +56,23 @@ def command(
         return _show_scenario(name, as_json)
     structures = [structure for each in plants for structure in builtin_structures(each)]
     raise unknown("plant, structure, scenario or file", name, [*plant_names(), *structures, *files])
+
+
+def _checked_whole(path: Path) -> "bl.Plant":
+    """The plant in a file, once the tables that are otherwise read on use have been checked too."""
+    from bumpless.commissioning.campaign import usual_campaign
+    from bumpless.controllers.library import builtin_structures, resolve_structure
+    from bumpless.design.dynamics.plant_defaults import design_defaults
+    from bumpless.reconfig.diagnosis.valves import known_flows
+    from bumpless.reports.html.flowsheet import own_flowsheet
+
+    plant = bl.load_plant(path)
+    for name in builtin_structures(plant):
+        with at_place(plant.file and plant.file.place("structures", name)):
+            resolve_structure(plant, name)
+    for read in (design_defaults, usual_campaign, known_flows, own_flowsheet):
+        read(plant)
+    return plant
 
 
 def _show_run(path: str, as_json: bool) -> None:

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from bumpless.design.dynamics import realisation
-from bumpless.design.dynamics.linear_writer import Past, Writer, options_of
+from bumpless.design.dynamics.linear_writer import LinearPlantWriter, Past, Writer, options_of
 from bumpless.design.dynamics.realisation import Matrices
 from bumpless.design.dynamics.transfer import MOST_INTEGRATORS, Transfer, coefficient
 from bumpless.design.measures.gains import Names, split_names
@@ -65,8 +65,19 @@ def transfer_plant(
     entries = _entries(matrix)
     columns = sorted({column for _, column in entries}, key=_column_order(matrix).index)
     options = options_of(limits, noise, trips, parameters)
-    writer = Writer(name, title, time_unit, columns, disturbances, options)
-    sums = dict.fromkeys(matrix, ca.SX(0))
+    writer = LinearPlantWriter(name, title, time_unit, columns, disturbances, options)
+    sums, shared_parts = write_transfers(writer, entries)
+    plant = writer.build(sums, period, library)
+    if shared_parts > 1:
+        refuse_hidden_growth(plant)
+    return plant
+
+
+def write_transfers(
+    writer: Writer, entries: Mapping[tuple[str, str], Transfer]
+) -> tuple[dict[str, ca.SX], int]:
+    """The sum of each row of entries by (row, column), and the number of parts that have poles to share."""
+    sums = {row: ca.SX(0) for row, _ in entries}
     # Entries of a row share the poles that they have in common, since no loop could reach an unstable copy.
     shared: dict[tuple[str, bool, object], list[Any]] = defaultdict(list)
     for (row, column), entry in entries.items():
@@ -105,14 +116,16 @@ def transfer_plant(
                     tag, realisation.observer_form(numerators, denominators[0]), signals
                 )
         sums[row] = sums[row] + value
-    plant = writer.build(sums, period, library)
-    if len(shared) > 1 and (rate := realisation.hidden_growth(_slopes(plant))):
+    return sums, len(shared)
+
+
+def refuse_hidden_growth(plant: Plant) -> None:
+    if rate := realisation.hidden_growth(_slopes(plant)):
         raise InputError(
             f"several entries have the unstable pole at {rate:.4g}/{plant.time_unit}, and each would grow by "
             "itself, whatever the loops do; within a row give them the same unstable_lags, denominator and "
             "integrators, and for a pole that several outputs share give state-space matrices"
         )
-    return plant
 
 
 def _entries(matrix: Mapping[str, Row]) -> dict[tuple[str, str], Transfer]:
@@ -235,7 +248,7 @@ def state_space_plant(
         )
     columns, rows = _labels("inputs", "u", inputs, d.shape[1]), _labels("outputs", "y", outputs, len(d))
     options = options_of(limits, noise, trips, parameters)
-    writer = Writer(name, title, time_unit, columns, disturbances, options)
+    writer = LinearPlantWriter(name, title, time_unit, columns, disturbances, options)
     with at_place("dead_times"):
         if not isinstance(dead_times or {}, Mapping):
             raise InputError("expected a table of inputs and times")

@@ -43,43 +43,18 @@ def options_of(limits: Any, noise: Any, trips: Any, parameters: Any) -> _Options
 
 
 class Writer:
-    """Declares a linear plant's signals, and writes its systems into a `PlantBuilder`."""
+    """Writes linear systems into a `PlantBuilder`. A subclass says what their causes and parameters are."""
 
-    def __init__(
-        self, name: str, title: str, unit: str, columns: Sequence[str], disturbances: Names, options: _Options
-    ) -> None:
-        self.unit, self._options = choose("time unit", unit, SECONDS_PER), options
-        self.plant = plant = PlantBuilder(name, time_unit=self.unit, title=title)
+    def __init__(self, plant: PlantBuilder, unit: str) -> None:
+        self.plant, self.unit = plant, unit
         self.times: list[float] = []
         """The nominal lags and dead times, from which the control period follows."""
         self._sample_time = 0.0
-        self._loads = [choose("column", column, columns) for column in split_names(disturbances)]
-        valves = [column for column in columns if column not in self._loads]
-        ranges = {choose("input", key, valves): value for key, value in options.limits.items()}
-        self._causes = {
-            x: plant.input(x, 0, "1", limits=ranges.get(x, (-math.inf, math.inf))) for x in valves
-        }
-        self._causes |= {tag: plant.disturbance(tag, 0, "1", switched_on=1) for tag in self._loads}
+        self._loads: list[str] = []
+        self._causes: dict[str, ca.SX] = {}
         self._delayed: dict[tuple[str, str], ca.SX] = {}
         self._symbols: dict[str, ca.SX] = {}
         self._nominal: dict[str, float] = {}
-        for tag, given in options.parameters.items():
-            with at_place(f"parameters.{tag}"):
-                self._declare(
-                    tag, _Parameter(**given) if isinstance(given, Mapping) else _Parameter(value=given)
-                )
-
-    def _declare(self, tag: str, given: _Parameter) -> None:
-        try:
-            value, unit = as_number(given.value), given.unit or "1"
-        except InputError:
-            value, unit = parse_time(given.value, self.unit), self.unit
-        if given.unit in SECONDS_PER and given.unit != self.unit:
-            raise InputError(
-                f'times are in {self.unit} here; leave out the unit, and write "{value:g} {given.unit}"'
-            )
-        self._nominal[tag] = value
-        self._symbols[tag] = self.plant.parameter(tag, value, unit, source=given.source)
 
     def value(self, given: float | str) -> Any:
         """A number as it is, or a formula as an expression."""
@@ -169,6 +144,41 @@ class Writer:
                 # The hold makes up the other half of a sample, and no reading falls on a jump.
                 outputs[row] = outputs[row] + tap[row, column] * inputs[column](age - 0.5)
         return outputs
+
+
+class LinearPlantWriter(Writer):
+    """For a plant that is linear as a whole, and whose signals are deviations from 0."""
+
+    def __init__(
+        self, name: str, title: str, unit: str, columns: Sequence[str], disturbances: Names, options: _Options
+    ) -> None:
+        unit, self._options = choose("time unit", unit, SECONDS_PER), options
+        plant = PlantBuilder(name, time_unit=unit, title=title)
+        super().__init__(plant, unit)
+        self._loads = [choose("column", column, columns) for column in split_names(disturbances)]
+        valves = [column for column in columns if column not in self._loads]
+        ranges = {choose("input", key, valves): value for key, value in options.limits.items()}
+        self._causes = {
+            x: plant.input(x, 0, "1", limits=ranges.get(x, (-math.inf, math.inf))) for x in valves
+        }
+        self._causes |= {tag: plant.disturbance(tag, 0, "1", switched_on=1) for tag in self._loads}
+        for tag, given in options.parameters.items():
+            with at_place(f"parameters.{tag}"):
+                self._declare(
+                    tag, _Parameter(**given) if isinstance(given, Mapping) else _Parameter(value=given)
+                )
+
+    def _declare(self, tag: str, given: _Parameter) -> None:
+        try:
+            value, unit = as_number(given.value), given.unit or "1"
+        except InputError:
+            value, unit = parse_time(given.value, self.unit), self.unit
+        if given.unit in SECONDS_PER and given.unit != self.unit:
+            raise InputError(
+                f'times are in {self.unit} here; leave out the unit, and write "{value:g} {given.unit}"'
+            )
+        self._nominal[tag] = value
+        self._symbols[tag] = self.plant.parameter(tag, value, unit, source=given.source)
 
     def build(
         self, outputs: Mapping[str, ca.SX], period: float | str | None, library: PathLike | None

@@ -2,10 +2,9 @@
 
 from functools import lru_cache
 
-from bumpless.model.errors import at_place
+from bumpless.model.library import library_part
 from bumpless.model.plant import Plant
 from bumpless.model.spec import Names, Spec, Time
-from bumpless.model.toml import read_toml
 
 
 class DesignDefaults(Spec):
@@ -20,8 +19,4 @@ class DesignDefaults(Spec):
 
 @lru_cache(maxsize=32)
 def design_defaults(plant: Plant) -> DesignDefaults:
-    if plant.library is None or not (path := plant.library / "design.toml").exists():
-        return DesignDefaults()
-    content = read_toml(path)
-    with at_place(path):
-        return DesignDefaults(**content)
+    return library_part(plant, "design", DesignDefaults) or DesignDefaults()

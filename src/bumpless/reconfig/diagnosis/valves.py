@@ -9,11 +9,10 @@ from bumpless.engine.clock import SAMPLE
 from bumpless.engine.compiler.kernel import Lane
 from bumpless.engine.compiler.variables import Variable, declare
 from bumpless.engine.sensors import NOISE
-from bumpless.model.errors import at_place
+from bumpless.model.library import library_part
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Input
 from bumpless.model.spec import Amount, Spec
-from bumpless.model.toml import read_toml
 from bumpless.reconfig.bypasses import line_opening
 from bumpless.reconfig.diagnosis.detector import Channel, ChannelMemory, Detector, Finding, Wires
 
@@ -98,11 +97,11 @@ class _Library(Spec):
 @lru_cache(maxsize=32)
 def known_flows(plant: Plant) -> dict[str, KnownFlow]:
     """By valve, from the `diagnosis.toml` of the plant's library."""
-    if plant.library is None or not (path := plant.library / "diagnosis.toml").is_file():
-        return {}
-    content = read_toml(path)
-    with at_place(path):
+
+    def read(**content: object) -> dict[str, KnownFlow]:
         return {plant.find(name, Input).tag: known for name, known in _Library(**content).valves.items()}
+
+    return library_part(plant, "diagnosis", read) or {}
 
 
 def healthy_lag(plant: Plant, valve: Input) -> float:

@@ -6,11 +6,11 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from bumpless.model.errors import InputError, at_place
+from bumpless.model.errors import InputError
+from bumpless.model.library import library_part
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Input, Output
 from bumpless.model.spec import Names, Spec, Whole, one_of
-from bumpless.model.toml import read_toml
 from bumpless.reconfig.spares import twins
 
 GRID = 10
@@ -98,18 +98,21 @@ class Flowsheet(Spec):
         return {valve.tag for valve in self.valves} | {tag for each in self.sensors for tag in each.tags}
 
 
+def own_flowsheet(plant: Plant) -> Flowsheet | None:
+    def read(**content: object) -> Flowsheet:
+        sheet = Flowsheet(**content)
+        return sheet.replace(
+            valves=[x.replace(tag=plant.find(x.tag, Input).tag) for x in sheet.valves],
+            sensors=[x.replace(tags=_transmitters(plant, x.tags)) for x in sheet.sensors],
+        )
+
+    return library_part(plant, "flowsheet", read)
+
+
 def flowsheet_of(plant: Plant, parts: set[str]) -> Flowsheet:
     """The plant's own flowsheet if it has a place for all these parts, and else a block diagram of them."""
-    if plant.library is not None and (path := plant.library / "flowsheet.toml").is_file():
-        content = read_toml(path)
-        with at_place(path):
-            sheet = Flowsheet(**content)
-            sheet = sheet.replace(
-                valves=[x.replace(tag=plant.find(x.tag, Input).tag) for x in sheet.valves],
-                sensors=[x.replace(tags=_transmitters(plant, x.tags)) for x in sheet.sensors],
-            )
-        if parts <= sheet.tags:
-            return sheet
+    if (sheet := own_flowsheet(plant)) and parts <= sheet.tags:
+        return sheet
     valves, sensors = ([x.tag for x in kind if x.tag in parts] for kind in (plant.inputs, plant.outputs))
     return _block_diagram(plant.name, valves, sensors)
 

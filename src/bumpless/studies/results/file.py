@@ -23,6 +23,7 @@ from bumpless.model.files import PathLike, is_file, user_path
 from bumpless.model.interrupts import stop_if_ctrl_c, temporary
 from bumpless.model.outputs import check_output, replacing
 from bumpless.results import storage
+from bumpless.scenarios.catalogue import load_plant
 from bumpless.studies.results.journal import Extent, Journal
 from bumpless.studies.results.records import Header, Row, Trajectory
 from bumpless.studies.results.result import StudyResult
@@ -62,7 +63,8 @@ def _load(path: PathLike) -> _Stored:
         quantiles = storage.read_array(file, "quantiles")
         if len(quantiles) != header.runs or 8 * header.runs * len(header.cases) > storage.MAX_ARRAY_BYTES:
             raise ValueError("its count of runs is wrong")
-        result = StudyResult(header, quantiles, header.plant)
+        plant = load_plant(header.stored_plant) if header.plant_text else header.plant
+        result = StudyResult(header, quantiles, plant)
         kept = result.trajectories = _StoredTrajectories(user_path(path), os.fstat(raw.fileno()))
         if "rows" in file:
             contents = storage.read_json(file, "contents")

@@ -88,6 +88,13 @@ class Header:
     key_signals: tuple[str, ...]
     totals: Mapping[str, str]
     """The unit of each of the plant's totals."""
+    plant_text: str = ""
+    """The whole plant file, if the plant is one."""
+
+    @property
+    def stored_plant(self) -> str | dict[str, str]:
+        """The plant, as the key of a study's file."""
+        return {"name": self.plant, "text": self.plant_text} if self.plant_text else self.plant
 
     @property
     def metrics(self) -> list[str]:
@@ -103,7 +110,7 @@ class Header:
         return names
 
     def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
+        return {key: value for key, value in asdict(self).items() if value or key != "plant_text"}
 
     @classmethod
     def from_dict(cls, content: Mapping[str, Any]) -> Header:
