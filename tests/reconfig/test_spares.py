@@ -226,3 +226,18 @@ def test_bad_spares_are_refused(on_lags, spares, message):
 def test_a_position_that_is_no_lag_is_refused():
     with pytest.raises(bl.InputError, match="without position"):
         bl.with_spares(build_line(follows=False), [bl.Spare(name="b", of="u")])
+
+
+def test_a_plant_file_with_a_delayed_formula_takes_a_bypass_and_replays_without_its_file(tmp_path):
+    file = tmp_path / "pipe.toml"
+    file.write_text(
+        'name = "pipe"\ntime_unit = "s"\nperiod = 0.5\n'
+        'inputs.u = { value = 2, unit = "1", limits = [0, 10] }\n'
+        'states.x = { value = 4, unit = "1", rate = "delay(u * u, 1.3) - x" }\n'
+        'outputs.y = { of = "x", unit = "1" }\n'
+    )
+    keys = {"spares": [{"name": "b", "of": "u"}], "manual": [{"loop": "b", "value": 1}], "start": "steady"}
+    bl.simulate(bl.Scenario(plant=str(file), duration=10, **keys)).save(tmp_path / "run.h5")
+    file.unlink()
+    run = bl.simulate(bl.load_run(tmp_path / "run.h5").scenario)
+    np.testing.assert_allclose(run["y"], 9 - 5 * np.exp(-np.maximum(run.time - 1.3, 0)), atol=1e-4)
