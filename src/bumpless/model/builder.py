@@ -11,6 +11,11 @@ from numpy.typing import ArrayLike
 from bumpless.model.errors import InputError, at_place, choose, unknown
 from bumpless.model.files import PathLike, user_path
 from bumpless.model.lookup import lookup, without_calls
+from bumpless.model.operating_point import (
+    warn_unless_at_rest,
+    with_nearer_guesses,
+    with_steady_points,
+)
 from bumpless.model.operations import NAN_CONSTANT, holds_nan
 from bumpless.model.plant import Defaults, Plant, SomeSignal, fold_name, rewritten, symbols, without_delays
 from bumpless.model.signals import (
@@ -26,11 +31,6 @@ from bumpless.model.signals import (
     Signal,
     State,
     Total,
-)
-from bumpless.model.solving.operating_point import (
-    warn_unless_at_rest,
-    with_nearer_guesses,
-    with_steady_points,
 )
 from bumpless.model.solving.systems import in_blocks
 from bumpless.model.units import SECONDS_PER, parse_time
