@@ -1,10 +1,13 @@
 """The compiler against CasADi's own evaluation, NumPy, and a plain interpreter of programs."""
 
+import math
+
 import casadi as ca
 import numpy as np
 import pytest
 
 from bumpless import InputError
+from bumpless.engine.compiler.expressions import _FROM_C_LIBRARY
 from bumpless.engine.compiler.kernel import Kernel, Machine, Processor
 from bumpless.engine.compiler.program import HALT, Assign, Program
 from bumpless.engine.compiler.variables import Variables, declare
@@ -41,6 +44,25 @@ def test_exp_log_and_powers_at_the_ends_of_their_ranges():
     np.testing.assert_equal(compiled(ca.log, [1, 0, -1, inf, nan]), [0, -inf, nan, inf, nan])
     np.testing.assert_allclose(compiled(lambda x: x**1.5, [0, 4, -1]), [0, 8, nan], rtol=1e-15)
     np.testing.assert_allclose(compiled(lambda x: x**-151, [-1.01]), [(-1.01) ** -151], rtol=1e-13)
+
+
+@pytest.mark.parametrize("lanes", [1, 4])
+@pytest.mark.parametrize("name", _FROM_C_LIBRARY)
+def test_every_function_of_the_c_library_is_found(name, lanes):
+    """A symbol that the platform lacks would abort the process."""
+    x = np.array([0.1, 0.35, 0.6, 0.9]) + (name == "acosh")
+    columns = [x, [0.3, -0.2, 0.25, 0.7]] if name in ("atan2", "fmod", "remainder", "hypot") else [x]
+    expected = list(map(getattr(math, name), *columns))
+    # Python has its own forms of some of them, which may differ in the last place or two.
+    np.testing.assert_allclose(compiled(getattr(ca, name), *columns, lanes=lanes), expected, rtol=5e-16)
+
+
+@pytest.mark.parametrize("target", [None, BASELINE], ids=["host", "baseline"])
+def test_the_c_library_is_found_for_what_decides_a_jump(target):
+    def formula(x, y):
+        return ca.floor(1e3 * x**y) + ca.ceil(1e3 * ca.exp(x)) + ca.floor(1e3 * ca.log(y))
+
+    assert compiled(formula, [2], [0.5], target=target) == 1414 + 7390 - 694
 
 
 def test_clipping_does_not_hide_a_nan():
