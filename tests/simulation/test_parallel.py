@@ -39,6 +39,23 @@ def test_an_error_in_a_thread_reaches_the_caller_and_ends_the_others(prepared_ru
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("bumpless")]
 
 
+@pytest.mark.parametrize("allowed", [0, 1])
+def test_runs_go_on_if_the_system_refuses_threads(prepared_runs, monkeypatch, allowed):
+    starts = [threading.Thread.start] * allowed
+
+    def start(thread):
+        if not starts:
+            raise RuntimeError("can't start new thread")
+        starts.pop()(thread)
+
+    monkeypatch.setattr(threading.Thread, "start", start)
+    with pytest.warns(UserWarning, match="refuses another thread") as caught:
+        found = run_on_all_cores(prepared_runs[1:5] * 6, scored=["y3"], workers=3)
+    assert len(caught) == 1
+    alone = run_batch(prepared_runs[1:5], scored=["y3"])
+    assert [each.scores for each in found] == [each.scores for each in alone] * 6
+
+
 def test_no_workers_is_refused(prepared_runs):
     with pytest.raises(bl.InputError, match="workers must be"):
         run_on_all_cores(prepared_runs, workers=0)

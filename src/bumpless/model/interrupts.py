@@ -54,14 +54,16 @@ def insisting_on_ctrl_c() -> Iterator[None]:
             raise KeyboardInterrupt
 
     reminders = threading.Thread(target=remind, name="bumpless-ctrl-c", daemon=True)
-    reminders.start()
+    with suppress(RuntimeError):  # a sandbox may allow no thread
+        reminders.start()
     with _handling(signal.SIGINT, on_signal):
         try:
             sys.unraisablehook = lambda lost: None if _CtrlC.pending else report(lost)
             yield
         finally:
             ended.set()
-            reminders.join()
+            if reminders.is_alive():
+                reminders.join()
             sys.unraisablehook = report
             pending, _CtrlC.pending = _CtrlC.pending, False
             if pending:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -62,7 +62,8 @@ def preparing_to_draw(wanted: bool) -> Iterator[None]:
 
     with ThreadPoolExecutor(1) as pool:
         if wanted:
-            pool.submit(_figure_class)
+            with suppress(RuntimeError):  # a sandbox may allow no thread
+                pool.submit(_figure_class)
         yield
 
 

@@ -8,6 +8,7 @@ import itertools
 import os
 import queue
 import threading
+import warnings
 from collections.abc import Collection, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import closing, suppress
@@ -78,7 +79,7 @@ def run_in_threads(
                 return results.put(item, timeout=_PATIENCE_S)
         return None
 
-    def work() -> None:
+    def share() -> Iterator[tuple[Key, Finished]]:
         keys: dict[int, Key] = {}
 
         def prepared_runs() -> Iterator[PreparedRun]:
@@ -90,17 +91,22 @@ def run_in_threads(
                 keys[number] = job[0]
                 yield job[1]
 
+        for number, finished in run_in_lanes(prepared_runs(), layout, progress=check):
+            yield keys.pop(number), finished
+
+    def work() -> None:
         try:
-            for number, finished in run_in_lanes(prepared_runs(), layout, progress=check):
-                hand_over((keys.pop(number), finished))
+            for item in share():
+                hand_over(item)
             hand_over(None)
         except BaseException as error:
             hand_over(error)
 
     crew = [threading.Thread(target=work, name=f"bumpless-{n}", daemon=True) for n in range(threads)]
     try:
-        for thread in crew:
-            thread.start()
+        threads = _start(crew)
+        if not threads:
+            yield from share()
         while threads:
             try:
                 item = results.get(timeout=_PATIENCE_S)
@@ -116,3 +122,14 @@ def run_in_threads(
         stop.set()
         for thread in filter(threading.Thread.is_alive, crew):
             thread.join()
+
+
+def _start(crew: Sequence[threading.Thread]) -> int:
+    """How many could be started, since a sandbox or a container may limit them."""
+    for started, thread in enumerate(crew):
+        try:
+            thread.start()
+        except RuntimeError:
+            warnings.warn("the system refuses another thread, so the runs may take longer", stacklevel=1)
+            return started
+    return len(crew)
