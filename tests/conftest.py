@@ -1,3 +1,7 @@
+import ctypes
+import subprocess
+import sys
+
 import pytest
 
 import bumpless as bl
@@ -26,6 +30,24 @@ def build_lags(**defaults):
     plant.total("throughput", first, "% s")
     settings = {"period": 0.1, "diagnosis_delay": 5, "switch_ramp": 20, "released_valves": "nominal"}
     return plant.build(bl.Defaults(**settings | defaults))
+
+
+@pytest.fixture(scope="session")
+def python():
+    """The interpreter, for a test that needs a second process. An emulator or a sandbox may allow none."""
+    try:
+        subprocess.run([sys.executable, "-S", "-c", ""], check=True)
+    except OSError as error:
+        pytest.skip(f"Python cannot start another Python here: {error.strerror}")
+    return sys.executable
+
+
+@pytest.fixture(scope="session")
+def distributed():
+    """Dask, for a test that starts a client or a cluster."""
+    if sys.platform == "win32" and hasattr(ctypes.CDLL("ntdll"), "wine_get_version"):
+        pytest.skip("Dask waits for the clock to repeat a reading, as Windows' does and Wine's does not")
+    return pytest.importorskip("distributed")
 
 
 @pytest.fixture(scope="session")

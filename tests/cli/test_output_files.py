@@ -7,6 +7,7 @@ import os
 import shutil
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import pytest
@@ -197,9 +198,19 @@ def test_standard_output_that_is_full_or_closed(cli, monkeypatch, stream, messag
     assert Path("a.csv").exists() == ("a.csv" in line)
 
 
+def test_a_command_needs_no_thread(cli, monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    cli("run mine.toml --plot a.png", 0)
+    assert cli("study study.toml --csv a.csv", 0).err.count("warning: the system refuses") == 1
+    assert Path("a.png").exists() and len(Path("a.csv").read_text().splitlines()) == 4
+
+
 @pytest.mark.parametrize(("encoding", "arrow"), [("", "→"), ("cp1252", "->")])
-def test_redirected_output_loses_no_character(encoding, arrow):
-    command = [sys.executable, "-m", "bumpless", "show", "multiloop", "--plant", "wood-berry"]
+def test_redirected_output_loses_no_character(python, encoding, arrow):
+    command = [python, "-m", "bumpless", "show", "multiloop", "--plant", "wood-berry"]
     done = subprocess.run(command, capture_output=True, env=os.environ | {"PYTHONIOENCODING": encoding})
     text = done.stdout.decode(encoding or "utf-8")
     assert arrow in text and "?" not in text

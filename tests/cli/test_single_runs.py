@@ -1,6 +1,5 @@
 import json
 import subprocess
-import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -105,15 +104,15 @@ def test_progress_in_a_log_tells_the_time_left(capsys, monkeypatch):
     assert lines == ["study: 20 %, about 0:01:20 left", "study: 50 %, about 0:00:50 left"]
 
 
-def test_a_run_imports_only_what_it_needs():
-    command = [sys.executable, "-X", "importtime", "-m", "bumpless", "run", "wood-berry-load"]
+def test_a_run_imports_only_what_it_needs(python):
+    command = [python, "-X", "importtime", "-m", "bumpless", "run", "wood-berry-load"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert not imported & {"pandas", "scipy", "matplotlib", "h5py", "sklearn", "jinja2"}
 
 
-def test_help_imports_nothing_slow():
-    command = [sys.executable, "-X", "importtime", "-m", "bumpless", "--help"]
+def test_help_imports_nothing_slow(python):
+    command = [python, "-X", "importtime", "-m", "bumpless", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "compare" in done.stdout
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}

@@ -2,7 +2,6 @@
 
 import json
 import subprocess
-import sys
 import time
 
 import pytest
@@ -78,13 +77,15 @@ def test_the_boundary_parts_a_studys_trips_from_its_survivors(source, whole, cap
         (["--runs", "-1"], "runs"),
     ],
 )
-def test_bad_input_ends_with_status_2_and_no_file(source, tmp_path, capsys, arguments, message):
+def test_bad_input_ends_with_status_2_and_no_file(source, tmp_path, capsys, request, arguments, message):
+    if "--scheduler" in arguments:
+        request.getfixturevalue("distributed")
     assert main(["study", source, "-o", str(tmp_path / "study.h5"), *arguments]) == 2
     assert message in capsys.readouterr().err
     assert not list(tmp_path.iterdir())
 
 
-def test_a_script_without_a_main_guard_is_killed_and_the_study_is_completed(source, whole, tmp_path):
+def test_a_script_without_a_main_guard_is_killed_and_the_study_is_completed(python, source, whole, tmp_path):
     stored, script = tmp_path / "study.h5", tmp_path / "script.py"
     script.write_text(
         "import multiprocessing, time, bumpless as bl\n"
@@ -93,7 +94,7 @@ def test_a_script_without_a_main_guard_is_killed_and_the_study_is_completed(sour
         "    if done == 0.25: print(flush=True); time.sleep(600)\n"
         f"bl.run_study(bl.load_study({source!r}), {str(stored)!r}, workers=2, progress=progress)\n"
     )
-    with subprocess.Popen([sys.executable, script], stdout=subprocess.PIPE) as process:
+    with subprocess.Popen([python, script], stdout=subprocess.PIPE) as process:
         try:
             process.stdout.readline()
             assert main(["study", source, "-o", str(stored)]) == 2
@@ -104,12 +105,13 @@ def test_a_script_without_a_main_guard_is_killed_and_the_study_is_completed(sour
     assert {path.name for path in tmp_path.iterdir()} == {"study.h5", "script.py"}
 
 
-def test_a_dask_cluster_that_loses_a_worker_gives_the_same_rows(source, whole, on_lags, tmp_path):
+def test_a_dask_cluster_that_loses_a_worker_gives_the_same_rows(
+    python, distributed, source, whole, on_lags, tmp_path
+):
     own = bl.Study(on_lags(noise=True), runs=20, signals="y1")  # a plant that the workers cannot import
-    distributed = pytest.importorskip("distributed")
     only_loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
     with distributed.LocalCluster(n_workers=0, **only_loopback) as cluster:
-        command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
+        command = [python, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
         command += ["--host=127.0.0.1", "--dashboard-address=127.0.0.1:0", "--no-dashboard", "--no-nanny"]
         command += ["--nthreads=1", f"--local-directory={tmp_path}"]
         workers = [subprocess.Popen(command, stderr=subprocess.DEVNULL) for _ in range(2)]

@@ -78,14 +78,14 @@ def test_only_a_leading_tilde_is_the_home_folder():
 @posix_only
 @pytest.mark.parametrize("name", ["SIGTERM", "SIGHUP"])
 @pytest.mark.parametrize("writer", ["replacing('old.csv', 'table')", "filling_folder('new')"])
-def test_termination_leaves_no_draft(tmp_path, name, writer):
+def test_termination_leaves_no_draft(python, tmp_path, name, writer):
     (tmp_path / "old.csv").write_text("old")
     script = (
         "import signal; from bumpless.model.outputs import *\n"
         f"signal.signal(signal.{name}, signal.SIG_DFL)\n"
         f"with {writer}: signal.raise_signal(signal.{name})"
     )
-    assert subprocess.run([sys.executable, "-c", script], cwd=tmp_path).returncode == -getattr(signal, name)
+    assert subprocess.run([python, "-c", script], cwd=tmp_path).returncode == -getattr(signal, name)
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"old.csv": "old"}
 
 

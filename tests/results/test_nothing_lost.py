@@ -6,7 +6,6 @@ import itertools
 import json
 import shutil
 import subprocess
-import sys
 import warnings
 from pathlib import Path
 
@@ -125,7 +124,7 @@ def test_a_partial_plan_goes_beside_a_better_one_and_warns_its_users(tmp_path):
             use()
 
 
-def test_a_data_set_on_a_full_disk_gives_a_message(tmp_path):
+def test_a_data_set_on_a_full_disk_gives_a_message(python, tmp_path):
     pytest.importorskip("resource")
     script = """
 import resource, bumpless as bl, bumpless.datasets.building
@@ -140,7 +139,7 @@ for room in (0, 100, 3000, size // 10, size // 2, size - 1):
     except bl.BumplessError as error:
         print(error, open("x.h5", "rb").read() == whole)
 """
-    done = subprocess.run([sys.executable, "-B", "-c", script], cwd=tmp_path, capture_output=True, text=True)
+    done = subprocess.run([python, "-B", "-c", script], cwd=tmp_path, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
     message = "could not write x.h5: File too large; an earlier file there is untouched True"
     assert done.stdout.splitlines() == [message] * 6

@@ -46,8 +46,7 @@ def study_on(**keys):
 
 
 @pytest.fixture(scope="module")
-def client(tmp_path_factory):
-    distributed = pytest.importorskip("distributed")
+def client(python, distributed, tmp_path_factory):
     only_loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
     only_loopback |= {"worker_dashboard_address": "127.0.0.1:0"}
     worker = {"n_workers": 1, "threads_per_worker": 1, "local_directory": tmp_path_factory.mktemp("dask")}
@@ -59,7 +58,7 @@ def client(tmp_path_factory):
 
 
 @pytest.fixture(scope="module", params=["multiprocessing", "futures", "dask"])
-def elsewhere(request):
+def elsewhere(python, request):
     """Calls a function in another process."""
     if request.param == "multiprocessing":
         with SPAWN.Pool(1) as pool:
