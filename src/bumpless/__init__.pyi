@@ -7,6 +7,14 @@ from .commissioning.records import load_validation as load_validation
 from .commissioning.tuning import tune_by_simulation as tune_by_simulation
 from .commissioning.validation import validate as validate
 from .controllers.custom import Controller as Controller
+from .controllers.dcs.characterisers import Characteriser as Characteriser
+from .controllers.dcs.characterisers import DeadBand as DeadBand
+from .controllers.dcs.characterisers import SplitRange as SplitRange
+from .controllers.dcs.compensators import DeadTime as DeadTime
+from .controllers.dcs.compensators import Filter as Filter
+from .controllers.dcs.compensators import LeadLag as LeadLag
+from .controllers.dcs.interlock import Interlock as Interlock
+from .controllers.dcs.schedule import Schedule as Schedule
 from .controllers.guards import Override as Override
 from .controllers.guards import RateLimit as RateLimit
 from .controllers.loop import Loop as Loop

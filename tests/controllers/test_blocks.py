@@ -31,7 +31,7 @@ def velocity_pi(now):
 OWN = bl.Controller(
     name="own", reads=["y1", "y1.sp"], writes="u1", memory={"last": 0}, parameters={"kc": 2}, step=velocity_pi
 )
-STRUCTURES = {
+BASIC = {
     "pi": [INNER],
     "constant": [bl.Formula(output="u1", formula=30)],
     "computed": [bl.Formula(output="mean", formula="(y1 + y2) / 2"), INNER.replace(cv="mean")],
@@ -46,6 +46,23 @@ STRUCTURES = {
     ],
     "pid": [INNER.replace(td=0.02, filter=0.02, period=0.002, delay="sample")],
     "own": [OWN],
+}
+STRUCTURES = BASIC | {
+    "filtered": [bl.Filter(output="smooth", of="y1", lag=0.5), INNER.replace(cv="smooth")],
+    "compensated": [
+        INNER.replace(mv="wish"),
+        bl.LeadLag(output="led", of="wish", lead=1, lag=0.7, gain=0.5),
+        bl.DeadTime(output="u1", of="led", time=0.0305),
+    ],
+    "bent": [
+        INNER.replace(mv="wish"),
+        bl.DeadBand(output="gapped", of="wish", width=4, centre=30),
+        bl.Characteriser(output="u1", of="gapped", points=[(0, 0), (40, 25), (100, 100)]),
+    ],
+    "scheduled": [
+        INNER.replace(setpoint_weight=0.5, schedule={"of": "y1", "at": [40, 70], "kc_factors": [1.5, 0.5]})
+    ],
+    "interlocked": [INNER.replace(mv="wish"), bl.Interlock(output="u1", of="wish", when="y3 > 70", value=0)],
 }
 
 
@@ -77,10 +94,10 @@ def test_no_command_jumps_between_any_two_kinds_of_block(with_blocks):
 
 
 def test_a_run_is_the_same_whatever_is_compiled_beside_it(with_blocks):
-    settings = {"noise": True, "duration": 30, "disturbances": [LOAD], "others": STRUCTURES}
+    settings = {"noise": True, "duration": 30, "disturbances": [LOAD], "others": BASIC}
     scenarios = [
         with_blocks(structure=name, reconfigure=[bl.Reconfigure(at=10, until=20, to="pi")], **settings)
-        for name in STRUCTURES
+        for name in BASIC
     ]
     scenarios += [with_blocks(structure=name, **settings) for name in ("selected", "own")]
     together = run_batch([prepare(each) for each in scenarios], recorded=None)

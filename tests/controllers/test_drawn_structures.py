@@ -17,6 +17,7 @@ from bumpless.simulation.preparation import prepare
 PERIOD, SETTLING = 0.02, 900
 DRAWS = int(os.environ.get("BUMPLESS_DRAWS", "4"))
 SEEDS = sorted({*range(DRAWS), 29, 215})  # these two switch across a gap
+DCS_SEEDS = sorted({*range(DRAWS - 3), 3})  # these two have every kind of block, and a corner at zero
 
 
 @dataclass
@@ -39,7 +40,8 @@ class Signal:
 class Drawn:
     """A heater and a cooler drive `flow`, and that drives `y`. Both settle at the net duty."""
 
-    def __init__(self, seed, duty=None):
+    def __init__(self, seed, duty=None, dcs=False):
+        self.dcs = dcs
         self.random = random = np.random.default_rng(seed)
         self.span = float(10 ** random.uniform(-6, 6))
         self.duty = float(random.choice([0, random.uniform(-0.6, 0.6)], p=[0.2, 0.8]))
@@ -69,7 +71,21 @@ class Drawn:
             more |= {"td": ti * random.uniform(0.02, 0.1), "filter": random.choice([None, 0.1, 0.3])}
         if random.random() < 0.2:
             more |= {"period": 2 * PERIOD, "delay": random.choice([None, "sample"])}
-        return bl.Loop(cv=cv, mv=mv, kc=unit * random.uniform(0.5, 1), ti=ti, **more)
+        loop = bl.Loop(cv=cv, mv=mv, kc=unit * random.uniform(0.5, 1), ti=ti, **more)
+        return self.with_extras(loop) if self.dcs else loop
+
+    def with_extras(self, loop):
+        random = self.random
+        factors = {key: random.uniform(0.9, 1.2, 3).tolist() for key in ("kc_factors", "ti_factors")}
+        extras = {
+            "schedule": {"of": random.choice(["yc", "flow", loop.mv]), "at": [-0.5, 0, 0.4], **factors},
+            "setpoint_weight": random.uniform(0.3, 1),
+            "derivative_weight": random.uniform(0, 0.2) if loop.td else None,
+        }
+        loop = loop.replace(**{key: value for key, value in extras.items() if random.random() < 0.7})
+        band = {"proportional_band": 100, "action": "direct", "cv_span": (-1, 1), "mv_span": (0, 7)}
+        banded = bl.Loop(**{key: x for key, x in loop.to_dict().items() if key != "kc"}, **band)
+        return banded.replace(kc=loop.kc) if random.random() < 0.5 else loop
 
     def structure(self, prefix, curve=None):
         """Its blocks, which control `voted`. `curve` is the valves' characteristic."""
@@ -81,11 +97,49 @@ class Drawn:
             cv, ti = "flow", 1
         blocks.append(self.loop(cv, signal.name, signal.unit, ti))
         stages = (self.clip, self.gap, self.floor, self.ratio, self.bound, self.override_loop, self.guard)
-        for place in range(random.integers(4)):
+        for place in range(random.integers(2 if self.dcs else 4)):
             stage = stages[random.integers(len(stages))]
             more, signal = stage(signal, self.signal(f"{prefix}_stage{'abc'[place]}"))
             blocks += more
-        return blocks + self.split_range(signal, curve)
+        if not self.dcs:
+            return blocks + self.split_range(signal, curve)
+        stages = (self.lead_lag, self.filter, self.dead_time, self.dead_band, self.curve, self.interlock)
+        for stage in random.permutation(stages)[: random.integers(3, 7)]:
+            more, signal = stage(signal, self.signal(f"{prefix}_{stage.__name__}"))
+            blocks += more
+        gap = random.choice([0, 0.04])
+        ranges = [
+            {"output": valve, "shut_at": signal.at(sign * gap), "open_at": signal.at(sign * (1 + gap))}
+            for valve, sign in (("heat", 1), ("cool", -1))
+        ]
+        return [*blocks, bl.SplitRange(of=signal.name, ranges=ranges)]
+
+    def lead_lag(self, given, made):
+        made.zero, lead = given.zero * made.unit / given.unit, self.random.uniform(0.1, 0.4)
+        return [
+            bl.LeadLag(output=made.name, of=given.name, lead=lead, lag=0.3, gain=made.unit / given.unit)
+        ], made
+
+    def passing(self, kind, given, made, **more):
+        return [kind(output=made.name, of=given.name, **more)], Signal(made.name, given.zero, given.unit)
+
+    def filter(self, given, made):
+        return self.passing(bl.Filter, given, made, lag=self.random.uniform(0, 0.2))
+
+    def dead_time(self, given, made):
+        return self.passing(bl.DeadTime, given, made, time=self.random.uniform(0, 0.15))
+
+    def dead_band(self, given, made):
+        centre = given.at(self.random.uniform(-0.5, 0.5))
+        return self.passing(bl.DeadBand, given, made, width=0.05 * abs(given.unit), centre=centre)
+
+    def interlock(self, given, made):
+        return self.passing(bl.Interlock, given, made, when="yc > 2", value=given.zero, on_delay=0.1)
+
+    def curve(self, given, made):
+        duties = [(-1.4, -1.4), (-0.3, -0.3 + self.random.uniform(-0.1, 0.1)), (0.4, 0.35), (1.4, 1.4)]
+        points = sorted((given.at(x), made.at(y)) for x, y in duties)
+        return [bl.Characteriser(output=made.name, of=given.name, points=points)], made
 
     def clip(self, given, made):
         if self.random.random() < 0.5:
@@ -145,15 +199,18 @@ class Drawn:
         ]
 
     def retuned(self, block):
+        if isinstance(block, bl.Characteriser):
+            return block.replace(points=block.points[:1] + block.points[2:])
         if not isinstance(block, bl.Loop):
-            return block
+            sizes = [key for key in ("lag", "time", "width", "on_delay") if hasattr(block, key)]
+            return block.replace(**{key: 2.5 * getattr(block, key) for key in sizes})
         unit = block.kc / 0.75 if block.mv != "flow.sp" else 1
         return self.loop(block.cv, block.mv, unit, block.ti * 1.5, setpoint=block.setpoint)
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-def test_a_drawn_structure_rests_reaches_its_set_point_and_switches_smoothly(seed):
-    drawn = Drawn(seed)
+@pytest.mark.parametrize(("seed", "dcs"), [*((x, False) for x in SEEDS), *((x, True) for x in DCS_SEEDS)])
+def test_a_drawn_structure_rests_reaches_its_set_point_and_switches_smoothly(seed, dcs):
+    drawn = Drawn(seed, dcs=dcs)
     first, goal = drawn.structure("one"), float(drawn.random.uniform(-0.6, 0.6))
     blocks = {"first": first, "second": drawn.structure("two"), "retuned": list(map(drawn.retuned, first))}
     structures = {name: bl.Structure(blocks=each) for name, each in blocks.items()}
@@ -193,9 +250,11 @@ def test_a_drawn_structure_rests_reaches_its_set_point_and_switches_smoothly(see
         assert steps[switch:].max() < 0.02, name
 
 
-@pytest.mark.parametrize("seed", range(DRAWS))
-def test_a_drawn_structure_acts_at_once_from_a_fully_open_valve(seed):
-    drawn = Drawn(seed, duty=1.0)
+@pytest.mark.parametrize(
+    ("seed", "dcs"), [*((x, False) for x in range(DRAWS)), *((x, True) for x in DCS_SEEDS)]
+)
+def test_a_drawn_structure_acts_at_once_from_a_fully_open_valve(seed, dcs):
+    drawn = Drawn(seed, duty=1.0, dcs=dcs)
     curves = (None, "max({}, 0)^2", "clip(max({}, 0)^3, 0, 1)")
     structures = {
         name: bl.Structure(blocks=drawn.structure(name, curves[(seed + at) % 3]))

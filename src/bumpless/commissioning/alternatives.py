@@ -114,7 +114,9 @@ class Alternatives:
         trial_set = self._trial_set
         kept = [self._working_loops[pair] for pair in alternative.pairs if pair in self._working_loops]
         new = [pair for pair in alternative.pairs if pair not in self._working_loops]
-        drop = [block.output for block in self._idle_blocks]
+        # Other blocks read such a signal, so its old loop stays until the new one replaces it.
+        taken_over = {mv for _, mv in new if mv not in self._plant.signals and not mv.endswith(SETPOINT)}
+        drop = [block.output for block in self._idle_blocks if block.output not in taken_over]
         drop += [loop.mv for pair, loop in self._working_loops.items() if pair not in alternative.pairs]
         structure = Structure(base=trial_set.name, drop=drop, loops=kept, blocks=self._selectors)
         try:

@@ -99,7 +99,8 @@ class TuningSearch:
             self._start.loops, np.exp(self._origin + point).reshape(-1, 2), strict=True
         ):
             ti = None if loop.ti is None else f"{float(f'{integral:.3g}'):g} {self._unit}"
-            loops.append(loop.replace(kc=math.copysign(float(f"{gain:.3g}"), loop.kc), ti=ti))
+            tuned = loop.replace(kc=math.copysign(float(f"{gain:.3g}"), loop.kc), ti=ti)
+            loops.append(tuned.in_round_figures(3))
         return self._start.replace(loops=loops)
 
     def keep_best(self, points: Points, scores: Sequence[Score]) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import casadi as ca
@@ -31,15 +31,34 @@ class Initial(NamedTuple):
     """Why it leaves the operating point at once, if it does so whatever the loops start from."""
 
 
-class Block(Spec):
+class StatedBlock(Spec):
+    """An entry of a structure's `blocks`."""
+
+    file_kind: ClassVar[str] = ""
+    """Its `kind` in a file."""
+
+    @abstractmethod
+    def parts(self) -> tuple[Block, ...]:
+        """The blocks, of one output each, that stand for it in a run."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """The block as an entry of a structure's `blocks`."""
+        return {"kind": self.file_kind} | super().to_dict()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_kind(cls, values: Any) -> Any:
+        is_own = isinstance(values, dict) and values.get("kind") == cls.file_kind
+        return {key: value for key, value in values.items() if key != "kind"} if is_own else values
+
+
+class Block(StatedBlock):
     """One part of a control structure, named by the signal that it writes.
 
     A kind of block must have `output`, `inputs`, `describe`, `bind` and `execute`. The rest has defaults.
     All but `bind` and `parts` see a block whose names `bind` has put in their one spelling.
     """
 
-    file_kind: ClassVar[str] = ""
-    """Its `kind` in a file."""
     Memory: ClassVar[type[BlockMemory]] = BlockMemory
     """Declares its tunings, and what it remembers from one instant to the next."""
 
@@ -76,7 +95,6 @@ class Block(Spec):
         return Traits()
 
     def parts(self) -> tuple[Block, ...]:
-        """The blocks, of one output each, that stand for it in a run."""
         return (self,)
 
     def tuning(self, plant: Plant, period: float) -> dict[Variable, float]:
@@ -95,6 +113,13 @@ class Block(Spec):
         """Its output at rest, if its inputs decide that, and what should then be zero."""
         return None, []
 
+    def for_small_signals(self, signals: Mapping[str, float], steered: Collection[str]) -> Block:
+        """What stands for it in a linear model around these values. Loops move the `steered` signals."""
+        return self
+
+    def overrule(self, wiring: Wiring) -> None:
+        """If its `traits` say so: what it does at every instant, in manual too, after any `execute`."""
+
     def refresh(self, wiring: Wiring) -> None:
         """At a switch, from the sensors forwards: bring a stale output up to date."""
 
@@ -112,16 +137,6 @@ class Block(Spec):
     @property
     def variables(self) -> BlockMemory:
         return self.Memory(self.identity)
-
-    def to_dict(self) -> dict[str, Any]:
-        """The block as an entry of a structure's `blocks`."""
-        return {"kind": self.file_kind} | super().to_dict()
-
-    @model_validator(mode="before")
-    @classmethod
-    def _without_kind(cls, values: Any) -> Any:
-        is_own = isinstance(values, dict) and values.get("kind") == cls.file_kind
-        return {key: value for key, value in values.items() if key != "kind"} if is_own else values
 
 
 class OperatorSetPoint(Block):

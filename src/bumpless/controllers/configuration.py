@@ -7,12 +7,13 @@ from functools import cached_property, lru_cache
 
 from bumpless.controllers.block import Block, Initial, OperatorSetPoint, bounds_of
 from bumpless.controllers.custom import Controller
+from bumpless.controllers.dcs.interlock import Gate, Trip
 from bumpless.controllers.initialisation.spans import spans
 from bumpless.controllers.initialisation.start import balanced_start, fixed_start_warnings
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.loss import Loss, loss_of
 from bumpless.controllers.memory import variable_of
-from bumpless.controllers.relations import Relation, Selector
+from bumpless.controllers.relations import Relation
 from bumpless.controllers.structure import with_operator
 from bumpless.engine.compiler.variables import Variable
 from bumpless.model.aspects import SETPOINT, TARGET, signal_of
@@ -48,8 +49,8 @@ class Configuration:
         idle |= {block.output for block in self.blocks if block.output in manual}
         for block in reversed(self.blocks):  # a master whose slaves are all in manual has nothing to move
             readers = self.readers[block.output]
-            moves_valve = block.output in self.plant.signals
-            if block.output in self.steered and readers and not moves_valve and idle.issuperset(readers):
+            is_needed = block.output in self.plant.signals or block.traits.keeps_watch
+            if block.output in self.steered and readers and not is_needed and idle.issuperset(readers):
                 idle.add(block.output)
         return idle
 
@@ -66,10 +67,16 @@ class Configuration:
                 steered.add(block.output)
         return steered
 
-    def as_selected(self) -> tuple[Block, ...]:
-        """The structure for small signals: each selector is a formula for what it passes on at the start."""
+    @cached_property
+    def interlocks(self) -> dict[Gate, Trip]:
+        """Each interlock's two blocks."""
+        trips = {block.output: block for block in self.blocks if isinstance(block, Trip)}
+        return {block: trips[block.trip] for block in self.blocks if isinstance(block, Gate)}
+
+    def for_small_signals(self) -> tuple[Block, ...]:
+        """What is linearised: a selector, say, is a formula for what it passes on at the start."""
         return tuple(
-            block.as_selected(self.signals, self.steered) if isinstance(block, Selector) else block
+            block.for_small_signals(self.signals, self.steered)
             for block in self.blocks
             if not isinstance(block, OperatorSetPoint)
         )
@@ -137,7 +144,15 @@ def _starting(
         aim(signal)
     initials = []
     for block in blocks:
-        initial = block.initialise(signals)
+        try:
+            initial = block.initialise(signals)
+        except KeyError as missing:
+            if (name := missing.args[0]) not in block.inputs:
+                raise
+            raise InputError(
+                f"{block.output} is computed from {name}, which would itself start from {block.output}; "
+                f"give the loop on {signal_of(name)} a number as its setpoint"
+            ) from None
         if isinstance(block, Relation):
             low, high = bounds_of(plant, block.output, block.limits).values()
             output = min(max(initial.output, low), high)

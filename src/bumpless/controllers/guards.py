@@ -10,13 +10,13 @@ from bumpless.controllers.block import Initial
 from bumpless.controllers.memory import BlockMemory, Unsent
 from bumpless.controllers.names import Names
 from bumpless.controllers.piecewise import clip
-from bumpless.controllers.relations import Reader, Relation
+from bumpless.controllers.relations import Follower, Reader, Relation
 from bumpless.controllers.wiring import Wiring
 from bumpless.engine.compiler.variables import Variable, declare
 from bumpless.model.errors import InputError
 from bumpless.model.plant import Plant
 from bumpless.model.spec import Number, Time
-from bumpless.model.units import parse_time
+from bumpless.model.units import parse_time, time_text
 
 
 class _RateLimitMemory(BlockMemory):
@@ -27,7 +27,7 @@ class _OverrideMemory(BlockMemory):
     engage, release, forced, latched = declare(), declare(), declare(), declare()
 
 
-class RateLimit(Relation):
+class RateLimit(Follower):
     """The output follows a signal, but no faster than `rate`.
 
     Attributes
@@ -41,7 +41,6 @@ class RateLimit(Relation):
     file_kind: ClassVar[str] = "rate_limit"
     Memory: ClassVar[type[BlockMemory]] = _RateLimitMemory
 
-    of: str
     rate: Number
     per: Time = 1.0
 
@@ -51,16 +50,9 @@ class RateLimit(Relation):
             raise InputError("rate and per must be above zero; the limit applies in both directions")
         return self
 
-    @property
-    def inputs(self) -> tuple[str, ...]:
-        return (self.of,)
-
     def describe(self) -> str:
-        per = self.per if isinstance(self.per, str) else f"{self.per:g}"
+        per = time_text(self.per)
         return self._with_limits(f"{self.output} follows {self.of} at up to {self.rate:g} in a time of {per}")
-
-    def bind(self, names: Names) -> Self:
-        return self.model_copy(update={"output": names.writable(self.output), "of": names.readable(self.of)})
 
     def untuned(self) -> Self:
         return super().untuned().model_copy(update={"rate": 1.0, "per": 1.0})
@@ -69,14 +61,8 @@ class RateLimit(Relation):
         step = self.rate * period / parse_time(self.per, plant.time_unit)
         return super().tuning(plant, period) | self.variables.set_to(largest_step=step)
 
-    def law(self, signal: Reader) -> Any:
-        return signal(self.of)
-
     def refresh(self, wiring: Wiring) -> None:
-        signal = wiring.signal(self.output)
-        wiring.program.assign(
-            signal, ca.if_else(wiring.link(self.output).is_unused, self._value(wiring), signal)
-        )
+        self._refresh_if_unused(wiring)
 
     def execute(self, wiring: Wiring) -> None:
         own, signal = wiring.memory(self), wiring.signal(self.output)

@@ -5,19 +5,25 @@ from typing import Annotated, Any
 
 from pydantic import GetJsonSchemaHandler, PlainSerializer, PlainValidator
 
-from bumpless.controllers.block import Block
+from bumpless.controllers.block import StatedBlock
 from bumpless.controllers.custom import Controller
+from bumpless.controllers.dcs.characterisers import Characteriser, DeadBand, SplitRange
+from bumpless.controllers.dcs.compensators import DeadTime, Filter, LeadLag
+from bumpless.controllers.dcs.interlock import Interlock
 from bumpless.controllers.guards import Override, RateLimit
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.relations import Formula, Ratio, Selector
 from bumpless.model.errors import InputError, choose
 
-_BLOCKS: tuple[type[Block], ...] = (Formula, Ratio, Selector, RateLimit, Override, Loop, Controller)
+_BLOCKS: tuple[type[StatedBlock], ...] = (
+    *(Formula, Ratio, Selector, RateLimit, Override, Loop, Controller),
+    *(LeadLag, Filter, DeadTime, DeadBand, Characteriser, SplitRange, Interlock),
+)
 _KINDS = {block.file_kind: block for block in _BLOCKS}
 
 
-def _block(value: object) -> Block:
-    if isinstance(value, Block):
+def _block(value: object) -> StatedBlock:
+    if isinstance(value, StatedBlock):
         return value
     if not isinstance(value, Mapping):
         raise InputError(f'expected a block such as {{ kind = "formula", … }}, but got {value!r:.60}')
@@ -28,6 +34,20 @@ def _block(value: object) -> Block:
     return _KINDS[kind](**{key: given for key, given in value.items() if key.lower() != "kind"})
 
 
+def _written_out(schema: dict[str, Any]) -> dict[str, Any]:
+    """A block's schema, with those of the tables inside it in place of the references to them."""
+    definitions = schema.pop("$defs", {})
+
+    def expanded(node: Any) -> Any:
+        if isinstance(node, dict):
+            if "$ref" in node:
+                return expanded(definitions[node["$ref"].rpartition("/")[2]])
+            return {key: expanded(value) for key, value in node.items()}
+        return list(map(expanded, node)) if isinstance(node, list) else node
+
+    return dict(expanded(schema))
+
+
 class _InJsonSchema:
     """Describes an entry as one of the kinds. A `Controller` is Python code, which no file holds."""
 
@@ -36,12 +56,12 @@ class _InJsonSchema:
         kinds = []
         for kind, block in _KINDS.items():
             if block is not Controller:
-                schema = block.model_json_schema()
+                schema = _written_out(block.model_json_schema())
                 schema["properties"] = {"kind": {"const": kind}} | schema["properties"]
                 kinds.append(schema | {"required": ["kind", *schema["required"]]})
         return {"oneOf": kinds}
 
 
 AnyBlock = Annotated[
-    Block, PlainValidator(_block), PlainSerializer(lambda block: block.to_dict()), _InJsonSchema
+    StatedBlock, PlainValidator(_block), PlainSerializer(lambda block: block.to_dict()), _InJsonSchema
 ]

@@ -8,6 +8,8 @@ from pydantic import WrapValidator, model_validator
 
 from bumpless.controllers import formulas
 from bumpless.controllers.block import Block, Initial, bounds_of, samples_every
+from bumpless.controllers.dcs.schedule import Schedule
+from bumpless.controllers.dcs.tuning_form import TuningForm
 from bumpless.controllers.formulas import NumberOrFormula
 from bumpless.controllers.memory import BlockMemory, Entry, Unsent
 from bumpless.controllers.names import Names
@@ -45,7 +47,20 @@ class LoopMemory(BlockMemory):
         return self.offset, self.bridge
 
 
-class Loop(Block):
+class _ExtendedMemory(LoopMemory):
+    """For a loop with a schedule or with weights on its set point."""
+
+    stated_kc, stated_ki, stated_kd, stated_reset_rate = declare(), declare(), declare(), declare()
+    """The tunings that the schedule's factors multiply."""
+    unweighted, derivative_weight = declare(), declare()
+    """The share of a set-point change that the proportional term leaves out, and that the derivative sees."""
+    last_setpoint, last_error, last_factor, factor = declare(), declare(), declare(), declare()
+
+    def linear_states(self) -> tuple[Variable, ...]:
+        return self.last_error, self.last_factor, self.output
+
+
+class Loop(TuningForm, Block):
     """u = u₀ + kc·(e + ∫e dt / ti) with e = set point − measurement, in engineering units.
 
     Attributes
@@ -55,6 +70,16 @@ class Loop(Block):
         name that other blocks read.
     kc, ti
         Gain and integral time. Without `ti` it is proportional only.
+    proportional_band, action, cv_span, mv_span
+        In place of `kc`, all four: the band in percent, "reverse" if the output falls as the measurement
+        rises or else "direct", and the [low, high] of the measurement and of the output.
+    repeats_per_minute
+        In place of `ti`: one minute divided by it.
+    schedule
+        A `Schedule` of factors on the tunings.
+    setpoint_weight, derivative_weight
+        From 0 to 1: how much of a set-point change the proportional term sees, by default 1, and how much
+        the derivative does, by default 0.
     setpoint
         A number, or a formula of signals. By default the value of `cv` at the operating point.
     feedforward
@@ -81,8 +106,6 @@ class Loop(Block):
 
     cv: str
     mv: str
-    kc: Number
-    ti: Time | None = None
     setpoint: NumberOrFormula | None = None
     feedforward: str | None = None
     limits: tuple[Number, Number] | None = None
@@ -93,6 +116,9 @@ class Loop(Block):
     phase: Time | None = None
     delay: Delay | None = None
     initial: Number | None = None
+    schedule: Schedule | None = None
+    setpoint_weight: Number | None = None
+    derivative_weight: Number | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -110,6 +136,24 @@ class Loop(Block):
             raise InputError(f"limits are [low, high], but {list(self.limits)} do not rise")
         return self
 
+    @model_validator(mode="after")
+    def _check_extensions(self) -> Self:
+        for key, term in (("setpoint_weight", "ti"), ("derivative_weight", "td")):
+            if (weight := getattr(self, key)) is not None and not 0 <= weight <= 1:
+                raise InputError(f"{key} is a share from 0 to 1, but got {weight:g}")
+            for name, given in (
+                (key, weight),
+                (f"{term}_factors", getattr(self.schedule, f"{term}_factors", None)),
+            ):
+                if given is not None and getattr(self, term) is None:
+                    raise InputError(f"{name} needs a loop with {term}; add that, or leave {name} out")
+        return self
+
+    @property
+    def variables(self) -> BlockMemory:
+        is_plain = self.schedule is None and self.setpoint_weight is None and self.derivative_weight is None
+        return (LoopMemory if is_plain else _ExtendedMemory)(self.identity)
+
     @property
     def output(self) -> str:
         return self.mv
@@ -120,10 +164,11 @@ class Loop(Block):
             self.cv,
             *formulas.names_in(self.setpoint_formula),
             *formulas.names_in(self.feedforward or ""),
+            *([self.schedule.of] if self.schedule and self.schedule.of != self.mv else []),
         )
 
     def describe(self) -> str:
-        parts = [f"{self.cv} → {self.mv}: kc {self.kc:g}", "P only" if self.ti is None else f"ti {self.ti}"]
+        parts = self._tuning_in_words()
         for name in (
             "td",
             "filter",
@@ -134,10 +179,13 @@ class Loop(Block):
             "phase",
             "delay",
             "initial",
+            "setpoint_weight",
+            "derivative_weight",
+            "schedule",
         ):
             if getattr(self, name) is not None:
                 parts.append(f"{name} {getattr(self, name)}")
-        return ", ".join(parts)
+        return f"{self.cv} → {self.mv}: {', '.join(parts)}"
 
     @property
     def traits(self) -> Traits:
@@ -153,17 +201,21 @@ class Loop(Block):
         return self.setpoint if isinstance(self.setpoint, str) else SETPOINT.of(self.cv)
 
     def bind(self, names: Names) -> Self:
-        changes = {"cv": names.controllable(self.cv), "mv": names.writable(self.mv)}
+        changes: dict[str, Any] = {"cv": names.controllable(self.cv), "mv": names.writable(self.mv)}
         for field in ("setpoint", "feedforward"):
             if isinstance(formula := getattr(self, field), str):
                 changes[field] = formulas.renamed(formula, names.readable)
+        if self.schedule:
+            changes["schedule"] = self.schedule.model_copy(update={"of": names.readable(self.schedule.of)})
         return self.model_copy(update=changes)
 
     def untuned(self) -> Self:
-        changes: dict[str, Any] = dict.fromkeys(("ti", "limits", "filter", "phase", "initial"))
-        changes |= {
-            name: None if getattr(self, name) is None else 1.0 for name in ("kc", "td", "period", "delay")
-        }
+        changes: dict[str, Any] = dict.fromkeys(
+            (*TuningForm.model_fields, "limits", "filter", "phase", "initial")
+        )
+        for name in ("kc", "td", "period", "delay", "setpoint_weight", "derivative_weight"):
+            changes[name] = None if getattr(self, name) is None else 1.0
+        changes["schedule"] = self.schedule and self.schedule._untuned()
         changes["setpoint"] = self.setpoint if isinstance(self.setpoint, str) else None
         return self.model_copy(update=changes)
 
@@ -191,7 +243,16 @@ class Loop(Block):
                 "shorten it, or give the loop a period of its own"
             )
         phase = round(parse_time(self.phase or 0.0, unit) / period) % every
-        return self.variables.set_to(**settings, every=every, late=late, phase=phase)
+        if self.setpoint_weight is not None:
+            settings["unweighted"] = 1 - self.setpoint_weight
+        if self.derivative_weight is not None:
+            settings["derivative_weight"] = self.derivative_weight
+        if self.schedule:
+            settings |= {
+                f"stated_{name}": settings.get(name, 0.0) for name in ("kc", "ki", "kd", "reset_rate")
+            }
+        points = self.schedule._tuning(self.identity) if self.schedule else {}
+        return self.variables.set_to(**settings, every=every, late=late, phase=phase) | points
 
     def steady_state(self, signal: Callable[[str], Any]) -> tuple[Any, list[Any]]:
         return None, [formulas.evaluate(self.setpoint_formula, signal) - signal(self.cv)]
@@ -201,9 +262,16 @@ class Loop(Block):
         feedforward = float(formulas.evaluate(self.feedforward or "0", signals.__getitem__))
         setpoint = float(formulas.evaluate(self.setpoint_formula, signals.__getitem__))
         memory = self.variables.set_to(integral=output - feedforward, output=output, sent=output)
-        return Initial(
-            output, memory | self.variables.set_to(setpoint=setpoint, last_reading=signals[self.cv])
+        reading = signals[self.cv]  # also the set point before t = 0, so that another one counts as a step
+        memory |= self.variables.set_to(
+            setpoint=setpoint, last_reading=reading * (1 - (self.derivative_weight or 0))
         )
+        if self.setpoint_weight is not None:
+            memory |= self.variables.set_to(last_setpoint=reading)
+        if self.schedule:
+            at = output if self.schedule.of == self.mv else signals[self.schedule.of]
+            memory |= self.variables.set_to(last_factor=self.schedule._gain_factor(at))
+        return Initial(output, memory)
 
     def back_calculate(self, wiring: Wiring) -> None:
         if isinstance(self.setpoint, str):
@@ -216,9 +284,12 @@ class Loop(Block):
         program, own, now = wiring.program, wiring.memory(self), wiring.program[SAMPLE]
         own.demand = wiring.formula(self.setpoint_formula)
         own.feedforward = wiring.formula(self.feedforward or "0")
+        if self.schedule:
+            self._follow_schedule(wiring, self.schedule)
         if wiring.switches:
             with wiring.taking_over(self) as incoming:
                 self._take_over(wiring, incoming)
+                self._remember(wiring, own.demand + wiring.offset(self))
             own.last_kc_td, own.last_decay = own.kc_td, own.decay
         own.setpoint = own.demand + wiring.offset(self)
 
@@ -233,8 +304,42 @@ class Loop(Block):
         if self.delay is not None:
             program.assign(program[Unsent(self.mv).change], own.output - own.sent)
 
+    def _follow_schedule(self, wiring: Wiring, schedule: Schedule) -> None:
+        own, at = wiring.memory(self), wiring.signal(schedule.of)
+        if schedule.of == self.mv:
+            at = (
+                ca.if_else(wiring.enters_as(self, Entry.INCOMING), at, own.output)
+                if wiring.switches
+                else own.output
+            )
+        own.factor, on_ti, on_td = schedule._factors(wiring.program, self.identity, at)
+        own.kc, own.kd = own.stated_kc * own.factor, own.stated_kd * own.factor * on_td
+        own.ki, own.reset_rate = own.stated_ki * own.factor / on_ti, ca.fmin(own.stated_reset_rate / on_ti, 1)
+
+    def _absorb(self, wiring: Wiring) -> None:
+        """Let the integral take back what the proportional term should not pass on since the last sample."""
+        own, gain = wiring.memory(self), wiring.memory(self).kc
+        if self.schedule:
+            # A new gain acts only on further changes of the error. With the means of both samples, noise
+            # that is in both the error and the gain adds up to nothing.
+            error = (own.setpoint - wiring.signal(self.cv) + own.last_error) / 2
+            change = own.stated_kc * (own.factor - own.last_factor)
+            own.integral = own.integral - ca.if_else(own.ki, change * error, 0)
+            gain = gain - change / 2
+        if self.setpoint_weight is not None:
+            own.integral = own.integral - gain * own.unweighted * (own.setpoint - own.last_setpoint)
+        self._remember(wiring, own.setpoint)
+
+    def _remember(self, wiring: Wiring, setpoint: ca.SX) -> None:
+        own = wiring.memory(self)
+        if self.schedule:
+            own.last_error, own.last_factor = setpoint - wiring.signal(self.cv), own.factor
+        if self.setpoint_weight is not None:
+            own.last_setpoint = setpoint
+
     def _sample(self, wiring: Wiring) -> None:
         own = wiring.memory(self)
+        self._absorb(wiring)
         added = own.feedforward if self.td is None else own.feedforward + self._derivative(wiring)
         if wiring.switches:
             added = added + own.bridge
@@ -254,6 +359,8 @@ class Loop(Block):
     def _derivative(self, wiring: Wiring) -> ca.SX:
         """Advance the derivative's filter by a sample, and return the term."""
         program, own, reading = wiring.program, wiring.memory(self), wiring.signal(self.cv)
+        if self.derivative_weight is not None:
+            reading = reading - own.derivative_weight * own.setpoint
         term, cold, stale = own.derivative, own.cold, own.last_reading_is_stale
         advanced = own.decay * term - own.kd * (reading - own.last_reading)
         if not wiring.switches:

@@ -16,6 +16,8 @@ class Loss:
     """By the output of each selector that goes on, the inputs that it does without."""
     out_of_control: tuple[Block, ...]
     """The blinded blocks that are loops, or that move a valve or a set point."""
+    blind: frozenset[str]
+    """The signals that are not to be trusted."""
 
     def bypassed(self, block: Block) -> Block:
         """The block; a selector that goes on is rewritten without the inputs that it leaves out."""
@@ -32,7 +34,7 @@ def loss_of(plant: Plant, blocks: Sequence[Block], lost: Collection[str]) -> Los
     for block in blocks:
         if isinstance(block, Relation) and constants.issuperset(block.inputs):
             constants.add(block.output)
-        if blind.isdisjoint(block.inputs):
+        if blind.isdisjoint(block.inputs) or block.traits.keeps_watch:
             continue
         if set(block.traits.selects_among) - blind - constants:  # a fixed bound alone is no measurement
             left_out[block.output] = frozenset(blind.intersection(block.inputs))
@@ -41,4 +43,4 @@ def loss_of(plant: Plant, blocks: Sequence[Block], lost: Collection[str]) -> Los
             if not block.traits.holds_when_blind:
                 blind.add(block.output)
     acting = (block for block in blinded if block.traits.holds_when_blind or block.output in plant.signals)
-    return Loss(tuple(blinded), left_out, tuple(acting))
+    return Loss(tuple(blinded), left_out, tuple(acting), frozenset(blind))

@@ -41,6 +41,10 @@ class BlockMemory(Variables):
     def ramped(self) -> tuple[Variable, ...]:
         return (self.offset,)
 
+    def linear_states(self) -> tuple[Variable, ...]:
+        """Those that a linear model must keep, although they may have no effect at the operating point."""
+        return ()
+
 
 class Link(Variables):
     """By a signal that runs from one block to others."""
@@ -68,6 +72,14 @@ class SelectorInput(Variables):
     """By a selector's identity and one of its inputs."""
 
     is_left_out = declare()
+
+
+class _News(Variables):
+    has_news = declare(keep=True)
+
+
+HAS_NEWS = _News().has_news
+"""A block sets it to halt the kernel, so that Python can log what it has done. Python clears it."""
 
 
 class _Tracking(Variables):

@@ -73,8 +73,12 @@ class Relation(Block):
         wiring.steer(self, value, ca.if_else(fits, value, goal))
 
     def execute(self, wiring: Wiring) -> None:
+        self._put_out(wiring, self._value(wiring))
+
+    def _put_out(self, wiring: Wiring, value: ca.SX) -> None:
+        """Write a value, within the limits and with any jump at a switch bridged."""
         own, signal = wiring.memory(self), wiring.signal(self.output)
-        value = wiring.program.let(self._value(wiring))
+        value = wiring.program.let(value)
         if wiring.switches:
             with wiring.taking_over(self) as incoming:
                 held = ca.if_else(incoming, signal, own.output)
@@ -91,6 +95,27 @@ class Relation(Block):
 
     def _with_limits(self, text: str) -> str:
         return text if self.limits is None else f"{text}, limits {self.limits}"
+
+
+class Follower(Relation):
+    """A block that passes on one signal, `of`. At rest it does so unchanged, unless it has its own `law`."""
+
+    of: str
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return (self.of,)
+
+    def bind(self, names: Names) -> Self:
+        return self.model_copy(update={"output": names.writable(self.output), "of": names.readable(self.of)})
+
+    def law(self, signal: Reader) -> Any:
+        return signal(self.of)
+
+    def _refresh_if_unused(self, wiring: Wiring) -> None:
+        """The `refresh` of a block whose output may be some way from its `law`."""
+        signal, is_unused = wiring.signal(self.output), wiring.link(self.output).is_unused
+        wiring.program.assign(signal, ca.if_else(is_unused, self._value(wiring), signal))
 
 
 class Formula(Relation):
@@ -234,7 +259,7 @@ class Selector(Relation):
             return self.model_copy(update={"of": of})
         return Formula(output=self.output, formula=of[0], limits=self.limits)
 
-    def as_selected(self, signals: Mapping[str, float], steered: Collection[str]) -> Formula:
+    def for_small_signals(self, signals: Mapping[str, float], steered: Collection[str]) -> Formula:
         """The formula for what it passes on at these values. Among loops that is the normal one."""
         if self.of[0] in steered:
             return Formula(output=self.output, formula=self.of[0], limits=self.limits)

@@ -16,6 +16,8 @@ class _Place(Variables):
     """By its number in the sequence."""
 
     is_active = declare()
+    is_present = declare()
+    """Its structure is in use, even if the block is in manual."""
 
 
 class BlockSequence:
@@ -31,6 +33,7 @@ class BlockSequence:
             for at, block in enumerate(self.blocks)
             if block.output in pausable or any(at not in used for used in places)
         }
+        self.overruling = {at for at, block in enumerate(self.blocks) if block.traits.overrules_manual}
 
     def ramped(self, plant: Plant, *, switches: bool) -> list[Variable]:
         """The variables that the operator or the switch may set ramping."""
@@ -58,7 +61,11 @@ class BlockSequence:
                 with program.repeat(passes):
                     each(backwards, lambda block: block.back_calculate(wiring))
                     program.assign(passes, passes - 1)
-        each(forwards, lambda block: block.execute(wiring))
+        for at, block in enumerate(self.blocks):
+            each([at], lambda block: block.execute(wiring))
+            if at in self.overruling:
+                with program.when(program[_Place(at).is_present]):
+                    block.overrule(wiring)
         wiring.clear_reports()
         each(backwards, lambda block: block.report_windup(wiring))
 
@@ -67,6 +74,8 @@ class BlockSequence:
         active = {at for at in self._places[shape] if self.blocks[at].output in running}
         for at in self.optional:
             lane[_Place(at).is_active] = at in active
+        for at in self.overruling:
+            lane[_Place(at).is_present] = at in self._places[shape]
 
 
 def _merged(structures: Sequence[Sequence[Block]]) -> tuple[list[Block], list[list[int]]]:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from itertools import takewhile
 
 from bumpless.controllers.block import Block, OperatorSetPoint
+from bumpless.controllers.dcs.interlock import Gate, Trip
 from bumpless.controllers.kinds import AnyBlock
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.names import Names
@@ -144,8 +145,19 @@ def _built_on(plant: Plant, structure: Structure, base: str, of_base: list[Block
                 f"two loops move {bound.output} ({added[bound.output].describe()}; {bound.describe()}); "
                 "remove one, or give it another valve"
             )
+        if isinstance(old := blocks.get(bound.output), Gate) and not isinstance(bound, Gate):
+            raise InputError(
+                f'{bound.output} has an interlock in "{base}" ({old.describe()}); move the signal that it '
+                f'passes on, or remove it with drop = ["{bound.output}"]'
+            )
         added[bound.output] = bound
-    return list((blocks | added).values())
+    blocks |= added
+    read = {name for block in blocks.values() for name in block.inputs}
+    for gate in blocks.values():
+        if isinstance(gate, Gate) and not isinstance(blocks.get(gate.trip), Trip):
+            raise InputError(f'{gate.trip} belongs to an interlock; to remove that, drop = ["{gate.output}"]')
+    # An interlock's logic goes with the last block that reads it.
+    return [block for block in blocks.values() if block.output in read or not isinstance(block, Trip)]
 
 
 def _place_of(block: Block) -> str:

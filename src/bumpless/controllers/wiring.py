@@ -1,6 +1,6 @@
 """The services with which a control block writes itself into a program."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple, Protocol
 
@@ -38,6 +38,12 @@ class Traits(NamedTuple):
     """Its output is continuous as it enters. If not, the blocks that read it see to that."""
     may_go_unread: bool = False
     """A new signal of its own that nothing reads is there to be recorded, and is no misspelt valve."""
+    remembers_input: bool = False
+    """It would pass on a wrong reading for a while, so it starts afresh when a selector leaves one out."""
+    keeps_watch: bool = False
+    """It runs on when a sensor that it reads is lost, and when its readers are in manual."""
+    overrules_manual: bool = False
+    """It has an `overrule`."""
 
 
 class Wired(Protocol):
@@ -62,6 +68,7 @@ class Wiring:
         self.program, self.plant, self.period = program, plant, period
         self.switches = switches
         """Whether any block may enter after t = 0."""
+        self._blocks, self._arrays = blocks, dict[Hashable, range]()
         self._between_blocks = {block.output for block in blocks} - set(plant.signals)
         self.overridable = {name for x in blocks for name in x.traits.selects_among} & self._between_blocks
         """The signals that some selector may pass over."""
@@ -87,6 +94,14 @@ class Wiring:
     def memory(self, block: Wired) -> Any:
         """The block's variables as symbols, to read and to assign to."""
         return self.program.symbols(block.variables)
+
+    def array(self, block: Wired, size_for: Callable[[Any], int]) -> range:
+        """A block's memory for `Program.put` and `fetch`, large enough for every block of its identity."""
+        owner = block.variables.owner
+        if owner not in self._arrays:
+            sizes = (size_for(each) for each in self._blocks if each.variables.owner == owner)
+            self._arrays[owner] = self.program.array(max(sizes))
+        return self._arrays[owner]
 
     def link(self, signal: str) -> Any:
         """A signal's `Link` as symbols."""

@@ -50,6 +50,11 @@ def parse_time(time: float | str, unit: str) -> float:
     return number * SECONDS_PER[_SPELLINGS[written_unit]] / SECONDS_PER[unit]
 
 
+def time_text(time: float | str) -> str:
+    """A time as it was written, with a bare number in its short form."""
+    return time if isinstance(time, str) else f"{time:g}"
+
+
 def parse_amount(amount: float | str, reference: float) -> float:
     """A plain number as it is, or a text such as "-5 %" as that share of `reference`."""
     if not isinstance(amount, str):

@@ -49,6 +49,7 @@ def entries(
             if output in jumped or not jumped.isdisjoint(block.inputs):
                 if isinstance(block, Relation) and output not in valves:
                     jumped.add(output)  # a measurement is put right at once, and its readers bridge the jump
+                    entry = Entry.INPUT_JUMPS if block.traits.remembers_input else entry
                 else:
                     entry = Entry.INPUT_JUMPS if isinstance(block, Loop) else Entry.RETUNED
         elif isinstance(block, Relation) and not restarted.isdisjoint(block.inputs):

@@ -14,7 +14,8 @@ Then in the kernel, which has the readings of that very instant (`controllers.se
 5. From the valves backwards, each master learns where its slave is.
 6. From the sensors forwards, each block puts whatever jump is left on its ramp, which takes it to zero.
 
-A loop that goes to manual or comes back, and a selector that leaves out a sensor, take the same road.
+A loop that goes to manual or comes back, a selector that leaves out a sensor, and an interlock that resets
+take the same road.
 """
 
 from collections.abc import Collection
@@ -23,6 +24,7 @@ from dataclasses import dataclass
 from bumpless.controllers.block import Block, OperatorSetPoint
 from bumpless.controllers.configuration import Configuration
 from bumpless.controllers.memory import (
+    HAS_NEWS,
     MOST_TRACKING_PASSES,
     TRACKING_PASSES_LEFT,
     Entry,
@@ -36,8 +38,8 @@ from bumpless.engine.clock import hold, ramp
 from bumpless.engine.signals import Aspects
 from bumpless.model.aspects import SETPOINT, TARGET
 from bumpless.model.signals import Input
-from bumpless.reconfig import handover
-from bumpless.reconfig.entries import Agenda
+from bumpless.reconfig import handover, interlocks
+from bumpless.reconfig.entries import Agenda, Turn
 from bumpless.reconfig.faceplates import Faceplates
 from bumpless.reconfig.handover import LeftOut, Running
 
@@ -86,6 +88,7 @@ class Switchboard:
         """Change structure at this instant, with every command continuous."""
         old, self.configuration = self.configuration, new
         self._lane.update(new.settings)
+        interlocks.exchange(self._lane, old, new, self.manual)
         self._hand_over(stepped=self._retarget(old, new))
 
         driven = {block.output for block in new.blocks}
@@ -107,6 +110,13 @@ class Switchboard:
                 log("selector", output, f"the selector of {output} leaves out {name}")
             for name in sorted(then - now):
                 log("selector", output, f"the selector of {output} takes {name} back")
+
+    def listen(self) -> None:
+        """After the kernel has halted: take in what the interlocks did at the instant that has just run."""
+        if self._sequence.overruling and self._lane[HAS_NEWS]:
+            self._lane[HAS_NEWS] = 0
+            interlocks.take_in(self._agenda, self.configuration, self.manual)
+            self._agenda.add(self._agenda.now, Turn.SWITCH, self.update_modes)
 
     def know_effectiveness(self, valve: str, share: float) -> None:
         """From now on, make up for this share when the valve is returned to nominal."""
@@ -131,7 +141,9 @@ class Switchboard:
 
     def _hand_over(self, stepped: Collection[str] = ()) -> None:
         """Steps 2 and 3: run every block of the structure that can run."""
-        before, idle = self._running, self.configuration.idle(self.lost, self.manual)
+        held = self.manual | interlocks.tripped(self._lane, self.configuration)
+        before, idle = self._running, self.configuration.idle(self.lost, held)
+        interlocks.tell_of_losses(self._lane, self.configuration, self.lost)
         self._running = {
             block.output: block for block in self.configuration.blocks if block.output not in idle
         }

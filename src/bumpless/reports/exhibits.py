@@ -142,7 +142,8 @@ def _links(plant: Plant, paths: Paths, roles: Mapping[tuple[str, str], str] | No
 def _row(plant: Plant, block: Block) -> list[object]:
     if not isinstance(block, Loop):
         return ["", _labelled(plant, block.output), block.describe()]
-    settings = block.replace(kc=float(number(block.kc))).describe().partition(": ")[2]
+    shown = block if block.proportional_band else block.replace(kc=float(number(block.kc)))
+    settings = shown.describe().partition(": ")[2]
     return [_labelled(plant, block.cv), _labelled(plant, block.mv), settings]
 
 

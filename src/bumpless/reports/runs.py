@@ -61,6 +61,8 @@ def _finding(run: Run) -> Finding:
     cautions += [f"thin margin: {words}" for share, words in shares if share < THIN_MARGIN]
     alarms = dict.fromkeys(event.text for event in run.events if event.kind == "alarm")
     cautions += [f"alarm: {text}" for text in list(alarms)[:_MOST_ALARMS]]
+    interlocks = dict.fromkeys(event.text for event in run.events if event.kind == "interlock")
+    cautions += [f"interlock: {text}" for text in list(interlocks)[:_MOST_ALARMS]]
     if run.trip:
         reasons = [event.text for event in run.events if event.kind == "trip"]
         ending = f"The plant shuts down at {quantity(run.end_time, run.time_unit)}."

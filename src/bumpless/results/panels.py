@@ -23,7 +23,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_POINTS = 3000
-MARKERS = {"trip": "X", "fault": "v", "switch": "D", "repair": "^", "disturbance": "o", "setpoint": "s"}
+MARKERS = {"trip": "X", "interlock": "P", "fault": "v", "switch": "D", "repair": "^", "reset": ">"}
+MARKERS |= {"disturbance": "o", "setpoint": "s"}
 MARKERS |= dict.fromkeys(ALARMS, "*")
 _TARGET: dict[str, Any] = {"linestyle": (0, (5, 3)), "linewidth": 0.9}
 _COMMAND: dict[str, Any] = {"linestyle": (0, (1, 1.6)), "linewidth": 1.2}

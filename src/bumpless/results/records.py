@@ -27,7 +27,7 @@ class Event:
     time: float
     kind: str
     """One of fault, repair, diagnosis, switch, disturbance, setpoint, manual, automatic, selector, warning,
-    alarm, trip; and from diagnosers also misdiagnosis, false_alarm, anomaly."""
+    interlock, reset, alarm, trip; and from diagnosers also misdiagnosis, false_alarm, anomaly."""
     target: str
     """The signal concerned, or the structure that was switched to."""
     text: str

@@ -98,7 +98,7 @@ def shown_signals(runs: Sequence[RunData], asked: str | Sequence[str] | None = N
         return list(dict.fromkeys(columns))
     events = [event for run in runs for event in run.events]
     tags = [run.trip.signal for run in runs if run.trip] + list(runs[0].key_signals)
-    tags += [event.target for event in events if event.kind in ("fault", "setpoint")]
+    tags += [event.target for event in events if event.kind in ("fault", "setpoint", "interlock")]
     tags += [valve for event in events for valve in event.valves]
     return [tag for tag in dict.fromkeys(tags) if all(tag in run.columns for run in runs)]
 

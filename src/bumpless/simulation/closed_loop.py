@@ -9,6 +9,7 @@ from functools import lru_cache
 
 import casadi as ca
 
+from bumpless.controllers.memory import HAS_NEWS
 from bumpless.controllers.sequence import BlockSequence
 from bumpless.controllers.wiring import Wiring
 from bumpless.engine.clock import SAMPLE, advance_ramps
@@ -79,6 +80,8 @@ class ClosedLoop:
         self._share_readings()
         with program.computing(Arithmetic.QUICK if plant.is_verified else Arithmetic.EXACT):
             self.sequence.control(wiring)
+        if self.sequence.overruling:
+            alarmed = alarmed + program[HAS_NEWS]
         for detector in sorted(layout.detectors, key=lambda detector: detector.key):
             alarmed = alarmed + detector.write(program, plant)
         sticking = [tag for tag, band in plant.sticking.items() if self._can_be_on(band)]

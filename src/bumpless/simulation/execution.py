@@ -116,6 +116,7 @@ class Execution:
         if self._machine.rows:
             self._keep(self._machine.recorded(self._index))
         if lane[HALT]:
+            self.board.listen()
             tripped = self._watch(last)
             if tripped or lane[BROKEN]:
                 return self._finish(last, tripped)

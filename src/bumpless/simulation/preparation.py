@@ -280,6 +280,7 @@ class _Preparer:
         lost = diagnosis.may_lose(self.faults)
         manual = {change.signal for change in changes if change.kind == "manual"}
         configurations = [switch.configuration for switch in self.switches]
+        manual |= {gate.output for each in configurations for gate in each.interlocks}
         pausable = frozenset().union(*(each.idle(lost, manual) for each in configurations))
         leaves_out = any(each.loss(lost).left_out for each in configurations if lost)
         moved = {change.signal for change in changes if change.kind == "disturbance"}

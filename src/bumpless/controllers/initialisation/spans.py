@@ -7,8 +7,10 @@ import casadi as ca
 
 from bumpless.controllers.asymptotes import has_asymptote
 from bumpless.controllers.block import Block, bounds_of
+from bumpless.controllers.custom import Tap
+from bumpless.controllers.guards import Override
 from bumpless.controllers.loop import Loop
-from bumpless.controllers.relations import Formula, Ratio, Relation
+from bumpless.controllers.relations import Relation, Selector
 from bumpless.model.aspects import SETPOINT
 from bumpless.model.plant import Plant
 
@@ -23,7 +25,7 @@ def spans(plant: Plant, blocks: Sequence[Block], signals: Mapping[str, float]) -
     laws = {
         block.output: ca.SX(block.law(symbols.__getitem__))
         for block in relations
-        if isinstance(block, Formula | Ratio)
+        if not isinstance(block, Selector | Override | Tap)
     }
     if not any(has_asymptote(law, symbol) for law in laws.values() for symbol in ca.symvar(law)):
         relations = []  # nothing would read theirs, and the slopes take time

@@ -13,6 +13,7 @@ from bumpless.controllers.configuration import configure
 from bumpless.controllers.library import builtin_structures, resolve_structure
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.structure import Structure, default_period
+from bumpless.design.dynamics.dead_bands import with_true_bands
 from bumpless.design.dynamics.parts import APPLIED, Part, block_parts, process_parts, sensor_parts
 from bumpless.design.dynamics.systems import Delay, StateSpace
 from bumpless.engine.compiler.variables import Variable
@@ -161,7 +162,8 @@ def _steady_state(
     changed: frozenset[tuple[str, float]],
     free: tuple[str, ...] = (),
 ) -> SteadyState:
-    normal = configure(plant, mode, period, structure).as_selected()
+    whole = configure(plant, mode, period, structure)
+    normal = whole.for_small_signals()
     start = configure(plant, mode, period, normal)
     guess, parts = {str(x): value for x, value in start.start.items()} | start.signals, {}
     at_rest = zip(plant.delays, plant.delays_at(start.signals), strict=True)
@@ -193,8 +195,15 @@ def _steady_state(
         if nearer is guess:
             raise
         point = _solve([*process, *equations], guess)
+    point = with_true_bands(structure, normal, [*process, *equations], whole.signals | point, _solve)
     for block in serving:
         _check_limits(block, point[block.output], start.start)
+    for logic in whole.interlocks.values():
+        if logic.holds_at(point):
+            raise SimulationError(
+                f"the interlock {logic.output} trips at the steady state, where {logic.when}; "
+                "change the set points, or its condition"
+            )
     return SteadyState(plant, period, structure, start.blocks, parts, process, point | dict(changed))
 
 

@@ -14,11 +14,12 @@ import numpy as np
 
 from bumpless.controllers.block import Block
 from bumpless.controllers.custom import ControllerMemory, Result, Tap
+from bumpless.controllers.dcs.compensators import DeadTime, DeadTimeMemory
 from bumpless.controllers.guards import RateLimit
 from bumpless.controllers.loop import Loop, LoopMemory
 from bumpless.controllers.memory import variable_of
 from bumpless.controllers.wiring import Wiring
-from bumpless.design.dynamics.systems import Delay, Hold, StateSpace, bilinear
+from bumpless.design.dynamics.systems import Delay, Hold, StateSpace, Stored, bilinear
 from bumpless.engine.compiler.program import Assign, Branch, Program, Statement
 from bumpless.model.aspects import TRUE
 from bumpless.model.errors import InputError
@@ -134,6 +135,10 @@ def block_parts(
     """
     if isinstance(block, Tap):
         return [Delay(str(Result(block.source).value), block.output, 0.0)], {}
+    if isinstance(block, DeadTime):
+        return [
+            Stored(block.of, block.output, start[str(DeadTimeMemory(block.identity).periods)] * period)
+        ], {}
     own = block.variables
     every, late = start.get(str(own.every), 1), 0.0
     if every > 1 and isinstance(block, Loop) and block.delay is not None:
@@ -152,6 +157,9 @@ def block_parts(
         whole = _part(step, step.memory, values)
 
     states = _states_among(step.memory, whole.evaluate(values)[1])
+    states += tuple(
+        name for name in map(str, own.linear_states()) if name in step.memory and name not in states
+    )
     phase = start.get(str(own.phase), 0.0) * period
     part = replace(_part(step, states, values), period=every * period, phase=phase)
     holds = [

@@ -18,6 +18,7 @@ from bumpless.design.dynamics.systems import (
     Delay,
     Hold,
     StateSpace,
+    Stored,
     bilinear,
     connect,
     leading_to,
@@ -72,7 +73,14 @@ class SampledLoop:
             self._process, self._exact_up_to = inner_delays.closed(opened, inner, around)
         self._paths = [replace(path, time=round(path.time / steady.period, 6)) for path in paths]
         """From the valves to the process, with their times in control periods."""
-        self._long = _too_long_to_store(self._paths, room)
+        self._in_blocks: list[Delay] = []
+        """The whole periods of the controllers' own dead times."""
+        for at, part in enumerate(self._controls):
+            if isinstance(part, Stored):
+                whole, rest = divmod(round(part.time / steady.period, 6), 1)
+                self._in_blocks.append(Delay(part.source, f"{part.target} whole periods", whole))
+                self._controls[at] = _part_of_a_period(self._in_blocks[-1].target, part.target, rest)
+        self._long = _too_long_to_store([*self._paths, *self._in_blocks], room)
 
     @cached_property
     def eigenvalues(self) -> Complex:
@@ -136,7 +144,8 @@ class SampledLoop:
             systems.append(
                 shift_register(valve, {x.target: int(x.time) for x in stored if x.source == valve})
             )
-        return systems
+        short = (each for each in self._in_blocks if each not in self._long)
+        return systems + [shift_register(each.source, {each.target: int(each.time)}) for each in short]
 
     @cached_property
     def _pade_terms(self) -> list[StateSpace]:
@@ -208,6 +217,12 @@ def _too_long_to_store(paths: Sequence[Delay], room: int) -> list[Delay]:
             break
         long.append(stored.pop())
     return long
+
+
+def _part_of_a_period(source: str, target: str, share: float) -> StateSpace:
+    """That share of the way from the present sample to the one before."""
+    a, b, c, d = np.reshape([0, 1, share, 1 - share], (4, 1, 1))
+    return StateSpace(a, b, c, d, (source,), (target,))
 
 
 def _long_dead_time(path: Delay) -> StateSpace:

@@ -51,6 +51,11 @@ class Hold(Delay):
     late: float
 
 
+@dataclass(frozen=True)
+class Stored(Delay):
+    """A dead time in a controller, which keeps a sample of each instant and runs straight between them."""
+
+
 class _Wired(Protocol):
     @property
     def inputs(self) -> tuple[str, ...]: ...

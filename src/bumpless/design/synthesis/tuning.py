@@ -7,6 +7,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+from bumpless.controllers.block import Block, StatedBlock
+from bumpless.controllers.dcs.interlock import Gate, Trip
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.names import Names
 from bumpless.controllers.structure import NOTHING, STABILISING, Structure, internal_signals
@@ -78,6 +80,11 @@ def tune(
         for name in (name for name in side if side.count(name) > 1):
             raise InputError(f"{name} is named twice; keep one")
     for block in blocks:
+        if isinstance(block, Gate) and block.output in inputs:
+            raise InputError(
+                f"{block.output} has an interlock ({block.describe()}); pair with the signal that it "
+                f'passes on, or remove it with drop=["{block.output}"]'
+            )
         if (
             isinstance(block, Loop)
             and block.cv in outputs
@@ -213,7 +220,7 @@ def _as_structure(plant: Plant, base: AnyStructure, drop: Sequence[str]) -> Stru
         base = Structure(base=NOTHING, loops=loops, blocks=tuple(x for x in base if x not in loops))
     if not isinstance(base, Structure):
         raise InputError(f"base must be a structure's name or a Structure(loops=…), not {base!r:.60}")
-    own = {_spelt(plant, block.output) for block in (*base.loops, *base.blocks)}
+    own = {_spelt(plant, block.output) for entry in (*base.loops, *base.blocks) for block in _named(entry)}
     inherited = [name for name in drop if _spelt(plant, name) not in own]
     return _without(plant, base, drop).replace(drop=(*base.drop, *inherited))
 
@@ -221,10 +228,17 @@ def _as_structure(plant: Plant, base: AnyStructure, drop: Sequence[str]) -> Stru
 def _without(plant: Plant, structure: Structure, moved: Sequence[str]) -> Structure:
     """The structure less those of its own blocks that move any of these."""
     gone = {_spelt(plant, name) for name in moved}
-    return structure.replace(
-        loops=[loop for loop in structure.loops if _spelt(plant, loop.output) not in gone],
-        blocks=[block for block in structure.blocks if _spelt(plant, block.output) not in gone],
-    )
+    blocks: list[StatedBlock] = []
+    for entry in structure.blocks:
+        left = [block for block in _named(entry) if _spelt(plant, block.output) not in gone]
+        blocks += [entry] if len(left) == len(_named(entry)) else left
+    loops = [loop for loop in structure.loops if _spelt(plant, loop.output) not in gone]
+    return structure.replace(loops=loops, blocks=blocks)
+
+
+def _named(entry: StatedBlock) -> list[Block]:
+    """The blocks by whose outputs an entry can be dropped, in whole or in part."""
+    return [entry] if isinstance(entry, Block) else [x for x in entry.parts() if not isinstance(x, Trip)]
 
 
 def _spelt(plant: Plant, name: str) -> str:

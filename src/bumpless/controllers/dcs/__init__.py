@@ -1,0 +1,1 @@
+"""The function blocks of a distributed control system, beyond loops and formulas."""

@@ -1,0 +1,204 @@
+import numpy as np
+import pytest
+
+import bumpless as bl
+from bumpless.commissioning.alternatives import Alternative, Alternatives
+from bumpless.commissioning.trial_set import TrialSet
+from bumpless.controllers.library import resolve_structure
+from bumpless.simulation.preparation import prepare
+
+PI = bl.Loop(cv="y3", mv="wish", kc=1, ti=5)
+GUARD = bl.Interlock(output="u3", of="wish", when="d > 5", value=10, name="guard")
+BRIEF = [bl.Disturbance(name="d", value=10, at=2, until=6)]
+
+
+def logged(run):
+    return [
+        (event.kind, round(event.time, 6)) for event in run.events if event.kind in ("interlock", "reset")
+    ]
+
+
+@pytest.mark.parametrize(
+    ("settings", "events"),
+    [
+        ({}, [("interlock", 2)]),
+        ({"on_delay": 3.9}, [("interlock", 5.9)]),
+        ({"on_delay": 4}, []),
+        ({"latch": False}, [("interlock", 2), ("reset", 6)]),
+        ({"latch": False, "on_delay": 1, "off_delay": 2.5}, [("interlock", 3), ("reset", 8.5)]),
+        ({"reset": "y3 < 49"}, [("interlock", 2), ("reset", 6)]),
+        ({"reset": "y3 < 20"}, [("interlock", 2), ("reset", 9)]),  # 10 + 40·exp(−t/5) is 20 after 6.93 s
+    ],
+)
+def test_it_trips_and_resets_when_its_logic_says(scenario, settings, events):
+    run = bl.simulate(scenario([PI, GUARD.replace(**settings)], disturbances=BRIEF))
+    assert logged(run) == events
+    start, end, *_ = [time for _, time in events] + [99, 99]
+    is_tripped = (run.time > start - 0.01) & (run.time < end - 0.01)
+    assert (run["guard"] == is_tripped).all() and (run["u3"][is_tripped] == 10).all()
+    assert (run["u3"][run.time < start - 0.01] == 50).all()
+
+
+def test_the_timer_starts_again_after_a_break(scenario):
+    again = [*BRIEF, bl.Disturbance(name="d", value=10, at=6.1)]
+    assert logged(bl.simulate(scenario([PI, GUARD.replace(on_delay=5)], disturbances=again))) == [
+        ("interlock", 11.1)
+    ]
+
+
+def test_a_cascade_comes_back_from_the_safe_value_without_a_step(scenario):
+    blocks = [
+        bl.Loop(cv="y2", mv="y1.sp", kc=1, ti=10),
+        bl.Loop(cv="y1", mv="wish", kc=1, ti=2),
+        bl.Interlock(output="u1", of="2 * wish", when="y3 > 60", value=10, latch=False),
+    ]
+    upset = [bl.Manual(loop="u3", value=70, until=40)]
+    run = bl.simulate(scenario(blocks, manual=upset, duration=200))
+    (_, tripped), (_, reset) = logged(run)
+    assert np.ptp(run["wish"][round(10 * tripped) : round(10 * reset)]) == 0
+    assert run["u1"][round(10 * reset) + 1] == pytest.approx(10, abs=1e-9)
+    assert np.abs(np.diff(run["u1"][round(10 * tripped) :])).max() < 0.5
+    assert run["y2"][-1] == pytest.approx(50, abs=0.01) and run["u1_interlock"].max() == 1
+
+
+def test_it_overrules_the_operator(scenario):
+    moves = [bl.Manual(loop="u3", value=70, at=1), bl.Manual(loop="u3", value=80, at=4)]
+    moves.append(bl.Manual(loop="u3", value=30, at=9))
+    run = bl.simulate(scenario([PI, GUARD.replace(latch=False)], disturbances=BRIEF, manual=moves))
+    assert run["u3"][[19, 20, 45, 85, 95]].tolist() == [70, 10, 10, 10, 30]
+
+
+def test_the_operator_resets_it_and_can_force_it(scenario):
+    moves = [
+        bl.Manual(loop="guard", value=0, at=10, until=10.1),
+        bl.Manual(loop="guard", value=1, at=20, until=21),
+    ]
+    run = bl.simulate(scenario([PI, GUARD], disturbances=BRIEF, manual=moves))
+    assert logged(run) == [("interlock", 2), ("reset", 10), ("interlock", 20)]
+    assert np.abs(np.diff(run["u3"][20:200])).max() < 0.5 and run["u3"][199] > 20 and run["u3"][-1] == 10
+
+
+@pytest.mark.parametrize(
+    ("settings", "reading", "events"),
+    [
+        ({"when": "y1 > 90"}, 50, [("interlock", 6), ("reset", 12)]),
+        ({"when": "y1 > 90", "if_lost": "hold"}, 50, []),
+        ({"when": "y1 > 90", "if_lost": "hold", "on_delay": 6}, 99, []),
+        ({"when": "d > 5", "latch": True, "reset": "y1 < 60"}, 0, [("interlock", 2), ("reset", 12)]),
+    ],
+)
+def test_a_lost_sensor_trips_it_or_is_not_believed(scenario, settings, reading, events):
+    loss = bl.Fault(kind="sensor_loss", target="y1", value=reading, at=1, until=12)
+    guard = GUARD.replace(**{"latch": False} | settings)
+    assert logged(bl.simulate(scenario([PI, guard], faults=[loss], disturbances=BRIEF))) == events
+
+
+def test_it_still_trips_when_what_it_passes_on_is_lost(scenario):
+    loss = bl.Fault(kind="sensor_loss", target="y2", value=40)
+    run = bl.simulate(
+        scenario([GUARD.replace(of="y2")], faults=[loss], disturbances=BRIEF, diagnosis_delay=1)
+    )
+    assert run["u3"][[19, 20]].tolist() == [40, 10]
+
+
+def test_a_switch_keeps_the_latch_only_if_both_structures_have_the_interlock(scenario):
+    others = {"retuned": [PI.replace(kc=2), GUARD.replace(on_delay=1)], "bare": [PI.replace(mv="u3")]}
+    switches = [bl.Reconfigure(at=at, to=to) for at, to in ((8, "retuned"), (12, "bare"), (20, "main"))]
+    run = bl.simulate(scenario([PI, GUARD], others=others, reconfigure=switches, disturbances=BRIEF))
+    assert logged(run) == [("interlock", 2)] and run["guard"][[119, 120, 250]].tolist() == [1, 0, 0]
+    assert (run["u3"][20:120] == 10).all() and np.abs(np.diff(run["u3"][20:])).max() < 0.5
+    assert run["u3"][-1] > 30
+
+
+def test_runs_do_not_depend_on_their_company(scenario, same_in_company):
+    def drawn(delay):
+        guard = GUARD.replace(when="y1 > 55", latch=False, on_delay=delay, value=10 * delay)
+        return scenario([PI, guard], noise=True, disturbances=BRIEF)
+
+    same_name = [PI.replace(mv="u3"), bl.Formula(output="guard", formula="y1")]
+    assert same_in_company([drawn(0), drawn(1), drawn(9), scenario(same_name, noise=True)]) == 2
+
+
+def test_a_stepper_logs_the_same(scenario):
+    stated = scenario([PI, GUARD.replace(latch=False)], disturbances=BRIEF, duration=10)
+    stepper = bl.Stepper(stated)
+    while not stepper.done:
+        stepper.step()
+    assert stepper.result().events == bl.simulate(stated).events
+
+
+def test_events_show_in_files_plots_and_reports(scenario, tmp_path):
+    run = bl.simulate(scenario([PI, GUARD.replace(when="y1 > 55", latch=False)], disturbances=BRIEF))
+    run.save(tmp_path / "run.h5")
+    assert bl.load_run(tmp_path / "run.h5").events == run.events
+    text = "guard trips, as y1 > 55: u3 goes to 10"
+    figure = run.plot()
+    assert any(text in each.get_text() for axes in figure.axes for each in axes.texts)
+    bl.write_report(run, tmp_path / "run.html")
+    assert f"interlock: {text}".replace(">", "&gt;") in (tmp_path / "run.html").read_text("utf-8")
+
+
+def test_the_linear_model_is_that_of_the_normal_path(lags):
+    guarded, bare = (
+        bl.Structure(blocks=x) for x in ([PI, GUARD.replace(when="y3 > 60")], [PI.replace(mv="u3")])
+    )
+    np.testing.assert_allclose(*(bl.design.linearise(lags, x).eigenvalues for x in (guarded, bare)))
+    with pytest.raises(bl.SimulationError, match="trips at the steady state"):
+        bl.design.linearise(lags, guarded.replace(blocks=[PI.replace(setpoint=65), guarded.blocks[1]]))
+
+
+def test_it_is_never_removed_by_accident(lags, scenario):
+    base = scenario([PI, GUARD], disturbances=BRIEF)
+
+    def built(**settings):
+        structures = base.structures | {
+            "new": bl.Structure(base="main", loops=[PI.replace(mv="u3")], **settings)
+        }
+        return bl.simulate(base.replace(structure="new", structures=structures))
+
+    with pytest.raises(bl.InputError, match="u3 has an interlock"):
+        built()
+    with pytest.raises(bl.InputError, match="u3 has an interlock"):
+        bl.design.tune(lags, [("y4", "u3")], base.structures["main"])
+    assert "guard" not in built(drop=["u3", "wish"]).columns
+
+
+def test_harden_gives_the_loop_behind_it_another_sensor(lags):
+    band = {"proportional_band": 100, "action": "reverse", "cv_span": (0, 100), "mv_span": (0, 100)}
+    loop = bl.Loop(cv="y1", mv="wish", repeats_per_minute=20, **band)
+    guard = GUARD.replace(output="u1", when="y3 > 90")
+    campaign = bl.Campaign(
+        plant=lags,
+        structure="s",
+        structures={"s": bl.Structure(loops=[loop], blocks=[guard])},
+        scenarios=[{"name": "load", "duration": 200, "disturbances": [{"name": "d", "value": 10, "at": 20}]}],
+        faults=[{"kind": "sensor_loss", "target": "y1", "value": 50}],
+        seeds=1,
+    )
+    trial_set = TrialSet(campaign, "s")
+    alternatives = Alternatives(trial_set, prepare(trial_set.faults[0].scenarios[0]).faults)
+    moved = alternatives.structure(Alternative((("y2", "wish"),), ()))
+    blocks = resolve_structure(lags, "new", campaign.structures | {"new": moved})
+    assert {block.identity for block in blocks} == {"wish from y2", "guard from Trip", "u1 under guard"}
+    assert alternatives.structure(Alternative((("y2", "u1"),), ())) is None
+
+
+def test_one_that_trips_at_the_operating_point_is_reported(scenario):
+    run = bl.simulate(scenario([PI, GUARD.replace(when="d < 5")]))
+    assert [event.kind for event in run.events[:2]] == ["warning", "interlock"]
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"value": 101}, "outside its range"),
+        ({"name": "y1"}, "a signal of the plant"),
+        ({"name": "a b"}, "one word"),
+        ({"when": "yy > 1"}, "unknown signal"),
+        ({"latch": False, "reset": "d < 1"}, "belongs to a latch"),
+        ({"off_delay": 1}, "never resets"),
+    ],
+)
+def test_bad_settings_are_refused(scenario, settings, message):
+    with pytest.raises(bl.InputError, match=message):
+        bl.simulate(scenario([PI, GUARD.replace(**settings)]))
