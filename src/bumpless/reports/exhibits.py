@@ -106,9 +106,9 @@ def _drawings(plant: Plant, sheets: Mapping[str, list[Link]], failed: Collection
         return [
             f"The flowsheet is left out: it would need {most} signal lines, and {MOST_LINKS} are legible."
         ]
-    parts = {tag for links in sheets.values() for link in links for tag in (link.sensor, link.target)}
-    parts |= set(failed)
-    sheet = flowsheet_of(plant, parts)
+    pairs = {(link.sensor, link.target) for links in sheets.values() for link in links}
+    parts = {tag for pair in pairs for tag in pair}.union(failed)
+    sheet = flowsheet_of(plant, parts, pairs)
     names = {tag: _labelled(plant, tag) for tag in sheet.tags}
     return [draw(title, sheet, links, names, failed, parts) for title, links in sheets.items()]
 

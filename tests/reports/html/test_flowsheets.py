@@ -12,7 +12,9 @@ def links(drawing):
     return {(line.link.sensor, line.link.target): line.link.role for line in drawing.lines}
 
 
-@pytest.mark.parametrize("name", ["te", "bps", "wood-berry", "chiang-luyben"])
+@pytest.mark.parametrize(
+    "name", ["te", "bps", "wood-berry", "chiang-luyben", "evaporator", "jacketed-reactor", "column-a"]
+)
 def test_a_built_in_flowsheet_places_every_valve_and_sensor(name):
     plant = bl.load_plant(name)
     tags = {part.tag for part in (*plant.inputs, *plant.outputs)}
@@ -50,6 +52,10 @@ def test_a_plant_without_a_flowsheet_gets_a_block_diagram_of_the_parts_in_use(la
     assert isinstance(drawing, Drawing)
     assert drawing.sheet.tags == {"u1", "u3", "y1", "y2"}
     assert links(drawing) == {("y2", "y1"): "loop", ("y1", "u1"): "loop"}
+    places = {part.tag: part.at for part in (*drawing.sensors, *drawing.valves)}
+    assert places["y2"] < places["y1"] < places["u1"]  # the cascade reads from the top down
+    assert len({places[tag][0] for tag in ("y2", "y1", "u1")}) == 1
+    assert {"outer, %", "inner, %"} <= {caption.text for caption in drawing.sheet.captions}
 
 
 @pytest.mark.parametrize(

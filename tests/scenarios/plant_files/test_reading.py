@@ -206,6 +206,7 @@ def state(rate):
         ("[tables]\nf = { grid = [1, 0], values = [1, 2] }", 4, "must rise"),
         ("[tables]\nexp = { grid = [0, 1], values = [1, 2] }", 4, "it is a function"),
         ('[algebraic]\nz = { guess = 1, equation = "z^2 = -1" }', 4, '"z"'),
+        (state("0") + "\n[modes.base]\nT = 2", 5, "rename this one"),
         ("[state]\nx = 1", 3, 'did you mean "states"'),
         ("format_version = 2\nnew = 1", 3, "upgrade Bumpless"),
         ('stepper = "quick"', 3, "unknown choice"),

@@ -1,7 +1,8 @@
-"""A process drawn as data: the `flowsheet.toml` of a plant's library, or an automatic block diagram."""
+"""A process drawn as data: the `flowsheet.toml` of a plant's library, or a diagram of its loops."""
 
 import itertools
-from collections.abc import Sequence
+import math
+from collections.abc import Collection, Sequence
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
@@ -9,14 +10,16 @@ from pydantic import AfterValidator, Field, model_validator
 from bumpless.model.errors import InputError
 from bumpless.model.library import library_part
 from bumpless.model.plant import Plant
-from bumpless.model.signals import Input, Output
+from bumpless.model.signals import Input, Output, Signal
 from bumpless.model.spec import Names, Spec, Whole, one_of
 from bumpless.reconfig.spares import twins
+from bumpless.results.wording import spelt_out
 
 GRID = 10
 """Signal lines run on a grid of this spacing. Text is 12 high, and y points down."""
 MAX_SIDE = 3000
 LETTER_WIDTH = 7
+_MOST_TRACKS = 8
 DIRECTIONS = {"up": (0, -1), "down": (0, 1), "left": (-1, 0), "right": (1, 0)}
 
 
@@ -74,6 +77,13 @@ class Sensor(Spec):
     tap: Point
 
 
+class Caption(Spec):
+    """A line of text, centred `at` a point."""
+
+    text: str
+    at: Point
+
+
 class Flowsheet(Spec):
     format_version: Literal[1] = 1
     size: Point
@@ -82,6 +92,7 @@ class Flowsheet(Spec):
     streams: tuple[Stream, ...] = ()
     valves: tuple[Valve, ...] = ()
     sensors: tuple[Sensor, ...] = ()
+    captions: tuple[Caption, ...] = ()
 
     @model_validator(mode="after")
     def _within_size(self) -> Self:
@@ -109,12 +120,11 @@ def own_flowsheet(plant: Plant) -> Flowsheet | None:
     return library_part(plant, "flowsheet", read)
 
 
-def flowsheet_of(plant: Plant, parts: set[str]) -> Flowsheet:
-    """The plant's own flowsheet if it has a place for all these parts, and else a block diagram of them."""
+def flowsheet_of(plant: Plant, parts: set[str], links: Collection[tuple[str, str]] = ()) -> Flowsheet:
+    """The plant's own if it has a place for all these parts, and else a diagram of the links between them."""
     if (sheet := own_flowsheet(plant)) and parts <= sheet.tags:
         return sheet
-    valves, sensors = ([x.tag for x in kind if x.tag in parts] for kind in (plant.inputs, plant.outputs))
-    return _block_diagram(plant.name, valves, sensors)
+    return _loop_diagram(plant, parts, links)
 
 
 def _transmitters(plant: Plant, names: Sequence[str]) -> list[str]:
@@ -122,34 +132,67 @@ def _transmitters(plant: Plant, names: Sequence[str]) -> list[str]:
     return [tag for name in names for tag in twins(plant, plant.find(name, Output).tag)]
 
 
-def _block_diagram(name: str, valves: Sequence[str], sensors: Sequence[str]) -> Flowsheet:
-    """Valves on the left and sensors on the right, with room around for a signal line to each."""
-    rows, pitch = max(len(valves), len(sensors), 1), 70
-    room = GRID * (rows + 2)
-    longest = max(map(len, (*valves, *sensors)), default=0)
-    lead = GRID * (6 + longest * LETTER_WIDTH // (2 * GRID))
-    left, width, height = room + 2 * lead, 200, pitch * rows + GRID
-    right = left + width
-
-    def levels(tags: Sequence[str]) -> dict[str, int]:
-        return {tag: room + 40 + pitch * row for row, tag in enumerate(tags)}
-
+def _loop_diagram(plant: Plant, parts: set[str], links: Collection[tuple[str, str]]) -> Flowsheet:
+    """The plant as a box with a row for each part. Linked parts are neighbours, so their lines are short."""
+    sides: tuple[list[list[str]], ...] = [], []
+    groups = _linked_groups([x.tag for x in (*plant.inputs, *plant.outputs) if x.tag in parts], links)
+    for group in groups:  # the right side fills first
+        sides[2 * sum(map(len, sides[0])) + len(group) > len(parts) and bool(sides[0])].append(group)
+    words = {tag: _described(plant.signals[tag]) for tag in parts}
+    column = _grid_width(max(words.values(), key=len, default="")) + 2 * GRID
+    lead = _grid_width(max(parts, key=len, default="")) // (2 * GRID) * GRID + 5 * GRID
+    # A tangle, such as a decoupler, needs a track for each of its sensors.
+    margin = 2 * lead + 2 * GRID * min(max(map(len, groups), default=0), _MOST_TRACKS)
+    width = max(column * (2 if sides[1] else 1), _grid_width(plant.name) + 4 * GRID)
+    left, bottom = margin if sides[1] else 2 * GRID, 10 * GRID
+    streams, valves, sensors, captions = [], [], [], []
+    for side, edge, outwards in zip(sides, (left + width, left), (1, -1), strict=True):
+        y, x = 7 * GRID, edge + outwards * lead
+        for group in side:
+            for tag in group:
+                if isinstance(plant.signals[tag], Input):
+                    y += GRID
+                    streams.append(Stream.model_construct(points=((x + outwards * 3 * GRID, y), (edge, y))))
+                    valves.append(Valve.model_construct(tag=tag, at=(x, y)))
+                else:
+                    sensors.append(Sensor.model_construct(tags=(tag,), at=(x, y), tap=(edge, y)))
+                captions.append(
+                    Caption.model_construct(text=words[tag], at=(edge - outwards * column // 2, y))
+                )
+                y += (6 if isinstance(plant.signals[tag], Input) else 5) * GRID
+        bottom = max(bottom, y - 3 * GRID)
+    box, label = (left, 2 * GRID, width, bottom - 2 * GRID), (left + width // 2, 4 * GRID)
     # Unchecked, since a large plant's diagram may pass the size that a file may state.
     return Flowsheet.model_construct(
-        size=(right + 2 * lead + room, height + 2 * room),
-        units=(Unit.model_construct(name=name, box=(left, room, width, height)),),
-        streams=(
-            *(Stream.model_construct(points=((room, y), (left, y))) for y in levels(valves).values()),
-            *(
-                Stream.model_construct(points=((right, y), (right + 2 * lead, y)))
-                for y in levels(sensors).values()
-            ),
-        ),
-        valves=tuple(
-            Valve.model_construct(tag=tag, at=(left - lead, y)) for tag, y in levels(valves).items()
-        ),
-        sensors=tuple(
-            Sensor.model_construct(tags=(tag,), at=(right + lead, y - 30), tap=(right + lead, y))
-            for tag, y in levels(sensors).items()
-        ),
+        size=(left + width + margin, bottom + 2 * GRID),
+        units=(Unit.model_construct(name=plant.name, box=box, label=label),),
+        streams=tuple(streams),
+        valves=tuple(valves),
+        sensors=tuple(sensors),
+        captions=tuple(captions),
     )
+
+
+def _linked_groups(tags: Sequence[str], links: Collection[tuple[str, str]]) -> list[list[str]]:
+    """The parts that links join, each after the sensors that move it."""
+    movers = {tag: [x for x in tags if (x, tag) in links] for tag in tags}
+    groups: list[list[str]] = []
+    seen: set[str] = set()
+
+    def chain(tag: str) -> list[str]:
+        seen.add(tag)
+        return [*(x for mover in movers[tag] if mover not in seen for x in chain(mover)), tag]
+
+    for new in (chain(tag) for tag in tags if tag not in seen):
+        joined = [x for x in groups if any(mover in x for tag in new for mover in movers[tag])]
+        groups = [*(x for x in groups if x not in joined), [*itertools.chain(*joined), *new]]
+    return groups
+
+
+def _described(signal: Signal) -> str:
+    unit = "" if signal.unit in ("", "1") else signal.unit
+    return ", ".join(filter(None, ("" if signal.name == signal.tag else spelt_out(signal.name), unit)))
+
+
+def _grid_width(text: str) -> int:
+    return GRID * math.ceil(LETTER_WIDTH * len(text) / GRID)

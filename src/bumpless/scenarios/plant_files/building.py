@@ -233,6 +233,8 @@ class _Reader:
         for name, table in self.header.modes.items():
             values = self._values_by_tag(table, ("modes", name), _SIGNALS)
             with self.at("modes", name):
+                if name.strip().casefold() == "base":
+                    raise InputError("the mode base is the values in the other tables; rename this one")
                 self.builder.mode(name, values)
         if (steady := self.header.steady) is None:
             return
