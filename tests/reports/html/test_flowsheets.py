@@ -6,6 +6,7 @@ import bumpless as bl
 from bumpless.reports.exhibits import structure_parts, switch_parts
 from bumpless.reports.html.drawing import Drawing
 from bumpless.reports.html.flowsheet import flowsheet_of
+from bumpless.scenarios.scenario import Definitions
 
 
 def links(drawing):
@@ -24,7 +25,7 @@ def test_a_built_in_flowsheet_places_every_valve_and_sensor(name):
 
 
 def test_a_switch_marks_what_goes_comes_and_is_retuned():
-    before, after, table = switch_parts("te", {}, "NC5", "CS1", {"xmv3"})
+    before, after, table = switch_parts("te", Definitions(), "NC5", "CS1", {"xmv3"})
     assert links(before)["xmeas30", "xmv6"] == links(before)["xmeas17", "xmv4"] == "dropped"
     assert {key: role for key, role in links(after).items() if role != "stabilising"} == {
         ("gh_ratio", "xmv1"): "loop",
@@ -42,13 +43,15 @@ def test_a_switch_marks_what_goes_comes_and_is_retuned():
 
 
 def test_a_decoupler_is_traced_from_every_sensor_to_every_valve():
-    drawing, _ = structure_parts("wood-berry", {}, "output-decoupling")
+    drawing, _ = structure_parts("wood-berry", Definitions(), "output-decoupling")
     assert set(links(drawing)) == {(x, m) for x in ("x1", "x2") for m in ("m1", "m2")}
 
 
 def test_a_plant_without_a_flowsheet_gets_a_block_diagram_of_the_parts_in_use(lags):
     loops = [bl.Loop(cv="y2", mv="y1.sp", kc=1), bl.Loop(cv="y1", mv="u1", kc=1)]
-    drawing, _ = structure_parts(lags, {"main": bl.Structure(loops=loops)}, "main", {"u3"})
+    drawing, _ = structure_parts(
+        lags, Definitions(structures={"main": bl.Structure(loops=loops)}), "main", {"u3"}
+    )
     assert isinstance(drawing, Drawing)
     assert drawing.sheet.tags == {"u1", "u3", "y1", "y2"}
     assert links(drawing) == {("y2", "y1"): "loop", ("y1", "u1"): "loop"}

@@ -212,7 +212,11 @@ def state(rate):
         ('stepper = "quick"', 3, "unknown choice"),
         ('[states]\n"x[i = 1..5001]" = { value = 0, rate = 0 }', 4, "5,000"),
         ('[let]\n"x[i = 1..100000000]" = 0', 4, "500,000 operations"),
-        ('[let]\nx = "sum(1 for i = 1..1000 for j = 1..1000)"', 4, "500,000 operations"),
+        (
+            '[let]\n"x[i = 1..1000]" = "sum(i for j = 1..1000)"',
+            4,
+            r"1000\]: with its arrays .* 500,000 operations",
+        ),
     ],
 )
 def test_an_error_names_its_line_and_its_cause(load, text, line, words):

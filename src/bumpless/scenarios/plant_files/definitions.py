@@ -1,6 +1,7 @@
 """Every name that a plant file defines, with its formulas written out and put in order."""
 
 import graphlib
+import itertools
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -46,6 +47,7 @@ _KINDS: dict[str, tuple[type[Spec], str]] = {
 """By table, what an entry holds, and the key that may stand alone in place of the entry."""
 _FORMULAS = ("rate", "formula", "equation", "of", "derived", "size", "sticks")
 _LONGEST_CIRCLE = 8
+_SAMPLES = 5
 
 
 @dataclass
@@ -92,8 +94,9 @@ class Definitions:
             self._add("transfers", key, row, None, "")
         systems = [self._add_state_space(key, written) for key, written in header.state_space.items()]
         self.sampled = [(system, results) for system, states, results in systems if not states]
-        for definition in (*self.named.values(), *self.outputs.values()):
-            self._expand(definition)
+        everything = (*self.named.values(), *self.outputs.values())
+        for _, elements in itertools.groupby(everything, key=lambda each: each.keys):
+            self._expand_entry(list(elements))
         for system, states, results in systems:
             if states:
                 self._expand_state_space(system, states, results)
@@ -229,6 +232,20 @@ class Definitions:
                 tree = Chain(("+",) * len(products), (0.0, *products)) if products else 0.0
                 key = "rate" if definition.table == "states" else "formula"
                 definition.trees[key] = self.scope.expand(tree, {}, definition.uses)
+
+    def _expand_entry(self, elements: list[Definition]) -> None:
+        """The cheapest of a few elements foretells an array that is too large, before it is written out."""
+        places = range(0, len(elements), max(1, len(elements) // _SAMPLES))
+        costs = []
+        for at in places:
+            before = self.scope.operations
+            self._expand(elements[at])
+            costs.append(self.scope.operations - before)
+        with self.at(*elements[0].keys):
+            self.scope.foresee(min(costs) * (len(elements) - len(places)))
+        for at, element in enumerate(elements):
+            if at not in places:
+                self._expand(element)
 
     def _expand(self, definition: Definition) -> None:
         entry = definition.entry

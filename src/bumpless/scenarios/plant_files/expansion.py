@@ -58,11 +58,15 @@ class Scope:
         self.functions = FUNCTIONS | {DELAY: Function(NotImplemented, 2)}
         self.costs: dict[str, int] = {}
         """The operations in one call of each table."""
-        self._operations = 0
+        self.operations = 0
 
     def spend(self, operations: int) -> None:
-        self._operations += operations
-        if self._operations > MAX_OPERATIONS:
+        self.operations += operations
+        self.foresee(0)
+
+    def foresee(self, operations: int) -> None:
+        """Refuse the file if there is no room for so many more."""
+        if self.operations + operations > MAX_OPERATIONS:
             raise InputError(
                 f"with its arrays and sums written out, the plant passes the limit of {MAX_OPERATIONS:,} "
                 "operations here; use fewer cells, or give a sum that is repeated a name in [let]"
