@@ -95,3 +95,21 @@ def test_any_text_gives_a_value_or_an_input_error():
             continue
         values += ca.SX(found).is_scalar()
     assert values > 200
+
+
+def through(on_lags, formula, *setpoints):
+    """A PI loop on a lag of gain 1 that rests at 50, with a formula between the loop and its valve."""
+    changes = [bl.SetPoint(signal="y3", at=at, value=value) for at, value in setpoints]
+    loop = bl.Loop(cv="y3", mv="v", kc=0.5, ti=5, initial=50)
+    structure = bl.Structure(loops=[loop], blocks=[bl.Formula(output="u3", formula=formula)])
+    return bl.simulate(on_lags(duration=300, setpoints=changes).replace(structures={"main": structure}))
+
+
+@pytest.mark.parametrize("formula", ["floor(v)", "if(abs(v - 50) < 8, 50, v)", "50 + 20 * (v > 60)"])
+def test_anti_windup_lets_a_loop_reach_a_jump(on_lags, formula):
+    assert through(on_lags, formula, (0, 60))["y3"][-1000:].mean() == pytest.approx(60, abs=1)
+
+
+@pytest.mark.parametrize("formula", ["50 + 20 * (v > 60)", "50 + 20 * tanh((v - 50) / 20)"])
+def test_anti_windup_stops_a_loop_past_the_last_jump_or_on_an_asymptote(on_lags, formula):
+    assert through(on_lags, formula, (0, 90))["v"][-1] < 150  # unchecked, it gains 2 a second

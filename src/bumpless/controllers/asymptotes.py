@@ -7,17 +7,16 @@ from bumpless.controllers.piecewise import Directions, nodes
 NEGLIGIBLE = 1e-4
 """The share of a valve's range that is not worth winding up for. No positioner resolves it."""
 _FAR = 1e30
+_LEVELLING = (ca.OP_EXP, ca.OP_INV, ca.OP_POW, ca.OP_DIV, ca.OP_TANH, ca.OP_ATAN, ca.OP_ERF)
 
 
 def has_asymptote(expression: ca.SX, signal: ca.SX) -> bool:
-    """Whether the signal is in an exponent or a denominator."""
+    """Whether the signal is in an exponent, a denominator or an S-shaped function."""
     for node in nodes(expression):
         if node.op() in (ca.OP_POW, ca.OP_CONSTPOW) and node.dep(1).is_constant():
             if float(node.dep(1)) < 0 and ca.depends_on(node, signal):
                 return True
-        elif node.op() in (ca.OP_EXP, ca.OP_INV, ca.OP_POW, ca.OP_DIV) and ca.depends_on(
-            node.dep(node.n_dep() - 1), signal
-        ):
+        elif node.op() in _LEVELLING and ca.depends_on(node.dep(node.n_dep() - 1), signal):
             return True
     return False
 

@@ -6,6 +6,8 @@ from typing import Any
 
 import casadi as ca
 
+from bumpless.model.operations import STEPWISE
+
 Directions = tuple[ca.SX, ca.SX]
 """Whether something falls, and whether it rises."""
 
@@ -14,6 +16,7 @@ PAST_A_KINK = 1e-11
 _TINY = 1e-30
 _FAR = 1e4  # times the distance to the farthest kink
 _GROWTH = 0.25  # of a power's base, or of an exponent, in one step
+_TRIAL_MOVES = (0.1, 1.0, 1e6)  # times the size of the signal
 _CHOICES = (ca.OP_FMIN, ca.OP_FMAX)
 _KINKED = (*_CHOICES, ca.OP_FABS)
 _POWERS = (ca.OP_SQ, ca.OP_POW, ca.OP_CONSTPOW)
@@ -51,7 +54,21 @@ def response(expression: ca.SX, signal: ca.SX) -> tuple[Directions, Directions]:
             if node.op() not in _KINKED and sum(map(slopes.moves, operands)) == 2:
                 down, up = _settled(down, -slopes.of(node)), _settled(up, slopes.of(node))
             past_kinks[node.element_hash()] = (down, up)
-    return of(expression)
+    if not any(node.op() in STEPWISE and slopes.moves(node) for node in nodes(expression)):
+        return of(expression)
+    down, up = of(expression)
+    return _past_jumps(expression, signal, -1, down), _past_jumps(expression, signal, 1, up)
+
+
+def _past_jumps(expression: ca.SX, signal: ca.SX, way: int, known: Directions) -> Directions:
+    """No slope shows what lies beyond a comparison or a floor, so moves of several lengths are tried."""
+    falls, rises = known
+    for share in _TRIAL_MOVES:
+        move = share * (ca.fabs(signal) + 1)
+        change = ca.substitute(expression, signal, signal + way * move) - expression
+        rounding = PAST_A_KINK * move
+        falls, rises = ca.logic_or(falls, change < -rounding), ca.logic_or(rises, change > rounding)
+    return falls, rises
 
 
 def step_towards(value: ca.SX, goal: ca.SX, signals: ca.SX, free: ca.SX, to_edge: ca.SX) -> ca.SX:

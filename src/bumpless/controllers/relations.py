@@ -126,7 +126,7 @@ class Formula(Relation):
     output
         An input, a set point (`"xmeas1.sp"`), or a new name, which other blocks can then read or control.
     formula
-        Signal names, numbers, + - * / ^, and min, max, clip, abs, sqrt, exp and log.
+        Signal names, numbers, + - * / ^, comparisons, if(), and functions such as min, clip and sqrt.
     limits
         Bounds on the output, within those of the valve.
     """
