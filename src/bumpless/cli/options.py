@@ -6,6 +6,8 @@ from typing import Annotated, Any
 
 from typer import Option
 
+from bumpless.model.errors import InputError, at_place
+
 Names = list[str] | None
 """The values of an option that may be repeated, for `split_names`."""
 
@@ -21,6 +23,10 @@ PlotFile = Annotated[
 ]
 ReportFile = Annotated[Path | None, Option("--report", metavar="FILE", help="Write an HTML report.")]
 RunFile = Annotated[Path | None, Option("-o", "--output", metavar="FILE", help="Store the run as HDF5.")]
+Parameters = Annotated[
+    list[str] | None,
+    Option("--parameter", metavar="NAME=VALUE", help="Another value for a parameter of the plant."),
+]
 Runs = Annotated[int | None, Option("--runs", metavar="N", help="Another number of runs in each case.")]
 Seed = Annotated[int | None, Option("--seed", metavar="N", help="Another seed for noise and draws.")]
 Workers = Annotated[int | None, Option("--workers", metavar="N", help="The cores to use; by default all.")]
@@ -35,3 +41,19 @@ def given(**options: Any) -> dict[str, Any]:
 def split_names(values: Iterable[str] | None) -> list[str]:
     """The names in an option that may be repeated, and may hold several with commas between them."""
     return [name.strip() for value in values or () for name in value.split(",") if name.strip()]
+
+
+def named_values(flag: str, options: Iterable[str] | None) -> dict[str, float]:
+    """The values in an option such as "u1=0.5,u2=0.8", which may be repeated."""
+    from bumpless.model.spec import as_number
+
+    values: dict[str, float] = {}
+    for entry in split_names(options):
+        name, equals, value = map(str.strip, entry.rpartition("="))
+        if not (name and equals):
+            raise InputError(f'{flag}: cannot read "{entry}"; write NAME=VALUE, with a point for decimals')
+        if name in values:
+            raise InputError(f"{flag}: {name} is given twice; keep one value")
+        with at_place(f"{flag} {name}"):
+            values[name] = as_number(value)
+    return values

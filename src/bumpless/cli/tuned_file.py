@@ -1,5 +1,7 @@
 """`--save` of `analyze` and `design`: pairings, tuned, as a file that scenarios can include."""
 
+import itertools
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated
@@ -7,7 +9,7 @@ from typing import Annotated
 from typer import Option
 
 import bumpless as bl
-from bumpless.cli.gain_source import loops_text
+from bumpless.cli.gain_source import Subject, loops_text
 from bumpless.cli.printing import note, progress_bar
 from bumpless.model import file_kinds
 from bumpless.model.errors import BumplessError, InputError
@@ -18,20 +20,26 @@ Save = Annotated[
     Path | None,
     Option(metavar="FILE.toml", help="Tune the loops on the plant, and write them for scenarios to include."),
 ]
+Pid = Annotated[bool, Option("--pid", help="Give the loops that --save tunes derivative action.")]
+
+
+def check_pid(pid: bool, save: Path | None) -> None:
+    if pid and save is None:
+        raise InputError("--pid is for the loops that --save tunes; add --save FILE.toml")
 
 
 def save_tuned(
     path: Path,
-    plant_name: str,
-    pairings: Mapping[str, Sequence[tuple[str, str]]],
+    subject: Subject | None,
+    pairings: Mapping[str, Sequence[tuple[str, str]] | str],
     *,
-    base: str | None,
-    mode: str | None,
+    pid: bool,
     after_loss_of: Mapping[str, str] | None = None,
 ) -> list[str]:
     """Write a structure for each pairing that can be tuned, and return their names.
 
-    `after_loss_of` gives, by structure, the part whose failure switches to it.
+    A structure's name in place of a pairing keeps its tunings. `after_loss_of` gives, by structure, the part
+    whose failure switches to it.
     """
     from bumpless.scenarios.scenario import Definitions
 
@@ -39,28 +47,54 @@ def save_tuned(
         raise InputError(
             f"--save takes {MAX_SAVED} structures, but {len(pairings):,} were found; lower --top"
         )
-    plant, structures, refused = bl.load_plant(plant_name), {}, []
+    assert subject is not None  # a file of gains is refused with --save
+    plant, included, structures = subject.plant, subject.included, {}
+    remarks: list[str] = []
+    names = {name: _unused(name, subject) for name in pairings}
     with progress_bar("Tuning") as progress:
-        for done, (name, pairs) in enumerate(pairings.items(), start=1):
+        for done, (name, pairs) in enumerate(zip(names.values(), pairings.values(), strict=True), start=1):
             try:
-                tuned = bl.design.tune(plant, pairs, base or "stabilising", mode=mode or "base")
-                structures[name] = tuned.replace(description=f"{loops_text(pairs)}, tuned by the SIMC rule")
+                with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+                    structures[name] = _tuned(subject, pairs, pid)
+                remarks += dict.fromkeys(f"warning: in {name}, {each.message}" for each in caught)
             except BumplessError as error:
-                refused.append(f"note: {name} is not saved: {error}")
+                remarks.append(f"note: {name} is not saved: {error}")
             progress(done / len(pairings))
-    for line in refused:
+    for line in remarks:
         note(line)
     if not structures:
         raise BumplessError(f"there is no tuned structure to save, so {path} was not written")
     rules = tuple(
-        bl.Reconfigure(when=(part,), to=name)
+        bl.Reconfigure(when=(part,), to=names[name])
         for name, part in (after_loss_of or {}).items()
-        if name in structures and part in plant.signals  # a set point cannot fail
+        if names[name] in structures and part in plant.signals  # a set point cannot fail
     )
-    description = f"Structures for {plant.name} in mode {mode or 'base'}"
-    definitions = Definitions(description=description, structures=structures, reconfigure=rules)
+    description = f"Structures for {plant.name} in mode {subject.mode}"
+    description += "".join(f", with {name} = {value:g}" for name, value in subject.parameters.items())
+    definitions = Definitions(
+        description=description,
+        spares=included.spares,
+        structures=included.structures | structures,
+        reconfigure=rules,
+    )
     write_text(path, file_kinds.STRUCTURES, definitions.to_toml())
     return list(structures)
+
+
+def _tuned(subject: Subject, pairs: Sequence[tuple[str, str]] | str, pid: bool) -> bl.Structure:
+    if isinstance(pairs, str):
+        return bl.Structure(base=pairs)
+    tuned = bl.design.tune(subject.plant, pairs, subject.base, pid=pid, **subject.conditions)
+    return tuned.replace(description=f"{loops_text(pairs)}, tuned by the SIMC rule")
+
+
+def _unused(name: str, subject: Subject) -> str:
+    """The file also holds the included structures, since the new ones may be built on them."""
+    from bumpless.controllers.library import builtin_structures
+
+    taken = {each.casefold() for each in (*subject.included.structures, *builtin_structures(subject.plant))}
+    numbered = (f"{name}-{number}" for number in itertools.count(2))
+    return next(each for each in itertools.chain([name], numbered) if each.casefold() not in taken)
 
 
 def note_saved(path: Path | None, names: Sequence[str]) -> None:

@@ -26,6 +26,7 @@ def test_it_is_the_simc_rule_on_the_rules_own_processes(transfer, options, kc, t
     assert (loop.kc, parse_time(loop.ti, "s")) == pytest.approx((kc, ti), rel=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:the relative gain")
 def test_random_plants_get_stable_loops_on_any_pairing():
     random = np.random.default_rng(5)
 
@@ -54,6 +55,7 @@ def test_random_plants_get_stable_loops_on_any_pairing():
         ("bps", "y3:u3,y10:u4,y13:u6,y9:u1", {"name": "d2", "value": 63, "over": 5}, 2000),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the relative gain")
 def test_tuned_loops_reject_a_disturbance_in_the_real_plant(plant, pairs, step, duration):
     tuned = tune(bl.load_plant(plant), pairs)
     basics = {"plant": plant, "duration": duration, "noise": False, "disturbances": [step]}

@@ -9,9 +9,9 @@ from typer import Option
 
 import bumpless as bl
 from bumpless.cli import gain_source as shared
-from bumpless.cli.options import AsJson, Names, list_option, split_names
+from bumpless.cli.options import AsJson, Names, Parameters, list_option, named_values, split_names
 from bumpless.cli.printing import note, print_json, print_table, say
-from bumpless.cli.tuned_file import Save, note_saved, save_tuned
+from bumpless.cli.tuned_file import Pid, Save, check_pid, note_saved, save_tuned
 from bumpless.cli.writing import check_outputs, writing
 from bumpless.model.errors import InputError
 
@@ -21,7 +21,7 @@ _STYLE_OF = {"yes": "bold green", "no": "bold red", "unknown": "bold yellow"}
 def command(
     source: shared.Source,
     pair: Annotated[
-        Names, list_option("The loops, as output:input; by default a square matrix's diagonal.", "Y:U,…")
+        Names, list_option("The loops as output:input, or a structure; by default the diagonal.", "Y:U,…")
     ] = None,
     disturbances: shared.Disturbances = None,
     effectiveness: shared.Effectiveness = None,
@@ -33,26 +33,31 @@ def command(
     ] = None,
     base: shared.Base = None,
     mode: shared.Mode = None,
+    include: shared.Includes = None,
+    parameter: Parameters = None,
     scale: shared.Scales = None,
     save: Save = None,
+    pid: Pid = False,
     as_json: AsJson = False,
 ) -> None:
     """Measure the interaction and integrity of a pairing."""
-    check_outputs({"--save": save}, inputs=[source])
+    check_outputs({"--save": save}, inputs=[source, *(include or ())])
+    check_pid(pid, save)
     if tuning and not decoupling:
         raise InputError("--tuning is for a decoupler; add --decoupling output or --decoupling input")
-    weakened = shared.named_values("--effectiveness", effectiveness)
-    paired = shared.signals_in(pair)
-    gains = shared.gains_from(source, disturbances, base, mode, scale, needed=paired, save=save)
+    weakened = named_values("--effectiveness", effectiveness)
+    subject = shared.subject_from(source, base, mode, include, parameter, save=save)
+    closed, loops = shared.loops_from(subject, pair)
+    gains = shared.gains_from(source, closed, disturbances, scale, needed=shared.signals_in(loops))
     if pair is None and len(gains.outputs) != len(gains.inputs):
         example = f"{gains.outputs[0]}:{gains.inputs[0]}"
         raise InputError(f"the gains of {source} are not square, so name the loops, as in --pair {example}")
-    analysis = bl.design.analyze(gains, None if pair is None else split_names(pair), effectiveness=weakened)
+    analysis = bl.design.analyze(gains, None if pair is None else loops, effectiveness=weakened)
     constants = split_names(tuning) or None
     failures = _failure_tests(gains.paired(analysis.pairs), decoupling, constants) if decoupling else {}
     saved: list[str] = []
     pairings = {"tuned": analysis.pairs}
-    writers = {save: lambda path: saved.extend(save_tuned(path, source, pairings, base=base, mode=mode))}
+    writers = {save: lambda path: saved.extend(save_tuned(path, closed, pairings, pid=pid))}
     with writing(writers, quiet=True):
         if as_json:
             print_json(analysis.to_dict() | failures | ({"saved": saved} if save else {}))
@@ -87,9 +92,10 @@ def _print_analysis(analysis: bl.design.Analysis) -> None:
     ]
     print_table(["", *(moved.rjust(7) for _, moved in analysis.pairs)], rows, title="Relative gains")
     meaning_of_mu = "below 1, the loops may be detuned or opened freely" if analysis.screens else ""
+    signs = {1: "must be positive", -1: "must be negative, with these unstable poles", None: ""}
     measures: list[list[object]] = [
         ["RGA number", analysis.rga_number, ""],
-        ["Niederlinski index", analysis.niederlinski, "must be positive" if analysis.screens else ""],
+        ["Niederlinski index", analysis.niederlinski, signs[analysis.niederlinski_sign]],
         ["μ(E)", analysis.mu, meaning_of_mu],
         ["minimum singular value", analysis.min_singular_value, ""],
         ["condition number", analysis.condition_number, ""],

@@ -11,9 +11,9 @@ from typer import Option
 
 import bumpless as bl
 from bumpless.cli import gain_source as shared
-from bumpless.cli.options import AsJson, Names, PlotFile, list_option, split_names
+from bumpless.cli.options import AsJson, Names, Parameters, PlotFile, list_option, named_values, split_names
 from bumpless.cli.printing import note, print_json, print_table, say
-from bumpless.cli.tuned_file import Save, note_saved, save_tuned
+from bumpless.cli.tuned_file import Pid, Save, check_pid, note_saved, save_tuned
 from bumpless.cli.writing import check_outputs, writing
 from bumpless.model.errors import InputError
 
@@ -35,7 +35,9 @@ def command(
     limit: Annotated[Names, list_option("The largest squared deviation of a signal.", "NAME=VALUE")] = None,
     failed: Annotated[Names, list_option("Lost sensors and actuators; these override --require.")] = None,
     effectiveness: shared.Effectiveness = None,
-    nominal: Annotated[Names, list_option("The installed loops. Any other signal costs 10.", "Y:U,…")] = None,
+    nominal: Annotated[
+        Names, list_option("The installed loops, or their structure. Any other signal costs 10.", "Y:U,…")
+    ] = None,
     cost: Annotated[Names, list_option("The hardware cost of using a signal.", "NAME=VALUE")] = None,
     each_fault: Annotated[
         bool, Option("--each-fault", help="Find structures for the loss of each part of --nominal in turn.")
@@ -55,27 +57,35 @@ def command(
     inputs: Annotated[Names, list_option("The plant's candidate inputs, likewise.")] = None,
     base: shared.Base = None,
     mode: shared.Mode = None,
+    include: shared.Includes = None,
+    parameter: Parameters = None,
     scale: shared.Scales = None,
     plot: PlotFile = None,
     save: Save = None,
+    pid: Pid = False,
     as_json: AsJson = False,
 ) -> None:
     """Select, pair and rank control structures."""
-    check_outputs({"--plot": plot, "--save": save}, inputs=[source])
+    check_outputs({"--plot": plot, "--save": save}, inputs=[source, *(include or ())])
+    check_pid(pid, save)
     if each_fault and not nominal:
         raise InputError("--each-fault needs the loops whose parts may fail; give them with --nominal")
     if each_fault and plot:
         raise InputError("--plot shows one search; replace --each-fault by --failed and the part")
     if not re.fullmatch(r"all|[0-9]{1,9}", top := top.strip().lower()):
         raise InputError(f'--top: cannot read "{top}"; write a whole number, or "all"')
+    subject = shared.subject_from(
+        source, base, mode, include, parameter, outputs=outputs, inputs=inputs, save=save
+    )
+    subject, installed = shared.loops_from(subject, nominal)
     options: dict[str, Any] = {
         "require": split_names(require),
         "exclude": split_names(exclude),
         "failed": split_names(failed),
-        "effectiveness": shared.named_values("--effectiveness", effectiveness),
-        "limits": shared.named_values("--limit", limit),
-        "costs": shared.named_values("--cost", cost),
-        "nominal": split_names(nominal) or None,
+        "effectiveness": named_values("--effectiveness", effectiveness),
+        "limits": named_values("--limit", limit),
+        "costs": named_values("--cost", cost),
+        "nominal": installed or None,
         "top": None if top == "all" else int(top),
         "screen": screen,
         "rank": rank,
@@ -89,22 +99,23 @@ def command(
     elif nominal and not each_fault:
         options["loops"] = len(options["nominal"])
 
-    needed = [*shared.signals_in(nominal), *options["require"], *options["limits"]]
+    needed = [*shared.signals_in(installed), *options["require"], *options["limits"]]
     gains = shared.gains_from(
-        source, disturbances, base, mode, scale, outputs=outputs, inputs=inputs, needed=needed, save=save
+        source, subject, disturbances, scale, outputs=outputs, inputs=inputs, needed=needed
     )
     for key in ("exclude", "failed"):
-        options[key] = shared.among_candidates(source, gains, options[key])
+        options[key] = shared.among_candidates(subject, gains, options[key])
     saved: list[str] = []
     lost: dict[str, str] = {}
+    pairings: dict[str, Sequence[tuple[str, str]] | str]
 
     def save_pairings(path: Path) -> None:
-        saved.extend(save_tuned(path, source, pairings, base=base, mode=mode, after_loss_of=lost))
+        saved.extend(save_tuned(path, subject, pairings, pid=pid, after_loss_of=lost))
 
     if each_fault:
         rankings = bl.design.reconfigured_structures(gains, **options)
         lost = {f"without-{part}": part for part, found in rankings.items() if found.candidates}
-        pairings = {"nominal": gains.pairs(options["nominal"])}
+        pairings = {"nominal": shared.structure_named(subject, nominal) or gains.pairs(installed)}
         pairings |= {name: rankings[part].candidates[0].pairs for name, part in lost.items()}
         with writing({save: save_pairings}, quiet=True):
             _report_faults(rankings, as_json, saved)

@@ -9,7 +9,7 @@ from typer import Option
 
 import bumpless as bl
 from bumpless.cli import campaigns
-from bumpless.cli.options import AsJson, Names, Workers, list_option, split_names
+from bumpless.cli.options import AsJson, Names, Parameters, Workers, list_option, named_values, split_names
 from bumpless.cli.printing import print_json, print_table, progress_bar, say
 from bumpless.cli.writing import check_outputs, writing
 from bumpless.model import file_kinds
@@ -24,6 +24,7 @@ def command(
     plant: campaigns.PlantName = None,
     structure: campaigns.StructureName = None,
     include: campaigns.Includes = None,
+    parameter: Parameters = None,
     loops: Annotated[Names, list_option("The loops to tune, named by what they move.")] = None,
     margin: Annotated[str, Option(metavar="SHARE", help="The margin beyond which only IAE counts.")] = "30 %",
     generations: Annotated[int, Option(metavar="N", help="Rounds of 16 tunings each.")] = 10,
@@ -39,10 +40,18 @@ def command(
     check_outputs({"-o": output}, [file, *(include or ())], kind=file_kinds.STRUCTURES)
 
     from bumpless.commissioning.campaign import with_files_read
+    from bumpless.model.plant import fold_name
     from bumpless.scenarios.scenario import Definitions
 
     campaign = campaigns.campaign_from(file, include, plant=plant, structure=structure, seeds=seeds)
     campaign = with_files_read(campaign)
+    if changed := named_values("--parameter", parameter):
+        kept = {
+            name: x
+            for name, x in campaign.parameters.items()
+            if fold_name(name) not in map(fold_name, changed)
+        }
+        campaign = campaign.replace(parameters=kept | changed)
     with progress_bar("Tuning") as progress:
         tuning = bl.tune_by_simulation(
             campaign,

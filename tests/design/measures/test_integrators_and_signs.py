@@ -1,0 +1,92 @@
+import numpy as np
+import pytest
+
+import bumpless as bl
+from bumpless import design
+
+
+def ramp(gain, **more):
+    return {"gain": gain, "integrating": True, **more}
+
+
+def lag(gain):
+    return {"gain": gain, "lags": 3}
+
+
+@pytest.mark.parametrize(
+    "matrix",
+    [
+        [[ramp(1), ramp(2, dead_time=1)], [lag(3), lag(-1)]],
+        [[ramp(1), ramp(2)], [ramp(3), ramp(-1, lags=2)]],
+        [[ramp(1), lag(2)], [ramp(2), lag(-3)]],  # one valve fills both
+        [[ramp(1, integrating=2), ramp(2, integrating=2)], [ramp(3), ramp(1)]],
+    ],
+)
+def test_relative_gains_are_the_limits_of_those_at_low_frequency(matrix):
+    rows = {f"y{i}": {f"u{j}": entry for j, entry in enumerate(row)} for i, row in enumerate(matrix)}
+    plant = design.transfer_plant(rows, time_unit="s")
+    limit = design.rga(design.linearise(plant).response(1e-6)[0]).real
+    assert design.analyze(design.plant_gains(plant)).rga == pytest.approx(limit, abs=1e-5)
+
+
+def test_deviations_are_those_with_the_level_loop_closed(evaporator):
+    gains = design.plant_gains(evaporator)
+    assert gains.integrating == {"level": 1}
+    closed = design.plant_gains(evaporator, bl.Structure(loops=[bl.Loop(cv="level", mv="F2", kc=-5, ti=20)]))
+    # The two steady states differ by the drift of the published point.
+    whole, rest = design.analyze(gains, "level:F2,pressure:F200"), design.analyze(closed, "pressure:F200")
+    assert whole.ssd == pytest.approx(rest.ssd, rel=1e-3)
+    textbook = design.analyze(gains, "level:F2,conc:P100,pressure:F200")
+    assert textbook.rga[1:, 1:] == pytest.approx(design.rga(closed), rel=1e-3)
+    assert "acts only through" in textbook.notes[0]
+    found = design.search_structures(gains, 1, screen="none", top=None)
+    assert [each.pairs[0][0] == "level" for each in found.candidates[:4]] == [True] * 3 + [False]
+    assert "can ramp for ever" in found.notes[-1]
+
+
+def test_a_large_trim_is_pointed_out():
+    builder = bl.PlantBuilder("tank", time_unit="s")
+    level = builder.state("h", 1, "m")
+    builder.derivative(level, builder.parameter("inflow", 1, "1") - builder.input("u", 1, "1") ** 2)
+    builder.output("y", level, "m")
+    with pytest.warns(UserWarning, match="u = 2;"):
+        gains = design.plant_gains(builder.build(bl.Defaults(period=1)), parameters={"inflow": 4})
+    assert gains.G.item() == pytest.approx(-4)
+
+
+def unstable_plant(a, b, c):
+    return design.plant_gains(design.state_space_plant(a, b, c, time_unit="s"))
+
+
+@pytest.mark.parametrize(("shared", "sign"), [(True, -1), (False, 1)])
+def test_loops_that_are_stable_alone_and_together_have_the_signs(shared, sign):
+    random, a = np.random.default_rng(1), np.diag([0.3, -0.2, -1, -2])
+    b, c, kc = (random.normal(size=(20_000, *shape)) for shape in ((4, 2), (2, 4), (1, 2)))
+    c[:, 1, 0] *= shared
+
+    def is_stable(loops):
+        pushed, seen = (3 * b * kc)[:, :, loops], c[:, loops]
+        closed = np.block([[a - pushed @ seen, pushed / 20], [-seen, 0 * seen @ pushed]])
+        modes = np.linalg.eigvals(closed).real
+        return (modes > 0).sum(axis=1) == (loops == [1] and not shared)
+
+    chosen = np.flatnonzero(is_stable([0]) & is_stable([1]) & is_stable([0, 1]))[:8]
+    assert len(chosen) == 8
+    for at in chosen:
+        gains = unstable_plant(a, b[at], c[at])
+        found = design.analyze(gains)
+        assert np.sign(found.niederlinski) == found.niederlinski_sign == sign
+        assert tuple(np.sign(found.rga.diagonal())) == found.relative_gain_signs
+        assert design.best_pairings(gains)
+
+
+def test_the_search_follows_the_signs_and_holds_the_pole():
+    gains = unstable_plant(np.diag([0.5, -1]), [[1, 1], [1, 3]], [[1, 1], [1, 4]])
+    assert design.rga(gains)[0, 0] == pytest.approx(10 / 12)  # G(0) = [[-1, 1], [2, 10]]
+    assert "wrong sign" in design.analyze(gains).notes[1]
+    assert 'the screen "none"' in design.search_structures(gains, 2).notes[0]
+    gains = unstable_plant(np.diag([0.5, -1]), [[1, 1], [1, 3]], [[1, 1], [1, 1.5]])
+    assert design.rga(gains)[0, 0] == pytest.approx(1.25)  # G(0) = [[-1, 1], [-0.5, 2.5]]
+    assert design.search_structures(gains, 2).candidates[0].pairs == (("y1", "u2"), ("y2", "u1"))
+    apart = unstable_plant(np.diag([0.5, -1]), [[1, 0], [1, 1]], np.eye(2))
+    assert [each.pairs for each in design.search_structures(apart, 1).candidates] == [(("y1", "u1"),)]
