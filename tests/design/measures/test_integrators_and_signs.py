@@ -75,18 +75,37 @@ def test_loops_that_are_stable_alone_and_together_have_the_signs(shared, sign):
     for at in chosen:
         gains = unstable_plant(a, b[at], c[at])
         found = design.analyze(gains)
+        assert np.sign(found.niederlinski) == sign
+        if found.niederlinski_sign is None:  # a loop is stable alone with next to no margin
+            continue
         assert np.sign(found.niederlinski) == found.niederlinski_sign == sign
         assert tuple(np.sign(found.rga.diagonal())) == found.relative_gain_signs
         assert design.best_pairings(gains)
 
 
 def test_the_search_follows_the_signs_and_holds_the_pole():
-    gains = unstable_plant(np.diag([0.5, -1]), [[1, 1], [1, 3]], [[1, 1], [1, 4]])
-    assert design.rga(gains)[0, 0] == pytest.approx(10 / 12)  # G(0) = [[-1, 1], [2, 10]]
-    assert "wrong sign" in design.analyze(gains).notes[1]
-    assert 'the screen "none"' in design.search_structures(gains, 2).notes[0]
-    gains = unstable_plant(np.diag([0.5, -1]), [[1, 1], [1, 3]], [[1, 1], [1, 1.5]])
-    assert design.rga(gains)[0, 0] == pytest.approx(1.25)  # G(0) = [[-1, 1], [-0.5, 2.5]]
-    assert design.search_structures(gains, 2).candidates[0].pairs == (("y1", "u2"), ("y2", "u1"))
+    gains = unstable_plant(np.diag([0.5, -1]), [[1, 1], [0.2, 0.6]], [[1, 1], [1, 1.5]])
+    assert design.rga(gains)[0, 0] == pytest.approx(1.98 / (1.98 - 2.38))  # G(0) = −[[1.8, 1.4], [1.7, 1.1]]
+    right, wrong = design.analyze(gains), design.analyze(gains, "y1:u2,y2:u1")
+    assert (right.niederlinski_sign, right.relative_gain_signs) == (-1, (-1, -1))
+    assert "wrong sign" in wrong.notes[1]
+    assert wrong.mu < right.mu
+    assert design.search_structures(gains, 2).candidates[0].pairs == right.pairs
+    assert [each.pairs for each in design.best_pairings(gains)] == [right.pairs]
     apart = unstable_plant(np.diag([0.5, -1]), [[1, 0], [1, 1]], np.eye(2))
     assert [each.pairs for each in design.search_structures(apart, 1).candidates] == [(("y1", "u1"),)]
+
+
+def test_a_reactor_is_paired_so_that_a_loop_can_hold_it():
+    reactor = bl.load_plant("jacketed-reactor")
+    gains = design.plant_gains(reactor, "none", outputs="T,CA", inputs="Tc,q")
+    best = design.search_structures(gains, 2).candidates[0].pairs
+    assert best == (("T", "Tc"), ("CA", "q"))
+    assert "only T:Tc can hold" in design.analyze(gains, best).notes[1]
+    assert design.linearise(reactor, design.tune(reactor, best, "none")).stable
+
+
+def test_column_a_has_its_published_relative_gain_with_its_levels_open():
+    gains = design.plant_gains(bl.load_plant("column-a"), "none", outputs="xD,xB,MD,MB", inputs="LT,VB,D,B")
+    assert gains.integrating == {"MD": 1, "MB": 1}
+    assert design.rga(gains).diagonal() == pytest.approx([35.9, 35.9, 1, 1], abs=0.05)

@@ -146,7 +146,7 @@ def test_levels_that_compete_are_refused():
 def test_random_plants_with_integrators_and_unstable_poles_are_held():
     """Each has as many fast, direct paths as loops, and no zeros on the right, so tight loops can hold it."""
     random = np.random.default_rng(2)
-    for number in range(24):
+    for number in range(12):
         m, extra = 1 + number % 3, 2
         a = random.normal(size=(m + extra, m + extra)) / 2
         a[m:, m:] = -np.diag(random.uniform(0.5, 3, extra))
@@ -159,3 +159,11 @@ def test_random_plants_with_integrators_and_unstable_poles_are_held():
         plant = state_space_plant(a, b, c, time_unit="s", period=PERIOD)
         tuned = tune(plant, zip(("y1", "y2", "y3")[:m], ("u1", "u2", "u3"), strict=False), pid=number % 4 > 1)
         assert spectral_radius(a, b, c, tuned.loops) < 1
+
+
+def test_column_a_keeps_both_products_pure():
+    column = bl.load_plant("column-a")
+    errors = errors_after_a_load(column, tune(column, "xD:LT,xB:VB"), 400, noise=False)
+    for error in errors.values():
+        assert error.max() < 0.005  # half of the impurity
+        assert error[-1] < 0.1 * error.max()

@@ -14,13 +14,14 @@ from bumpless.design.dynamics.plant_defaults import design_defaults
 from bumpless.design.dynamics.sampled_loop import NEUTRAL
 from bumpless.design.measures.gains import Gains, Names, UnstablePole, split_names
 from bumpless.model.aspects import SETPOINT
-from bumpless.model.errors import at_place
+from bumpless.model.errors import InputError, at_place
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Disturbance
 from bumpless.model.solving.steady import Array, equilibrate
 
 _HORIZON = 1e6  # in the slowest time constants
 _UNSEEN = 1e-9  # of the lengths of two vectors, for their product
+_LEAST_LEAD = np.radians(10)  # of phase, beyond what it takes to hold the unstable poles
 _SAME_POLE = 1e-4
 
 
@@ -43,8 +44,8 @@ def plant_gains(
     has the scale of its measurement. The row of an output that integrates holds the slopes of its ramps.
 
     The signals are by default the candidates in the `design.toml` of the plant's library, or else all the
-    outputs, free valves and disturbances; less whatever the structure already controls or moves. The other
-    arguments are those of `linearise`.
+    outputs, free valves and disturbances; less whatever the structure already controls or moves. If it
+    moves every valve, the inputs are its set points. The other arguments are those of `linearise`.
     """
     model = partial(
         model_at, steady_state(plant, structure, mode, None, structures, parameters, trim=True), open=open
@@ -52,9 +53,14 @@ def plant_gains(
     whole, usual = model(), design_defaults(plant)
     if outputs is None:
         outputs = [name for name in usual.outputs or whole.outputs if name not in whole.controlled]
+        if not outputs:
+            raise InputError(
+                "the structure controls every candidate output; name others, or start from fewer loops"
+            )
     if inputs is None:
         valves = [valve.tag for valve in plant.inputs]
         inputs = [name for name in usual.inputs or valves if name in whole.inputs]
+        inputs = inputs or [name for name in whole.inputs if name.endswith(SETPOINT)]
     if disturbances is None:
         disturbances = (
             [part.tag for part in plant.disturbances] if usual.disturbances is None else usual.disturbances
@@ -85,7 +91,7 @@ def gains_of(model: LinearModel, valves: int) -> Gains:
         scales=model.scales,
         aliases=aliases,
         stable=model._loop.stable,
-        unstable_poles=() if model._loop.stable else _unstable_poles(model, valves),
+        unstable_poles=() if model._loop.stable else _unstable_poles(model, valves, integrating),
         integrating=integrating,
         horizon=horizon,
     )
@@ -117,7 +123,7 @@ def _gains_or_slopes(model: LinearModel, valves: int) -> tuple[Array, dict[str, 
     return gains, integrating, horizon
 
 
-def _unstable_poles(model: LinearModel, valves: int) -> list[UnstablePole]:
+def _unstable_poles(model: LinearModel, valves: int, integrating: Mapping[str, int]) -> list[UnstablePole]:
     """Nothing if they cannot be told apart, or if only the sampling makes them."""
     from scipy.linalg import eig, matrix_balance
 
@@ -128,12 +134,27 @@ def _unstable_poles(model: LinearModel, valves: int) -> list[UnstablePole]:
     b, c = system.B[:, :valves] / scale[:, None], system.C * scale
     values, left, right = eig(a, left=True)
     growing = np.flatnonzero(values.real * model._steady.period > NEUTRAL)
-    poles = []
-    for at in growing:
-        if (abs(values[growing] - values[at]) < _SAME_POLE * abs(values[at])).sum() > 1:
-            return []
-        shown = abs(c @ right[:, at]) > _UNSEEN * np.linalg.norm(c, axis=1)
-        excited = abs(left[:, at].conj() @ b) > _UNSEEN * np.linalg.norm(b, axis=0)
-        sides = tuple(compress(model.outputs, shown)), tuple(compress(model.inputs, excited))
-        poles.append(UnstablePole(complex(values[at]), *sides))
-    return poles
+    poles = values[growing]
+    if not poles.size or (abs(poles - poles[:, None]) < _SAME_POLE * abs(poles)).sum() > len(poles):
+        return []
+    shown = _UNSEEN * np.linalg.norm(c, axis=1) < abs(c @ right[:, growing]).T
+    excited = abs(left[:, growing].conj().T @ b) > _UNSEEN * np.linalg.norm(b, axis=0)
+    seen = shown[:, :, None] & excited[:, None]
+
+    # To go round −1 once for each pole, a loop's phase must rise this far. A PI law can only lower it.
+    orders = np.array([integrating.get(name, 0) for name in model.outputs])
+    needed = np.pi * (seen.sum(axis=0) - 1 + orders[:, None] / 2) + _LEAST_LEAD
+    omega = np.geomspace(abs(poles).min() / 1e4, abs(poles).max() * 100, 200)
+    phase = np.unwrap(np.angle(model.response(omega)[:, :, :valves]), axis=0)
+    holds = (phase - phase[0]).max(axis=0) > needed
+    return [
+        UnstablePole(
+            complex(value),
+            tuple(compress(model.outputs, shown[at])),
+            tuple(compress(model.inputs, excited[at])),
+            tuple(
+                (model.outputs[row], model.inputs[column]) for row, column in np.argwhere(seen[at] & holds)
+            ),
+        )
+        for at, value in enumerate(poles)
+    ]

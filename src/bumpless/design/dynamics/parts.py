@@ -28,6 +28,7 @@ from bumpless.model.solving.steady import Array
 
 APPLIED, SENT = ".applied", ".sent"
 """What reaches a valve, and a slow loop's output before its hold."""
+_AT_REST = 1e-9  # of the size of a balance's terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +55,12 @@ class Part:
     def slopes(self, point: Mapping[str, float]) -> StateSpace:
         """The linear model of its rates and outputs at a point."""
         n, slopes = len(self.states), self.evaluate(point)[1]
+        if not self.period:
+            # A hold-up that only divides balances at rest leaves rounding errors that pass for effects.
+            values = np.abs([point[name] for name in self.states + self.inputs])
+            terms = np.abs(slopes[:n]) @ values
+            faint = np.abs(slopes[:n, :n]) * np.maximum(values[:n], 1) <= _AT_REST * terms[:, None]
+            slopes[:n, np.flatnonzero(faint.all(axis=0))] = 0
         return StateSpace(
             slopes[:n, :n], slopes[:n, n:], slopes[n:, :n], slopes[n:, n:], self.inputs, self.outputs
         )

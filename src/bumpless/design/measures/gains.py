@@ -39,6 +39,14 @@ class UnstablePole(NamedTuple):
     value: complex
     outputs: tuple[str, ...]
     inputs: tuple[str, ...]
+    held_by: tuple[tuple[str, str], ...] = ()
+    """The loops whose phase lets a PI law hold it by itself. If none is known to, any may be tried."""
+
+    def is_seen_by(self, output: str, moved: str) -> bool:
+        return output in self.outputs and moved in self.inputs
+
+    def may_be_held_by(self, output: str, moved: str) -> bool:
+        return (output, moved) in self.held_by if self.held_by else self.is_seen_by(output, moved)
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -90,7 +98,7 @@ class Gains:
         scales: Mapping[str, float] | None = None,
         aliases: Mapping[str, str] | None = None,
         stable: bool = True,
-        unstable_poles: Iterable[tuple[complex, Names, Names]] = (),
+        unstable_poles: Iterable[Sequence[Any]] = (),
         integrating: Names | Mapping[str, int] = (),
         horizon: float = 1e6,
     ) -> None:
@@ -112,8 +120,8 @@ class Gains:
         )
         self._check_names_and_values()
         state["unstable_poles"] = tuple(
-            UnstablePole(complex(value), self.names(shown, "output"), self.names(excited, "input"))
-            for value, shown, excited in unstable_poles
+            UnstablePole(complex(value), self.names(shown, "output"), self.names(excited, "input"), *held_by)
+            for value, shown, excited, *held_by in unstable_poles
         )
         orders = (
             integrating if isinstance(integrating, Mapping) else dict.fromkeys(split_names(integrating), 1)
@@ -209,8 +217,11 @@ class Gains:
             disturbances=disturbances,
             scales={name: scale for name, scale in self.scales.items() if name in kept},
             unstable_poles=tuple(
-                UnstablePole(value, *(tuple(name for name in side if name in kept) for side in sides))
-                for value, *sides in self.unstable_poles
+                pole._replace(
+                    outputs=tuple(x for x in pole.outputs if x in kept),
+                    inputs=tuple(x for x in pole.inputs if x in kept),
+                )
+                for pole in self.unstable_poles
             ),
             integrating={name: order for name, order in self.integrating.items() if name in kept},
         )

@@ -19,6 +19,8 @@ class PolePattern(NamedTuple):
     """Whether the row's output shows the pole."""
     excited: Array
     """Whether the column's input excites it."""
+    held: Array
+    """By matrix, row, column and pole, whether that loop may hold it."""
 
     @classmethod
     def of(cls, gains: Gains, rows: Array | None = None, columns: Array | None = None) -> Self:
@@ -26,7 +28,12 @@ class PolePattern(NamedTuple):
         poles = gains.unstable_poles
         shown = np.array([[name in pole.outputs for pole in poles] for name in gains.outputs], dtype=bool)
         excited = np.array([[name in pole.inputs for pole in poles] for name in gains.inputs], dtype=bool)
-        return cls(shown[None], excited[None]) if rows is None else cls(shown[rows], excited[columns])
+        held = np.zeros((len(shown), len(excited), len(poles)), dtype=bool)
+        for row, column, at in np.ndindex(held.shape) if poles else ():
+            held[row, column, at] = poles[at].may_be_held_by(gains.outputs[row], gains.inputs[column])
+        if rows is None or columns is None:
+            return cls(shown[None], excited[None], held[None])
+        return cls(shown[rows], excited[columns], held[rows[:, :, None], columns[:, None]])
 
     @property
     def in_entries(self) -> Array:
@@ -34,7 +41,7 @@ class PolePattern(NamedTuple):
 
     def relative_gain_signs(self) -> Array:
         """Of each entry: (−1) to the power of its poles, and those of the other loops, less the whole's."""
-        rows, columns = (side.sum(axis=1, keepdims=True) - side > 0 for side in self)
+        rows, columns = (side.sum(axis=1, keepdims=True) - side > 0 for side in (self.shown, self.excited))
         count = self.in_entries.sum(axis=3) + (rows[:, :, None] & columns[:, None]).sum(axis=3)
         return (-1) ** ((count - self._in_whole()[:, None, None]) % 2)
 
@@ -46,10 +53,14 @@ class PolePattern(NamedTuple):
         """By pairing, loop and pole, whether the loop both shows and excites it."""
         return self.shown[owner] & self.excited[owner[:, None], columns]
 
-    def passes(self, owner: Array, columns: Array, normalised: Array) -> Array:
-        """Which pairings have a loop for each pole, and the right sign of det(G G̃⁻¹)."""
-        right = np.linalg.slogdet(normalised).sign == self.niederlinski_signs(owner, columns)
-        return right & np.all(self.in_loops(owner, columns).any(axis=1), axis=1)
+    def holds_every_pole(self, owner: Array, columns: Array) -> Array:
+        """Which pairings have a loop for each."""
+        held = self.held[owner[:, None], np.arange(columns.shape[1]), columns]
+        return np.all(held.any(axis=1), axis=1)
+
+    def may_stand_alone(self, relative: Array) -> Array:
+        """Which entries hold each pole that they have, and have the right sign of relative gain."""
+        return np.all(self.held == self.in_entries, axis=3) & (relative * self.relative_gain_signs() > 0)
 
     def _in_whole(self) -> Array:
         return (self.shown.any(axis=1) & self.excited.any(axis=1)).sum(axis=1)
@@ -66,16 +77,18 @@ def sign_problems(square: Gains, relative: Array) -> list[str]:
     """In words, what the signs hold against the diagonal pairing, given its relative gain array."""
     if not square.stable and not square.unstable_poles:
         return []
-    loops = [f"{output}:{moved}" for output, moved in zip(square.outputs, square.inputs, strict=True)]
+    loops = list(zip(square.outputs, square.inputs, strict=True))
+    unheld = [
+        f"no loop of the pairing is fit to hold the unstable pole at {pole.value.real:.3g} by itself"
+        for pole in square.unstable_poles
+        if not any(pole.may_be_held_by(*loop) for loop in loops)
+    ]
+    if unheld or vital_loops(square):
+        return list(dict.fromkeys(unheld))
     signs, index = wanted_signs(square)
     problems = []
-    for pole in square.unstable_poles:
-        paired = zip(square.outputs, square.inputs, strict=True)
-        if not any(output in pole.outputs and moved in pole.inputs for output, moved in paired):
-            problems.append(f"no loop both shows and moves the unstable pole at {pole.value.real:.3g}")
-    wrong = np.flatnonzero(relative.diagonal() * signs < -1e-9)
-    if wrong.size:
-        which = listed([f"{loops[at]} ({relative[at, at]:.3g})" for at in wrong])
+    if (wrong := np.flatnonzero(relative.diagonal() * signs < -1e-9)).size:
+        which = listed([f"{':'.join(loops[at])} ({relative[at, at]:.3g})" for at in wrong])
         what = "is negative" if square.stable else "has the wrong sign for a plant with these unstable poles"
         problems.append(
             f"the relative gain of {which} {what}, so the plant goes unstable when some loop is in manual or "
@@ -87,7 +100,20 @@ def sign_problems(square: Gains, relative: Array) -> list[str]:
             f"with these unstable poles the Niederlinski index should be {sign_name(index)}, and it is not, "
             "so the loops cannot all be stable both by themselves and together"
         )
-    return list(dict.fromkeys(problems))
+    return problems
+
+
+def vital_loops(square: Gains) -> list[str]:
+    """Those that hold a pole which another loop has too, but cannot hold. The sign rules are then moot."""
+    loops = list(zip(square.outputs, square.inputs, strict=True))
+    vital = (
+        ":".join(loop)
+        for pole in square.unstable_poles
+        if any(pole.is_seen_by(*loop) and not pole.may_be_held_by(*loop) for loop in loops)
+        for loop in loops
+        if pole.may_be_held_by(*loop)
+    )
+    return list(dict.fromkeys(vital))
 
 
 def sign_name(sign: int) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from bumpless.design.measures import interaction
 from bumpless.design.measures.gains import NO_SCREENS, Gains, Matrix, Pairs, listed
 from bumpless.design.measures.integrity import SCREENS, Answer, dic_verdict, has_enough_relative_gain, passes
-from bumpless.design.measures.signs import sign_name, sign_problems, wanted_signs
+from bumpless.design.measures.signs import sign_name, sign_problems, vital_loops, wanted_signs
 from bumpless.design.structures.candidates import describe
 from bumpless.design.structures.selection import state_problem
 from bumpless.model.errors import InputError
@@ -40,7 +40,7 @@ class Analysis:
     """The squared deviation of each uncontrolled output and each paired input."""
     notes: tuple[str, ...]
     relative_gain_signs: tuple[int, ...] = ()
-    """The sign that each loop's relative gain should have; empty if the unstable poles are not known."""
+    """The sign that each loop's relative gain should have; empty if no rule applies."""
     niederlinski_sign: int | None = None
     """Likewise for the Niederlinski index. Only unstable poles make any of them negative."""
 
@@ -79,12 +79,17 @@ def analyze(
     screens["dic"] &= bool(has_enough_relative_gain(relative.diagonal()).all())
     notes, problems = [trouble, layered, "" if gains.stable else NO_SCREENS], sign_problems(square, relative)
     signs, index = wanted_signs(square)
-    if gains.unstable_poles and not problems:
+    if vital := vital_loops(square):
+        notes.append(
+            f"only {listed(vital)} can hold the plant, and must stay in automatic, so the signs say nothing "
+            "against this pairing; with that loop in the base, the usual screens apply to the others"
+        )
+    elif gains.unstable_poles and not problems:
         notes.append(
             "the relative gains have the signs that its unstable poles call for, and so has the Niederlinski "
             f"index, which must be {sign_name(index)}"
         )
-    known = gains.stable or bool(gains.unstable_poles)
+    known = gains.stable or bool(gains.unstable_poles and not vital)
     return Analysis(
         pairs=scored.pairs,
         rga=relative,

@@ -7,7 +7,7 @@ submatrix of E, whose μ is a floor under μ(E) for every way of pairing the res
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -23,8 +23,8 @@ from bumpless.model.errors import InputError, choose
 MAX_EXACT_LOOPS = 12
 PAIRING_METHODS = ("auto", "branch-and-bound", "assignment")
 _NODES_AT_ONCE = 4096
-SIGNS = "signs"
-"""The screen that takes the place of the others for a plant whose unstable poles are known."""
+HELD, SIGNS = "held", "signs"
+"""For a plant whose unstable poles are known: each has a loop; and each loop may also be stable by itself."""
 TIE = 1e-7
 """Values of μ that differ by less than this share are equal as far as they are computed."""
 
@@ -41,13 +41,18 @@ class Pairing:
 def best_pairings(gains: Gains, *, screen: str = "dic", method: str = "auto") -> tuple[Pairing, ...]:
     """The pairings of a square matrix that pass the screen; none, if no pairing does.
 
-    For an unstable plant the screen is that of the signs which its poles call for.
+    For an unstable plant they have a loop for each pole and, if any does, the signs that the poles call for.
 
     "branch-and-bound" gives the Pareto set of μ(E) and the RGA number, least μ first. "assignment" gives
     the one pairing with the largest sum of normalised relative gains, for a plant of any size.
     """
     squares = Squares(gains.G[None], inverse(gains)[None], screen_for(gains, screen), PolePattern.of(gains))
-    if pairing_method(method, len(gains.outputs), squares.screen) == "assignment":
+    method = pairing_method(method, len(gains.outputs), squares.screen)
+    if squares.screen == HELD and np.isfinite(
+        (strict := replace(squares, screen=SIGNS)).least_mu(method)[1][0]
+    ):
+        squares = strict
+    if method == "assignment":
         columns, mu = squares.least_mu("assignment")
         columns, mu = columns[np.isfinite(mu)], mu[np.isfinite(mu)]
     else:
@@ -62,7 +67,7 @@ def screen_for(gains: Gains, screen: str) -> str:
     chosen = choose("screen", screen, SCREENS)
     if gains.stable or chosen == "none":
         return chosen
-    return SIGNS if gains.unstable_poles else "none"
+    return HELD if gains.unstable_poles else "none"
 
 
 def pairing_method(method: str, loops: int, screen: str) -> str:
@@ -112,7 +117,7 @@ class Squares:
     @cached_property
     def allowed(self) -> Array:
         if self.screen == SIGNS:
-            return self.rga * self.poles.relative_gain_signs() > 0
+            return self.poles.may_stand_alone(self.rga)
         return has_enough_relative_gain(self.rga) if self.screen == "dic" else self.gain != 0
 
     @cached_property
@@ -135,9 +140,10 @@ class Squares:
     def passes(self, owner: Array, columns: Array) -> Array:
         """Which of these whole pairings, of allowed loops, pass the screen."""
         normalised = self.normalised(owner, columns)
-        if self.screen == SIGNS:
-            return self.poles.passes(owner, columns, normalised)
-        return passes(self.screen, normalised)
+        if self.screen not in (HELD, SIGNS):
+            return passes(self.screen, normalised)
+        right = np.linalg.slogdet(normalised).sign == self.poles.niederlinski_signs(owner, columns)
+        return self.poles.holds_every_pole(owner, columns) & (right | (self.screen == HELD))
 
     def assigned(self, owner: Array, *, screened: bool = True) -> tuple[Array, Array]:
         """The pairing with the best normalised RGA, and whether it is allowed and passes the screen."""
@@ -162,6 +168,14 @@ class Squares:
 
     def least_mu(self, method: str, ceiling: float = np.inf) -> tuple[Array, Array]:
         """For each matrix the pairing and its μ, which is infinite if none passes or is below `ceiling`."""
+        columns, mu = self._least_mu(method, ceiling)
+        if self.screen == HELD:  # the right signs count for more than μ
+            signed, their_mu = replace(self, screen=SIGNS)._least_mu(method, np.inf)
+            found = np.isfinite(their_mu)
+            columns[found], mu[found] = signed[found], np.where(their_mu < ceiling, their_mu, np.inf)[found]
+        return columns, mu
+
+    def _least_mu(self, method: str, ceiling: float) -> tuple[Array, Array]:
         count, size = self.gain.shape[:2]
         best, best_columns = np.full(count, ceiling), np.zeros((count, size), dtype=int)
 

@@ -17,7 +17,7 @@ from bumpless.design.measures.mu import Array
 from bumpless.design.measures.signs import sign_problems
 from bumpless.design.structures.analysis import integrator_notes
 from bumpless.design.structures.candidates import Candidate, Ranking, describe
-from bumpless.design.structures.pairing import SIGNS, TIE, front, pairing_method
+from bumpless.design.structures.pairing import HELD, TIE, front, pairing_method
 from bumpless.design.structures.selection import Problem, state_problem
 from bumpless.model.errors import InputError, choose
 
@@ -68,7 +68,7 @@ def search_structures(
     screen
         "dic": relative gains above 0.5 and every principal Niederlinski index positive.
         "eigenvalues": those of Gs G̃s⁻¹ lie in the right half-plane. Or "none".
-        For an unstable plant, the signs that its poles call for take the place of the first two.
+        For an unstable plant, the first two ask for a loop that can hold each unstable pole instead.
     top
         How many candidates of each size to return; None for all.
     rank
@@ -216,10 +216,9 @@ def _why_none(
         cause = (
             f"no selection keeps within the limits on {limited}; relax them, or change the number of loops"
         )
-    elif problem.screen == SIGNS:
+    elif problem.screen == HELD:
         cause = (
-            "no pairing has a loop for each unstable pole and the signs that those poles call for; "
-            'the screen "none" also lists pairings in which a loop is stable only while others are closed'
+            'no pairing has a loop that is fit to hold each unstable pole; the screen "none" lists the others'
         )
     else:
         how = "" if pairing == "branch-and-bound" else " by assignment"
@@ -229,8 +228,12 @@ def _why_none(
 
 
 def _cautions(problem: Problem, candidates: list[Candidate]) -> list[str]:
-    instead = "the signs that its unstable poles call for were" if problem.screen == SIGNS else "none was"
-    notes = [] if problem.gains.stable else [f"{NO_SCREENS}, so {instead} used"]
+    instead = "none was used"
+    if problem.screen == HELD:
+        instead = (
+            "each pairing has a loop for each unstable pole, and where possible the signs that they call for"
+        )
+    notes = [] if problem.gains.stable else [f"{NO_SCREENS}, so {instead}"]
     if any(problem.minimises_inputs(each.loops) for each in candidates) and len(candidates) > 1:
         notes.append(
             "where every output is controlled the SSD is zero, and the inputs' deviations set the order"

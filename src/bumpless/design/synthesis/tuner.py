@@ -26,6 +26,7 @@ _SCALES_PER_NOISE = 0.1  # and one standard deviation of noise
 _SWEEPS, _MOST_HALVINGS = 2, 10
 _GOOD_PEAK = 2.0  # of the sensitivity, for a loop that holds an unstable plant
 _UNDAMPED = 1e-9  # a damping ratio
+_LARGE_RELATIVE_GAIN, _FAR_BETTER = 10.0, 3.0
 _MOST_ORDERS = 4  # in which a search closes the loops
 _ABOVE_THE_POLES = (3.0, 1.0, 10.0)  # where a slave's process is fitted, in turn
 
@@ -134,13 +135,22 @@ class Tuner:
             for loop in order * (_SWEEPS + 1 if len(order) > 1 else 1):
                 process = self._process(loop, settings)
                 if loop not in settings or simc.direction(process) * settings[loop].kc > 0:
-                    agrees = loop in alone and simc.direction(alone[loop]) == simc.direction(process)
-                    settings[loop] = self._setting(
-                        loop, [process, alone[loop]] if agrees else [process], slowing
-                    )
+                    settings[loop] = self._both_ways(loop, process, alone.get(loop), slowing)
             if self._holds(settings):
                 return settings
         return None
+
+    def _both_ways(self, loop: int, closed: Complex, alone: Complex | None, slowing: float) -> Setting:
+        """For the process with the other loops closed, and if its sign allows, with them open too."""
+        if alone is None or simc.direction(alone) != simc.direction(closed):
+            return self._setting(loop, [closed], slowing)
+        setting = self._setting(loop, [closed, alone], slowing)
+        if abs(alone[0]) > _LARGE_RELATIVE_GAIN * abs(closed[0]):
+            # The others hide a slow lag, on which so short an integral time allows hardly any gain.
+            other = self._setting(loop, [alone, closed], slowing)
+            if abs(other.kc / other.ti) > _FAR_BETTER * abs(setting.kc / setting.ti):
+                return other
+        return setting
 
     def _through_others(self, waiting: list[int], closed: Settings) -> list[int]:
         """In their order, loops that act only once others are closed, as on a level that the valve upsets."""
