@@ -61,9 +61,8 @@ class Alternatives:
             (loop.cv, loop.mv): loop for loop in trial_set.loops if loop.output not in idle
         }
         self._installed = {name for block in self._blocks for name in (block.output, *block.inputs)}
-        self._installed -= {name for name in self._installed if name.endswith(SETPOINT)} - {
-            b.output for b in self._blocks
-        }
+        setpoints = {name for name in self._installed if name.endswith(SETPOINT)}
+        self._installed -= setpoints - {block.output for block in self._blocks}
 
     def by_cost(self) -> list[list[Alternative]]:
         """The alternatives in groups of equal cost, the cheapest group first.
@@ -72,24 +71,14 @@ class Alternatives:
         candidate signals. Within a group the three kinds alternate, since only the first few are tuned.
         """
         usual, working = self._trial_set.gains(), len(self._working_loops)
-        held = {
-            block.cv
-            for block in self._blocks
-            if isinstance(block, Loop) and block.mv in self._trial_set.stabilising
-        }
-        every_sensor = self._trial_set.gains(
-            outputs=[output.tag for output in self._plant.outputs if output.tag not in held]
-        )
-        sources = (
-            self._small_changes(usual),
-            self._designs(
-                every_sensor, range(max(1, working - 1), min(working, _MOST_LOOPS_ON_ANY_SENSOR) + 1), "ssd"
-            ),
-            sorted(
-                self._designs(usual, range(max(1, working - 1), len(self._trial_set.loops) + 2), "cost"),
-                key=self._working_loops.keys().isdisjoint,
-            ),
-        )
+        loops = [block for block in self._blocks if isinstance(block, Loop)]
+        held = {loop.cv for loop in loops if loop.mv in self._trial_set.stabilising}
+        sensors = [output.tag for output in self._plant.outputs if output.tag not in held]
+        fewest, most = max(1, working - 1), min(working, _MOST_LOOPS_ON_ANY_SENSOR)
+        on_any = self._designs(self._trial_set.gains(outputs=sensors), range(fewest, most + 1), "ssd")
+        on_usual = self._designs(usual, range(fewest, len(self._trial_set.loops) + 2), "cost")
+        keeping_a_loop_first = sorted(on_usual, key=self._working_loops.keys().isdisjoint)
+        sources = (self._small_changes(usual), on_any, keeping_a_loop_first)
         positions: dict[Alternative, int] = {}
         for source in sources:
             offered: Counter[float] = Counter()
@@ -137,12 +126,8 @@ class Alternatives:
         yield working
         for pair in working:
             yield [other for other in working if other != pair]
-        busy = {
-            name
-            for b in self._blocks
-            if b not in self._idle_blocks
-            for name in (b.output, getattr(b, "cv", ""))
-        }
+        running = [block for block in self._blocks if block not in self._idle_blocks]
+        busy = {name for block in running for name in (block.output, getattr(block, "cv", ""))}
         outputs = gains.outputs if gains else [output.tag for output in self._plant.outputs]
         inputs = gains.inputs if gains else [valve.tag for valve in self._plant.inputs]
         reassignable = {name for pair in working for name in pair}
@@ -161,6 +146,7 @@ class Alternatives:
         names = {*gains.outputs, *gains.inputs}
         nominal = [(loop.cv, loop.mv) for loop in self._trial_set.loops if names >= {loop.cv, loop.mv}]
         guarded = {limit.signal for limit in self._plant.limits if limit.trips}
+        weakened = {tag: share for tag, share in self._weakened.items() if tag in names - self._unusable}
         for size in sizes:
             with suppress(BumplessError):
                 ranking = search_structures(
@@ -168,9 +154,7 @@ class Alternatives:
                     size,
                     require=[cv for cv, _ in nominal if cv in guarded - self._unusable],
                     failed=sorted(self._unusable & names),
-                    effectiveness={
-                        tag: share for tag, share in self._weakened.items() if tag in names - self._unusable
-                    },
+                    effectiveness=weakened,
                     nominal=nominal or None,
                     screen="eigenvalues",
                     rank=rank,

@@ -65,17 +65,13 @@ class Evaluator:
         """Whether a search has already warned of runs that could not be computed."""
         with at_place("requirements"):
             self._margins = {plant.find(name, Output).tag: x for name, x in requirements.margin.items()}
+            guarded = [limit.signal for limit in plant.limits if limit.trips]
             for tag in self._margins:
-                choose(
-                    "signal with a trip limit", tag, [limit.signal for limit in plant.limits if limit.trips]
-                )
-            self._upper_bounds = {
-                f"iae_{plant.find(name, Output).tag}": x for name, x in requirements.iae.items()
-            }
+                choose("signal with a trip limit", tag, guarded)
+            on_iae = {f"iae_{plant.find(name, Output).tag}": x for name, x in requirements.iae.items()}
             totals = [total.name for total in plant.totals]
-            self._upper_bounds |= {
-                choose("total", name, totals): x for name, x in requirements.totals.items()
-            }
+            on_totals = {choose("total", name, totals): x for name, x in requirements.totals.items()}
+            self._upper_bounds = on_iae | on_totals
             self._saturation = None if requirements.saturation is None else share(requirements.saturation)
         bounded = [key.removeprefix("iae_") for key in self._upper_bounds if key.startswith("iae_")]
         self.scored_signals = list(dict.fromkeys([*plant.key_signals, *bounded]))
@@ -90,9 +86,8 @@ class Evaluator:
         def runner(prepared_runs: Sequence[PreparedRun], layout: Layout) -> Iterator[tuple[int, Finished]]:
             nonlocal done
             threads = threads_for(len(prepared_runs), self._workers)
-            with closing(
-                run_in_threads(enumerate(prepared_runs), self._reusable_layout(layout), threads)
-            ) as ends:
+            layout = self._reusable_layout(layout)
+            with closing(run_in_threads(enumerate(prepared_runs), layout, threads)) as ends:
                 for place, finished in ends:
                     done += 1
                     if progress:
@@ -101,19 +96,16 @@ class Evaluator:
 
         valves = [valve.tag for valve in self.plant.inputs] if self._saturation is not None else []
         prepared_runs = [_finely_recorded(prepare(each)) if valves else prepare(each) for each in scenarios]
-        return [
-            self._evaluate(each)
-            for each in run_batch(prepared_runs, recorded=valves, scored=self.scored_signals, runner=runner)
-        ]
+        finished_runs = run_batch(prepared_runs, recorded=valves, scored=self.scored_signals, runner=runner)
+        return [self._evaluate(each) for each in finished_runs]
 
     def trials(
         self, scenarios: Sequence[Scenario], runs: range, progress: Progress | None = None
     ) -> list[Trial]:
         """A trial of each scenario. All of them get the same run numbers, and so the same noise."""
         evaluated = self.run(on_seeds(scenarios, runs), progress)
-        return [
-            self._trial(evaluated[start : start + len(runs)]) for start in range(0, len(evaluated), len(runs))
-        ]
+        starts = range(0, len(evaluated), len(runs))
+        return [self._trial(evaluated[start : start + len(runs)]) for start in starts]
 
     def _reusable_layout(self, layout: Layout) -> Layout:
         """The previous layout if it includes this one. A leaner kernel would not repay its compilation."""
@@ -159,9 +151,7 @@ class Evaluator:
             if event.kind == "trip" or (event.kind == "alarm" and self._alarms_count):
                 before = [each for each in events if each.time <= event.time]
                 causes = dict.fromkeys(each.target for each in before if each.kind == "disturbance")
-                causes |= dict.fromkeys(
-                    SETPOINT.of(each.target) for each in before if each.kind == "setpoint"
-                )
+                causes |= {SETPOINT.of(each.target): None for each in before if each.kind == "setpoint"}
                 after = f" after {' and '.join(causes)}" if causes else ""
                 verb = "trips" if event.kind == "trip" else "raises an alarm"
                 yield f"{verb} at {quantity(event.time, unit, _TIME_DIGITS)}{after}, on {event.text}"
@@ -236,12 +226,8 @@ def _finely_recorded(prepared: PreparedRun) -> PreparedRun:
 
 def _worst_first(run: EvaluatedRun) -> tuple[bool, bool, float, float]:
     """A sort key. A run that could not be computed comes first, so that no trip hides its cause."""
-    return (
-        not run.finished.failure,
-        not run.problem,
-        run.completed_share,
-        math.inf if run.margin is None else run.margin,
-    )
+    margin = math.inf if run.margin is None else run.margin
+    return not run.finished.failure, not run.problem, run.completed_share, margin
 
 
 def uncomputed(trials: Iterable[Trial]) -> list[Trial]:
@@ -303,9 +289,8 @@ def _linear_stability(
         rate = model.growth_rate
     except BumplessError:
         return None, ""
-    found = Stability(
-        loop_out=", ".join(opened), stable=model.stable, growth_rate=rate if math.isfinite(rate) else None
-    )
+    finite_rate = rate if math.isfinite(rate) else None
+    found = Stability(loop_out=", ".join(opened), stable=model.stable, growth_rate=finite_rate)
     return found, model._loop.doubt
 
 

@@ -6,17 +6,11 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
+from bumpless.commissioning import records
 from bumpless.commissioning.alternatives import Alternative, Alternatives
 from bumpless.commissioning.campaign import MAX_SEEDS, Campaign
 from bumpless.commissioning.evaluation import Evaluator, Progress, uncomputed
-from bumpless.commissioning.records import (
-    THIN_MARGIN,
-    Attempt,
-    Evidence,
-    FaultResult,
-    ReconfigurationPlan,
-    Trial,
-)
+from bumpless.commissioning.records import THIN_MARGIN, Attempt, FaultResult, ReconfigurationPlan, Trial
 from bumpless.commissioning.successive_halving import SuccessiveHalving
 from bumpless.commissioning.trial_set import FaultTrials, TrialSet, with_defaults
 from bumpless.commissioning.tuning import FRESH_RUNS, Score, free_name, one_structure
@@ -117,7 +111,7 @@ class _Hardener:
             spares=self.campaign.spares,
             reconfigure=self.rules,
             structures=self.campaign.structures | self.structures,
-            evidence=Evidence(
+            evidence=records.Evidence(
                 campaign=self.campaign,
                 faults=faults,
                 attempts=self.attempts,
@@ -190,9 +184,8 @@ class _Hardener:
         found = self._fresh_trials(ruled, min(_SCREENING_RUNS, self.fresh_seeds))
         if self.fresh_seeds > _SCREENING_RUNS and not any(trial.problem for case in found for trial in case):
             # A risk of 1 % often goes unseen in 100 runs, so a fault with few scenarios gets more runs.
-            found = self._fresh_trials(
-                ruled, self.fresh_seeds * max(1, _CONFIRMATION_BATCHES // max(map(len, ruled)))
-            )
+            batches = max(1, _CONFIRMATION_BATCHES // max(map(len, ruled)))
+            found = self._fresh_trials(ruled, self.fresh_seeds * batches)
         return {
             case.name: fault_result(case, self.results[case.name].unreconfigured, trials, LEAST_SHARE)
             for case, trials in zip(group, found, strict=True)
@@ -221,9 +214,8 @@ class _Hardener:
             chosen, best, refused = None, Score(math.inf), set()
             description = f"For {', '.join(case.name for case in group)}."
             for alternative, search in halving.refine(ranked):
-                if self._adopt(
-                    group, name, search.best.replace(description=description), halving.counterexamples
-                ):
+                described = search.best.replace(description=description)
+                if self._adopt(group, name, described, halving.counterexamples):
                     self.attempts = [
                         x.replace(structure="") if x.structure == name else x for x in self.attempts
                     ]
@@ -300,10 +292,8 @@ class _Hardener:
         return not any(trial.problem for case in group for trial in self.results[case.name].trials)
 
     def _has_safe_margin(self, group: list[FaultTrials]) -> bool:
-        return (
-            self._passes_every_run(group)
-            and _margin(self.results[case.name] for case in group) >= THIN_MARGIN
-        )
+        results = (self.results[case.name] for case in group)
+        return self._passes_every_run(group) and _margin(results) >= THIN_MARGIN
 
 
 def _margin(results: Iterable[FaultResult]) -> float:

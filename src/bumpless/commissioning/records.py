@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+import tomli_w
 from pydantic import Field
 
 from bumpless.commissioning.campaign import Campaign
@@ -197,8 +198,6 @@ class ReconfigurationPlan(Definitions):
         A partial plan never replaces a finished one, or one that covers more faults. It goes beside it,
         as NAME.partial.toml, with a warning.
         """
-        import tomli_w
-
         place = place_for(self, path)
         plan = Definitions(
             description=self.description,
@@ -210,12 +209,8 @@ class ReconfigurationPlan(Definitions):
         content = _with_plant_once(self.evidence)
         content.pop("model", None)  # beside the JSON, where a reader that does not know it passes it over
         evidence = json.dumps(content, separators=(",", ":"))
-        text = (
-            plan.to_toml()
-            + note
-            + tomli_w.dumps({EVIDENCE: {"model": self.evidence.model, "json": evidence}})
-        )
-        write_text(place, file_kinds.PLAN, text)
+        appendix = tomli_w.dumps({EVIDENCE: {"model": self.evidence.model, "json": evidence}})
+        write_text(place, file_kinds.PLAN, plan.to_toml() + note + appendix)
         if place != user_path(path):
             warnings.warn(kept_beside(path, place), stacklevel=2)
 

@@ -11,16 +11,9 @@ from statistics import fmean
 import numpy as np
 from numpy.typing import NDArray
 
+from bumpless.commissioning import evaluation
 from bumpless.commissioning.campaign import Campaign
-from bumpless.commissioning.evaluation import (
-    UNCOMPUTED,
-    EvaluatedRun,
-    Evaluator,
-    Progress,
-    on_seeds,
-    share,
-    stability,
-)
+from bumpless.commissioning.evaluation import EvaluatedRun, Evaluator, Progress
 from bumpless.commissioning.records import Trial, least_margin
 from bumpless.commissioning.trial_set import TrialSet, with_defaults
 from bumpless.controllers.loop import Loop
@@ -86,18 +79,16 @@ class TuningSearch:
         known = [np.nan_to_num(self._logarithms(each) - self._origin) for each in starts]
         # Integral action can drive a nonlinear plant to where a loop's gain changes sign: try without.
         known.append(np.tile([0.0, math.log(100)], len(self._start.loops)))
-        spread = np.tile([0.6, 2.0], len(self._start.loops)) * self._generator.normal(
-            size=(POPULATION, len(self._origin))
-        )
+        draws = self._generator.normal(size=(POPULATION, len(self._origin)))
+        spread = np.tile([0.6, 2.0], len(self._start.loops)) * draws
         guesses = np.array([known[n % len(known)] + (n >= len(known)) * spread[n] for n in range(POPULATION)])
         self.points = np.clip(guesses, *self._bounds.T)
         self.best, self.score = self._start, Score(math.inf)
 
     def structure(self, point: Points) -> Structure:
         loops = []
-        for loop, (gain, integral) in zip(
-            self._start.loops, np.exp(self._origin + point).reshape(-1, 2), strict=True
-        ):
+        settings = np.exp(self._origin + point).reshape(-1, 2)
+        for loop, (gain, integral) in zip(self._start.loops, settings, strict=True):
             ti = None if loop.ti is None else f"{float(f'{integral:.3g}'):g} {self._unit}"
             tuned = loop.replace(kc=math.copysign(float(f"{gain:.3g}"), loop.kc), ti=ti)
             loops.append(tuned.in_round_figures(3))
@@ -151,9 +142,8 @@ def objective_on(
     """The function that scores structures on these runs, all in one batch, and then reports progress."""
 
     def objective(structures: list[Structure]) -> list[Score]:
-        evaluated = evaluator.run(
-            [install(scenario, structure) for structure in structures for scenario in scenarios]
-        )
+        installed = [install(scenario, structure) for structure in structures for scenario in scenarios]
+        evaluated = evaluator.run(installed)
         _warn_of_failures(evaluator, evaluated)
         size = len(scenarios)
         scores = [score(evaluated[start : start + size], ample) for start in range(0, len(evaluated), size)]
@@ -174,14 +164,14 @@ def _warn_of_failures(evaluator: Evaluator, evaluated: Sequence[EvaluatedRun]) -
     if failed and not evaluator.has_warned and _is_stable(failed.prepared):
         evaluator.has_warned = True
         warnings.warn(
-            f"the search passes over tunings whose runs {UNCOMPUTED}, and may miss a good one: "
+            f"the search passes over tunings whose runs {evaluation.UNCOMPUTED}, and may miss a good one: "
             f"{failed.failure}",
             stacklevel=2,
         )
 
 
 def _is_stable(prepared: PreparedRun) -> bool:
-    linear = stability(prepared, prepared.switches[-1].configuration)
+    linear = evaluation.stability(prepared, prepared.switches[-1].configuration)
     return linear is None or linear.stable
 
 
@@ -214,13 +204,12 @@ def tune_by_simulation(
     campaign = with_defaults(campaign)
     trial_set = TrialSet(campaign.replace(faults=campaign.faults or ()), one_structure(campaign))
     with at_place("margin"):
-        ample = share(margin)
+        ample = evaluation.share(margin)
     if not 1 <= generations <= 1000:
         raise InputError(f"generations is from 1 to 1000, not {generations}")
     chosen = _chosen_loops(trial_set, loops)
-    starts = [
-        Structure(base=trial_set.name, loops=chosen, description=f"{trial_set.name}, tuned by simulation.")
-    ]
+    description = f"{trial_set.name}, tuned by simulation."
+    starts = [Structure(base=trial_set.name, loops=chosen, description=description)]
     with suppress(BumplessError):  # the SIMC settings are a second start, if there are any
         starts.append(trial_set.simc_tuned([(loop.cv, loop.mv) for loop in chosen], trial_set.name))
     name = free_name(f"{trial_set.name}-tuned", campaign)
@@ -233,28 +222,23 @@ def tune_by_simulation(
         raise InputError(f"no scenario fits {trial_set.name}; add one to the campaign's scenarios")
 
     def install(scenario: Scenario, structure: Structure) -> Scenario:
-        return scenario.model_copy(
-            update={"structure": name, "structures": scenario.structures | {name: structure}}
-        )
+        structures = scenario.structures | {name: structure}
+        return scenario.model_copy(update={"structure": name, "structures": structures})
 
-    evaluator, rounds = (
-        Evaluator(trial_set.plant, trial_set.requirements, workers),
-        iter(range(1, generations + 2)),
-    )
+    evaluator = Evaluator(trial_set.plant, trial_set.requirements, workers)
+    rounds = iter(range(1, generations + 2))
 
     def report_progress() -> None:
         if progress:
             progress(next(rounds, generations + 1) / (generations + 2))
 
-    objective = objective_on(
-        evaluator, on_seeds(scenarios, range(campaign.seeds)), install, ample, report_progress
-    )
+    seeded = evaluation.on_seeds(scenarios, range(campaign.seeds))
+    objective = objective_on(evaluator, seeded, install, ample, report_progress)
     search = TuningSearch(starts, trial_set.plant.time_unit, campaign.seed)
     search.evolve(objective, generations, math.inf)
     fresh = range(FRESH_RUNS, FRESH_RUNS + campaign.seeds)
-    trials = evaluator.trials(
-        [*scenarios, *(install(scenario, search.best) for scenario in scenarios)], fresh
-    )
+    tuned = [install(scenario, search.best) for scenario in scenarios]
+    trials = evaluator.trials([*scenarios, *tuned], fresh)
     return Tuning(name, search.best, tuple(trials[: len(scenarios)]), tuple(trials[len(scenarios) :]))
 
 

@@ -3,24 +3,10 @@
 from collections.abc import Sequence
 from contextlib import suppress
 
+from bumpless.commissioning import evaluation, records
 from bumpless.commissioning.campaign import Campaign
-from bumpless.commissioning.evaluation import (
-    Evaluator,
-    Progress,
-    instability,
-    linear_stability,
-    share,
-    uncomputed,
-)
-from bumpless.commissioning.records import (
-    THIN_MARGIN,
-    FaultResult,
-    Screens,
-    Stability,
-    Trial,
-    Validation,
-    Verdict,
-)
+from bumpless.commissioning.evaluation import Evaluator, Progress
+from bumpless.commissioning.records import FaultResult, Screens, Stability, Trial, Validation, Verdict
 from bumpless.commissioning.trial_set import FaultTrials, TrialSet, with_defaults
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.structure import STABILISING, Structure
@@ -49,12 +35,11 @@ def validate(
     if not names:
         raise InputError('no structure is named; add candidates = ["…"]')
     with at_place("coverage"):
-        coverage = share(campaign.coverage)
+        coverage = evaluation.share(campaign.coverage)
     trial_sets = list({each.name: each for each in (TrialSet(campaign, name) for name in names)}.values())
     first = trial_sets[0]
-    healthy, faulty = (
-        Evaluator(first.plant, each, workers) for each in (first.requirements, first.fault_requirements)
-    )
+    healthy = Evaluator(first.plant, first.requirements, workers)
+    faulty = Evaluator(first.plant, first.fault_requirements, workers)
 
     fault_free = [scenario for trial_set in trial_sets for scenario in trial_set.scenarios]
     cases = [(case, with_rules(case, campaign.reconfigure)) for each in trial_sets for case in each.faults]
@@ -66,13 +51,9 @@ def validate(
         faulty.trials(with_faults, seeds, lambda done: report_progress(weight + (1 - weight) * done))
     )
 
-    results = iter(
-        [
-            fault_result(
-                case, [next(fault_trials) for _ in case.scenarios], [next(fault_trials) for _ in ruled]
-            )
-            for case, ruled in cases
-        ]
+    results = (
+        fault_result(case, [next(fault_trials) for _ in case.scenarios], [next(fault_trials) for _ in ruled])
+        for case, ruled in cases
     )
     verdicts = [
         _verdict(each, [next(trials) for _ in each.scenarios], [next(results) for _ in each.faults], coverage)
@@ -104,7 +85,7 @@ def fault_result(
     If a run could not be computed then it is not, and the note says why.
     """
     deciding = reconfigured or unreconfigured
-    unknown = uncomputed(deciding)
+    unknown = evaluation.uncomputed(deciding)
     return FaultResult(
         fault=case.name,
         parts=case.parts,
@@ -125,12 +106,12 @@ def _verdict(trial_set: TrialSet, trials: list[Trial], faults: list[FaultResult]
         if trial.problem
     ]
     if stability and not stability[0].stable:
-        failures.append(instability(stability[0], trial_set.plant))
+        failures.append(evaluation.instability(stability[0], trial_set.plant))
     uncovered = [f"{x.fault} ({x.note})" if x.note else x.fault for x in faults if not x.covered]
     if len(faults) - len(uncovered) < coverage * len(faults) - 1e-9:
         failures.append(f"must cover {coverage:.0%} of the faults, but does not cover {', '.join(uncovered)}")
 
-    thin = [t for t in trials if not t.problem and t.margin is not None and t.margin < THIN_MARGIN]
+    thin = [t for t in trials if not t.problem and t.margin is not None and t.margin < records.THIN_MARGIN]
     warnings = [f"thin margin in {trial.name}: {trial.nearest}" for trial in thin]
     if gains and not gains.stable:
         warnings.append(NO_SCREENS)
@@ -148,7 +129,9 @@ def _verdict(trial_set: TrialSet, trials: list[Trial], faults: list[FaultResult]
         warnings.append(f"unstable with the loop on {' or '.join(fragile)} in manual")
     warnings += [f"its linear stability is uncertain: {doubt}" for doubt in doubts]
     if unknown := {
-        x.fault: found for x in faults if (found := uncomputed((*x.reconfigured, *x.unreconfigured)))
+        x.fault: found
+        for x in faults
+        if (found := evaluation.uncomputed((*x.reconfigured, *x.unreconfigured)))
     }:
         (first, (trial, *_)), *others = unknown.items()
         likewise = f". Likewise with {', '.join(name for name, _ in others)}" if others else ""
@@ -187,9 +170,8 @@ def _screens(gains: Gains) -> Screens | None:
     except BumplessError:
         return None
     measures = {"niederlinski": found.niederlinski, "mu": found.mu, "dic": found.dic}
-    return Screens(
-        pairs=pairs, relative_gains=found.rga.diagonal().tolist(), passes=found.screens["dic"], **measures
-    )
+    relative_gains = found.rga.diagonal().tolist()
+    return Screens(pairs=pairs, relative_gains=relative_gains, passes=found.screens["dic"], **measures)
 
 
 def _stability(trial_set: TrialSet) -> tuple[list[Stability], list[str]]:
@@ -197,7 +179,6 @@ def _stability(trial_set: TrialSet) -> tuple[list[Stability], list[str]]:
     configuration = trial_set.configuration
     loops = [block.output for block in configuration.blocks if isinstance(block, Loop)]
     outs = [frozenset(), *(frozenset({loop}) for loop in loops)]
-    found, doubts = zip(
-        *(linear_stability(trial_set.at_rest, configuration, out) for out in outs), strict=True
-    )
+    answers = [evaluation.linear_stability(trial_set.at_rest, configuration, out) for out in outs]
+    found, doubts = zip(*answers, strict=True)
     return [each for each in found if each and found[0]], [doubt for doubt in dict.fromkeys(doubts) if doubt]

@@ -18,6 +18,7 @@ from bumpless.engine.compiler.program import Arithmetic
 from bumpless.engine.compiler.variables import Variable, Variables, declare
 from bumpless.model.errors import InputError, choose, unknown
 from bumpless.model.lookup import without_calls
+from bumpless.model.operations import column
 from bumpless.model.plant import Plant
 from bumpless.model.spec import Names as NameList
 from bumpless.model.spec import Number, Time
@@ -68,7 +69,7 @@ def _traced(role: str, law: object, arguments: tuple[str, ...], settable: Sequen
     if not isinstance(returned, Mapping):
         raise InputError(f"{role} must return a dict of new values for {', '.join(settable)}")
     results = tuple(choose(f"result of {role}", name, settable) for name in returned)
-    values = ca.vertcat(ca.SX(0, 1), *(_scalar(role, name, value) for name, value in returned.items()))
+    values = column(_scalar(role, name, value) for name, value in returned.items())
     strangers = [x.name() for x in ca.symvar(values) if not any(ca.is_equal(x, own) for own in now.values())]
     if strangers:
         raise InputError(f"{role} uses the symbol {strangers[0]} of its own; declare it as a parameter")
@@ -175,9 +176,8 @@ class Controller(Block):
         return self.reads
 
     def describe(self) -> str:
-        return (
-            f"{self.name}, a controller written in Python: {', '.join(self.reads)} → {', '.join(self.writes)}"
-        )
+        reads, writes = ", ".join(self.reads), ", ".join(self.writes)
+        return f"{self.name}, a controller written in Python: {reads} → {writes}"
 
     @property
     def identity(self) -> str:
@@ -197,12 +197,9 @@ class Controller(Block):
     def bind(self, names: Names) -> Self:
         if self.name.casefold() not in names.internal.values():
             raise InputError(f'"{self.name}" is a signal of the plant; give the controller another name')
-        changes = {
-            "name": names.writable(self.name),
-            "reads": tuple(map(names.readable, self.reads)),
-            "writes": tuple(map(names.writable, self.writes)),
-        }
-        return self.model_copy(update=changes)
+        name, reads = names.writable(self.name), tuple(map(names.readable, self.reads))
+        writes = tuple(map(names.writable, self.writes))
+        return self.model_copy(update={"name": name, "reads": reads, "writes": writes})
 
     def untuned(self) -> Self:
         blank = {key: tuple((x, 0.0) for x, _ in getattr(self, key)) for key in ("memory", "parameters")}

@@ -168,9 +168,8 @@ def _operation(code: int, count: int) -> ca.Function:
     """From an operation's operands to its result, and its slope by each of them."""
     operands = [ca.SX.sym("operand") for _ in range(count)]
     result = (ca.SX.unary if count == 1 else ca.SX.binary)(code, *operands)
-    return ca.Function(
-        "operation", operands, [result, *(ca.densify(ca.jacobian(result, x)) for x in operands)]
-    )
+    slopes = [ca.densify(ca.jacobian(result, operand)) for operand in operands]
+    return ca.Function("operation", operands, [result, *slopes])
 
 
 def _partial(node: ca.SX, at: int) -> ca.SX:

@@ -307,10 +307,9 @@ class Selector(Relation):
     def refresh(self, wiring: Wiring) -> None:
         super().refresh(wiring)
         signal, normal = wiring.signal(self.output), self.of[0]
-        has_loops = reduce(
-            ca.logic_or, (wiring.link(name).is_free for name in self.of)
-        )  # whose outputs are stale
-        takes_normal = wiring.link(self.output).is_unused * has_loops * (1 - wiring.is_left_out(self, normal))
+        has_stale_loops = reduce(ca.logic_or, (wiring.link(name).is_free for name in self.of))
+        has_normal = 1 - wiring.is_left_out(self, normal)
+        takes_normal = wiring.link(self.output).is_unused * has_stale_loops * has_normal
         wiring.program.assign(signal, ca.if_else(takes_normal, wiring.signal(normal), signal))
 
     def back_calculate(self, wiring: Wiring) -> None:

@@ -76,13 +76,8 @@ class Wiring:
         for block in blocks:
             tags = dict.fromkeys(map(signal_of, (block.output, *block.inputs)))
             selected = (SelectorInput((block.variables.owner, name)) for name in block.traits.selects_among)
-            for variables in (
-                block.variables,
-                Link(block.output),
-                *selected,
-                *map(Quantity, tags),
-                *map(Aspects, tags),
-            ):
+            of_signals = (*map(Quantity, tags), *map(Aspects, tags))
+            for variables in (block.variables, Link(block.output), *selected, *of_signals):
                 program.declare(variables)
 
     def signal(self, name: str) -> ca.SX:

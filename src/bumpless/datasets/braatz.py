@@ -41,9 +41,8 @@ def read_braatz(path: PathLike) -> pd.DataFrame:
     name = _PUBLIC_NAME.fullmatch(Path(path).stem)
     fault, testing = (int(name[1]), bool(name[2])) if name else (0, False)
     frame.insert(0, "sample", sample)
-    frame.insert(
-        1, "time", (sample + (_DROPPED_IN_TRAINING if fault and not testing else 0)) / _SAMPLES_PER_HOUR
-    )
+    dropped = _DROPPED_IN_TRAINING if fault and not testing else 0
+    frame.insert(1, "time", (sample + dropped) / _SAMPLES_PER_HOUR)
     if name:
         faulty = (sample > (_NORMAL_IN_TESTING if testing else 0)) & (fault > 0)
         label = "xmv4 stuck" if fault == 21 else f"idv{fault}"

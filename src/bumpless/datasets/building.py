@@ -140,11 +140,8 @@ class _Source:
             time_unit=plant.time_unit,
             study=study.to_dict(),
         )
-        self.summary = DatasetSummary(
-            warnings=[
-                f'{text}. The transient that follows counts as "{NORMAL}"' for text in prepared.empty.warnings
-            ]
-        )
+        remark = f'The transient that follows counts as "{NORMAL}"'
+        self.summary = DatasetSummary(warnings=[f"{text}. {remark}" for text in prepared.empty.warnings])
         for text in self.summary.warnings:
             warnings.warn(text, stacklevel=3)
         self._rows = len(study.cases) * study.settings.runs
@@ -213,14 +210,11 @@ class _Source:
         values = np.empty((len(time), len(self._columns)))
         for place, (tag, column) in enumerate(self._columns.items()):
             values[:, place] = columns[column][first:] if column in columns else point[tag]
-        segments = _segments(
-            prepared, np.rint(time / prepared.timing.period), self._normal, finished.trip is not None
-        )
+        instants = np.rint(time / prepared.timing.period)
+        segments = _segments(prepared, instants, self._normal, finished.trip is not None)
         if self._pad and finished.trip:
-            samples = np.minimum(
-                np.arange(1, _samples(prepared) + 1) * prepared.record_periods, prepared.timing.last_sample
-            )
-            time = prepared.timing.time(samples.astype(float))
+            samples = np.arange(1, _samples(prepared) + 1) * prepared.record_periods
+            time = prepared.timing.time(np.minimum(samples, prepared.timing.last_sample).astype(float))
             values = np.pad(values, ((0, len(time) - len(values)), (0, 0)), mode="edge")
             segments[-1] = replace(segments[-1], stop=len(time))
         case, run = divmod(row, self.contents.runs)

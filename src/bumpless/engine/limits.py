@@ -65,7 +65,7 @@ def note_peaks(program: Program, plant: Plant) -> None:
     peaks = [program[side.seen.peak] for side in sides(plant)]
     with program.computing(Arithmetic.COMPARED):
         program.assign(
-            peaks, [x.worse(peak, x.limit.value) for x, peak in zip(sides(plant), peaks, strict=True)]
+            peaks, [side.worse(program[side.seen.peak], side.limit.value) for side in sides(plant)]
         )
 
 

@@ -7,6 +7,7 @@ from bumpless.engine.compiler.program import Arithmetic, Program
 from bumpless.engine.compiler.variables import Variables, declare
 from bumpless.engine.signals import Aspects, named
 from bumpless.model.aspects import HEALTHY, TRUE, Aspect
+from bumpless.model.operations import column
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Output
 
@@ -49,7 +50,7 @@ def _derive(program: Program, output: Output, aspect: Aspect) -> ca.SX:
     """A derived output's formula, on that aspect of the outputs that it uses."""
     used = ca.symvar(output.value)
     sources = [program[named(aspect.of(symbol.name()))] for symbol in used]
-    return ca.substitute(output.value, ca.vertcat(ca.SX(0, 1), *used), ca.vertcat(ca.SX(0, 1), *sources))
+    return ca.substitute(output.value, column(used), column(sources))
 
 
 def reading_number(program: Program, sensor: Output) -> ca.SX:

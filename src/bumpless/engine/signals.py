@@ -28,9 +28,9 @@ class Aspects(Variables):
 def named(name: str) -> Variable:
     """The variable behind a name such as "xmeas7" or "xmeas7.sp"."""
     tag = signal_of(name)
-    return (
-        Quantity(tag).value if tag == name else getattr(Aspects(tag), Aspect(name[len(tag) :]).name.lower())
-    )
+    if tag == name:
+        return Quantity(tag).value
+    return getattr(Aspects(tag), Aspect(name.removeprefix(tag)).name.lower())
 
 
 def unnamed(part: Root | DeadTime | Delay | RandomSignal) -> Variable:
@@ -43,10 +43,8 @@ def declare_plant(program: Program, plant: Plant, varied: Collection[str] = ()) 
     nominal = plant.operating_point()
     for part in (*plant.states, *plant.inputs):
         program.keep(program.bind(named(part.tag), part.symbol, nominal[part.tag]))
-    for outside in (*plant.disturbances, *plant.parameters):
-        program.bind(
-            named(outside.tag), outside.symbol, nominal[outside.tag], constant=outside.tag not in varied
-        )
+    for given in (*plant.disturbances, *plant.parameters):
+        program.bind(named(given.tag), given.symbol, nominal[given.tag], constant=given.tag not in varied)
     for output in plant.outputs:
         program.bind(named(output.tag), output.symbol)
     for root in plant.roots:

@@ -238,9 +238,8 @@ class VectorPlantEnv(VectorEnv[Vector, NDArray[np.float32], NDArray[Any]]):
 
     def _observe(self) -> tuple[Vector, NDArray[Any], NDArray[Any], NDArray[Any], Sequence[dict[str, Any]]]:
         by_machine = {machine: machine.transitions() for machine in self._machines}
-        *columns, each_info = zip(
-            *(by_machine[machine][lane] for machine, lane in self._machine_and_lane), strict=True
-        )
+        by_environment = [by_machine[machine][lane] for machine, lane in self._machine_and_lane]
+        *columns, each_info = zip(*by_environment, strict=True)
         observations, rewards, terminations, truncations = map(np.array, columns)
         return observations, rewards, terminations, truncations, each_info
 

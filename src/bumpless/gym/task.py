@@ -108,9 +108,8 @@ class Task:
             raise InputError(
                 f"an action has one number for each of {names}; this one has shape {action.shape}"
             )
-        for moved, (low, middle, high), share in zip(
-            self._handles, self._ranges, action.tolist(), strict=True
-        ):
+        shares = action.tolist()
+        for moved, (low, middle, high), share in zip(self._handles, self._ranges, shares, strict=True):
             if not -1 <= share <= 1:
                 share = math.copysign(1.0, share) if math.isfinite(share) else moved.limited(share)
             moved.move(execution, middle + share * (high - middle if share > 0 else middle - low))
@@ -133,9 +132,7 @@ class Task:
         self, actions: Sequence[str] | Mapping[str, tuple[float, float]] | None
     ) -> tuple[list[Handle], list[tuple[float, float, float]]]:
         if actions is None:
-            taken = {
-                block.output for switch in self._prepared.switches for block in switch.configuration.blocks
-            }
+            taken = {block.output for block in self._prepared.blocks}
             taken |= {change.signal for change in self._prepared.changes}
             actions = [valve.tag for valve in self._prepared.plant.inputs if valve.tag not in taken]
         if not actions:

@@ -198,16 +198,10 @@ class PlantBuilder:
             )
         if not low < high:
             raise InputError(f'the limit on "{output.tag}" needs low below high, but has {low} and {high}')
-        self._parts.append(
-            Limit(
-                signal=output.tag,
-                description=description,
-                value=output.value,
-                low=low,
-                high=high,
-                trips=trips,
-            )
+        limit = Limit(
+            signal=output.tag, description=description, value=output.value, low=low, high=high, trips=trips
         )
+        self._parts.append(limit)
 
     def root(
         self, name: str | Sequence[str], residual: Callable[[ca.SX], ca.SX], guess: float | ArrayLike
@@ -271,16 +265,8 @@ class PlantBuilder:
             raise unknown("shape", shape, ("smooth", "sawtooth"))
         if not 0 < shortest <= longest:
             raise InputError(f'the lengths of "{name}" are (shortest, longest), both above zero')
-        self._parts.append(
-            RandomSignal(
-                symbol=symbol,
-                shape=shape,
-                size=ca.SX(size),
-                shortest=shortest,
-                longest=longest,
-                first_knot=start,
-            )
-        )
+        knots = {"shortest": shortest, "longest": longest, "first_knot": start}
+        self._parts.append(RandomSignal(symbol=symbol, shape=shape, size=ca.SX(size), **knots))
         return symbol
 
     def delayed(self, source: ca.SX, time: float | str | ca.SX) -> ca.SX:

@@ -47,9 +47,8 @@ def is_file(path: PathLike) -> bool:
 
 def cannot_read(path: PathLike, error: OSError) -> InputError:
     """The error for a file that the operating system would not hand over."""
-    return InputError(
-        f"cannot read {path}: {error.strerror}; {_REMEDIES.get(error.errno or 0, 'check the path')}"
-    )
+    remedy = _REMEDIES.get(error.errno or 0, "check the path")
+    return InputError(f"cannot read {path}: {error.strerror}; {remedy}")
 
 
 def read_text(path: PathLike) -> str:

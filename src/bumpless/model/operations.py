@@ -1,7 +1,7 @@
 """What a CasADi expression is made of: its operations, its switches, its rounding, and where a NaN starts."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import casadi as ca
@@ -21,12 +21,21 @@ class Operation(NamedTuple):
     operands: list[int]
 
 
+def column(expressions: Iterable[ca.SX | float]) -> ca.SX:
+    """Unlike `casadi.vertcat`, it is symbolic even if there are only numbers, or nothing."""
+    return ca.vertcat(ca.SX(0, 1), *expressions)
+
+
+def operation_name(code: int) -> str:
+    return next(name for name in dir(ca) if name.startswith("OP_") and getattr(ca, name) == code)
+
+
 def operations_of(expressions: ca.SX, variables: ca.SX = None) -> tuple[list[Operation], list[int]]:
     """Every node of a dense column, and the places of its elements. `variables` and operands come first."""
     own = [] if variables is None else ca.vertsplit(variables)
     known = {symbol.element_hash() for symbol in own}
     symbols = own + [symbol for symbol in ca.symvar(expressions) if symbol.element_hash() not in known]
-    function = ca.Function("operations", [ca.vertcat(ca.SX(0, 1), *symbols)], [ca.cse(expressions)])
+    function = ca.Function("operations", [column(symbols)], [ca.cse(expressions)])
     values = function.instructions_sx()
     operations = [Operation(ca.OP_INPUT, symbol, []) for symbol in symbols]
     results = [0] * expressions.numel()
@@ -81,7 +90,7 @@ def term_sizes(expressions: ca.SX) -> ca.SX:
             case _:
                 size = ca.SX.unary(ca.OP_FABS, value)
         sizes.append(size)
-    return ca.vertcat(ca.SX(0, 1), *(sizes[at] for at in results))
+    return column(sizes[at] for at in results)
 
 
 def switches(expressions: ca.SX, variables: ca.SX) -> tuple[ca.SX, list[int]]:
@@ -164,8 +173,6 @@ def _cause_and_remedy(operation: Operation, operands: list[float]) -> str:
             return f"raises {operands[0]:.3g} to the power {operands[1]:.3g}; {floor}"
         case ca.OP_DIV | ca.OP_INV if operands[-1] == 0:
             return "divides by zero; keep the divisor away from it, as in casadi.fmax(x, 1e-12)"
-    function = next(x for x in dir(ca) if x.startswith("OP_") and getattr(ca, x) == operation.code)[
-        3:
-    ].lower()
+    function = operation_name(operation.code).removeprefix("OP_").lower()
     arguments = ", ".join(f"{operand:.3g}" for operand in operands)
     return f"computes {function}({arguments}), which is out of range; check the units, or limit the argument"

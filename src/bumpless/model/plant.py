@@ -13,6 +13,7 @@ from typing import Any, Literal, TypeVar
 import casadi as ca
 
 from bumpless.model.errors import InputError, at_place, choose, unknown
+from bumpless.model.operations import column
 from bumpless.model.plant_text import PlantText
 from bumpless.model.signals import (
     DeadTime,
@@ -161,7 +162,7 @@ class Plant:
                 earlier = symbols(self.signals[tag] for tag in values)
                 value = ca.substitute(value, earlier, ca.vertcat(*values.values()))
             values[output.tag] = value
-        return ca.vertcat(ca.SX(0, 1), *values.values())
+        return column(values.values())
 
     def solve_roots(self, expressions: ca.SX) -> ca.SX:
         """`expressions` with each root replaced by its solution."""
@@ -278,7 +279,7 @@ def verified(plant: Plant) -> Plant:
 
 def symbols(parts: Iterable[Signal | Root | RandomSignal | DeadTime | Delay]) -> ca.SX:
     """Their symbols as one column."""
-    return ca.vertcat(ca.SX(0, 1), *(part.symbol for part in parts))
+    return column(part.symbol for part in parts)
 
 
 def spellings_of(signals: Mapping[str, Any], aliases: Mapping[str, str]) -> dict[str, str]:

@@ -35,9 +35,8 @@ def parse_toml(text: str, path: PathLike) -> dict[str, Any]:
         found = re.search(r"at line (\d+)", str(error))
         lines = text.rstrip("\n").split("\n")
         line = lines[min(int(found[1]), len(lines)) - 1 if found else -1].strip()
-        remedy = next(
-            (remedy for mistake, remedy in _MISTAKES if re.search(mistake, line)), "correct the TOML there"
-        )
+        fitting = (remedy for mistake, remedy in _MISTAKES if re.search(mistake, line))
+        remedy = next(fitting, "correct the TOML there")
         raise InputError(f"{path}: {error}: {line!r:.100}; {remedy}") from None
     except (RecursionError, ValueError):
         raise InputError(f"{path}: a value is nested too deeply or is too long; simplify it") from None

@@ -35,11 +35,8 @@ def papers_page(papers: Sequence[Paper]) -> Page:
         "Summary": [_HOW_TO_READ, *map(tables.overview, papers), Commands([command])]
     }
     for paper in papers:
-        sections[paper.title] = [
-            paper.citation,
-            paper.note,
-            *(x for each in paper.items for x in _parts(each)),
-        ]
+        parts = [part for item in paper.items for part in _parts(item)]
+        sections[paper.title] = [paper.citation, paper.note, *parts]
     return Page(
         kind="Reproduction",
         title=only.title if only else "Published results, computed again",
@@ -59,11 +56,8 @@ def _parts(item: Item) -> list[Part]:
     def cell(value: Value | None) -> Cell | None:
         if value is None:
             return None
-        return Cell(
-            tables.shown(value.ours) + tables.mark(item, value),
-            "good" if value.reproduces else "bad",
-            tables.shown(value.published),
-        )
+        ours = tables.shown(value.ours) + tables.mark(item, value)
+        return Cell(ours, "good" if value.reproduces else "bad", tables.shown(value.published))
 
     cells = [(row, [cell(value) for value in values]) for row, values in tables.grid(item).items()]
     return [

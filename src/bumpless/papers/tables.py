@@ -17,18 +17,11 @@ CALIBRATED = (
 
 
 def overview(paper: Paper) -> Table:
-    rows = [
-        [
-            item.source,
-            item.title,
-            _count(item),
-            Cell(item.verdict, TONES[item.verdict], "calibrated" * item.calibrated),
-        ]
-        for item in paper.items
-    ]
-    return Table(
-        f"{paper.name}: {paper.title}", ["in the paper", "what", "values that agree", "verdict"], rows
-    )
+    header, rows = ["in the paper", "what", "values that agree", "verdict"], []
+    for item in paper.items:
+        judged = Cell(item.verdict, TONES[item.verdict], "calibrated" * item.calibrated)
+        rows.append([item.source, item.title, _count(item), judged])
+    return Table(f"{paper.name}: {paper.title}", header, rows)
 
 
 def verdict(item: Item) -> str:

@@ -46,9 +46,8 @@ class Faceplates:
         program, columns = wiring.program, dict[str, ca.SX]()
         for signal, loops in self.loops.items():
             target = wiring.signal(TARGET.of(signal))
-            setpoint = ca.if_else(
-                program[_OfSignal(signal).target_is_setpoint], target, wiring.signal(signal)
-            )
+            target_is_setpoint = program[_OfSignal(signal).target_is_setpoint]
+            setpoint = ca.if_else(target_is_setpoint, target, wiring.signal(signal))
             for loop in loops:
                 flags = program.symbols(_flags(loop))
                 setpoint = ca.if_else(flags.gives_setpoint, wiring.memory(loop).setpoint, setpoint)

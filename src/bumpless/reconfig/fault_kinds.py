@@ -145,9 +145,8 @@ class Stiction(_Magnitude):
 
     def stick(self, program: Program, signal: ca.SX, band: ca.SX) -> None:
         position = program[self.position]
-        program.assign(
-            [position, signal], [ca.if_else(ca.fabs(signal - position) <= band, position, signal)] * 2
-        )
+        reached = ca.if_else(ca.fabs(signal - position) <= band, position, signal)
+        program.assign([position, signal], [reached, reached])
 
     def set(self, lane: Lane, part: Any, present: Present, period: float) -> None:
         lane[self.band] = max(_sizes(present), default=0.0)

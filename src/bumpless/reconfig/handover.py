@@ -87,9 +87,8 @@ def tracking(
         follows_a_free_signal = not isinstance(block, Loop) and not free.isdisjoint(block.inputs)
         if output not in configuration.plant.signals and all(x in incoming for x in (output, *relying)):
             unused.add(output)
-            if isinstance(block, Loop) or (
-                follows_a_free_signal and _may_move(output, readers, configuration)
-            ):
+            is_carried_along = follows_a_free_signal and _may_move(output, readers, configuration)
+            if isinstance(block, Loop) or is_carried_along:
                 free.add(output)
         needs_iteration |= follows_a_free_signal or (output in free and not output.endswith(SETPOINT))
     return Tracking(unused, free, needs_iteration)

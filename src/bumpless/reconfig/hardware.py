@@ -9,23 +9,10 @@ from bumpless.engine.compiler.program import Program
 from bumpless.engine.signals import Aspects, named
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Input, Output
-from bumpless.reconfig.fault_kinds import (
-    Backlash,
-    Bias,
-    Drift,
-    Effectiveness,
-    FaultKind,
-    Gain,
-    Leak,
-    Noise,
-    SensorLoss,
-    Slow,
-    StickSlip,
-    Stiction,
-    Stuck,
-    TravelRate,
-)
+from bumpless.reconfig import fault_kinds as kinds
 
+_ON_A_READING = (kinds.Gain, kinds.Bias, kinds.Drift, kinds.Noise, kinds.SensorLoss)
+_ON_A_STEM = (kinds.StickSlip, kinds.Backlash, kinds.Slow, kinds.TravelRate, kinds.Stuck, kinds.Leak)
 Faulty = Collection[tuple[str, str]]
 """The (kind, target) of each fault that the program must be able to have."""
 
@@ -33,44 +20,38 @@ Faulty = Collection[tuple[str, str]]
 def read_sensors(program: Program, plant: Plant, faulty: Faulty) -> None:
     """Set each output's reading from its healthy one."""
     for sensor in plant.outputs:
-        program.assign(
-            sensor.symbol, sensor.value if sensor.derived else program[Aspects(sensor.tag).healthy]
-        )
-        _pass_through(program, sensor, sensor.symbol, faulty, Gain, Bias, Drift, Noise, SensorLoss)
+        reading = sensor.value if sensor.derived else program[Aspects(sensor.tag).healthy]
+        program.assign(sensor.symbol, reading)
+        _pass_through(program, sensor, sensor.symbol, faulty, *_ON_A_READING)
 
 
 def move_valves(program: Program, plant: Plant, faulty: Faulty, sticking: Collection[str]) -> None:
     """Set each input from its command. `sticking` names those that the plant's own disturbances can stick."""
     for valve in plant.inputs:
         signal = program.let(program[Aspects(valve.tag).command])
-        _pass_through(program, valve, signal, faulty, Effectiveness, Stiction)
+        _pass_through(program, valve, signal, faulty, kinds.Effectiveness, kinds.Stiction)
         if valve.tag in sticking:
             _own_stiction(valve).stick(program, signal, plant.sticking[valve.tag])
-        _pass_through(program, valve, signal, faulty, StickSlip, Backlash, Slow, TravelRate, Stuck, Leak)
+        _pass_through(program, valve, signal, faulty, *_ON_A_STEM)
         program.assign(valve.symbol, signal)
 
 
 def rest_valves(lane: Lane, plant: Plant) -> None:
     """Make it as if each valve had long been where it is."""
     for valve in plant.inputs:
-        for variable in (
-            Aspects(valve.tag).command,
-            Stiction(valve.tag).position,
-            StickSlip(valve.tag).position,
-            Backlash(valve.tag).position,
-            _own_stiction(valve).position,
-        ):
+        positions = [kind(valve.tag).position for kind in (kinds.Stiction, kinds.StickSlip, kinds.Backlash)]
+        for variable in (Aspects(valve.tag).command, *positions, _own_stiction(valve).position):
             if variable in lane:
                 lane[variable] = lane[named(valve.tag)]
 
 
 def _pass_through(
-    program: Program, part: Input | Output, signal: ca.SX, faulty: Faulty, *kinds: type[FaultKind]
+    program: Program, part: Input | Output, signal: ca.SX, faulty: Faulty, *chain: type[kinds.FaultKind]
 ) -> None:
-    for kind in kinds:
+    for kind in chain:
         if (kind.name, part.tag) in faulty:
             kind(part.tag).act(program, part, signal)
 
 
-def _own_stiction(valve: Input) -> Stiction:
-    return Stiction((valve.tag, "by a disturbance"))
+def _own_stiction(valve: Input) -> kinds.Stiction:
+    return kinds.Stiction((valve.tag, "by a disturbance"))

@@ -140,9 +140,9 @@ class Supervisor:
         self._review()
 
     def _update_lost(self, part: str) -> None:
-        lost = any(announcement.finding.lost for announcement in self._diagnosed[part]) or any(
-            fault.kind == SensorLoss.name and fault in self._active[part] for fault in self._acted_on[part]
-        )
+        diagnosed = any(announcement.finding.lost for announcement in self._diagnosed[part])
+        acted_on = [fault for fault in self._acted_on[part] if fault in self._active[part]]
+        lost = diagnosed or any(fault.kind == SensorLoss.name for fault in acted_on)
         if lost != (part in self._board.lost):
             self._board.lost ^= {part}
             self._board.update_modes()
@@ -171,9 +171,8 @@ class Supervisor:
             cause = f", as {' and '.join(sorted(wanted.parts))} failed" if wanted.parts else ""
             text = f"switch from {self._in_force.name} to {wanted.name}{cause}"
             valves = _reassigned(self._board.configuration, wanted.configuration)
-            self._agenda.events.append(
-                Event(self._agenda.timing.time(now), "switch", wanted.name, text, valves)
-            )
+            time = self._agenda.timing.time(now)
+            self._agenda.events.append(Event(time, "switch", wanted.name, text, valves))
             self._board.switch_to(wanted.configuration)
         self._in_force = wanted
 

@@ -169,9 +169,8 @@ class Switchboard:
         self._left_out = {output: names for output, names in left_out.items() if output in self._running}
         for output, block in self._running.items():
             for name in block.traits.selects_among:
-                self._lane[SelectorInput((block.identity, name)).is_left_out] = name in left_out.get(
-                    output, ()
-                )
+                selected = SelectorInput((block.identity, name))
+                self._lane[selected.is_left_out] = name in left_out.get(output, ())
         return {output for output in self._running if before.get(output) != self._left_out.get(output)}
 
     def _enter(self, block: Block, entry: Entry) -> None:
@@ -207,6 +206,5 @@ class Switchboard:
         if self._returns_valves and tag not in self.manual:
             valve, nominal = self._plant.find(tag, Input), self.configuration.signals[tag]
             command = nominal / (self._known_effectiveness.get(tag) or 1.0)
-            ramp(
-                self._lane, Aspects(tag).command, min(max(command, valve.low), valve.high), self._ramp_periods
-            )
+            within_range = min(max(command, valve.low), valve.high)
+            ramp(self._lane, Aspects(tag).command, within_range, self._ramp_periods)

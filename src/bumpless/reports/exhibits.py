@@ -120,10 +120,9 @@ def _paths(plant: Plant, blocks: Sequence[Block]) -> Paths:
     for block in blocks:  # in running order, so what a block reads is known
         sources: dict[str, frozenset[str]] = {}
         for name in block.inputs:
-            found = (
-                {name: frozenset[str]()} if isinstance(plant.signals.get(name), Output) else behind.get(name)
-            )
-            for sensor, between in (found or {}).items():
+            is_sensor = isinstance(plant.signals.get(name), Output)
+            found = {name: frozenset[str]()} if is_sensor else behind.get(name, {})
+            for sensor, between in found.items():
                 sources[sensor] = sources.get(sensor, frozenset()) | between | {block.describe()}
         target = block.output.removesuffix(SETPOINT)
         if isinstance(plant.signals.get(target), Input if target == block.output else Output):

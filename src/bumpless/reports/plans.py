@@ -6,31 +6,23 @@ from bumpless.commissioning.evaluation import uncomputed
 from bumpless.commissioning.records import THIN_MARGIN, Attempt, FaultResult, ReconfigurationPlan
 from bumpless.commissioning.tuning import one_structure
 from bumpless.model.plant import Plant
-from bumpless.reports import exhibits
+from bumpless.reports import exhibits, trials
 from bumpless.reports.charts import ParetoPoint, pareto
 from bumpless.reports.html.page import Charts, Finding, Heading, Listing, Matrix, Page, Part
 from bumpless.reports.trends import PendingPart, Trends, with_trends
-from bumpless.reports.trials import (
-    MARGIN_NOTE,
-    MOST_SWITCHES,
-    Replays,
-    campaign_file,
-    conditions,
-    named,
-    switch_trends,
-    worst,
-)
 from bumpless.scenarios.scenario import Definitions
+
+_SEARCH_AGAIN = "harden campaign.toml -o new-plan.toml --report report.html"
+_CHECK_PLAN = "validate campaign.toml --include plan.toml"
 
 
 def plan_page(plan: ReconfigurationPlan, plant: Plant | None) -> Page:
-    evidence, faults, replays = plan.evidence, plan.faults, Replays()
+    evidence, faults, replays = plan.evidence, plan.faults, trials.Replays()
     nominal, used = one_structure(evidence.campaign), plant or evidence.campaign.plant
     uncovered = [fault for fault in faults if not fault.covered]
     switched = [fault for fault in faults if fault.covered and fault.reconfigured]
-    headline = (
-        f"{len(faults) - len(uncovered)} of {len(faults)} faults are covered, {len(switched)} by a switch."
-    )
+    covered = len(faults) - len(uncovered)
+    headline = f"{covered} of {len(faults)} faults are covered, {len(switched)} by a switch."
     headline += f" Not covered: {', '.join(fault.fault for fault in uncovered)}." * bool(uncovered)
     headline += " The search stopped before it had settled every fault." * (not evidence.complete)
     rules = Definitions(
@@ -51,20 +43,14 @@ def plan_page(plan: ReconfigurationPlan, plant: Plant | None) -> Page:
         "How to repeat it": [
             "Save the files below. The first command searches again, and may find another plan, since "
             "its budget is a time. The second checks this plan.",
-            *exhibits.commands(
-                used,
-                [
-                    "harden campaign.toml -o new-plan.toml --report report.html",
-                    "validate campaign.toml --include plan.toml",
-                    *replays.commands(),
-                ],
-            ),
+            *exhibits.commands(used, [_SEARCH_AGAIN, _CHECK_PLAN, *replays.commands()]),
             Listing("plan.toml", rules.to_toml(), "the rules and structures, for any scenario to include"),
-            campaign_file(evidence.campaign),
+            trials.campaign_file(evidence.campaign),
             *replays.parts(),
         ],
     }
     drawn, cautions = with_trends(used, evidence.model, "the stored plan", sections)
+    hardware = dict.fromkeys(part for x in evidence.attempts if x.structure for part in x.new_hardware)
     return Page(
         kind="Reconfiguration plan",
         title=f"{nominal} on {exhibits.plant_title(used)}",
@@ -75,11 +61,8 @@ def plan_page(plan: ReconfigurationPlan, plant: Plant | None) -> Page:
             "faults": str(len(faults)),
             "rules": str(len(plan.reconfigure)),
             "structures tried": str(len(evidence.attempts)),
-            "new hardware": ", ".join(
-                dict.fromkeys(part for x in evidence.attempts if x.structure for part in x.new_hardware)
-            )
-            or "none",
-            **conditions(evidence.campaign),
+            "new hardware": ", ".join(hardware) or "none",
+            **trials.conditions(evidence.campaign),
         },
         sections=drawn,
         cautions=cautions,
@@ -91,24 +74,25 @@ def _thin(fault: FaultResult) -> bool:
 
 
 def _cautions(fault: FaultResult) -> list[str]:
-    trial = worst(fault.trials)
+    trial = trials.worst(fault.trials)
     return [f"{fault.fault}, {trial.name}: {trial.problem or trial.nearest}"] * _thin(fault)
 
 
 def _finding(fault: FaultResult, attempts: Sequence[Attempt]) -> Finding:
+    name = trials.named(fault)
     if not fault.covered:
         reasons = [
             f"{x.name}: {x.problem} ({x.runs - x.passed} of {x.runs} runs)" for x in fault.trials if x.problem
         ]
         summary = f"{fault.note[:1].upper()}{fault.note[1:]}." if fault.note else ""
         if uncomputed(fault.trials):
-            return Finding(named(fault), "unknown", "thin", "Some of its runs have no result.", reasons)
-        return Finding(named(fault), "not covered", "bad", summary, reasons)
+            return Finding(name, "unknown", "thin", "Some of its runs have no result.", reasons)
+        return Finding(name, "not covered", "bad", summary, reasons)
     hardware = ", ".join(part for x in attempts if x.structure == fault.structure for part in x.new_hardware)
     passed, runs = sum(x.passed for x in fault.trials), sum(x.runs for x in fault.trials)
     needs = f"new hardware: {hardware}" if hardware else "no new hardware"
     summary = f"Switch to {fault.structure}, which needs {needs}. It passes {passed} of {runs} fresh runs."
-    return Finding(named(fault), "covered", "thin" if _thin(fault) else "good", summary, (), _cautions(fault))
+    return Finding(name, "covered", "thin" if _thin(fault) else "good", summary, (), _cautions(fault))
 
 
 def _needing_nothing(faults: Sequence[FaultResult], nominal: str) -> list[Part]:
@@ -117,15 +101,15 @@ def _needing_nothing(faults: Sequence[FaultResult], nominal: str) -> list[Part]:
     return [Finding("No switch needed", "covered", "good", summary, (), cautions)] if faults else []
 
 
-def _matrix(faults: Sequence[FaultResult], nominal: str, replays: Replays) -> Matrix:
+def _matrix(faults: Sequence[FaultResult], nominal: str, replays: trials.Replays) -> Matrix:
     rows = []
     for fault in faults:
         alone = replays.cell(fault.fault, fault.unreconfigured, fault.covered and not fault.reconfigured)
         subject, then = f"{fault.fault}, reconfigured", f"by {fault.structure}"
         switched = replays.cell(subject, fault.reconfigured, fault.covered, then)
-        rows.append((named(fault), [alone, switched or alone]))
+        rows.append((trials.named(fault), [alone, switched or alone]))
     header = ["fault", f"{nominal} alone", "with the plan"]
-    return Matrix("The margin, or the runs that fail, over all scenarios", header, rows, MARGIN_NOTE)
+    return Matrix("The margin, or the runs that fail, over all scenarios", header, rows, trials.MARGIN_NOTE)
 
 
 def _switches(
@@ -135,21 +119,21 @@ def _switches(
     for fault in faults:
         served.setdefault(fault.structure, []).append(fault)
     parts: list[PendingPart] = []
-    for name, group in list(served.items())[:MOST_SWITCHES]:
+    for name, group in list(served.items())[: trials.MOST_SWITCHES]:
         parts += [Heading(f"From {nominal} to {name}", f"for {', '.join(x.fault for x in group)}")]
         parts += exhibits.switch_parts(plant, plan, nominal, name, group[0].parts)
-        parts += [switch_trends(group[0]), _paretos(plan, group[0])]
-    if len(served) > MOST_SWITCHES:
-        parts.append(f"These are the first {MOST_SWITCHES} of {len(served)} switches.")
+        parts += [trials.switch_trends(group[0]), _paretos(plan, group[0])]
+    if len(served) > trials.MOST_SWITCHES:
+        parts.append(f"These are the first {trials.MOST_SWITCHES} of {len(served)} switches.")
     return parts
 
 
 def _uncovered(plan: ReconfigurationPlan, faults: Sequence[FaultResult]) -> list[PendingPart]:
     parts: list[PendingPart] = []
-    for fault in [fault for fault in faults if fault.trials][:MOST_SWITCHES]:
-        trial = worst(fault.trials)
+    for fault in [fault for fault in faults if fault.trials][: trials.MOST_SWITCHES]:
+        trial, name = trials.worst(fault.trials), trials.named(fault)
         scenario = trial.replay.replace(name=f"{trial.replay.structure} in {trial.name}")
-        parts += [Heading(named(fault), fault.note), Trends([scenario], [trial], 2), _paretos(plan, fault)]
+        parts += [Heading(name, fault.note), Trends([scenario], [trial], 2), _paretos(plan, fault)]
     return parts
 
 
@@ -163,17 +147,11 @@ def _paretos(plan: ReconfigurationPlan, fault: FaultResult) -> Charts:
         ("Margin", "margin, %", margins),
         ("Error", "mean scaled error", [each.error for each in attempts]),
     ):
-        options = [
-            ParetoPoint(
-                each.cost,
-                value,
-                each.structure,
-                each.error is not None and not each.refused,
-                bool(each.structure),
-            )
-            for each, value in zip(attempts, values, strict=True)
-            if value is not None
-        ]
+        options = []
+        for each, value in zip(attempts, values, strict=True):
+            if value is not None:
+                passes = each.error is not None and not each.refused
+                options.append(ParetoPoint(each.cost, value, each.structure, passes, bool(each.structure)))
         if options:
             title = f"{what} against hardware cost"
             charts.append(pareto(title, options, "cost of new hardware", label, maximise=what == "Margin"))

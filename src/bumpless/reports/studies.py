@@ -8,19 +8,7 @@ from bumpless.model.errors import BumplessError, SimulationError
 from bumpless.model.plant import Plant
 from bumpless.reports.charts import ParetoPoint, chart, pareto, trends
 from bumpless.reports.exhibits import NOT_AS_STORED, commands, plant_title
-from bumpless.reports.html.page import (
-    Cell,
-    Chart,
-    Charts,
-    Finding,
-    Heading,
-    Listing,
-    Listings,
-    Matrix,
-    Page,
-    Part,
-    Tone,
-)
+from bumpless.reports.html import page
 from bumpless.reports.runs import structures_of
 from bumpless.scenarios.scenario import as_toml
 from bumpless.simulation.repeats import UNSEEN_IN_A_CHART, Ending, difference, ending_of, how_it_ends, warn_of
@@ -35,7 +23,7 @@ from bumpless.studies.stored import ending_of_row, review
 _MOST_FINDINGS, _MOST_REPLAYS, _MOST_FILES, _TRENDS = 8, 2, 100, 4
 
 
-def study_page(result: StudyResult, plant: Plant | None) -> Page:
+def study_page(result: StudyResult, plant: Plant | None) -> page.Page:
     header, cases = result.header, range(len(result.cases))
     trips = [result.trips(case) for case in cases]
     tripped, failed = sum(each.tripped for each in trips), len(result.failures)
@@ -48,7 +36,7 @@ def study_page(result: StudyResult, plant: Plant | None) -> Page:
     trip_table, *tables, _ = summary.tables(result)  # the last has the warnings, which head the page
     few = len(trips) <= _MOST_FINDINGS
     replays, cautions = _replays(result, plant)
-    return Page(
+    return page.Page(
         kind="Study report",
         title=header.name or "Study",
         description=header.description,
@@ -71,17 +59,17 @@ def study_page(result: StudyResult, plant: Plant | None) -> Page:
     )
 
 
-def _tone(trips: Trips) -> Tone:
+def _tone(trips: Trips) -> page.Tone:
     return "bad" if trips.tripped else "thin" if trips.failed or not trips.runs else "good"
 
 
-def _finding(result: StudyResult, case: int, trips: Trips) -> Finding:
+def _finding(result: StudyResult, case: int, trips: Trips) -> page.Finding:
     name = result.cases[case]
     failures = [f"{trips.failed:,} could not be computed: {trips.cause}"] * bool(trips.failed)
     if not trips.computed:
-        return Finding(name, "no result", "thin", "No run of it has been computed.", (), failures)
+        return page.Finding(name, "no result", "thin", "No run of it has been computed.", (), failures)
     low, high = map(percent, trips.interval)
-    return Finding(
+    return page.Finding(
         name,
         f"{percent(trips.probability)} trip" if trips.tripped else "no trip",
         _tone(trips),
@@ -92,31 +80,31 @@ def _finding(result: StudyResult, case: int, trips: Trips) -> Finding:
     )
 
 
-def _matrix(result: StudyResult, trips: list[Trips]) -> list[Part]:
+def _matrix(result: StudyResult, trips: list[Trips]) -> list[page.Part]:
     """The last sweep across, and the others down."""
     sweeps = list(result.header.cases[0].values)
     if len(sweeps) < 2 or any(list(case.values) != sweeps for case in result.header.cases):
         return []
-    rows: dict[str, dict[str, Cell]] = {}
+    rows: dict[str, dict[str, page.Cell]] = {}
     for case, each in zip(result.header.cases, trips, strict=True):
         *down, across = map(str, case.values.values())
         if each.computed:
-            cell = Cell(percent(each.probability), _tone(each), f"{each.tripped:,} of {each.computed:,}")
+            cell = page.Cell(percent(each.probability), _tone(each), f"{each.tripped:,} of {each.computed:,}")
             rows.setdefault(", ".join(down), {})[across] = cell
     columns = list(dict.fromkeys(name for row in rows.values() for name in row))
     cells = [(name, [row.get(column) for column in columns]) for name, row in rows.items()]
-    return [Matrix(f"Runs that trip, by {sweeps[-1]}", [", ".join(sweeps[:-1]), *columns], cells)]
+    return [page.Matrix(f"Runs that trip, by {sweeps[-1]}", [", ".join(sweeps[:-1]), *columns], cells)]
 
 
-def _charts(result: StudyResult, trips: list[Trips]) -> list[Part]:
+def _charts(result: StudyResult, trips: list[Trips]) -> list[page.Part]:
     signals, shown = summary.shown_signals(result), min(len(trips), plots.MOST_CASES)
     height = max(2.7, 1.0 + 0.26 * shown)
     charts = [chart(panel, height) for panel in plots.study_panels(result, signals)]
     note = f"The charts show the first {shown} cases." if shown < len(trips) else ""
-    return [Charts([*charts, *_pareto(result, trips, signals)], note=note)]
+    return [page.Charts([*charts, *_pareto(result, trips, signals)], note=note)]
 
 
-def _pareto(result: StudyResult, trips: list[Trips], signals: list[str]) -> list[Chart]:
+def _pareto(result: StudyResult, trips: list[Trips], signals: list[str]) -> list[page.Chart]:
     """Only where all cases differ in one sweep: different faults are no alternatives to choose from."""
     metrics = [f"iae_{tag}" for tag in signals if f"iae_{tag}" in result.stored]
     if not metrics or len({base for _, base in comparisons(result)}) != 1:
@@ -145,9 +133,9 @@ def _example_rows(result: StudyResult) -> dict[int, str]:
     return rows
 
 
-def _replays(result: StudyResult, plant: Plant | None) -> tuple[list[Part], list[str]]:
+def _replays(result: StudyResult, plant: Plant | None) -> tuple[list[page.Part], list[str]]:
     """Some rows in detail, and the warnings that come of preparing and simulating again."""
-    parts: list[Part] = []
+    parts: list[page.Part] = []
     change, found, cautions = "", "", result.warnings
     try:
         change, cautions = review(result, plant)
@@ -161,9 +149,9 @@ def _replays(result: StudyResult, plant: Plant | None) -> tuple[list[Part], list
             if found := difference(ending_of_row(result, row), again, UNSEEN_IN_A_CHART):
                 found = f"for row {row} {found}"
                 break
-            parts += [Heading(result.cases[row // result.header.runs], f"{why}, row {row}")]
+            parts += [page.Heading(result.cases[row // result.header.runs], f"{why}, row {row}")]
             parts += [trends([run], _TRENDS), *structures_of(run, plant or result.plant)]
-            parts += [Listing(f"row-{row}.toml", scenario.to_toml(), "replays it with bumpless run")]
+            parts += [page.Listing(f"row-{row}.toml", scenario.to_toml(), "replays it with bumpless run")]
     except BumplessError as error:
         parts = [f"The replays are left out: {error}."]
     if caution := warn_of("the stored study", change, found):
@@ -171,23 +159,16 @@ def _replays(result: StudyResult, plant: Plant | None) -> tuple[list[Part], list
     return parts, list(cautions)
 
 
-def _repeating(result: StudyResult, plant: str | Plant) -> list[Part]:
+def _repeating(result: StudyResult, plant: str | Plant) -> list[page.Part]:
     header = result.header
     settings = {"plant": header.stored_plant, "runs": header.runs}
-    files = [
-        Listing(
-            f"case-{count}.toml",
-            as_toml({**settings, "sampling": header.sampling, **case.scenario}),
-            case.label,
-        )
-        for count, case in enumerate(header.cases[:_MOST_FILES], start=1)
-    ]
+    files = []
+    for count, case in enumerate(header.cases[:_MOST_FILES], start=1):
+        text = as_toml({**settings, "sampling": header.sampling, **case.scenario})
+        files.append(page.Listing(f"case-{count}.toml", text, case.label))
+    folded = page.Listings(f"The files of cases 1 to {len(files)}", files)
     return [
         "Each case is given below as a study of its own. Any row of a stored study can be run again in full.",
         *commands(plant, ["study case-1.toml -o study.h5 --report report.html", "replay study.h5 0"]),
-        *(
-            files
-            if len(files) <= _MOST_FINDINGS
-            else [Listings(f"The files of cases 1 to {len(files)}", files)]
-        ),
+        *(files if len(files) <= _MOST_FINDINGS else [folded]),
     ]

@@ -42,9 +42,8 @@ def with_trends(
     change, runs, left_out = "", {}, ""
     try:
         change = model_difference(model, model_fingerprint(load_plant(plant)))
-        prepared_runs = [
-            prepare(scenario.replace(plant=plant)) for each in wanted for scenario in each.scenarios
-        ]
+        scenarios = [scenario.replace(plant=plant) for each in wanted for scenario in each.scenarios]
+        prepared_runs = [prepare(scenario) for scenario in scenarios]
         finished = iter(run_batch(prepared_runs, recorded=None, runner=partial(run_in_lanes, lanes=1)))
         runs = {each: [next(finished) for _ in each.scenarios] for each in wanted}
     except BumplessError as error:

@@ -74,9 +74,8 @@ class Replays:
             self._left_out += 1
             return ""
         anchor, text = f"failure-{len(self._files) + 1}", trial.replay.to_toml()
-        self._files.append(
-            Listing(f"{anchor}.toml", text, f"{subject}, {trial.name}: {trial.problem}", anchor)
-        )
+        caption = f"{subject}, {trial.name}: {trial.problem}"
+        self._files.append(Listing(f"{anchor}.toml", text, caption, anchor))
         self._bytes += len(text)
         return anchor
 

@@ -7,35 +7,25 @@ from bumpless.commissioning.campaign import Campaign
 from bumpless.commissioning.records import Validation, Verdict, least_margin
 from bumpless.design.measures.gains import NO_SCREENS
 from bumpless.model.plant import Plant
-from bumpless.reports import exhibits
+from bumpless.reports import exhibits, trials
 from bumpless.reports.charts import ParetoPoint, pareto
 from bumpless.reports.html.page import Cell, Charts, Finding, Heading, Matrix, Page, Part
 from bumpless.reports.trends import PendingPart, Trends, with_trends
-from bumpless.reports.trials import (
-    MARGIN_NOTE,
-    MOST_SWITCHES,
-    Replays,
-    campaign_file,
-    conditions,
-    named,
-    switch_trends,
-    worst,
-)
 from bumpless.results.summary import Table
 
 _MOST_CANDIDATES = 12
 
 
 def validation_page(validation: Validation, plant: Plant | None) -> Page:
-    campaign, candidates, replays = validation.campaign, validation.candidates, Replays()
+    campaign, candidates, replays = validation.campaign, validation.candidates, trials.Replays()
     passing, failing = ([x.name for x in candidates if (x.verdict == "pass") == ok] for ok in (True, False))
     groups = ((passing, "passes", "pass"), (failing, "fails", "fail"))
     verdicts = [
         f"{_listed(names)} {one if len(names) == 1 else many}." for names, one, many in groups if names
     ]
     used, title = plant or campaign.plant, exhibits.plant_title(plant or campaign.plant)
-    trials = [x for each in candidates for x in each.scenarios]
-    trials += [x for each in candidates for f in each.faults for x in (*f.unreconfigured, *f.reconfigured)]
+    tried = [x for each in candidates for x in each.scenarios]
+    tried += [x for each in candidates for f in each.faults for x in (*f.unreconfigured, *f.reconfigured)]
     details = [part for each in candidates[:_MOST_CANDIDATES] for part in _details(each, campaign, used)]
     if len(candidates) > _MOST_CANDIDATES:
         details.append(f"These are the first {_MOST_CANDIDATES} of {len(candidates)} candidates.")
@@ -48,7 +38,7 @@ def validation_page(validation: Validation, plant: Plant | None) -> Page:
         "How to repeat it": [
             "Save the files below, and run:",
             *exhibits.commands(used, ["validate campaign.toml --report report.html", *replays.commands()]),
-            campaign_file(campaign),
+            trials.campaign_file(campaign),
             *replays.parts(),
         ],
     }
@@ -63,8 +53,8 @@ def validation_page(validation: Validation, plant: Plant | None) -> Page:
             "candidates": str(len(candidates)),
             "scenarios": str(len({x.name for each in candidates for x in each.scenarios})),
             "faults": str(len({x.fault for each in candidates for x in each.faults})),
-            "runs": f"{sum(trial.runs for trial in trials):,}",
-            **conditions(campaign),
+            "runs": f"{sum(trial.runs for trial in tried):,}",
+            **trials.conditions(campaign),
         },
         sections=drawn,
         cautions=cautions,
@@ -86,7 +76,7 @@ def _finding(candidate: Verdict) -> Finding:
     )
 
 
-def _matrices(candidates: Sequence[Verdict], replays: Replays) -> list[Part]:
+def _matrices(candidates: Sequence[Verdict], replays: trials.Replays) -> list[Part]:
     scenarios = [{x.name: replays.cell(each.name, [x]) for x in each.scenarios} for each in candidates]
     faults: list[dict[str, Cell | None]] = [{} for _ in candidates]
     for each, column in zip(candidates, faults, strict=True):
@@ -96,7 +86,7 @@ def _matrices(candidates: Sequence[Verdict], replays: Replays) -> list[Part]:
             if fault.reconfigured:
                 then = f"by {fault.structure}" + (f"; else {cell.text}" if cell else "")
                 cell = replays.cell(f"{subject}, reconfigured", fault.reconfigured, then=then)
-            column[named(fault)] = cell
+            column[trials.named(fault)] = cell
 
     def matrix(title: str, corner: str, columns: list[dict[str, Cell | None]], note: str) -> Matrix:
         names = dict.fromkeys(name for column in columns for name in column)
@@ -104,8 +94,9 @@ def _matrices(candidates: Sequence[Verdict], replays: Replays) -> list[Part]:
         return Matrix(title, [corner, *(each.name for each in candidates)], rows, note)
 
     untried = "A dot marks a fault that was not tried, as of a part that the structure does not use."
+    without_faults = "Without faults: the margin, or the runs that fail"
     return [
-        matrix("Without faults: the margin, or the runs that fail", "scenario", scenarios, MARGIN_NOTE),
+        matrix(without_faults, "scenario", scenarios, trials.MARGIN_NOTE),
         matrix("With each fault, over all its scenarios", "fault", faults, untried),
     ]
 
@@ -168,7 +159,7 @@ def _details(candidate: Verdict, campaign: Campaign, plant: str | Plant) -> list
     parts: list[PendingPart] = [Heading(candidate.name, "its loops, and its worst fault-free scenario")]
     parts += exhibits.structure_parts(plant, campaign, candidate.name)
     if candidate.scenarios:
-        trial = worst(candidate.scenarios)
+        trial = trials.worst(candidate.scenarios)
         parts.append(Trends([trial.replay.replace(name=f"{candidate.name} in {trial.name}")], [trial]))
     return parts
 
@@ -181,10 +172,10 @@ def _switches(candidates: Sequence[Verdict], campaign: Campaign, plant: str | Pl
         if fault.reconfigured and fault.structure != each.name
     }
     parts: list[PendingPart] = []
-    for (before, after), fault in list(switches.items())[:MOST_SWITCHES]:
+    for (before, after), fault in list(switches.items())[: trials.MOST_SWITCHES]:
         parts += [Heading(f"From {before} to {after}", f"for {fault.fault}")]
         parts += exhibits.switch_parts(plant, campaign, before, after, fault.parts)
-        parts.append(switch_trends(fault))
-    if len(switches) > MOST_SWITCHES:
-        parts.append(f"These are {MOST_SWITCHES} of {len(switches)} switches.")
+        parts.append(trials.switch_trends(fault))
+    if len(switches) > trials.MOST_SWITCHES:
+        parts.append(f"These are {trials.MOST_SWITCHES} of {len(switches)} switches.")
     return parts

@@ -141,7 +141,6 @@ def _thinned(
     length = math.ceil(2 * len(times) / _MOST_POINTS)
     stretches = np.pad(values, (0, -len(values) % length), mode="edge").reshape(-1, length)
     starts = np.arange(0, len(values), length)
-    kept = np.unique(
-        np.hstack([0, starts + stretches.argmin(1), starts + stretches.argmax(1), len(times) - 1])
-    )
+    lowest, highest = starts + stretches.argmin(1), starts + stretches.argmax(1)
+    kept = np.unique(np.hstack([0, lowest, highest, len(times) - 1]))
     return times[kept], values[kept]

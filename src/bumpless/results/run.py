@@ -47,9 +47,8 @@ class Run(RunData):
         """A table with the index `time`, the columns of `to_csv`, and their units in `attrs["units"]`."""
         import pandas as pd
 
-        table = pd.DataFrame(
-            {name: self.columns[name] for name in self}, index=pd.Index(self.time, name="time")
-        )
+        index = pd.Index(self.time, name="time")
+        table = pd.DataFrame({name: self.columns[name] for name in self}, index=index)
         table.attrs["units"] = {"time": self.time_unit} | {name: column_unit(self, name) for name in self}
         return table
 

@@ -193,9 +193,8 @@ class RunData:
         if self.tally.sparse and subject in self.tally.iae:  # the exact IAE shows what the records miss here
             rounding = ROUNDING * abs(self.signals[tag].nominal) * self.end_time / TOLERANCE
             missed = differ(window.error_integral(errors), self.tally.iae_in(window, subject)[0], rounding)
-        return self._metric(
-            metric, subject, window, compute, errors**2 if metric == "ise" else errors, missed
-        )
+        values = errors**2 if metric == "ise" else errors
+        return self._metric(metric, subject, window, compute, values, missed)
 
     def _metric(
         self, metric: str, subject: str, window: Window, compute: Metric, values: Values, missed: bool = False

@@ -34,9 +34,8 @@ def outcome_text(run: RunData) -> str:
         return f"{'survives' if faulty else 'completes'} all {end}" + (switched and f", switched {switched}")
     trip, info = run.trip, run.signals[run.trip.signal]
     passed = f"{'above' if trip.side == 'high' else 'below'} {quantity(trip.limit, info.unit)}"
-    return f"trips at {end}: {in_words(run, trip.signal)} {passed}" + (
-        switched and f", though switched {switched}"
-    )
+    despite = switched and f", though switched {switched}"
+    return f"trips at {end}: {in_words(run, trip.signal)} {passed}{despite}"
 
 
 def in_words(run: RunData, column: str) -> str:

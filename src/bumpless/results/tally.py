@@ -68,6 +68,5 @@ def needs_every_record(metric: Metric, window: Window, values: Values) -> bool:
     found, size, last = metric(window, values), metric(window, np.abs(values)), len(values) - 1
     kept = np.unique(np.clip(window.time.searchsorted([window.start, window.end]), 0, last))
     thinned = [np.unique([0, *range(first, last, 2), *kept, last]) for first in (0, 1)]
-    return any(
-        differ(found, metric(replace(window, time=window.time[at]), values[at]), size) for at in thinned
-    )
+    coarser = (metric(replace(window, time=window.time[at]), values[at]) for at in thinned)
+    return any(differ(found, each, size) for each in coarser)

@@ -70,10 +70,8 @@ def _checked(
     for place, check in _run([finished.prepared for _, finished in runs], checking, lanes, done):
         number, finished = runs[place]
         failure = disagreement(finished.prepared, finished, check)
-        yield (
-            number,
-            replace(finished, failure=failure, trip=None if failure else finished.trip, in_doubt=False),
-        )
+        trip = None if failure else finished.trip
+        yield number, replace(finished, failure=failure, trip=trip, in_doubt=False)
 
 
 def _run(

@@ -61,9 +61,8 @@ class ClosedLoop:
         self.watches_peaks = integration.is_adaptive or not plant.is_verified
         disturbed = [part.tag for part in plant.disturbances if part.tag in layout.varied]
 
-        advance_ramps(
-            program, [*self.sequence.ramped(plant, switches=layout.switches), *map(named, disturbed)]
-        )
+        ramped = self.sequence.ramped(plant, switches=layout.switches)
+        advance_ramps(program, [*ramped, *map(named, disturbed)])
         for signal in plant.random_signals:
             can_be_on = self._can_be_on(signal.size)
             program.keep(program.bind(unnamed(signal), signal.symbol, constant=not can_be_on))

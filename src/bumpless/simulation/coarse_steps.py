@@ -61,9 +61,8 @@ def disagreement(prepared: PreparedRun, fixed: Ending, check: Ending) -> str | N
     late = abs(fixed.end_time - check.end_time)
     allowed = _MOST_PERIODS_LATE * prepared.timing.period + _MOST_SHARE_LATE * check.end_time
     if fixed.failure or _limit(fixed.trip) != _limit(check.trip) or late > allowed:
-        return _too_coarse(
-            prepared, f"the run {_end(prepared, fixed)}, but with error control it {_end(prepared, check)}"
-        )
+        ends, should_end = _end(prepared, fixed), _end(prepared, check)
+        return _too_coarse(prepared, f"the run {ends}, but with error control it {should_end}")
     # At a trip outputs move too fast to compare, and one slip of a sticking valve changes all that follows.
     if fixed.trip or prepared.plant.sticking or any(FAULT_KINDS[x.kind].slips for x in prepared.faults):
         return None

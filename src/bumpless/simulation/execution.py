@@ -92,12 +92,8 @@ class Execution:
         lane.update(prepared.start.variables)
         rest_valves(lane, prepared.plant)
         lane.fill_rings()
-        lane.update(
-            {
-                STREAM_KEY: stream_key(prepared.scenario.seed, prepared.scenario.run),
-                NOISE: prepared.scenario.noise,
-            }
-        )
+        lane[STREAM_KEY] = stream_key(prepared.scenario.seed, prepared.scenario.run)
+        lane[NOISE] = prepared.scenario.noise
         lane.update(Recorder().set_to(every=prepared.record_periods, last_sample=prepared.timing.last_sample))
 
     def carry_out_events(self) -> int:
@@ -105,9 +101,8 @@ class Execution:
         logged = len(self.agenda.events)
         self.agenda.carry_out_due()
         if self._summed and len(self.agenda.events) > logged:
-            self._at_events[self.prepared.timing.time(self.agenda.now)] = read_error_sums(
-                self.lane, self._summed
-            )
+            time = self.prepared.timing.time(self.agenda.now)
+            self._at_events[time] = read_error_sums(self.lane, self._summed)
         return int(min(self.agenda.next_sample, self.prepared.timing.last_sample + 1)) - self.agenda.now
 
     def collect(self) -> Finished | None:
@@ -182,9 +177,8 @@ class Execution:
         failure = coarse or failure
         scores = {name: math.nan if score is None else score for name, score in read.items()}
         if tripped and not failure:
-            trip = Trip(
-                tripped.limit.signal, end_time, tripped.bound, tripped.side, tripped.limit.description
-            )
+            limit = tripped.limit
+            trip = Trip(limit.signal, end_time, tripped.bound, tripped.side, limit.description)
             self.agenda.log("trip", trip.signal, self._passed(tripped), sample)
         if prepared.scenario.diagnosers:
             scores |= detection_scores(self.agenda.events)

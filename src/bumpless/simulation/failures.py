@@ -13,9 +13,8 @@ from bumpless.engine.compiler.kernel import Lane
 from bumpless.engine.compiler.program import Program
 from bumpless.engine.compiler.variables import Variable, Variables, declare
 from bumpless.engine.integrators.adaptive import MAX_ATTEMPTS, STALL, Stall
-from bumpless.engine.integrators.dynamics import column
 from bumpless.engine.signals import Aspects
-from bumpless.model.operations import first_undefined
+from bumpless.model.operations import column, first_undefined
 from bumpless.model.plant import Plant, symbols
 from bumpless.model.solving.roots import unsolved
 
@@ -200,9 +199,8 @@ class Breakdown:
             return np.empty((0, states.shape[1]))
         tags = {state.symbol.element_hash() for state in self._plant.states}
         others = column(symbol for symbol in ca.symvar(solved) if symbol.element_hash() not in tags)
-        return np.asarray(
-            ca.Function("breakdown", [own, others], [solved])(states, self._values(others)).full()
-        )
+        function = ca.Function("breakdown", [own, others], [solved])
+        return np.asarray(function(states, self._values(others)).full())
 
     def _values(self, variables: ca.SX) -> NDArray[np.float64]:
         return self._memory[[self._program.slot_of(symbol) for symbol in ca.vertsplit(variables)]]

@@ -65,7 +65,7 @@ class Handle:
 
 def handle(prepared: PreparedRun, name: str) -> Handle:
     """The handle for a valve's name, or a set point's such as `xmeas7.sp`."""
-    blocks = [block for switch in prepared.switches for block in switch.configuration.blocks]
+    blocks = prepared.blocks
     moved = Names(prepared.plant, internal_signals(prepared.plant, blocks)).writable(name)
     signal = moved.removesuffix(SETPOINT)
     kind = "setpoint" if moved != signal else "manual"

@@ -59,9 +59,8 @@ class Operator:
             return
         value = self._value(name, active)
         what = f"set point of {signal}" if change.kind == "setpoint" else signal
-        self._agenda.log(
-            change.kind, signal, f"{what} {'ramps' if change.ramp_periods else 'steps'} to {value:.5g}"
-        )
+        verb = "ramps" if change.ramp_periods else "steps"
+        self._agenda.log(change.kind, signal, f"{what} {verb} to {value:.5g}")
         ramp(self._agenda.lane, named(name), value, change.ramp_periods)
 
     def _value(self, name: str, active: list[PreparedChange]) -> float:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import chain
 from typing import TypeVar
 
+from bumpless.controllers.block import Block
 from bumpless.controllers.configuration import Configuration, configure
 from bumpless.controllers.library import builtin_structures, resolver
 from bumpless.controllers.names import Names
@@ -59,6 +60,11 @@ class PreparedRun:
     @property
     def plant(self) -> Plant:
         return self.layout.plant
+
+    @property
+    def blocks(self) -> list[Block]:
+        """Those of every structure that it may use."""
+        return [block for switch in self.switches for block in switch.configuration.blocks]
 
 
 def prepare(scenario: Scenario) -> PreparedRun:
@@ -168,11 +174,10 @@ class _Preparer:
         return Timing(unit, period, first_sample(duration, period))
 
     def _record_periods(self) -> int:
-        if self.scenario.record_every is not None and self._setting("record_every") == 0:
+        interval = self._setting("record_every")
+        if self.scenario.record_every is not None and interval == 0:
             raise InputError("record_every must be above zero; for every instant, make it the period")
-        periods = min(
-            whole_periods(self._setting("record_every"), self.timing.period), self.timing.last_sample
-        )
+        periods = min(whole_periods(interval, self.timing.period), self.timing.last_sample)
         records = self.timing.last_sample // periods + 1
         if records > MAX_RECORDS:
             raise InputError(
@@ -199,9 +204,8 @@ class _Preparer:
                     f'to a structure without it, such as base = "{name}", drop = ["{block.output}"]'
                 )
         delay = None if rule.after is None else self.timing.periods(rule.after)
-        return PreparedSwitch(
-            name, configuration, parts, *self.timing.span(rule.at or 0.0, rule.until), delay
-        )
+        start, end = self.timing.span(rule.at or 0.0, rule.until)
+        return PreparedSwitch(name, configuration, parts, start, end, delay)
 
     def _change(
         self, kind: str, signal: str, entry: Disturbance | SetPoint | Manual, value: float | None

@@ -64,11 +64,10 @@ def record(
 
 def _target(layout: Layout, wiring: Wiring, signal: str, recorded: ca.SX) -> ca.SX:
     """The `recorded` target, without its choice among the structures where they all agree, for speed."""
-    shapes = list(layout.structures)
-    looped = [
-        {x.setpoint_formula for x in shape if isinstance(x, Loop) and x.cv == signal} for shape in shapes
-    ]
-    operated = [any(TARGET.of(signal) in block.inputs for block in shape) for shape in shapes]
+    looped, operated = [], []
+    for shape in layout.structures:
+        looped.append({x.setpoint_formula for x in shape if isinstance(x, Loop) and x.cv == signal})
+        operated.append(any(TARGET.of(signal) in block.inputs for block in shape))
     if all(by_hand or not has_loop for by_hand, has_loop in zip(operated, looped, strict=True)):
         return wiring.signal(TARGET.of(signal))
     if all(looped) and not any(operated) and len(demands := set[str]().union(*looped)) == 1:

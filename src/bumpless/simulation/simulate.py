@@ -102,8 +102,8 @@ def as_run(finished: Finished) -> Run:
 
 def _tally(finished: Finished) -> Tally:
     prepared, period, columns = finished.prepared, finished.prepared.timing.period, finished.columns
-    blocks = [block for switch in prepared.switches for block in switch.configuration.blocks]
-    summed = [tag for tag in summed_signals(prepared.plant, period, blocks) if tag + ERROR_SUM in columns]
+    candidates = summed_signals(prepared.plant, period, prepared.blocks)
+    summed = [tag for tag in candidates if tag + ERROR_SUM in columns]
     stepping = np.isin(columns[TIME][:-1], [event.time for event in finished.events if event.kind in _STEPS])
     between = sorted(finished.at_events.keys() - set(columns[TIME].tolist()))
     places = columns[TIME].searchsorted(between)

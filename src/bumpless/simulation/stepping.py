@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bumpless.controllers.block import samples_every
 from bumpless.engine.limits import sides
 from bumpless.model.errors import InputError, SimulationError
 from bumpless.model.plant import Plant, fold_name
 from bumpless.model.signals import Output
-from bumpless.model.units import parse_time, whole_periods
 from bumpless.results.run import Run
 from bumpless.scenarios.changes import Manual, SetPoint
 from bumpless.scenarios.scenario import Scenario
@@ -65,10 +65,7 @@ class Stepper:
         self, scenario: Scenario | Mapping[str, Any], *, interval: float | str | None = None
     ) -> None:
         self._prepared = prepare(as_scenario(scenario))
-        timing = self._prepared.timing
-        self._periods = (
-            1 if interval is None else whole_periods(parse_time(interval, timing.unit), timing.period)
-        )
+        self._periods = samples_every(self._prepared.plant, interval, self._prepared.timing.period)
         self._lockstep = Lockstep(layout_for_run(self._prepared), lanes=1)
         self._places = self._lockstep.places([output.tag for output in self._prepared.plant.outputs])
         self._handles: dict[str, Handle] = {}
@@ -131,19 +128,15 @@ class Stepper:
         scenario = scenario.replace(
             setpoints=[*scenario.setpoints, *setpoints], manual=[*scenario.manual, *manual]
         )
-        return as_run(
-            replace(self._lockstep.finished[0], prepared=replace(self._prepared, scenario=scenario))
-        )
+        prepared = replace(self._prepared, scenario=scenario)
+        return as_run(replace(self._lockstep.finished[0], prepared=prepared))
 
     def _look(self) -> Readings:
         row, lockstep = self._lockstep.look()[0], self._lockstep
-        if self.done and lockstep.finished[0].failure:
-            raise SimulationError(lockstep.finished[0].failure)
-        time = (
-            lockstep.finished[0].end_time
-            if self.done
-            else self._prepared.timing.time(lockstep.running[0].agenda.now)
-        )
+        finished = lockstep.finished.get(0)
+        if finished and finished.failure:
+            raise SimulationError(finished.failure)
+        time = finished.end_time if finished else self._prepared.timing.time(lockstep.running[0].agenda.now)
         self.readings = Readings(self._prepared.plant, time, row[self._places].tolist())
         """The sensors' readings at the instant where the run waits; `readings.time` is its time."""
         return self.readings
@@ -152,13 +145,6 @@ class Stepper:
         """A deep copy that shares all that never changes, and the machine."""
         prepared, loop, machine = self._prepared, self._lockstep.loop, self._lockstep.machine
         shared: list[object] = [prepared, *vars(prepared).values(), *prepared.faults, *prepared.changes]
-        shared += [
-            loop,
-            *vars(loop).values(),
-            machine,
-            *machine.lanes,
-            *sides(prepared.plant),
-            *prepared.switches,
-        ]
-        shared += [switch.configuration for switch in prepared.switches]
+        shared += [*prepared.switches, *(switch.configuration for switch in prepared.switches)]
+        shared += [loop, *vars(loop).values(), machine, *machine.lanes, *sides(prepared.plant)]
         return copy.deepcopy(state, {id(each): each for each in shared})

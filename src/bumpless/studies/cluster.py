@@ -75,9 +75,8 @@ def rows_from_cluster(
                 )
             window = _TASKS_PER_THREAD * max(threads, 1)
             while count and len(tasks) < window:
-                size = min(
-                    max(count // window, _FEWEST_ROWS), _MOST_ROWS, 1 + _MOST_TASK_BYTES // (row_bytes + 1)
-                )
+                rows_that_fit = 1 + _MOST_TASK_BYTES // (row_bytes + 1)
+                size = min(max(count // window, _FEWEST_ROWS), _MOST_ROWS, rows_that_fit)
                 task = _Task(payload, list(itertools.islice(jobs, size)))
                 count -= len(task.jobs)
                 tasks.add(client.submit(study_rows, task, pure=False))
@@ -129,9 +128,8 @@ def _packed(runner: RowRunner) -> _Payload:
     plant = plant.without_spares or plant  # the cases list the spares
     paths = [path for names in _READ_BY_RUNS for path in plant.library.glob(names)] if plant.library else []
     pickled = pickle.dumps((runner.header, replace(plant, library=None), runner.representatives))
-    return _Payload(
-        _VERSIONS, zlib.compress(pickled), tuple((path.name, path.read_bytes()) for path in paths)
-    )
+    library = tuple((path.name, path.read_bytes()) for path in paths)
+    return _Payload(_VERSIONS, zlib.compress(pickled), library)
 
 
 def study_rows(task: _Task) -> list[Row]:
@@ -150,9 +148,8 @@ def _unpacked(payload: _Payload) -> tuple[RowRunner, TemporaryDirectory[str]]:
     folder = TemporaryDirectory(prefix="bumpless-", dir=_workers_folder())
     for name, content in payload.library:
         Path(folder.name, name).write_bytes(content)
-    runner = RowRunner(
-        header, replace(plant, library=Path(folder.name) if payload.library else None), representatives
-    )
+    library = Path(folder.name) if payload.library else None
+    runner = RowRunner(header, replace(plant, library=library), representatives)
     if runner.local_fingerprint() != header.model:
         raise BumplessError(
             "a worker has other code for a series or a detector of the study, or the plant's library changed "

@@ -125,9 +125,8 @@ class Draws:
     def _column(self, path: str, unit: str, labels: Sequence[str] | None = None) -> str:
         """The column for a draw. Different sorts of value at one place get one each."""
         sort = CHOICE if labels else "%" if unit == "%" else "number"
-        name = self._column_names.setdefault(
-            (path, sort), f"{path} ({sort})" if path in self._taken else path
-        )
+        free_name = f"{path} ({sort})" if path in self._taken else path
+        name = self._column_names.setdefault((path, sort), free_name)
         self._taken.add(path)
         column = self.columns.get(name, Column("draw"))
         known = tuple(dict.fromkeys((*column.labels, *(labels or ()))))

@@ -65,9 +65,8 @@ class RowRunner:
         """One layout for all rows, so that one kernel runs them all."""
         union = reduce(Layout.__or__, (self.prepare(job, {}).layout for job in self.representatives))
         kept = self.header.recorded
-        return replace(
-            union, recorded=None if kept is None else frozenset(kept), scored=frozenset(self.header.scored)
-        )
+        recorded = None if kept is None else frozenset(kept)
+        return replace(union, recorded=recorded, scored=frozenset(self.header.scored))
 
     def local_fingerprint(self) -> str:
         """What `header.model` would be if the study had been prepared in this process."""
@@ -110,9 +109,8 @@ class RowRunner:
                 return
             with ONE_AT_A_TIME:
                 jobs, first = later, self.prepare(later[0], {}).layout
-            layout = replace(
-                reduce(Layout.__or__, needed, layout), period=first.period, integrator=first.integrator
-            )
+            joined = reduce(Layout.__or__, needed, layout)
+            layout = replace(joined, period=first.period, integrator=first.integrator)
 
     def _row(self, number: int, drawn: dict[str, float], finished: Finished) -> Row:
         values = drawn | {OUTCOME: OUTCOMES.index(finished.outcome), END_TIME: finished.end_time}
@@ -165,13 +163,10 @@ def survey(cases: Sequence[Case], draws: Draws, quantiles: NDArray[np.float64]) 
             records = max(records, prepared.timing.last_sample // prepared.record_periods + 2)
             for text in prepared.switches[0].configuration.warnings.values():
                 warned.setdefault(text, {})[case.label] = None
-            if (
-                union is None
-                or union | prepared.layout != union
-                or not named.issuperset(references(prepared))
-            ):
+            wider = prepared.layout if union is None else union | prepared.layout
+            if wider != union or not named.issuperset(references(prepared)):
                 named.update(references(prepared))
-                union = prepared.layout if union is None else union | prepared.layout
+                union = wider
                 representatives.append((job, prepared))
     warnings = tuple(_in_cases(list(labels), len(cases)) + text for text, labels in warned.items())
     return Survey(representatives, bases, records, warnings)

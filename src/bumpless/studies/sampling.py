@@ -22,9 +22,8 @@ def sample(sampling: str, runs: int, dimensions: Sequence[str], seed: int) -> ND
             return np.asarray(qmc.Sobol(len(dimensions), rng=np.random.default_rng(seed)).random(runs))
     quantiles = np.empty((runs, len(dimensions)))
     for column, name in enumerate(dimensions):
-        stream = np.random.default_rng(
-            np.random.SeedSequence(seed, spawn_key=tuple(name.casefold().encode()))
-        )
+        spawn_key = tuple(name.casefold().encode())
+        stream = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=spawn_key))
         quantiles[:, column] = stream.random(runs)
         if sampling == LATIN_HYPERCUBE:
             quantiles[:, column] = (stream.permutation(runs) + quantiles[:, column]) / runs

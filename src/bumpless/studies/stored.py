@@ -41,9 +41,8 @@ def _review(result: StudyResult, plant: Plant) -> Review:
         found = survey(header.cases, Draws(header.cases, plant, header.time_unit), result.quantiles)
     except InputError:  # a row that is affected says so when it is replayed
         return Review("", result.warnings)
-    change = model_difference(
-        header.model, model_fingerprint(plant, [prepared for _, prepared in found.representatives])
-    )
+    fingerprint = model_fingerprint(plant, [prepared for _, prepared in found.representatives])
+    change = model_difference(header.model, fingerprint)
     return Review(change, result.warnings if change else found.warnings)
 
 

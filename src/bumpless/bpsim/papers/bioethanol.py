@@ -5,11 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bumpless import design
 from bumpless.bpsim.plant import bioethanol
-from bumpless.design.dynamics.exact_gains import plant_gains
-from bumpless.design.measures.gains import Gains
-from bumpless.design.structures.analysis import analyze
-from bumpless.design.structures.search import search_structures
 from bumpless.papers.records import Plot
 from bumpless.papers.worksheet import Cells, Worksheet, improvement, loops, trends
 from bumpless.results.run import Run
@@ -63,7 +60,7 @@ def compute(sheet: Worksheet) -> None:
 
 
 def _gain_signs(sheet: Worksheet) -> None:
-    own = plant_gains(bioethanol()).scaled()
+    own = design.plant_gains(bioethanol()).scaled()
     matrix, columns = np.hstack([own.G, own.D]), own.inputs + own.disturbances
     printed = sheet.published("table-9")
     large = {place: gain for place, gain in printed.items() if abs(float(gain)) >= _LARGE_GAIN}
@@ -74,22 +71,22 @@ def _design(sheet: Worksheet) -> None:
     printed = sheet.published("table-9")
     outputs, inputs = [f"y{n}" for n in range(1, 15)], [f"u{n}" for n in range(1, 7)]
     matrix = np.array([[printed[y, u] for u in (*inputs, "d2")] for y in outputs])
-    gains = Gains(matrix[:, :-1], matrix[:, -1:], outputs=outputs, inputs=inputs, disturbances="d2")
+    gains = design.Gains(matrix[:, :-1], matrix[:, -1:], outputs=outputs, inputs=inputs, disturbances="d2")
     structures: dict[str, tuple[tuple[str, str], ...]] = {}
     for key in ("table-3", "table-7"):
         sheet.compare(key, partial(_best_structure, gains))
         structures |= {name: gains.pairs(str(text)) for (name, _), text in sheet.published(key).items()}
     for faults, lost in _LOST_INPUT.items():
         structures[faults] = tuple(pair for pair in structures["NC4"] if lost not in pair)
-    deviations = {name: analyze(gains, pairs).deviations for name, pairs in structures.items()}
+    deviations = {name: design.analyze(gains, pairs).deviations for name, pairs in structures.items()}
     for key in ("table-4", "table-10", "table-11"):
         sheet.compare(key, lambda signal, name: deviations[name][signal])
 
 
-def _best_structure(gains: Gains, row: str, _: str) -> str:
+def _best_structure(gains: design.Gains, row: str, _: str) -> str:
     size, required, excluded, limit = _SEARCHES[row]
     limits = {"y11": limit} if "y11" in excluded else {}
-    found = search_structures(
+    found = design.search_structures(
         gains,
         size,
         require=required,

@@ -4,12 +4,9 @@ from functools import partial
 
 import numpy as np
 
+from bumpless import design
 from bumpless.columns import chiang_luyben, wood_berry
-from bumpless.design.dynamics.exact_gains import plant_gains
-from bumpless.design.measures.gains import Gains
-from bumpless.design.measures.interaction import rga
-from bumpless.design.measures.tolerance import Subsystem, complete_integral_controllability
-from bumpless.design.synthesis.decoupling import decouple
+from bumpless.design.measures.tolerance import Subsystem
 from bumpless.papers.worksheet import Scenarios, Worksheet, trends
 from bumpless.results.run import Run
 
@@ -25,7 +22,7 @@ def compute(sheet: Worksheet) -> None:
 
 
 def _steady_state(sheet: Worksheet) -> None:
-    small, large = plant_gains(wood_berry()), plant_gains(chiang_luyben())
+    small, large = design.plant_gains(wood_berry()), design.plant_gains(chiang_luyben())
     sheet.compare("rga-wood-berry", partial(_relative_gain, small))
     sheet.compare("rga-chiang-luyben", partial(_relative_gain, large))
     blocks = {f"{side} decoupling": _subsystems(large, side) for side in ("output", "input")}
@@ -45,12 +42,12 @@ def _steady_state(sheet: Worksheet) -> None:
     sheet.compare("worked-examples", lambda row, _: worked[row])
 
 
-def _relative_gain(gains: Gains, output: str, moved: str) -> float:
-    return float(rga(gains)[gains.outputs.index(output), gains.inputs.index(moved)])
+def _relative_gain(gains: design.Gains, output: str, moved: str) -> float:
+    return float(design.rga(gains)[gains.outputs.index(output), gains.inputs.index(moved)])
 
 
-def _subsystems(gains: Gains, side: str) -> dict[str, Subsystem]:
-    found = complete_integral_controllability(gains, side).subsystems
+def _subsystems(gains: design.Gains, side: str) -> dict[str, Subsystem]:
+    found = design.complete_integral_controllability(gains, side).subsystems
     return {"(" + ",".join(output[1:] for output, _ in each.pairs) + ")": each for each in found}
 
 
@@ -79,7 +76,9 @@ def _wood_berry_runs(sheet: Worksheet) -> None:
 
 def _chiang_luyben_runs(sheet: Worksheet) -> None:
     outputs = ("x1", "x2", "x3", "x4")
-    decoupler = partial(decouple, chiang_luyben(), "x1:m1,x2:m2,x3:m3,x4:m4", ti="10 min", side="input")
+    decoupler = partial(
+        design.decouple, chiang_luyben(), "x1:m1,x2:m2,x3:m3,x4:m4", ti="10 min", side="input"
+    )
     scenarios: Scenarios = {
         "x2 taken off": {"like": "chang-yu-5a"},
         "x1 taken off": {"like": "chang-yu-5b"},

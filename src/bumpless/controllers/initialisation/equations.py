@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from bumpless.controllers.piecewise import PAST_A_KINK, kinks
+from bumpless.model.operations import column
 from bumpless.model.solving.steady import Array
 
 _TOLERANCE, _ROUNDING = 1e-9, 1e-13
@@ -21,10 +22,10 @@ class Equations:
     """Each of `misses` should be zero. They are scaled, so that 1 is the size of what they compare."""
 
     def __init__(self, misses: Sequence[ca.SX], unknowns: ca.SX) -> None:
-        column = ca.vertcat(ca.SX(0, 1), *misses)
-        gaps = ca.vertcat(ca.SX(0, 1), *(a - b for a, b in kinks(column) if ca.depends_on(a - b, unknowns)))
-        self._misses, self._gaps = (_Column(each, unknowns) for each in (column, gaps))
-        self._involved = ca.DM(ca.jacobian_sparsity(column, unknowns), 1).full() > 0
+        stacked = column(misses)
+        gaps = column(a - b for a, b in kinks(stacked) if ca.depends_on(a - b, unknowns))
+        self._misses, self._gaps = (_Column(each, unknowns) for each in (stacked, gaps))
+        self._involved = ca.DM(ca.jacobian_sparsity(stacked, unknowns), 1).full() > 0
 
     def unmet(self, point: Array) -> np.ndarray:
         """For each equation, whether it misses by more than rounding explains."""
@@ -133,9 +134,9 @@ class Equations:
 class _Column:
     """Expressions of the unknowns, which count how often they are evaluated."""
 
-    def __init__(self, column: ca.SX, unknowns: ca.SX) -> None:
-        self._values = ca.Function("values", [unknowns], [ca.densify(column)])
-        self._slopes = ca.Function("slopes", [unknowns], [ca.jacobian(column, unknowns)])
+    def __init__(self, stacked: ca.SX, unknowns: ca.SX) -> None:
+        self._values = ca.Function("values", [unknowns], [ca.densify(stacked)])
+        self._slopes = ca.Function("slopes", [unknowns], [ca.jacobian(stacked, unknowns)])
         self.evaluations = 0
 
     def values(self, point: Array) -> Array:

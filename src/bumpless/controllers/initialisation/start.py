@@ -17,6 +17,7 @@ from bumpless.controllers.piecewise import clip, kinks
 from bumpless.controllers.relations import Relation, Selector
 from bumpless.controllers.structure import internal_signals
 from bumpless.model.aspects import SETPOINT, TARGET
+from bumpless.model.operations import column
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Input
 from bumpless.model.solving.steady import Array
@@ -153,10 +154,8 @@ class _Rest:
         return frozenset().union(*(self._behind.get(name, ()) for name in names))
 
     def _add_loop(self, loop: Loop) -> None:
-        demand, reading = (
-            ca.SX(formulas.evaluate(loop.setpoint_formula, self._values.__getitem__)),
-            self._values[loop.cv],
-        )
+        demand = ca.SX(formulas.evaluate(loop.setpoint_formula, self._values.__getitem__))
+        reading = self._values[loop.cv]
         loops = self._loops_behind(formulas.names_in(loop.setpoint_formula))
         if loops or loop.cv in self._behind:
             condition = self._condition(loop.cv, demand, reading, loops | self._loops_behind([loop.cv]))
@@ -279,8 +278,7 @@ class _Rest:
         return outputs
 
     def _at(self, outputs: Array, expressions: Sequence[ca.SX]) -> list[float]:
-        column = ca.densify(ca.vertcat(ca.SX(0, 1), *expressions))
-        return list(ca.Function("at", [self._free], [column])(outputs).nonzeros())
+        return list(ca.Function("at", [self._free], [ca.densify(column(expressions))])(outputs).nonzeros())
 
     def limited(self, outputs: Array) -> list[float]:
         return self._at(outputs, [self._values[name] for name in self._unknowns])

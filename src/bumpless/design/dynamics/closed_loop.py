@@ -124,9 +124,8 @@ def resolved(
         blocks = structure
     else:
         raise InputError(f"expected a structure's name or a Structure(loops=…), but got {structure!r:.60}")
-    interval = parse_time(
-        next(x for x in (period, stated, plant.defaults.period) if x is not None), plant.time_unit
-    )
+    period = next(each for each in (period, stated, plant.defaults.period) if each is not None)
+    interval = parse_time(period, plant.time_unit)
     if not interval:
         raise InputError(f'period must be above zero, such as "1 {plant.time_unit}"')
     return blocks, interval
@@ -221,10 +220,8 @@ def _solve(parts: Sequence[Part | Delay], guess: Mapping[str, float]) -> dict[st
         slopes = np.zeros((len(unknowns), len(unknowns) + 1))  # the last column takes what is given
         for part in parts:
             own = () if isinstance(part, Delay) else part.states
-            rows, columns = (
-                [place[x] for x in own + part.outputs],
-                [place.get(x, -1) for x in own + part.inputs],
-            )
+            rows = [place[name] for name in own + part.outputs]
+            columns = [place.get(name, -1) for name in own + part.inputs]
             found = (point[part.source], 1.0) if isinstance(part, Delay) else part.evaluate(point)
             results[rows], slopes[np.ix_(rows, columns)] = found
         return results - is_signal * values, slopes[:, :-1] - np.diag(is_signal)

@@ -62,9 +62,8 @@ def plant_gains(
         inputs = [name for name in usual.inputs or valves if name in whole.inputs]
         inputs = inputs or [name for name in whole.inputs if name.endswith(SETPOINT)]
     if disturbances is None:
-        disturbances = (
-            [part.tag for part in plant.disturbances] if usual.disturbances is None else usual.disturbances
-        )
+        every_one = [part.tag for part in plant.disturbances]
+        disturbances = every_one if usual.disturbances is None else usual.disturbances
     with at_place("disturbances"):
         loads = [plant.find(name, Disturbance).tag for name in split_names(disturbances)]
     count = len(model(inputs=inputs, outputs=outputs).inputs)

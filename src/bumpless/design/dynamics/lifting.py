@@ -72,9 +72,8 @@ def shift_register(source: str, taps: dict[str, int]) -> StateSpace:
     """Each tap is the source as it was that many periods ago."""
     length = max(taps.values())
     shown = np.eye(length + 1)[list(taps.values())]
-    return StateSpace(
-        np.eye(length, k=-1), np.eye(length, 1), shown[:, 1:], shown[:, :1], (source,), tuple(taps)
-    )
+    a, b, c, d = np.eye(length, k=-1), np.eye(length, 1), shown[:, 1:], shown[:, :1]
+    return StateSpace(a, b, c, d, (source,), tuple(taps))
 
 
 def lift(parts: Sequence[StateSpace | Clocked]) -> Lifted:

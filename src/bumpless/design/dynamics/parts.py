@@ -23,6 +23,7 @@ from bumpless.design.dynamics.systems import Delay, Hold, StateSpace, Stored, bi
 from bumpless.engine.compiler.program import Assign, Branch, Program, Statement
 from bumpless.model.aspects import TRUE
 from bumpless.model.errors import InputError
+from bumpless.model.operations import column
 from bumpless.model.plant import Plant, symbols
 from bumpless.model.solving.steady import Array
 
@@ -101,7 +102,7 @@ def _nominal_process(plant: Plant) -> tuple[Part, list[Delay], ca.Function]:
         if source is None:
             outputs[source := f"{each.symbol.name()} source"] = each.source
         delays.append(Delay(source, each.symbol.name(), 0.0))
-    times = ca.vertcat(ca.SX(0, 1), *(x.time for x in plant.dead_times), *(x.time for x in plant.delays))
+    times = column([*(x.time for x in plant.dead_times), *(x.time for x in plant.delays)])
     results = plant.solve_roots(ca.vertcat(plant.derivatives, *outputs.values()))
     fixed = {signal.symbol.name(): 0.0 for signal in plant.random_signals}
     constants = symbols((*plant.random_signals, *plant.parameters))
@@ -123,7 +124,7 @@ def sensor_parts(plant: Plant) -> tuple[Part | Delay, ...]:
     for output in plant.outputs:
         if output.derived:
             used = ca.symvar(output.value)
-            function = _with_slopes(output.value, ca.vertcat(ca.SX(0, 1), *used))
+            function = _with_slopes(output.value, column(used))
             parts.append(Part(function, (), tuple(symbol.name() for symbol in used), (output.tag,)))
         elif every := output.analyser_period:
             parts.append(Hold(output.tag + TRUE, output.tag, 1.5 * every, every, phase=0.0, late=every))
@@ -204,18 +205,15 @@ class _Step:
 
 def _part(step: _Step, states: tuple[str, ...], values: Mapping[str, float]) -> Part:
     function, constants = _function(step, states)
-    return Part(
-        function, states, step.inputs, tuple(step.outputs), {name: values[name] for name in constants}
-    )
+    settings = {name: values[name] for name in constants}
+    return Part(function, states, step.inputs, tuple(step.outputs), settings)
 
 
 @lru_cache(maxsize=2048)
 def _function(step: _Step, states: tuple[str, ...]) -> tuple[ca.Function, tuple[str, ...]]:
     constants = tuple(name for name in step.symbols if name not in states + step.inputs)
-    variables, fixed = (
-        ca.vertcat(ca.SX(0, 1), *(step.symbols[name] for name in names))
-        for names in (states + step.inputs, constants)
-    )
+    variables = column(step.symbols[name] for name in states + step.inputs)
+    fixed = column(step.symbols[name] for name in constants)
     results = ca.vertcat(*(step.changes[name] for name in states), *step.outputs.values())
     return _with_slopes(results, variables, fixed), constants
 
@@ -253,11 +251,8 @@ def _execute(
     values = dict(values)
 
     def now(expression: ca.SX) -> ca.SX:
-        if not values:
-            return expression
-        return ca.substitute(
-            expression, ca.vertcat(*map(variables.get, values)), ca.vertcat(*values.values())
-        )
+        assigned = column(variables[name] for name in values)
+        return ca.substitute(expression, assigned, column(values.values())) if values else expression
 
     for statement in statements:
         if isinstance(statement, Assign):

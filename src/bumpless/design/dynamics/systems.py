@@ -75,10 +75,8 @@ def pade(delay: Delay, order: int) -> StateSpace:
     q = np.array([math.comb(order, k) / math.perm(2 * order, k) * order**k for k in range(order + 1)])
     q, signs, rate = q / q[-1], (-1.0) ** np.arange(order + 1), order / delay.time
     a = np.vstack([np.eye(order)[1:], -q[:-1]])
-    c = (q * (signs - signs[-1]))[None, :-1]
-    return StateSpace(
-        rate * a, rate * np.eye(order)[:, -1:], c, signs[None, -1:], delay.inputs, delay.outputs
-    )
+    b, c = np.eye(order)[:, -1:], (q * (signs - signs[-1]))[None, :-1]
+    return StateSpace(rate * a, rate * b, c, signs[None, -1:], delay.inputs, delay.outputs)
 
 
 def leading_to(parts: Iterable[Wired], outputs: Iterable[str]) -> list[Wired]:
@@ -120,14 +118,8 @@ def connect(
     signals[len(inner) : constant, order:] = np.eye(len(inputs))
     signals[: len(inner)] = _substituted(d[:, : len(inner)], np.hstack([c, d[:, len(inner) : constant]]))
     rates, shown = b @ signals, signals[[place.get(name, constant) for name in outputs]]
-    return StateSpace(
-        a + rates[:, :order],
-        rates[:, order:],
-        shown[:, :order],
-        shown[:, order:],
-        tuple(inputs),
-        tuple(outputs),
-    )
+    matrices = a + rates[:, :order], rates[:, order:], shown[:, :order], shown[:, order:]
+    return StateSpace(*matrices, tuple(inputs), tuple(outputs))
 
 
 def _substituted(coupling: Array, direct: Array) -> Array:

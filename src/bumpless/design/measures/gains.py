@@ -269,9 +269,8 @@ def load_gains(path: PathLike, disturbances: Names = ()) -> Gains:
         if not inputs:
             raise InputError("every column is named as a disturbance; leave at least one as an input")
         load = whole.select(inputs=loads).G if loads else None
-        return Gains(
-            whole.select(inputs=inputs).G, load, outputs=whole.outputs, inputs=inputs, disturbances=loads
-        )
+        gain = whole.select(inputs=inputs).G
+        return Gains(gain, load, outputs=whole.outputs, inputs=inputs, disturbances=loads)
 
 
 def split_names(names: Names) -> list[str]:
@@ -305,9 +304,8 @@ def _abbreviated(folded: str, names: Sequence[str]) -> str | None:
     match = re.fullmatch(r"([a-z]{3,})(\d+)\.?([a-z]*)", folded)
     if match is None:
         return None
-    found = [
-        name for name in names if re.fullmatch(r"{}[a-z]*{}\.?{}".format(*match.groups()), fold_name(name))
-    ]
+    in_full = r"{}[a-z]*{}\.?{}".format(*match.groups())
+    found = [name for name in names if re.fullmatch(in_full, fold_name(name))]
     return found[0] if len(found) == 1 else None
 
 

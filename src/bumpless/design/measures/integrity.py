@@ -99,9 +99,8 @@ def passes(screen: str, matrices: Array) -> Array:
         signs = np.linalg.slogdet(matrices).sign > 0
         return signs & _small_minors_positive(matrices) & _small_minors_positive(np.linalg.inv(matrices))
     batch = max(1, 2**20 >> size)
-    return np.concatenate(
-        [_all_minors_positive(matrices[start : start + batch]) for start in range(0, len(matrices), batch)]
-    )
+    starts = range(0, len(matrices), batch)
+    return np.concatenate([_all_minors_positive(matrices[start : start + batch]) for start in starts])
 
 
 def _all_minors_positive(matrices: Array) -> Array:

@@ -116,9 +116,8 @@ def _derivatives(left: Array, values: Array, right: Array, power: Array) -> tupl
     first, second = relative[:, :heavy, None], relative[:, None, :]
     gap, rise = (first - second) / (first + second), weight[:, :heavy, None] - weight[:, None, :]
     tied = np.abs(gap) * power[:, None, None] < 1e-5
-    steep = np.where(
-        tied, 2 * (power[:, None] * weight[:, :heavy])[:, :, None], rise / np.where(tied, 1, gap)
-    )
+    at_a_tie = 2 * (power[:, None] * weight[:, :heavy])[:, :, None]
+    steep = np.where(tied, at_a_tie, rise / np.where(tied, 1, gap))
     share = np.where(np.arange(size) < heavy, 0.5, 1.0)
     a, b = ((u[:, :, :heavy, None].conj() * u[:, :, None, :]).reshape(count, size, -1) for u in (left, right))
     hessian = -power[:, None, None] * gradient[:, :, None] * gradient[:, None, :]

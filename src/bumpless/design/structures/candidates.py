@@ -121,9 +121,8 @@ def _plot_ranking(ranking: Ranking, path: PathLike | None) -> Figure:
 
     with styled_figure(8, 5, layout="constrained") as figure:
         axes = figure.subplots()
-        for size, colour, marker in zip(
-            sorted({each.loops for each in shown}), cycle(COLOURS), cycle("osD^v")
-        ):
+        sizes = sorted({each.loops for each in shown})
+        for size, colour, marker in zip(sizes, cycle(COLOURS), cycle("osD^v")):
             for group, is_front in ((ranking.candidates, False), (ranking.pareto, True)):
                 chosen = [each for each in group if each.loops == size]
                 points = [each.objective for each in chosen], [measure(each) for each in chosen]
@@ -152,14 +151,12 @@ def _plot_ranking(ranking: Ranking, path: PathLike | None) -> Figure:
                 axis.set_major_formatter(FormatStrFormatter("%g"))
                 axis.set_minor_formatter(NullFormatter())
         of_inputs = any(each.objective != each.ssd for each in shown)
-        axes.set_xlabel(
-            "SSD" + " (of the inputs where every output is controlled)" * of_inputs + ", less is better"
-        )
+        remark = " (of the inputs where every output is controlled)" if of_inputs else ""
+        axes.set_xlabel(f"SSD{remark}, less is better")
         axes.set_ylabel("minimum singular value, more is better" if by_msv else "μ(E), less is better")
         subject = "Pareto sets (lines) and other candidates" if ranking.pareto else "Candidates"
-        axes.set_title(
-            f"{subject}, by {ranking.method} search" if shown else "No structure meets the request"
-        )
+        title = f"{subject}, by {ranking.method} search" if shown else "No structure meets the request"
+        axes.set_title(title)
         if shown:
             figure.legend(loc="outside lower center", ncols=5)
         if path is not None:

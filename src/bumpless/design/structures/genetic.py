@@ -71,9 +71,8 @@ class _Evaluator:
 
     def repaired(self, bits: Array) -> Array:
         """Bits set or cleared at random until there are as many outputs and inputs as loops."""
-        priority = (
-            bits + self.generator.random(bits.shape) + 2 * self.problem.required - 4 * ~self.problem.available
-        )
+        tie_breaks = self.generator.random(bits.shape)
+        priority = bits + tie_breaks + 2 * self.problem.required - 4 * ~self.problem.available
         outputs = len(self.problem.gains.outputs)
         rows = np.argsort(-priority[:, :outputs], axis=1)[:, : self.loops]
         columns = np.argsort(-priority[:, outputs:], axis=1)[:, : self.loops]
@@ -103,20 +102,16 @@ class _Evaluator:
             violation = np.where(scores.regular, np.log1p(scores.excess), _SINGULAR)
             fitness = np.log(scores.objective + 1e-300)
             if self.rank == "cost":
-                steps = self.problem.cost(part) / self.problem.costs[self.problem.costs > 0].min(
-                    initial=np.inf
-                )
+                least_price = self.problem.costs[self.problem.costs > 0].min(initial=np.inf)
+                steps = self.problem.cost(part) / least_price
                 fitness += 1e3 * (steps * (self.loops + 1) - self.problem.loops_within_reach(part))
             promising = fitness < to_beat
             screened = np.flatnonzero(promising & scores.regular)
             violation[screened] += self._screen_violation(scores.squares, screened)
-            self.tried.update(
-                {part[i].tobytes(): (violation[i], fitness[i]) for i in np.flatnonzero(promising)}
-            )
+            self.tried |= {part[i].tobytes(): (violation[i], fitness[i]) for i in np.flatnonzero(promising)}
             self.skipped.update(row.tobytes() for row in part[~promising])
-        return np.array([self.tried.get(row.tobytes(), (np.inf, np.inf)) for row in selections]).reshape(
-            -1, 2
-        )
+        found = [self.tried.get(row.tobytes(), (np.inf, np.inf)) for row in selections]
+        return np.array(found).reshape(-1, 2)
 
     def _screen_violation(self, squares: Squares, which: Array) -> Array:
         """Zero for a pass. It grows with the relative gains' shortfall, to lead the search towards one."""
@@ -164,9 +159,7 @@ class _Evaluator:
             swapped = np.tile(half, (1 + len(places) * len(spare), 1))
             swapped[np.arange(1, len(swapped)), np.repeat(places, len(spare))] = np.tile(spare, len(places))
             halves.append(np.sort(swapped, axis=1))
-        outputs, inputs = np.indices([len(half) for half in halves], sparse=False, dtype=np.int32).reshape(
-            2, -1
-        )
+        outputs, inputs = np.indices([len(half) for half in halves], dtype=np.int32).reshape(2, -1)
         kept = (outputs + inputs > 0) & ((outputs == 0) | (inputs == 0) | (len(outputs) < 3000))
         return self.generator.permutation(np.hstack([halves[0][outputs[kept]], halves[1][inputs[kept]]]))
 
@@ -214,9 +207,8 @@ def _run(evaluator: _Evaluator, start: Array, trade_off: str, seed: int) -> Arra
     )
     algorithm.mating.n_max_iterations = 2  # on a small plant there are few new children to be had
     task = Selecting(n_var=start.shape[1], n_obj=1 + (trade_off != "none"), n_ieq_constr=1, vtype=bool)
-    generations = int(
-        np.clip(1.5 * np.log(float(evaluator.problem.count(evaluator.loops))), 10, _GENERATIONS)
-    )
+    possible = float(evaluator.problem.count(evaluator.loops))
+    generations = int(np.clip(1.5 * np.log(possible), 10, _GENERATIONS))
     generations = min(generations, max(5, evaluator.affordable // (3 * _POPULATION)))
     result = minimize(task, algorithm, ("n_gen", generations), seed=seed, copy_algorithm=False)
     return evaluator.as_selections(result.pop.get("X"))

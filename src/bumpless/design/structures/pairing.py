@@ -128,9 +128,8 @@ class Squares:
         """The RGA number; for a partial pairing, a floor under it."""
         depth, terms = columns.shape[1], self._rga_number_terms
         paired = terms[owner[:, None], np.arange(depth), columns].sum(axis=1)
-        return np.maximum(
-            (np.abs(self.rga).sum(axis=(1, 2)) + terms[:, depth:].min(axis=2).sum(axis=1))[owner] + paired, 0
-        )
+        least_of_rest = terms[:, depth:].min(axis=2).sum(axis=1)
+        return np.maximum((np.abs(self.rga).sum(axis=(1, 2)) + least_of_rest)[owner] + paired, 0)
 
     def normalised(self, owner: Array, columns: Array) -> Array:
         """G G̃⁻¹ for the loops paired so far."""

@@ -38,10 +38,8 @@ def reconfigured_structures(
         request = {"trade_off": "none", **options, "nominal": pairs}
         request["failed"] = (*lost, *split_names(options.get("failed", ())))
         request["effectiveness"] = {**(options.get("effectiveness") or {}), **weakened}
-        limiting = {
-            key: request[key] for key in ("require", "exclude", "failed", "effectiveness") if key in request
-        }
-        possible = state_problem(gains, **limiting).sizes
+        limiting = request.keys() & {"require", "exclude", "failed", "effectiveness"}
+        possible = state_problem(gains, **{key: request[key] for key in limiting}).sizes
         sizes = sorted(possible, key=lambda size: (size < len(pairs), abs(size - len(pairs))))
         first, *others = [request.pop("loops")] if "loops" in request else sizes or [possible.start]
         ranking = search_structures(gains, first, **request)
@@ -61,6 +59,5 @@ def select_redundancies(
     Without `loops` there are as many as in `nominal`.
     """
     pairs = gains.pairs(nominal)
-    return search_structures(
-        gains, len(pairs) if loops is None else loops, nominal=pairs, trade_off="msv", **options
-    )
+    loops = len(pairs) if loops is None else loops
+    return search_structures(gains, loops, nominal=pairs, trade_off="msv", **options)

@@ -17,6 +17,7 @@ from bumpless.design.measures.mu import Array
 from bumpless.design.measures.signs import sign_problems
 from bumpless.design.structures.analysis import integrator_notes
 from bumpless.design.structures.candidates import Candidate, Ranking, describe
+from bumpless.design.structures.genetic import evolve
 from bumpless.design.structures.pairing import HELD, TIE, front, pairing_method
 from bumpless.design.structures.selection import Problem, state_problem
 from bumpless.model.errors import InputError, choose
@@ -108,8 +109,6 @@ def search_structures(
         if searching == "exact":
             pool, tried = problem.selections(size), problem.count(size)
         else:
-            from bumpless.design.structures.genetic import evolve
-
             pool, tried = evolve(
                 problem, size, top=top, rank=rank, trade_off=trade_off, pairing=matching, seed=seed
             )
@@ -123,9 +122,7 @@ def search_structures(
         if best and trade_off != "none":
             pareto += _pareto_set(problem, ordered, matching, trade_off)
         if not best:
-            notes.append(
-                _why_none(problem, size, len(pool), int(regular.sum()), len(usable), searching, matching)
-            )
+            notes.append(_why_none(problem, size, int(regular.sum()), len(usable), searching, matching))
     if rank == "cost":
         candidates.sort(key=lambda each: (each.cost, -each.kept_loops, each.ssd, each.objective))
     else:
@@ -202,9 +199,7 @@ def _pareto_set(problem: Problem, ordered: Array, pairing: str, trade_off: str) 
     return [found[index] for index in kept]
 
 
-def _why_none(
-    problem: Problem, loops: int, pool: int, regular: int, usable: int, method: str, pairing: str
-) -> str:
+def _why_none(problem: Problem, loops: int, regular: int, usable: int, method: str, pairing: str) -> str:
     if not regular:
         cause = "every selection has a singular or badly conditioned gain matrix; ask for fewer loops"
         if problem.count(loops) == 1:

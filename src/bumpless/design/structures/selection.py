@@ -97,9 +97,8 @@ class Problem:
 
     def batches(self, selections: Array) -> Iterator[Array]:
         """Pieces small enough for memory."""
-        size = max(
-            1, _WORK_NUMBERS // (len(self.gains.outputs) * selections.shape[1] // 2 + self.gains.D.size)
-        )
+        numbers_each = len(self.gains.outputs) * selections.shape[1] // 2 + self.gains.D.size
+        size = max(1, _WORK_NUMBERS // numbers_each)
         return (selections[start : start + size] for start in range(0, max(1, len(selections)), size))
 
     def minimises_inputs(self, loops: int) -> bool:
@@ -144,13 +143,8 @@ class Problem:
         np.put_along_axis(deviations, columns + len(G), np.einsum("bij,bij->bi", moves, moves), axis=1)
         counted = slice(len(G), None) if self.minimises_inputs(rows.shape[1]) else slice(len(G))
         excess = np.maximum(deviations - self.limits, 0).sum(axis=1)
-        return Scores(
-            conditions <= WORST_CONDITION,
-            deviations,
-            deviations[:, counted].sum(axis=1),
-            excess,
-            self._stack(selections, square, inverses),
-        )
+        regular, objective = conditions <= WORST_CONDITION, deviations[:, counted].sum(axis=1)
+        return Scores(regular, deviations, objective, excess, self._stack(selections, square, inverses))
 
     def min_singular_values(self, selections: Array) -> Array:
         """Of Gs·L."""

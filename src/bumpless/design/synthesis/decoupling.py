@@ -55,9 +55,8 @@ def decouple(
     rates = np.broadcast_to(rates, len(outputs))
     inverted = inverse(gains.Gains(model.steady_gains(), outputs=model.outputs, inputs=model.inputs))
     # With one ti for all, the PI law commutes with the matrices, so it can stand first on either side.
-    in_loops, mixing = (
-        (rates, inverted) if side == "output" else (np.ones(len(rates)), rates[:, None] * inverted)
-    )
+    in_loops = rates if side == "output" else np.ones(len(rates))
+    mixing = inverted if side == "output" else rates[:, None] * inverted
 
     lag, signals = parse_time(ti, plant.time_unit), [f"v_{output}" for output in model.outputs]
     loops = [

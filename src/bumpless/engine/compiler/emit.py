@@ -18,6 +18,16 @@ from bumpless.engine.compiler.program import Program
 from bumpless.engine.compiler.schedule import schedule
 
 # {F}, {I} and {M} are the types of numbers, integers and masks; {S} is an intrinsic's suffix.
+_INTEGER_RESULTS = {
+    "bits": "bitcast {F} {0} to {I}",
+    "integer_add": "add {I} {0}, {1}",
+    "integer_mul": "mul {I} {0}, {1}",
+    "bit_and": "and {I} {0}, {1}",
+    "bit_or": "or {I} {0}, {1}",
+    "bit_xor": "xor {I} {0}, {1}",
+    "shift_left": "shl {I} {0}, {1}",
+    "shift_right": "lshr {I} {0}, {1}",
+}
 _INSTRUCTIONS = {
     "add": "fadd {F} {0}, {1}",
     "sub": "fsub {F} {0}, {1}",
@@ -39,15 +49,8 @@ _INSTRUCTIONS = {
     "and": "and {M} {0}, {1}",
     "or": "or {M} {0}, {1}",
     "select": "select {M} {0}, {F} {1}, {F} {2}",
-    "bits": "bitcast {F} {0} to {I}",
     "from_bits": "bitcast {I} {0} to {F}",
-    "integer_add": "add {I} {0}, {1}",
-    "integer_mul": "mul {I} {0}, {1}",
-    "bit_and": "and {I} {0}, {1}",
-    "bit_or": "or {I} {0}, {1}",
-    "bit_xor": "xor {I} {0}, {1}",
-    "shift_left": "shl {I} {0}, {1}",
-    "shift_right": "lshr {I} {0}, {1}",
+    **_INTEGER_RESULTS,
 }
 _FUNCTION = """\
 define i64 @advance(ptr noalias %memory, ptr noalias %records, ptr noalias %counters, i64 %steps) #0 {{
@@ -91,16 +94,6 @@ define internal void @{name}(
 {body}
 ret void
 }}"""
-_INTEGERS = {
-    "bits",
-    "integer_add",
-    "integer_mul",
-    "bit_and",
-    "bit_or",
-    "bit_xor",
-    "shift_left",
-    "shift_right",
-}
 
 Scope = dict[Node, str]
 """The nodes that are computed on every path to here, with their IR names."""
@@ -210,9 +203,8 @@ class _Writer:
         used = {node for action in self.place for node in action.nodes}
         used.update(*(operations[node].operands for node in self.last_use.keys() - wanted))
         used.update(*[operations[node].operands for node in used if operations[node].name in FREE])
-        division = cut(
-            self.graph, wanted, [node for node in used & wanted if operations[node].name not in FREE]
-        )
+        results = [node for node in used & wanted if operations[node].name not in FREE]
+        division = cut(self.graph, wanted, results)
         self.scratch = max(self.scratch, division.slots)
         for node, slot in division.given.items():
             self.compute([node], scope)
@@ -246,7 +238,7 @@ class _Writer:
 
     def type_of(self, node: Node) -> str:
         name = self.graph.operations[node].name
-        return self.words["M" if name in MASKS else "I" if name in _INTEGERS else "F"]
+        return self.words["M" if name in MASKS else "I" if name in _INTEGER_RESULTS else "F"]
 
     def write(self, nodes: list[Node], scope: Scope) -> None:
         for node in nodes:
@@ -276,17 +268,13 @@ class _Writer:
         bits = bits_of(float.fromhex(detail)) if name == "constant" else detail if name == "integer" else 0
         if not bits or self.lanes == 1:
             return scope[node]
-        scalar, place = (
-            "double" if name == "constant" else "i64",
-            self.constants.setdefault(bits, len(self.constants)),
-        )
+        scalar = "double" if name == "constant" else "i64"
+        place = self.constants.setdefault(bits, len(self.constants))
         address = self.value(f"getelementptr inbounds i64, ptr %constants, i64 {place}")
         value = self.value(f"load {scalar}, ptr {address}, align 8")
-        vector = self.vector(scalar)
+        vector, indices = self.vector(scalar), self.vector("i32")
         first = self.value(f"insertelement {vector} poison, {scalar} {value}, i32 0")
-        return self.value(
-            f"shufflevector {vector} {first}, {vector} poison, {self.vector('i32')} zeroinitializer"
-        )
+        return self.value(f"shufflevector {vector} {first}, {vector} poison, {indices} zeroinitializer")
 
     def call(self, function: str, arguments: list[str]) -> str:
         """A C library function, lane by lane."""

@@ -14,7 +14,7 @@ from bumpless.engine.compiler import elementary
 from bumpless.engine.compiler.graph import Graph, Node
 from bumpless.engine.compiler.program import Arithmetic
 from bumpless.model.errors import InputError
-from bumpless.model.operations import STEPWISE
+from bumpless.model.operations import STEPWISE, column, operation_name
 
 _DIRECT = {ca.OP_SQRT: "sqrt", ca.OP_FABS: "abs", ca.OP_FLOOR: "floor", ca.OP_CEIL: "ceil"}
 _DIRECT |= {ca.OP_INV: "reciprocal", ca.OP_COPYSIGN: "copysign"}
@@ -47,7 +47,7 @@ def translate(graph: Graph, expressions: ca.SX, read: Callable[[ca.SX], Node], h
     if expressions.is_scalar() and expressions.is_symbolic():
         return [read(expressions)]
     symbols = ca.symvar(expressions)
-    function = ca.Function("statement", [ca.vertcat(ca.SX(0, 1), *symbols)], [expressions])
+    function = ca.Function("statement", [column(symbols)], [expressions])
     instructions = [
         (function.instruction_id(at), function.instruction_input(at), function.instruction_output(at))
         for at in range(function.n_instructions())
@@ -146,7 +146,7 @@ def _plain(graph: Graph, code: int, nodes: list[Node]) -> Node:
     if code == ca.OP_SIGN:
         not_positive = graph("select", graph("lt", nodes[0], 0.0), -1.0, nodes[0])
         return graph("select", graph("lt", 0.0, nodes[0]), 1.0, not_positive)
-    name = next(name for name in dir(ca) if name.startswith("OP_") and getattr(ca, name) == code)
+    name = operation_name(code)
     raise InputError(f"the engine cannot compile CasADi's {name}; write it with elementary functions")
 
 

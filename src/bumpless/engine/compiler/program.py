@@ -18,6 +18,7 @@ from typing import Any, Literal
 import casadi as ca
 
 from bumpless.engine.compiler.variables import Variable, Variables, declare
+from bumpless.model.operations import column
 
 
 class Arithmetic(Enum):
@@ -141,10 +142,8 @@ class Program:
 
     def _make_room(self, group: type[Variables], owner: Hashable, initial: Mapping[str, float]) -> None:
         for name, declared in vars(group).items():
-            if (
-                isinstance(declared, declare)
-                and (variable := Variable(group, name, owner)) not in self._symbols
-            ):
+            variable = Variable(group, name, owner)
+            if isinstance(declared, declare) and variable not in self._symbols:
                 symbol = self.bind(variable, ca.SX.sym(str(variable)), initial.get(name, declared.initial))
                 if declared.keep:
                     self.keep(symbol)
@@ -187,10 +186,9 @@ class Program:
         self, targets: ca.SX | Sequence[ca.SX], values: ca.SX | float | Sequence[ca.SX | float]
     ) -> None:
         """Assign to one variable, or to several at once."""
-        if not isinstance(targets, ca.SX):
-            targets = ca.vertcat(ca.SX(0, 1), *targets)
-        column = ca.vertcat(ca.SX(0, 1), *values) if isinstance(values, Sequence) else ca.SX(values)
-        self._open.append(Assign(targets, ca.densify(column), self._arithmetic))
+        targets = targets if isinstance(targets, ca.SX) else column(targets)
+        values = column(values) if isinstance(values, Sequence) else ca.SX(values)
+        self._open.append(Assign(targets, ca.densify(values), self._arithmetic))
 
     def let(self, value: ca.SX | float) -> ca.SX:
         """A private variable, with this value from here on."""
@@ -231,7 +229,7 @@ class Program:
     def record(self, columns: dict[str, ca.SX]) -> None:
         """Append these values as a row. A program records in one place, at most once a step."""
         self.columns = tuple(columns)
-        self._open.append(Record(ca.vertcat(ca.SX(0, 1), *columns.values())))
+        self._open.append(Record(column(columns.values())))
 
     @contextmanager
     def computing(self, arithmetic: Arithmetic | None) -> Iterator[None]:

@@ -94,9 +94,9 @@ class Adaptive:
         counters = [self._attempts, self._hopeless, self._stiff, self._crossings]
         program.assign([left, *counters], [length, *[0] * len(counters)])
         going = ca.logic_and(left > 0, self._stall == 0)
-        with program.repeat(
-            while_=going if self._implicit else ca.logic_and(going, self._implicit_left == 0)
-        ):
+        if not self._implicit:
+            going = ca.logic_and(going, self._implicit_left == 0)
+        with program.repeat(while_=going):
             wanted = ca.fmin(self._proposal, self._longest)
             if self._history:
                 self._history.cue()
@@ -203,9 +203,8 @@ class Adaptive:
         program.assign([states, left], [ca.if_else(accepted, self._new, states), left - accepted * step])
 
         most = ca.if_else(self._was_rejected, 1, _MOST_FACTOR)
-        factor = ca.if_else(
-            is_number, ca.fmax(_SAFETY / ca.sqrt(ca.sqrt(excess)), _LEAST_FACTOR), _LEAST_FACTOR
-        )
+        ideal = _SAFETY / ca.sqrt(ca.sqrt(excess))
+        factor = ca.if_else(is_number, ca.fmax(ideal, _LEAST_FACTOR), _LEAST_FACTOR)
         proposal = ca.fmax(step * ca.fmin(factor, most), self._pinned)
         is_at_an_end = ca.logic_or(left <= 0, step >= self._history.room) if self._history else left <= 0
         was_cut_short = ca.logic_and(is_at_an_end, factor >= 1)

@@ -1,7 +1,7 @@
 """A plant's equations as statements: its roots, and its rates at the states or at a trial point."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ import casadi as ca
 
 from bumpless.engine.compiler.program import Arithmetic, Program
 from bumpless.model.landmarks import landmarks
-from bumpless.model.operations import switches, term_sizes
+from bumpless.model.operations import column, switches, term_sizes
 from bumpless.model.plant import Plant, symbols
 from bumpless.model.signals import Root
 from bumpless.model.solving import roots, systems
@@ -25,10 +25,6 @@ class Stage(NamedTuple):
     """Differs between two points that lie on different sides of a switch."""
     roots: ca.SX
     """The sum of the roots, which is NaN if one was not found."""
-
-
-def column(expressions: Iterable[ca.SX]) -> ca.SX:
-    return ca.vertcat(ca.SX(0, 1), *expressions)
 
 
 class Dynamics:
@@ -138,9 +134,8 @@ class Dynamics:
 
     @cached_property
     def _at_trial(self) -> tuple[list[ca.SX], ca.SX]:
-        return [self.at_last_stage(root.residual) for root in self.plant.roots], self.at_last_stage(
-            self._results
-        )
+        residuals = [self.at_last_stage(root.residual) for root in self.plant.roots]
+        return residuals, self.at_last_stage(self._results)
 
     def _evaluate(self, stage: Stage, results: ca.SX) -> Stage:
         with self.program.computing(Arithmetic.EXACT):

@@ -5,9 +5,10 @@ Each check gives an excess, which is above 1 if the step has to be shortened.
 
 import casadi as ca
 
-from bumpless.engine.integrators.dynamics import Dynamics, column
+from bumpless.engine.integrators.dynamics import Dynamics
 from bumpless.engine.integrators.embedded import Attempt
 from bumpless.engine.limits import sides
+from bumpless.model.operations import column
 
 _PEAK_SHARE_OF_MARGIN, _PEAK_SHARE_OF_VALUE = 1e-3, 1e-7
 

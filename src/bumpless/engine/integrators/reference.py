@@ -14,10 +14,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bumpless.engine.integrators.adaptive import STALL, Stall
-from bumpless.engine.integrators.dynamics import Dynamics, column
+from bumpless.engine.integrators.dynamics import Dynamics
 from bumpless.engine.integrators.reference_history import ReferenceHistory
 from bumpless.engine.integrators.stretches import Stretch
 from bumpless.engine.limits import Side, sides
+from bumpless.model.operations import column
 from bumpless.model.plant import symbols
 
 Vector = NDArray[np.float64]
@@ -49,9 +50,8 @@ class Reference:
         delayed = [past.history.sources, past.history.roundings] if past else []
         limited = column([*(side.limit.value for side in self._sides), *delayed])
         parts = [plant.derivatives, terms, signature, limited]
-        equations = ca.substitute(
-            plant.solve_roots(column(parts)), symbols(plant.dead_times), stretch.delayed
-        )
+        solved = plant.solve_roots(column(parts))
+        equations = ca.substitute(solved, symbols(plant.dead_times), stretch.delayed)
         rates, *others = ca.vertsplit(equations, [0, *itertools.accumulate(x.numel() for x in parts)])
         self._nominal = np.array([abs(state.nominal) for state in plant.states])
         self._state_slots = np.array([program.slot_of(state.symbol) for state in plant.states], dtype=int)
@@ -61,11 +61,8 @@ class Reference:
         terms, signature, self._limited = (ca.Function("f", [states, held], [ca.densify(x)]) for x in others)
         self._terms, self._signature = _buffered(terms), _buffered(signature)
 
-        scaled, scales, length = (
-            ca.SX.sym("x", states.numel()),
-            ca.SX.sym("s", states.numel()),
-            ca.SX.sym("t"),
-        )
+        scaled, scales = ca.SX.sym("x", states.numel()), ca.SX.sym("s", states.numel())
+        length = ca.SX.sym("t")
         ode = length * ca.substitute(rates, states, scaled * scales) / scales
         problem = {"x": scaled, "p": column([held, scales, length]), "ode": ode}
         times = np.linspace(0, 1, (_LOOKS_AT_LIMITS if self._sides or past else 1) + 1)[1:]
@@ -173,9 +170,8 @@ def _cvodes(problem: dict[str, ca.SX], times: Vector, *, stiff: bool) -> Iterato
 
     if not stiff:  # it restarts at every instant, where a Jacobian would cost more than it saves
         steps = max(_EXPLICIT_STEPS, 10 * _EXPLICIT_STEPS // len(times))  # between two of `times`
-        yield solver(
-            linear_multistep_method="adams", nonlinear_solver_iteration="functional", max_num_steps=steps
-        )
+        adams = {"linear_multistep_method": "adams", "nonlinear_solver_iteration": "functional"}
+        yield solver(**adams, max_num_steps=steps)
     yield solver(max_num_steps=_IMPLICIT_STEPS)
 
 

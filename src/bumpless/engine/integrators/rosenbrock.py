@@ -32,9 +32,8 @@ def rosenbrock_step(dynamics: Dynamics, step: ca.SX | float) -> None:
         stages, news = map(ca.vertsplit, _solutions(dynamics, part * step))
         sound = ca.SX(1)
         for state, stage, new in zip(plant.states, stages, news, strict=True):
-            sound = ca.logic_and(
-                sound, _is_sound(state, peaks.get(state.tag, abs(state.nominal)), stage, new)
-            )
+            size = peaks.get(state.tag, abs(state.nominal))
+            sound = ca.logic_and(sound, _is_sound(state, size, stage, new))
         accepted, *trial = program.privates(1 + len(plant.states))
         program.assign([accepted, *trial], [ca.logic_or(sound, part <= SHORTEST), *news])
         with program.when(accepted):

@@ -15,9 +15,9 @@ from bumpless.engine.compiler.kernel import Lane
 from bumpless.engine.compiler.program import Arithmetic, Program
 from bumpless.engine.compiler.variables import Variables, declare
 from bumpless.engine.integrators.adaptive import STALL
-from bumpless.engine.integrators.dynamics import Dynamics, column
+from bumpless.engine.integrators.dynamics import Dynamics
 from bumpless.engine.signals import Aspects
-from bumpless.model.operations import term_sizes
+from bumpless.model.operations import column, term_sizes
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Output
 

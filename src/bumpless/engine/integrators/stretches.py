@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import casadi as ca
 
 from bumpless.engine.compiler.program import Program
-from bumpless.engine.integrators.dynamics import column
 from bumpless.model.errors import InputError
+from bumpless.model.operations import column
 from bumpless.model.plant import Plant, symbols
 from bumpless.model.units import first_sample
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from bumpless.model.operations import ROUNDING, term_sizes
+from bumpless.model.operations import ROUNDING, column, term_sizes
 from bumpless.model.signals import Root
 from bumpless.model.solving import systems
 from bumpless.model.solving.systems import MAX_ITERATIONS
@@ -97,7 +97,7 @@ def solution(block: Sequence[Root]) -> ca.SX:
     """Roots as expressions of what their residuals read, with exact derivatives; NaN if none are found."""
     unknowns, residuals = ca.vertcat(*(x.symbol for x in block)), ca.vertcat(*(x.residual for x in block))
     own, guesses = {x.symbol.element_hash() for x in block}, [x.guess for x in block]
-    read = ca.vertcat(ca.SX(0, 1), *(x for x in ca.symvar(residuals) if x.element_hash() not in own))
+    read = column(x for x in ca.symvar(residuals) if x.element_hash() not in own)
     search: Search | systems.Search
     if len(block) == 1:
         search = Search(unknowns, *(ca.SX.sym(name) for name in Search._fields[1:]))

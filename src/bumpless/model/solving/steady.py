@@ -24,10 +24,8 @@ def equilibrate(matrix: Array) -> tuple[Array, Array]:
     rows, columns = np.ones(size.shape[0]), np.ones(size.shape[1])
     for _ in range(8):
         scaled = size * rows[:, None] * columns
-        for factors, largest in (
-            (rows, scaled.max(axis=1, initial=0)),
-            (columns, scaled.max(axis=0, initial=0)),
-        ):
+        in_rows, in_columns = scaled.max(axis=1, initial=0), scaled.max(axis=0, initial=0)
+        for factors, largest in ((rows, in_rows), (columns, in_columns)):
             factors /= np.sqrt(np.where(largest > 0, largest, 1))
     return rows, columns
 

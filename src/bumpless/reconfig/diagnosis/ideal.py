@@ -53,10 +53,8 @@ class IdealDiagnoser:
                 yield rightly(fault, delay)
             elif fate >= self.missed and (others := self.confusable(fault.target)):
                 part = others[int(pick * len(others))]
-                finding = Finding(
-                    part, f"{part} has failed", lost=fault.kind == SensorLoss.name and part in self.sensors
-                )
-                yield Announcement(fault.start + delay, finding, fault)
+                lost = fault.kind == SensorLoss.name and part in self.sensors
+                yield Announcement(fault.start + delay, Finding(part, f"{part} has failed", lost), fault)
         generator, sample = random.Random(f"{stream} {self.number} false alarms"), 0.0
         spared = list(self.suspects[0])
         while self.false_alarm_every and spared:  # a part stays blamed, so each can be blamed only once

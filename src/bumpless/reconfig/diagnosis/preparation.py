@@ -62,8 +62,10 @@ def prepare_detector(
 @lru_cache(maxsize=64)
 def _prepared(entry: Diagnoser, number: int, plant: Plant, mode: str, period: float) -> PreparedDetector:
     preparer = _Preparer(entry, number, plant, mode, period)
-    kinds = {"valve": preparer.valves, "position": preparer.valves, "frozen": preparer.frozen}
-    kinds |= {
+    kinds = {
+        "valve": preparer.valves,
+        "position": preparer.valves,
+        "frozen": preparer.frozen,
         "range": preparer.range,
         "cusum": preparer.cusum,
         "pca": preparer.pca,
@@ -190,9 +192,8 @@ class _Preparer:
             if not low <= self.point[tag] <= high:
                 raise InputError(f"{tag} starts at {self.point[tag]:.5g}, outside {low:g}…{high:g}; widen it")
         channels = tuple(Channel(tag, (tag,)) for tag in tags)
-        return self._finish(
-            RangeDetector(self.number, channels), [{"low": low, "high": high}] * len(tags), tags
-        )
+        settings = [{"low": low, "high": high} for _ in tags]
+        return self._finish(RangeDetector(self.number, channels), settings, tags)
 
     def _blamed(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
         """The targets, and those of them that would count as lost."""
@@ -214,9 +215,8 @@ class _Preparer:
         (tags, lost), channels = self._blamed(), self._sample_of(self.model.signals)
         if unseen := [tag for tag in tags if tag not in channels[0].formulas]:
             raise InputError(f"the model does not read {unseen[0]}, so it could never blame it")
-        return self._finish(
-            PCADetector(self.number, channels, self.model, tags, self.entry.lost), may_lose=lost
-        )
+        detector = PCADetector(self.number, channels, self.model, tags, self.entry.lost)
+        return self._finish(detector, may_lose=lost)
 
     def custom(self) -> PreparedDetector:
         entry, (tags, lost) = self.entry, self._blamed()

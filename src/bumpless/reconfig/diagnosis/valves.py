@@ -10,6 +10,7 @@ from bumpless.engine.compiler.kernel import Lane
 from bumpless.engine.compiler.variables import Variable, declare
 from bumpless.engine.sensors import NOISE
 from bumpless.model.library import library_part
+from bumpless.model.operations import column
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Input
 from bumpless.model.spec import Amount, Spec
@@ -112,5 +113,5 @@ def healthy_lag(plant: Plant, valve: Input) -> float:
     slope = ca.jacobian(plant.at_rest(plant.derivatives[index]), plant.states[index].symbol)
     used = ca.symvar(slope)
     point = [plant.operating_point()[symbol.name()] for symbol in used]
-    rate = -float(ca.Function("slope", [ca.vertcat(ca.SX(0, 1), *used)], [slope])(point))
+    rate = -float(ca.Function("slope", [column(used)], [slope])(point))
     return 1 / rate if rate > 0 else 0.0

@@ -48,11 +48,8 @@ class Diagnosis:
         """What is announced without looking at a signal. `stream` decides the chance in it."""
         if self.is_perfect:
             return [rightly(fault, self.delay) for fault in faults]
-        return [
-            announcement
-            for each in self.ideal
-            for announcement in each.announcements(faults, stream, last_sample)
-        ]
+        by_diagnoser = (each.announcements(faults, stream, last_sample) for each in self.ideal)
+        return [announcement for announcements in by_diagnoser for announcement in announcements]
 
     def may_lose(self, faults: Sequence[PreparedFault]) -> set[str]:
         """The sensors that may be declared lost, rightly or not."""

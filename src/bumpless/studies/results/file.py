@@ -69,9 +69,8 @@ def _load(path: PathLike) -> _Stored:
         if "rows" in file:
             contents = storage.read_json(file, "contents")
             for name in contents["columns"]:
-                result.stored[name] = storage.read_array(file["rows"], _key(name)).reshape(
-                    result.planned_runs
-                )
+                values = storage.read_array(file["rows"], _key(name))
+                result.stored[name] = values.reshape(result.planned_runs)
             result.failures = {int(row): text for row, text in contents["failures"].items()}
             kept.places = {int(row): contents["signals"][at] for row, at in contents["trajectories"].items()}
             return _Stored(result, None, release)

@@ -50,9 +50,8 @@ def study_panels(result: StudyRows, signals: Sequence[str]) -> list[Callable[[Ax
         if any(np.isfinite(statistics.percentiles(result, metric, case)).all() for case in cases):
             panels.append(partial(_draw_percentiles, metric=metric))
     for tag in signals:
-        if f"iae_{tag}" in result.stored and any(
-            statistics.improvement(result, f"iae_{tag}", *pair).pairs for pair in _pairs(result)
-        ):
+        improvements = (statistics.improvement(result, f"iae_{tag}", *pair) for pair in _pairs(result))
+        if f"iae_{tag}" in result.stored and any(each.pairs for each in improvements):
             panels.append(partial(_draw_eip, signal=tag))
     kept = result.trajectories[min(result.trajectories)] if result.trajectories else {}
     panels += [partial(_draw_envelopes, signal=tag) for tag in signals if tag in kept]
@@ -92,9 +91,8 @@ def _dot_and_range(axes: Axes, line: int, value: float, ends: Sequence[float], c
 def _draw_trips(axes: Axes, result: StudyRows) -> None:
     for case in _cases(result):
         trips = statistics.trips(result, case)
-        _dot_and_range(
-            axes, case, 100 * trips.probability, [100 * x for x in trips.interval], _look(result, case)[0]
-        )
+        interval = [100 * end for end in trips.interval]
+        _dot_and_range(axes, case, 100 * trips.probability, interval, _look(result, case)[0])
     _a_line_each(axes, result.cases[:MOST_CASES])
     axes.set(title="Trip probability, with 95 % interval", xlabel="%")
     axes.set_xlim(0, min(100, axes.get_xlim()[1]))
@@ -118,9 +116,8 @@ def _draw_limits(axes: Axes, result: StudyRows) -> None:
     for index, name in enumerate(names):
         widths = np.array([each.limits.get(name, 0) for each in trips])
         hatch = "//" * (index // len(COLOURS))
-        bars.append(
-            axes.barh(_cases(result), widths, 0.6, left, color=COLOURS[index % len(COLOURS)], hatch=hatch)
-        )
+        colour = COLOURS[index % len(COLOURS)]
+        bars.append(axes.barh(_cases(result), widths, 0.6, left, color=colour, hatch=hatch))
         left += widths
     _a_line_each(axes, result.cases[:MOST_CASES])
     axes.set(title="Which limit tripped", xlabel="trips", xlim=(0, 1.45 * left.max()))
@@ -173,8 +170,7 @@ def _draw_envelopes(axes: Axes, result: StudyRows, signal: str) -> None:
         if limit.signal == signal and limit.trips and 2 * bottom - top < limit.limit < 2 * top - bottom:
             axes.axhline(limit.limit, color=DANGER, linewidth=0.9)
     which = "tripped runs" if result.header.trajectories == "tripped" else "runs still up"
-    axes.set(
-        title=f"{signal} of {which}: median, 5 to 95 %", ylabel=shown_unit(result.header.signals[signal].unit)
-    )
+    unit = shown_unit(result.header.signals[signal].unit)
+    axes.set(title=f"{signal} of {which}: median, 5 to 95 %", ylabel=unit)
     axes.set_xlabel(f"time [{result.header.time_unit}]")
     axes.margins(x=0)

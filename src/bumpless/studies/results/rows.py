@@ -118,9 +118,8 @@ class StudyRows:
         for name in self.stored if only is None else {only} & set(self.stored):
             table[name], labels = self.stored[name][rows], self.column(name).labels
             if labels:
-                table[name] = np.array([*labels, None], object)[
-                    np.nan_to_num(table[name], nan=-1).astype(int)
-                ]
+                codes = np.nan_to_num(table[name], nan=-1).astype(int)
+                table[name] = np.array([*labels, None], object)[codes]
         table["failure"] = np.array([self.failures.get(row) for row in rows.tolist()], object)
         return table
 

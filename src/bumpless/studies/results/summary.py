@@ -22,15 +22,11 @@ _SIGNALS_SHOWN, _MOST_DRIVERS, _MOST_FAILURES = 3, 3, 3
 
 def headline(result: StudyRows) -> str:
     header, cases = result.header, len(result.cases)
-    size = (
-        f"{cases} cases of {header.runs:,} runs"
-        if cases > 1
-        else f"{header.runs:,} run{'s' * (header.runs > 1)}"
-    )
-    done = result.finished_runs
-    state = (
-        f"; unfinished, with {done:,} of {result.planned_runs:,} done" if done < result.planned_runs else ""
-    )
+    size = f"{header.runs:,} run{'s' * (header.runs > 1)}"
+    if cases > 1:
+        size = f"{cases} cases of {header.runs:,} runs"
+    done, planned = result.finished_runs, result.planned_runs
+    state = f"; unfinished, with {done:,} of {planned:,} done" if done < planned else ""
     return f"{header.name or 'Study'}: {size} on {header.plant}{state}"
 
 
@@ -99,12 +95,8 @@ def labelled(result: StudyRows, name: str) -> str:
 def _trip_cells(result: StudyRows, case: int) -> list[object]:
     trips = statistics.trips(result, case)
     counts = [trips.runs, trips.tripped, *[trips.failed] * bool(result.failures)]
-    return [
-        result.cases[case],
-        *counts,
-        percent(trips.probability),
-        " to ".join(map(percent, trips.interval)),
-    ]
+    interval = " to ".join(map(percent, trips.interval))
+    return [result.cases[case], *counts, percent(trips.probability), interval]
 
 
 def _limit_rows(result: StudyRows) -> Iterator[list[object]]:
@@ -114,13 +106,9 @@ def _limit_rows(result: StudyRows) -> Iterator[list[object]]:
         for index in dict.fromkeys(np.sort(limits[~np.isnan(limits)]).astype(int).tolist()):
             runs, limit = np.flatnonzero(limits == index), result.header.limits[index]
             first = runs[ends[runs].argmin()]
-            yield [
-                label,
-                f"{limit.signal} {limit.side}: {limit.description}",
-                len(runs),
-                quantity(float(np.median(ends[runs])), unit),
-                f"{quantity(ends[first], unit)}, row {case * result.header.runs + first}",
-            ]
+            median = quantity(float(np.median(ends[runs])), unit)
+            earliest = f"{quantity(ends[first], unit)}, row {case * result.header.runs + first}"
+            yield [label, f"{limit.signal} {limit.side}: {limit.description}", len(runs), median, earliest]
 
 
 def _with_range(value: float, ends: tuple[float, float], digits: int) -> str | None:

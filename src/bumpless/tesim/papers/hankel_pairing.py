@@ -5,11 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bumpless.design.dynamics.linear import LinearModel
-from bumpless.design.measures.gains import Gains
-from bumpless.design.measures.interaction import rga
-from bumpless.design.structures.hankel import hankel_pairing
-from bumpless.design.structures.pairing import best_pairings
+from bumpless import design
 from bumpless.papers.records import Curve, Plot
 from bumpless.papers.worksheet import Worksheet, loops
 from bumpless.tesim.hankel_systems import hankel_system
@@ -25,7 +21,8 @@ def compute(sheet: Worksheet) -> None:
     sheet.compare("orders", lambda name, _: len(models[name].state_space(pade_order=0).A))
     _relative_gains(sheet, models["SI"], models["SII"])
     found = {
-        name: hankel_pairing(model, _SAMPLE_TIME, scales=ranges) for name, (model, ranges) in systems.items()
+        name: design.hankel_pairing(model, _SAMPLE_TIME, scales=ranges)
+        for name, (model, ranges) in systems.items()
     }
     sheet.compare("energy", lambda name, _: 100 * found[name].stages[0].energy)
     _weights(sheet, "table-3", *systems["SI"])
@@ -39,13 +36,13 @@ def compute(sheet: Worksheet) -> None:
     sheet.compare("pairings", partner)
 
 
-def _relative_gains(sheet: Worksheet, outer: LinearModel, flows: LinearModel) -> None:
-    gains = Gains(outer.steady_gains(), outputs=_OUTPUTS, inputs=_INPUTS)
-    steady, second = rga(gains), rga(outer.response(_FREQUENCIES))[:, 1, 1]
+def _relative_gains(sheet: Worksheet, outer: design.LinearModel, flows: design.LinearModel) -> None:
+    gains = design.Gains(outer.steady_gains(), outputs=_OUTPUTS, inputs=_INPUTS)
+    steady, second = design.rga(gains), design.rga(outer.response(_FREQUENCIES))[:, 1, 1]
     sheet.compare("rga-si", lambda y, u: steady[_OUTPUTS.index(y), _INPUTS.index(u)])
     answers: dict[str, str | bool] = {
-        "pairing of SI": loops(best_pairings(gains, screen="none", method="assignment")[0].pairs),
-        "relative gains of SII are I": np.allclose(rga(flows.steady_gains()), np.eye(len(_INPUTS))),
+        "pairing of SI": loops(design.best_pairings(gains, screen="none", method="assignment")[0].pairs),
+        "relative gains of SII are I": np.allclose(design.rga(flows.steady_gains()), np.eye(len(_INPUTS))),
         "that of y2:u2 drifts from 1": bool(abs(second[-1] - 1) > abs(steady[1, 1] - 1)),
     }
     curves = [
@@ -56,7 +53,7 @@ def _relative_gains(sheet: Worksheet, outer: LinearModel, flows: LinearModel) ->
     sheet.compare("rga-pairings", lambda row, _: answers[row], [plot])
 
 
-def _weights(sheet: Worksheet, key: str, model: LinearModel, ranges: Mapping[str, float]) -> None:
+def _weights(sheet: Worksheet, key: str, model: design.LinearModel, ranges: Mapping[str, float]) -> None:
     """Each round's weights, for the signals that the paper still has in that round."""
     printed, ours = sheet.published(key), {}
     for count in range(1, _ROUNDS + 1):
@@ -67,7 +64,7 @@ def _weights(sheet: Worksheet, key: str, model: LinearModel, ranges: Mapping[str
         )
         scales = {name: ranges[name] for name in inputs + outputs}
         smaller = replace(model, inputs=inputs, outputs=outputs)
-        stage = hankel_pairing(smaller, _SAMPLE_TIME, scales=scales).stages[0]
+        stage = design.hankel_pairing(smaller, _SAMPLE_TIME, scales=scales).stages[0]
         ours[of_outputs] = {column: stage.output_weights[model.outputs[at]] for column, at in left.items()}
         ours[of_inputs] = {column: stage.input_weights[model.inputs[at]] for column, at in left.items()}
     sheet.compare(key, lambda row, column: ours[row][column])

@@ -2,11 +2,7 @@
 
 from typing import Any
 
-from bumpless.design.dynamics.exact_gains import plant_gains
-from bumpless.design.dynamics.linear import linearise
-from bumpless.design.structures.analysis import analyze
-from bumpless.design.structures.pairing import best_pairings
-from bumpless.design.structures.procedures import nominal_structures
+from bumpless import design
 from bumpless.papers.worksheet import Worksheet
 from bumpless.tesim.papers.indices import Experiments, pairs_of, pareto_plot
 from bumpless.tesim.plant import tennessee_eastman
@@ -23,14 +19,16 @@ def compute(sheet: Worksheet) -> None:
 
 
 def _design(sheet: Worksheet) -> None:
-    gains = plant_gains(tennessee_eastman())
-    found = {name: analyze(gains, pairs_of(name, gains)) for name in (*_CANDIDATES, "NC6")}
-    fronts = {f"{n} loops": nominal_structures(gains, n, require=_REQUIRED, top=1).pareto for n in (4, 5)}
+    gains = design.plant_gains(tennessee_eastman())
+    found = {name: design.analyze(gains, pairs_of(name, gains)) for name in (*_CANDIDATES, "NC6")}
+    fronts = {
+        f"{n} loops": design.nominal_structures(gains, n, require=_REQUIRED, top=1).pareto for n in (4, 5)
+    }
     optimal = [set(each.pairs) for front in fronts.values() for each in front]
 
     def is_found(name: str, column: str) -> bool:
         pairs = found[name].pairs
-        best = [set(pairing.pairs) for pairing in best_pairings(gains.paired(pairs))[:1]]
+        best = [set(pairing.pairs) for pairing in design.best_pairings(gains.paired(pairs))[:1]]
         return set(pairs) in {"best pairing": best, "in the Pareto set": optimal}[column]
 
     sheet.compare("table-4", is_found, [pareto_plot("Figure 4: μ(E) in the Pareto sets", "mu", fronts)])
@@ -71,7 +69,7 @@ def _closed_loop(sheet: Worksheet) -> None:
 
     def stability(valve: str, name: str) -> str:
         survives = not any(run.trip for run in made.runs[f"{name}, {valve} stuck"])
-        stable = survives and linearise(tennessee_eastman(), name, open=valve).stable
+        stable = survives and design.linearise(tennessee_eastman(), name, open=valve).stable
         return "stable" if stable else "unstable"
 
     sheet.compare(

@@ -2,11 +2,7 @@
 
 from typing import Any
 
-from bumpless.design.dynamics.exact_gains import plant_gains
-from bumpless.design.structures.analysis import analyze
-from bumpless.design.structures.pairing import best_pairings
-from bumpless.design.structures.procedures import select_redundancies
-from bumpless.design.structures.search import search_structures
+from bumpless import design
 from bumpless.model.aspects import COMMAND
 from bumpless.papers.worksheet import Worksheet, loops
 from bumpless.tesim.papers.indices import Experiments, pairs_of, pareto_plot
@@ -30,16 +26,16 @@ def compute(sheet: Worksheet) -> None:
 
 
 def _design(sheet: Worksheet) -> None:
-    gains = plant_gains(tennessee_eastman())
+    gains = design.plant_gains(tennessee_eastman())
     nominal = pairs_of("NC5", gains)
     printed = {name: gains.pairs(str(text)) for (name, _), text in sheet.published("selections").items()}
     options: dict[str, Any] = {"screen": "none", "top": 1}  # the paper only asks that Gs be invertible
     rankings = {
-        name: select_redundancies(gains, nominal, len(printed[name]), effectiveness=left, **options)
+        name: design.select_redundancies(gains, nominal, len(printed[name]), effectiveness=left, **options)
         for name, left in _EFFECTIVENESS.items()
     }
     chosen = {name: ranking.cheapest for name, ranking in rankings.items()}
-    chosen["CS4"] = search_structures(
+    chosen["CS4"] = design.search_structures(
         gains,
         4,
         nominal=nominal,
@@ -63,9 +59,9 @@ def _design(sheet: Worksheet) -> None:
     ours = {}
     for name, pairs in printed.items():
         signals = [signal for pair in pairs for signal in pair]
-        only = search_structures(gains, len(pairs), require=signals, nominal=nominal, **options)
-        front = best_pairings(gains.paired(pairs), screen="none")
-        found = analyze(gains, pairs, effectiveness=_EFFECTIVENESS[name])
+        only = design.search_structures(gains, len(pairs), require=signals, nominal=nominal, **options)
+        front = design.best_pairings(gains.paired(pairs), screen="none")
+        found = design.analyze(gains, pairs, effectiveness=_EFFECTIVENESS[name])
         ours[name] = {
             "best pairing": set(pairs) in [set(each.pairs) for each in front],
             "cost": only.candidates[0].cost,
