@@ -58,7 +58,7 @@ def scenario_rows(plant: str | None, *, studies: bool = False) -> list[Row]:
 
 def fault_rows() -> list[Row]:
     return [
-        {"name": name, "part": kind.part, "description": kind.description}
+        {"name": name, "part": kind.acts_on, "description": kind.description}
         for name, kind in FAULT_KINDS.items()
     ]
 

@@ -18,7 +18,7 @@ class Entry(IntEnum):
     RETUNED = 2
     """It stays, with another tuning or another master."""
     INCOMING = 3
-    """It comes out of manual."""
+    """It is new, or comes out of manual."""
 
 
 class BlockMemory(Variables):

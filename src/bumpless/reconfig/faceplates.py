@@ -26,8 +26,9 @@ class _OfLoop(Variables):
     gives_setpoint, gives_target = declare(), declare()
 
 
-def _flags(loop: Loop) -> _OfLoop:
-    return _OfLoop((loop.identity, loop.setpoint_formula))
+def _key(loop: Loop) -> tuple[str, str]:
+    """Loops that agree in this have the same set point and target."""
+    return loop.identity, loop.setpoint_formula
 
 
 class Faceplates:
@@ -36,7 +37,7 @@ class Faceplates:
     def __init__(self, blocks: Sequence[Block]) -> None:
         self.loops: dict[str, list[Loop]] = {}
         """By controlled signal, its loops in any structure."""
-        for loop in {_flags(x).owner: x for x in blocks if isinstance(x, Loop)}.values():
+        for loop in {_key(x): x for x in blocks if isinstance(x, Loop)}.values():
             self.loops.setdefault(loop.cv, []).append(loop)
         for signal in _operated(blocks):
             self.loops.setdefault(signal, [])
@@ -49,21 +50,21 @@ class Faceplates:
             target_is_setpoint = program[_OfSignal(signal).target_is_setpoint]
             setpoint = ca.if_else(target_is_setpoint, target, wiring.signal(signal))
             for loop in loops:
-                flags = program.symbols(_flags(loop))
+                flags = program.symbols(_OfLoop(_key(loop)))
                 setpoint = ca.if_else(flags.gives_setpoint, wiring.memory(loop).setpoint, setpoint)
                 target = ca.if_else(flags.gives_target, wiring.formula(loop.setpoint_formula), target)
             columns |= {SETPOINT.of(signal): setpoint, TARGET.of(signal): target}
         return columns
 
-    def show(self, lane: Lane, configuration: Configuration, running: Collection[str]) -> None:
+    def set_flags(self, lane: Lane, configuration: Configuration, running: Collection[str]) -> None:
         """Set a lane's flags for a structure, in which the blocks with these outputs are in automatic."""
         operated = _operated(configuration.blocks)
         for signal, loops in self.loops.items():
             main = configuration.main_loops.get(signal)
             lane[_OfSignal(signal).target_is_setpoint] = main is None and signal in operated
             for loop in loops:
-                flags = _flags(loop)
-                is_main = main is not None and _flags(main).owner == flags.owner
+                flags = _OfLoop(_key(loop))
+                is_main = main is not None and _key(main) == _key(loop)
                 lane[flags.gives_setpoint] = is_main and loop.output in running
                 # A law of the plant's own signals stays the target once its loop has gone.
                 law = formulas.names_in(loop.setpoint_formula)

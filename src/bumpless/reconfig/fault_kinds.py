@@ -48,7 +48,7 @@ class FaultKind(Variables, ABC):
     """One kind of fault on one part, whose tag is the `owner` of its variables."""
 
     name: ClassVar[str]
-    part: ClassVar[str]
+    acts_on: ClassVar[str]
     """Either "valve" or "sensor"."""
     description: ClassVar[str]
     holds_as: ClassVar[str] = ""
@@ -103,7 +103,7 @@ class _Magnitude(FaultKind):
 
 
 class Stuck(FaultKind):
-    name, part, holds_as = "stuck", "valve", "stuck"
+    name, acts_on, holds_as = "stuck", "valve", "stuck"
     description = "stays where it is, or at value, or at offset from nominal"
     is_stuck, position = declare(), declare()
 
@@ -124,7 +124,7 @@ class Stuck(FaultKind):
 
 
 class Effectiveness(_Factor):
-    name, part, description = "effectiveness", "valve", "gets value × command, with value from 0 to 1"
+    name, acts_on, description = "effectiveness", "valve", "gets value × command, with value from 0 to 1"
 
     def act(self, program: Program, part: Any, signal: ca.SX) -> None:
         program.assign(signal, ca.fmin(ca.fmax(program[self.factor] * signal, part.low), part.high))
@@ -136,7 +136,7 @@ class Effectiveness(_Factor):
 
 
 class Stiction(_Magnitude):
-    name, part, slips = "stiction", "valve", True
+    name, acts_on, slips = "stiction", "valve", True
     description = "moves only when the command is more than value away from it"
     band, position = declare(), declare()
 
@@ -160,7 +160,7 @@ class StickSlip(_Magnitude):
     valve, and J to move it on.
     """
 
-    name, part, slips = "stick_slip", "valve", True
+    name, acts_on, slips = "stick_slip", "valve", True
     description = "sticks until the command has turned back by value or gone on by jump, and then jumps"
     static_friction, moving_friction = declare(), declare()
     position, last_command, direction = declare(), declare(), declare()
@@ -186,7 +186,7 @@ class StickSlip(_Magnitude):
 
 
 class Backlash(_Magnitude):
-    name, part = "backlash", "valve"
+    name, acts_on = "backlash", "valve"
     description = "stays put after a reversal until the command has crossed a gap of value"
     half_gap, position = declare(), declare()
 
@@ -199,7 +199,7 @@ class Backlash(_Magnitude):
 
 
 class TravelRate(FaultKind):
-    name, part, description = "rate_limit", "valve", "travels at most value per time unit of the plant"
+    name, acts_on, description = "rate_limit", "valve", "travels at most value per time unit of the plant"
     largest_step = declare(math.inf)
 
     def act(self, program: Program, part: Any, signal: ca.SX) -> None:
@@ -215,7 +215,11 @@ class TravelRate(FaultKind):
 
 
 class Leak(_Magnitude):
-    name, part, description = "leak", "valve", "passes as much as an opening of value, however far it is shut"
+    name, acts_on, description = (
+        "leak",
+        "valve",
+        "passes as much as an opening of value, however far it is shut",
+    )
     least = declare(-math.inf)
 
     def act(self, program: Program, part: Any, signal: ca.SX) -> None:
@@ -234,7 +238,7 @@ class Leak(_Magnitude):
 
 
 class Slow(FaultKind):
-    name, part = "slow", "valve"
+    name, acts_on = "slow", "valve"
     description = "follows through a further first-order lag; value is its time constant"
     share_kept = declare()
 
@@ -252,7 +256,7 @@ class Slow(FaultKind):
 
 
 class SensorLoss(FaultKind):
-    name, part, holds_as = "sensor_loss", "sensor", "lost"
+    name, acts_on, holds_as = "sensor_loss", "sensor", "lost"
     description = "freezes, or reads value; once diagnosed its loops go to manual"
     last_reading, live_until = declare(), declare(math.inf)
 
@@ -268,7 +272,7 @@ class SensorLoss(FaultKind):
 
 
 class Bias(FaultKind):
-    name, part, description = "bias", "sensor", "reads value too high"
+    name, acts_on, description = "bias", "sensor", "reads value too high"
     error = declare()
 
     def act(self, program: Program, part: Any, signal: ca.SX) -> None:
@@ -279,7 +283,7 @@ class Bias(FaultKind):
 
 
 class Drift(FaultKind):
-    name, part, description = "drift", "sensor", "its error grows by value per time unit of the plant"
+    name, acts_on, description = "drift", "sensor", "its error grows by value per time unit of the plant"
     per_period, at_zero = declare(), declare()
 
     def act(self, program: Program, part: Any, signal: ca.SX) -> None:
@@ -291,14 +295,18 @@ class Drift(FaultKind):
 
 
 class Gain(_Factor):
-    name, part, description = "gain", "sensor", "reads value × the healthy reading"
+    name, acts_on, description = "gain", "sensor", "reads value × the healthy reading"
 
     def act(self, program: Program, part: Any, signal: ca.SX) -> None:
         program.assign(signal, program[self.factor] * signal)
 
 
 class Noise(_Magnitude):
-    name, part, description = "noise", "sensor", "has further Gaussian noise; value is its standard deviation"
+    name, acts_on, description = (
+        "noise",
+        "sensor",
+        "has further Gaussian noise; value is its standard deviation",
+    )
     deviation = declare()
 
     def act(self, program: Program, part: Any, signal: ca.SX) -> None:

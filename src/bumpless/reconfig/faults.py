@@ -50,11 +50,11 @@ class Fault(Spec):
         if self.value is not None and self.offset is not None:
             raise InputError("it has both value and offset; keep one")
         if self.offset is not None and not kind.holds_as and kind is not Bias:
-            raise InputError(f'"{self.kind}" takes value, not offset: the {kind.part} {kind.description}')
+            raise InputError(f'"{self.kind}" takes value, not offset: the {kind.acts_on} {kind.description}')
         if not kind.holds_as and self.value is None and self.offset is None:
-            raise InputError(f'"{self.kind}" needs a value: the {kind.part} {kind.description}')
+            raise InputError(f'"{self.kind}" needs a value: the {kind.acts_on} {kind.description}')
         if kind is StickSlip and self.jump is None:
-            raise InputError(f'"{self.kind}" needs a jump: the {kind.part} {kind.description}')
+            raise InputError(f'"{self.kind}" needs a jump: the {kind.acts_on} {kind.description}')
         if kind is not StickSlip and self.jump is not None:
             raise InputError(f'"{self.kind}" takes no jump; stiction with a slip-jump is "{StickSlip.name}"')
         return self
@@ -64,8 +64,8 @@ def prepare_fault(fault: Fault, plant: Plant, point: Mapping[str, float], timing
     """Check a fault against its plant and operating point."""
     target = plant.find(fault.target, Input, Output)
     part = "valve" if isinstance(target, Input) else "sensor"
-    if FAULT_KINDS[fault.kind].part != part:
-        fitting = ", ".join(name for name, kind in FAULT_KINDS.items() if kind.part == part)
+    if FAULT_KINDS[fault.kind].acts_on != part:
+        fitting = ", ".join(name for name, kind in FAULT_KINDS.items() if kind.acts_on == part)
         raise InputError(f'{target.tag} is a {part}, which cannot have "{fault.kind}"; choose from {fitting}')
     kind, amount, size = FAULT_KINDS[fault.kind], fault.offset if fault.value is None else fault.value, None
     if amount is not None:

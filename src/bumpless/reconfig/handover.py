@@ -21,21 +21,21 @@ def stays(block: Block, before: Running) -> bool:
     return block.output in before and before[block.output].identity == block.identity
 
 
-def entries(
+def how_each_enters(
     before: Running,
     after: Running,
     valves: Collection[str],
     stepped: Collection[str],
-    jumped: Collection[str],
+    reselected: Collection[str],
 ) -> dict[str, Entry]:
     """By output, how each block of `after` enters.
 
     A block that enters starts from where its output was, so those that read it are left undisturbed. They
     must see to two things themselves: the signals that have `stepped`, as a target does that the new
-    structure states differently, and the outputs of the selectors that have `jumped` to another sensor.
+    structure states differently, and the outputs of the selectors that have `reselected` their sensors.
     """
-    stepped, jumped = set(stepped), set(jumped)
-    restarted: set[str] = set()  # the outputs of incoming loops, and of the formulas that come in with them
+    stepped, reselected = set(stepped), set(reselected)
+    from_new_loops: set[str] = set()  # what incoming loops write, directly or through formulas
     found = {}
     for output, block in after.items():
         if not stays(block, before):
@@ -46,17 +46,19 @@ def entries(
             entry = Entry.UNDISTURBED
 
         if entry is Entry.UNDISTURBED:
-            if output in jumped or not jumped.isdisjoint(block.inputs):
+            if output in reselected or not reselected.isdisjoint(block.inputs):
                 if isinstance(block, Relation) and output not in valves:
-                    jumped.add(output)  # a measurement is put right at once, and its readers bridge the jump
+                    reselected.add(
+                        output
+                    )  # a measurement is put right at once, and its readers bridge the jump
                     entry = Entry.INPUT_JUMPS if block.traits.remembers_input else entry
                 else:
                     entry = Entry.INPUT_JUMPS if isinstance(block, Loop) else Entry.RETUNED
-        elif isinstance(block, Relation) and not restarted.isdisjoint(block.inputs):
+        elif isinstance(block, Relation) and not from_new_loops.isdisjoint(block.inputs):
             entry = Entry.INCOMING  # so that its loop starts from an output that fits the new formula
-            restarted.add(output)
+            from_new_loops.add(output)
         elif isinstance(block, Loop) and entry is Entry.INCOMING and output not in valves:
-            restarted.add(output)
+            from_new_loops.add(output)
 
         if entry is not Entry.UNDISTURBED and not block.traits.bridges:
             stepped.add(output)

@@ -5,7 +5,7 @@ A switch changes which blocks are in automatic, and no valve may step as it does
 Here, just before the control instant:
 
 1. The new structure's tunings and targets are put in place.
-2. Each block is told how it enters (`handover.entries`), and a ramp is started for it.
+2. Each block is told how it enters (`handover.how_each_enters`), and a ramp is started for it.
 3. The signals between incoming blocks are marked as free to start anywhere (`handover.tracking`).
 4. The valves that have lost their loop are left where they are, or ramped back to the operating point.
 
@@ -151,8 +151,8 @@ class Switchboard:
             if unsent in self._lane:
                 self._lane[unsent] = 0.0
 
-        jumped = self._leave_out_lost_sensors()
-        entries = handover.entries(before, self._running, self._plant.signals, stepped, jumped)
+        reselected = self._leave_out_lost_sensors()
+        entries = handover.how_each_enters(before, self._running, self._plant.signals, stepped, reselected)
         for output, block in self._running.items():
             if not self._is_incoming(block):
                 self._lane[block.variables.was_running] = handover.stays(block, before)
@@ -199,7 +199,7 @@ class Switchboard:
 
     def _activate(self) -> None:
         self._sequence.activate(self._lane, self.configuration.shape, self._running)
-        self._faceplates.show(self._lane, self.configuration, self._running)
+        self._faceplates.set_flags(self._lane, self.configuration, self._running)
 
     def _return_to_nominal(self, tag: str) -> None:
         """Step 4. A valve that is known to be weakened is asked for more, so that it gets there."""

@@ -14,7 +14,7 @@ from bumpless.controllers.sequence import BlockSequence
 from bumpless.controllers.wiring import Wiring
 from bumpless.engine.clock import SAMPLE, advance_ramps
 from bumpless.engine.compiler.kernel import Kernel, Processor, processor
-from bumpless.engine.compiler.program import HALT, Arithmetic, LeftOut, Program
+from bumpless.engine.compiler.program import HALT, Arithmetic, Deferred, Program
 from bumpless.engine.integrators.adaptive import IMPLICIT_STEPS_LEFT
 from bumpless.engine.integrators.integration import Integration
 from bumpless.engine.limits import watch_limits
@@ -95,7 +95,7 @@ class ClosedLoop:
         self.references = integration.references
         if integration.is_adaptive and not implicit:
             slot = program.slots[IMPLICIT_STEPS_LEFT]
-            program.left_out = LeftOut(slot, lambda: ClosedLoop(layout, implicit=True).program)
+            program.deferred = Deferred(slot, lambda: ClosedLoop(layout, implicit=True).program)
 
     def _can_be_on(self, size: ca.SX) -> bool:
         """Whether an expression of disturbances is ever anything but zero."""

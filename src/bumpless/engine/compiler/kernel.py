@@ -80,8 +80,8 @@ class Kernel:
     def compile_fuller(self) -> Kernel:
         with ONE_AT_A_TIME:
             if self.fuller is None:
-                assert self.program.left_out is not None
-                program = self.program.left_out.program()
+                assert self.program.deferred is not None
+                program = self.program.deferred.program()
                 assert program.slots == self.program.slots, "both must work on the same memory"
                 self.fuller = Kernel(program, self.lanes, self._target)
             return self.fuller
@@ -131,12 +131,12 @@ class Machine:
     def advance(self, steps: int) -> int:
         """Take at least one and at most `steps` steps, and return how many."""
         self._counters[1] = 0
-        left_out = self.kernel.program.left_out
-        if left_out is None:
+        deferred = self.kernel.program.deferred
+        if deferred is None:
             return int(self.kernel.advance(*self._addresses, steps))
         memory, tick = self.memory.copy(), self.tick
         taken = int(self.kernel.advance(*self._addresses, steps))
-        if not any(self.memory[left_out.slot].tolist()):
+        if not any(self.memory[deferred.slot].tolist()):
             return taken
         self.memory[:], self.tick, self.kernel = memory, tick, self.kernel.compile_fuller()
         return self.advance(steps)

@@ -89,7 +89,7 @@ Statement = Assign | Draw | Delay | Indexed | Record | Branch
 
 
 @dataclass(frozen=True)
-class LeftOut:
+class Deferred:
     """A part that is slow to compile and that most runs never reach, such as the method for stiff plants.
 
     A lane that reaches it halts with `slot` non-zero. Its steps are then redone with the whole `program`.
@@ -123,7 +123,7 @@ class Program:
         self.constants: dict[int, float] = {}
         self.kept: set[int] = set()
         self.columns: tuple[str, ...] = ()
-        self.left_out: LeftOut | None = None
+        self.deferred: Deferred | None = None
         self._symbols: dict[Variable, ca.SX] = {}
         self._slot_of_symbol: dict[int, int] = {}
         self._open = self.statements

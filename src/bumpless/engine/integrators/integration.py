@@ -20,7 +20,7 @@ NATIVE, CHECKING = "native", "checking"
 
 
 class Integration:
-    """`implicit` says whether to include the method for stiff plants; see `LeftOut`.
+    """`implicit` says whether to include the method for stiff plants; see `Deferred`.
 
     `history` is how many quartics each delayed expression has room for.
     """
