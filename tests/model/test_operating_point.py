@@ -88,3 +88,12 @@ def test_a_point_that_is_not_at_rest_warns_unless_that_is_meant():
     with warnings.catch_warnings(action="error"):
         tank().build(DEFAULTS, at_rest=False)
         tank(inflow=0.500001).build(DEFAULTS)
+
+
+def test_a_mode_holds_an_output_at_its_own_value_and_no_other():
+    plant = tank()
+    plant.mode("full", {"volume": 32})
+    with pytest.raises(bl.InputError, match="only if steady holds it"):
+        plant.build(DEFAULTS)
+    plant.steady({"volume": 2}, "pump")
+    assert plant.build(DEFAULTS).operating_point("full")["pump"] == pytest.approx(2)

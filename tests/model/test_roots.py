@@ -68,3 +68,18 @@ def test_a_root_has_exact_derivatives():
 def test_a_jump_over_zero_or_an_asymptote_is_no_root(residual):
     with pytest.raises(bl.InputError, match='root "z" did not converge'):
         plant_of(residual, 1, 1).operating_point()
+
+
+@pytest.mark.parametrize("integrator", ["native", "cvodes"])
+def test_of_two_solutions_a_run_and_a_mode_keep_the_operating_points(integrator):
+    """10·(a − x)² = x, whose other solution has a negative monomer a − x, and is nearer to the guess."""
+    plant = bl.PlantBuilder("dimer", time_unit="s")
+    feed, total = plant.input("feed", 1, "mol/L"), plant.state("a", 1, "mol/L")
+    plant.derivative(total, feed - total)
+    plant.output("monomer", total - plant.root("x", lambda x: 10 * (total - x) ** 2 - x, 0.7), "mol/L")
+    plant.mode("lean", {"feed": 0.3})
+    plant.steady()
+    built, moves = plant.build(bl.Defaults(period=0.25)), [bl.Manual(loop="feed", value=0.3)]
+    run = bl.simulate(bl.Scenario(plant=built, duration=5, manual=moves, integrator=integrator))
+    np.testing.assert_allclose(run["monomer"], (np.sqrt(13 + 28 * np.exp(-run.time)) - 1) / 20, rtol=1e-7)
+    assert built.operating_point("lean")["monomer"] == pytest.approx((np.sqrt(13) - 1) / 20)

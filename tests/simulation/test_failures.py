@@ -88,13 +88,8 @@ def test_a_division_by_a_vanishing_holdup_names_the_state(ode):
     ("rate", "message"),
     [
         (lambda _, x: 2 - math.sqrt(x), 'derivative of "x0" holds a NaN.*casadi.sqrt'),
-        (lambda _, x: ca.interpolant("curve", "linear", [[0, 1]], [0, 2])(x), '"curve" is a lookup.*pw_lin'),
-        (
-            lambda p, x: p.root("a", lambda z: ca.vertcat(z[0] - x, z[1]), [1, 1]),
-            "one unknown in one equation",
-        ),
-        (lambda p, x: p.root("a", lambda z: z[0] + z[1] - x, 1), "one unknown in one equation"),
-        (lambda p, x: p.root("a", lambda z: p.root("b", lambda w: w - z, 1) + z - x, 1), "coupled roots"),
+        (lambda p, x: p.root("a", lambda z: z[0] + z[1] - x, 1), "give a guess for each unknown"),
+        (lambda p, x: p.root("a", lambda z: p.root("b", lambda w: w - z, 1) + z - x, 1), "to couple roots"),
         (lambda p, x: p.root("a", lambda z: x - 1, 1), "does not depend on its argument"),
         (lambda p, x: p.root("a", lambda z: z * z + x, 1), 'operating point.*root "a" did not converge'),
     ],

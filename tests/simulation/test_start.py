@@ -109,3 +109,37 @@ def test_a_study_draws_parameters_and_initial_states(plant):
 def test_an_impossible_start_is_refused(plant, settings, message):
     with pytest.raises(bl.InputError, match=message):
         bl.simulate(scenario(plant, STRUCTURES["PI"][0], **settings))
+
+
+@pytest.mark.parametrize("rate", [1.8, 3, 30])
+def test_a_steady_start_does_not_cross_a_pole_to_a_negative_concentration(rate):
+    plant = bl.PlantBuilder("enzyme", time_unit="h")
+    most, substrate = plant.parameter("most", 0.5, "g/L/h"), plant.state("x", 5, "g/L")
+    plant.derivative(substrate, 0.1 * (10 - substrate) - most * substrate / (0.05 + substrate))
+    plant.output("s", substrate, "g/L")
+    plant.steady()
+    run = bl.simulate(scenario(plant.build(bl.Defaults(period=1)), parameters={"most": rate}, start="steady"))
+    np.testing.assert_allclose(run["s"], max(np.roots([0.1, rate - 0.995, -0.05])), rtol=1e-9)
+
+
+def test_past_an_ignition_a_steady_start_is_where_the_plant_settles():
+    plant = bl.PlantBuilder("fold", time_unit="s")
+    push, x = plant.parameter("push", 0, "1"), plant.state("x", 1, "1")
+    plant.derivative(x, push - (x - 1) * (x - 5) * (x - 9))
+    plant.output("y", x, "1")
+    run = bl.simulate(scenario(plant.build(bl.Defaults(period=1)), parameters={"push": 45}, start="steady"))
+    np.testing.assert_allclose(run["y"], 10)
+
+
+def test_a_study_keeps_a_recorded_state(plant):
+    kept = bl.Study(scenario(plant, initial={"x2": 0}), runs=1, signals=["x2"])
+    assert bl.run_study(kept, workers=1).trajectories[0]["x2"][0] == 0
+    with pytest.raises(bl.InputError, match=r'add record = \["x1"\]'):
+        bl.run_study(kept.replace(signals=["x1"]), workers=1)
+
+
+def test_a_steady_start_leaves_the_flat_part_of_a_curve(plant):
+    curve = bl.Characteriser(output="u", of="q", points=[(0, 0), (0.8, 1), (1.2, 1), (3, 3)])
+    flat = bl.Structure(loops=[PI.replace(mv="q", initial=1)], blocks=[curve])
+    run = bl.simulate(scenario(plant, flat, parameters={"k": 0.7}, start="steady"))
+    np.testing.assert_allclose(run["u"], 0.7, atol=1e-9)

@@ -1,5 +1,6 @@
 """Writing a plant: declare each signal, get its symbol, and state the equations with it."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Literal, TypeVar
@@ -206,7 +207,7 @@ class PlantBuilder:
     def root(
         self, name: str | Sequence[str], residual: Callable[[ca.SX], ca.SX], guess: float | ArrayLike
     ) -> ca.SX:
-        """The z near `guess` with residual(z) = 0. For one unknown the residual should be monotone.
+        """The z near `guess` with residual(z) = 0. Of several, it stays on that one's branch.
 
         With a list of guesses, and one name or as many, z and the residual are columns: a system of
         equations. A run fails, and names the root, if no such z is found.
@@ -299,8 +300,11 @@ class PlantBuilder:
         self._parts.append(Total(name=name, unit=unit, of=self._declared(of, Output).tag, per=divisor))
 
     def mode(self, name: str | int, values: Mapping[str, float]) -> None:
-        """Another operating point: the states, inputs and disturbances that differ from nominal, by tag."""
-        tags = [signal.tag for signal in self._all(Signal) if not isinstance(signal, Output)]
+        """Another operating point: the states, inputs and disturbances that differ from nominal, by tag.
+
+        With `steady`, it may also give another value for an output that is held.
+        """
+        tags = list(self._signals)
         with at_place(f'mode "{name}"'):
             self._modes[str(name)] = {
                 choose("signal", tag, tags): _finite(value, tag) for tag, value in values.items()
@@ -359,6 +363,11 @@ class PlantBuilder:
         if self._steady is not None:
             with at_place("steady"):
                 return with_nearer_guesses(with_steady_points(plant, *self._steady))
+        for mode, tag in itertools.product(self._modes, tags):
+            if tag in self._modes[mode]:
+                raise InputError(
+                    f'mode "{mode}": "{tag}" is an output, which it can set only if steady holds it'
+                )
         if at_rest and states:
             warn_unless_at_rest(plant)
         return plant

@@ -12,11 +12,11 @@ import numpy as np
 from bumpless.model.errors import InputError, SimulationError, at_place
 from bumpless.model.operations import term_sizes
 from bumpless.model.plant import Plant, symbols
-from bumpless.model.signals import Disturbance, Input, Output, Parameter, State
-from bumpless.model.solving.steady import Array, solve_steady
+from bumpless.model.signals import Disturbance, Input, Output, Parameter, Signal, State
+from bumpless.model.solving.steady import Array, settled, solve_steady
 
 _AT_REST = 1e-4  # of a rate's terms, which allows for values that are rounded to five digits
-_SETTLING_STEPS, _STAGES = 60, 10
+_STAGES = 10
 Equations = Callable[[Array], tuple[Array, Array]]
 
 
@@ -37,6 +37,8 @@ def with_steady_points(plant: Plant, hold: Mapping[str, float | None], free: Seq
     modes: dict[str, Mapping[str, float]] = {"base": {}}
     for name, values in list(plant.modes.items())[1:]:
         with at_place(f'mode "{name}"'):
+            for tag in (x.tag for x in plant.outputs if x.tag in values and x.tag not in held):
+                raise InputError(f'"{tag}" is an output, which a mode can set only if steady holds it')
             own = {tag: values.get(tag, value) for tag, value in held.items()}
             modes[name] = _solved(plant, base | dict(values), own, freed)
 
@@ -69,19 +71,26 @@ def _solved(
     own_rows = [at for at, state in enumerate(plant.states) if state.tag not in held]
     values = _search(equations, np.array([point[tag] for tag in unknowns]), names, own_rows)
     for tag, value in zip(unknowns, values.tolist(), strict=True):
-        part = plant.signals[tag]
-        if isinstance(part, Input | Disturbance) and not part.low <= value <= part.high:
-            raise InputError(
-                f"at rest {tag} would be {value:.6g}, outside its limits {part.low:g}…{part.high:g}; hold "
-                "other values, or widen the limits"
-            )
-        if isinstance(part, State) and point[tag] > 0 and value < -1e-9 * point[tag]:
-            warnings.warn(
-                f'the plant "{plant.name}" rests at {tag} = {value:.6g}, although its stated value is '
-                "positive; if it cannot be negative, check the equations or start from nearer values",
-                stacklevel=4,
-            )
-    return point | dict(zip(unknowns, values.tolist(), strict=True))
+        point[tag] = _checked(plant, plant.signals[tag], point[tag], value)
+    return point
+
+
+def _checked(plant: Plant, part: Signal, guess: float, value: float) -> float:
+    if isinstance(part, State) and guess > 0 and value < -1e-9 * guess:
+        warnings.warn(
+            f'the plant "{plant.name}" rests at {part.tag} = {value:.6g}, although its stated value is '
+            "positive; if it cannot be negative, check the equations or start from nearer values",
+            stacklevel=5,
+        )
+    if not isinstance(part, Input | Disturbance):
+        return value
+    within = min(max(value, part.low), part.high)
+    if abs(value - within) > 1e-10 * max(abs(guess), abs(value), 0.01):  # more than rounding
+        raise InputError(
+            f"at rest {part.tag} would be {value:.6g}, outside its limits {part.low:g}…{part.high:g}; hold "
+            "other values, or widen the limits"
+        )
+    return within
 
 
 def _search(equations: Equations, guess: Array, names: list[str], own_rows: list[int]) -> Array:
@@ -107,25 +116,14 @@ def _search(equations: Equations, guess: Array, names: list[str], own_rows: list
 
 
 def _settled(equations: Equations, guess: Array, own_rows: list[int]) -> Array:
-    """Where the states that are not held get to in implicit Euler steps of growing length."""
-    from scipy.sparse import csc_array, eye_array
-    from scipy.sparse.linalg import spsolve
+    """Where the states that are not held get to, with all else as stated."""
+    count = len(own_rows)
 
-    values, count = guess.copy(), len(own_rows)
-    rates, slopes = equations(values)
-    step = 0.5 / (np.abs(slopes[own_rows, :count]).sum(axis=1).max(initial=0) or 1.0)
-    for _ in range(_SETTLING_STEPS if count and np.isfinite(slopes).all() else 0):
-        trial = values.copy()
-        with warnings.catch_warnings(action="ignore"):
-            trial[:count] += spsolve(
-                csc_array(eye_array(count) / step - csc_array(slopes[own_rows, :count])), rates[own_rows]
-            )
-        found = equations(trial)
-        if np.isfinite(found[0]).all() and np.isfinite(found[1]).all() and (trial * guess >= 0).all():
-            values, (rates, slopes), step = trial, found, 2 * step
-        else:
-            step /= 4
-    return values
+    def of_states(states: Array) -> tuple[Array, Array]:
+        rates, slopes = equations(np.concatenate([states, guess[count:]]))
+        return rates[own_rows], slopes[own_rows, :count]
+
+    return np.concatenate([settled(of_states, guess[:count], count), guess[count:]])
 
 
 def _staged(equations: Equations, guess: Array, names: list[str]) -> Array:

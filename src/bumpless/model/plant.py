@@ -137,7 +137,9 @@ class Plant:
         wanted = " or ".join(kind.__name__.lower() for kind in kinds)
         fitting = [signal for signal in self.signals.values() if isinstance(signal, kinds)]
         if found is not None:
-            example = f", such as {fitting[0].tag}" if fitting else ""
+            read = [x.name() for x in ca.symvar(found.value)] if isinstance(found, Output) else []
+            nearest = sorted(fitting, key=lambda signal: signal.tag not in read)
+            example = f", such as {nearest[0].tag}" if fitting else ""
             actual = type(found).__name__.lower()
             raise InputError(f"{found.tag} is one of the plant's {actual}s; name its {wanted} here{example}")
         raise unknown(wanted, name, [signal.tag for signal in fitting] + [signal.name for signal in fitting])
@@ -181,7 +183,17 @@ class Plant:
 
     @cached_property
     def _solutions(self) -> list[ca.SX]:
-        return list(map(plain_solution, self.roots) if self.is_verified else map(solution, self.root_blocks))
+        if self.is_verified:
+            return list(map(plain_solution, self.roots))
+        known, values = symbols(self._causes), [getattr(part, "nominal", 0.0) for part in self._causes]
+
+        def origin(expressions: ca.SX) -> list[float]:
+            rested = self._unstirred(without_delays(expressions, self.delays))
+            return ca.Function("origin", [known], [ca.densify(rested)])(values).nonzeros()
+
+        for block in self._undelayed.root_blocks:
+            values, known = values + origin(solution(block)), ca.vertcat(known, symbols(block))
+        return [solution(block, origin) for block in self.root_blocks]
 
     def roots_at(self, point: Mapping[str, float]) -> list[float]:
         """The roots at rest for these states, inputs, disturbances and parameters; NaN if not found."""
@@ -208,10 +220,14 @@ class Plant:
         """`expressions` in states, inputs, disturbances and parameters alone, as in `equations`."""
         if self.delays:
             return self._undelayed.at_rest(without_delays(expressions, self.delays))
+        return self._unstirred(self.solve_roots(expressions))
+
+    def _unstirred(self, expressions: ca.SX) -> ca.SX:
+        """Without random signals and dead times."""
         old = symbols((*self.random_signals, *self.dead_times))
         undelayed = symbols(self.signals[delay.source] for delay in self.dead_times)
         new = ca.vertcat(ca.SX.zeros(len(self.random_signals), 1), undelayed)
-        return ca.substitute(self.solve_roots(expressions), old, new)
+        return ca.substitute(expressions, old, new)
 
     @cached_property
     def _undelayed(self) -> Plant:

@@ -14,7 +14,7 @@ from bumpless.engine.limits import sides
 from bumpless.model import signals
 from bumpless.model.aspects import split_aspect
 from bumpless.model.errors import InputError, at_place, choose
-from bumpless.model.plant import Plant
+from bumpless.model.plant import Plant, fold_name
 from bumpless.results.records import place_of
 from bumpless.results.run_data import column_of
 from bumpless.results.storage import MAX_ARRAY_BYTES
@@ -230,7 +230,10 @@ def _header(study: Study, draws: Draws, prepared_runs: Sequence[PreparedRun]) ->
         if any(name.casefold() == tag.casefold() for tag in internal):
             return choose("signal", name, internal)
         signal, suffix = split_aspect(name)
-        tag = plant.find(signal, signals.Output, signals.Input, signals.Disturbance).tag
+        is_state = isinstance(plant.signals.get(plant.spellings.get(fold_name(signal), "")), signals.State)
+        kinds = (signals.State,) if is_state else (signals.Output, signals.Input, signals.Disturbance)
+        if (tag := plant.find(signal, *kinds).tag) not in infos:
+            raise InputError(f'the state {tag} is not recorded; add record = ["{tag}"]')
         column_of(tag, infos[tag].kind, suffix)  # refuses a wrong aspect
         return tag
 

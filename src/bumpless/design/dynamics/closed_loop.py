@@ -1,7 +1,7 @@
 """The steady state of a plant under a control structure."""
 
 import warnings
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -20,7 +20,7 @@ from bumpless.engine.compiler.variables import Variable
 from bumpless.model.errors import InputError, SimulationError, at_place, choose
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Input, Parameter
-from bumpless.model.solving.steady import Array, solve_steady
+from bumpless.model.solving.steady import Array, settled, solve_steady
 from bumpless.model.spec import Number, Spec
 from bumpless.model.units import parse_time
 
@@ -28,7 +28,7 @@ AnyStructure = str | Structure | tuple[Block, ...]
 PADE_ORDER = 5
 _GIVEN = "given"
 _SLIGHT_TRIM = 0.01  # of a valve's value; rounded published figures need about this much
-_SHARES_ON_THE_WAY = (0.25, 0.5, 0.75)
+_LONGEST_STAGE, _SHORTEST_STAGE = 1 / 4, 1 / 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,18 +182,14 @@ def _steady_state(
         for known, other in ((wire.source, wire.target), (wire.target, wire.source)):
             if known in guess:
                 guess.setdefault(other, guess[known])
-    # The parameters move by stages, so that of several steady states the operating point's own is followed.
-    nearer = guess
-    for share in _SHARES_ON_THE_WAY if changed else ():
-        between = usual | {tag: usual[tag] + share * (value - usual[tag]) for tag, value in changed}
-        with suppress(SimulationError):
-            nearer = _solve([*process_parts(plant, between), *equations], nearer)
-    try:
-        point = _solve([*process, *equations], nearer)
-    except SimulationError:
-        if nearer is guess:
-            raise
-        point = _solve([*process, *equations], guess)
+
+    def parts_at(share: float) -> list[Part | Delay]:
+        between = {
+            tag: value if share == 1 else usual[tag] + share * (value - usual[tag]) for tag, value in changed
+        }
+        return [*process_parts(plant, usual | between), *equations]
+
+    point = _followed(plant, parts_at, guess) if changed else _solve([*process, *equations], guess)
     point = with_true_bands(structure, normal, [*process, *equations], whole.signals | point, _solve)
     for block in serving:
         _check_limits(block, point[block.output], start.start)
@@ -206,7 +202,36 @@ def _steady_state(
     return SteadyState(plant, period, structure, start.blocks, parts, process, point | dict(changed))
 
 
-def _solve(parts: Sequence[Part | Delay], guess: Mapping[str, float]) -> dict[str, float]:
+def _followed(
+    plant: Plant, parts_at: Callable[[float], list[Part | Delay]], guess: Mapping[str, float]
+) -> dict[str, float]:
+    """The operating point's own steady state, followed as the parameters move by stages from 0 to 1.
+
+    A stage in which a state jumps is halved. Where the branch ends, as at an ignition, the plant is left to
+    settle.
+    """
+    sizes = {state.tag: abs(guess[state.tag]) for state in plant.states if guess[state.tag]}
+    point, done, stage = dict(guess), 0.0, _LONGEST_STAGE
+    while done < 1 and stage >= _SHORTEST_STAGE:
+        share, found = min(done + stage, 1), None
+        with suppress(SimulationError):
+            found = _solve(parts_at(share), point)
+        if found and all(
+            abs(found[x] - point[x]) <= 0.3 * max(abs(point[x]), size / 5) for x, size in sizes.items()
+        ):
+            point, done, stage = found, share, min(2 * stage, _LONGEST_STAGE)
+        else:
+            stage /= 2
+    if done == 1:
+        return point
+    with suppress(SimulationError):
+        return _solve(parts_at(1), point, settling=True)
+    return _solve(parts_at(1), point)
+
+
+def _solve(
+    parts: Sequence[Part | Delay], guess: Mapping[str, float], *, settling: bool = False
+) -> dict[str, float]:
     states = [name for part in parts if isinstance(part, Part) for name in part.states]
     unknowns = states + [name for part in parts for name in part.outputs]
     place = {name: at for at, name in enumerate(unknowns)}
@@ -226,7 +251,9 @@ def _solve(parts: Sequence[Part | Delay], guess: Mapping[str, float]) -> dict[st
             results[rows], slopes[np.ix_(rows, columns)] = found
         return results - is_signal * values, slopes[:, :-1] - np.diag(is_signal)
 
-    return point_at(solve_steady(equations, np.array([guess.get(name, 0.0) for name in unknowns]), unknowns))
+    start = np.array([guess.get(name, 0.0) for name in unknowns])
+    start = settled(equations, start, len(states)) if settling else start
+    return point_at(solve_steady(equations, start, unknowns))
 
 
 def _check_limits(block: Block, output: float, settings: Mapping[Variable, float]) -> None:

@@ -143,6 +143,7 @@ class Dynamics:
         return stage
 
     def _solve(self, variables: ca.SX, residuals: Sequence[ca.SX]) -> None:
+        """Each search starts from the solution at the present states, and so stays on its branch."""
         at = 0
         for block in self.plant.root_blocks:
             places = slice(at, at := at + len(block))
@@ -153,14 +154,15 @@ class Dynamics:
 
     def _solve_root(self, root: Root, variable: ca.SX, residual: ca.SX) -> None:
         program, search = self.program, roots.Search(variable, *self._search)
-        program.assign(list(search), roots.start(root))
+        program.assign(
+            list(search), roots.start(ca.if_else(ca.fabs(root.symbol) < math.inf, root.symbol, root.guess))
+        )
         with program.repeat(while_=search.iterations_left > 0):
             with program.computing(Arithmetic.EXACT):
                 program.assign(self._probe, roots.probe(residual, search.point))
             program.assign(list(search), roots.iterate(root, search, *self._probe))
 
     def _solve_system(self, block: Sequence[Root], variables: ca.SX, residuals: ca.SX) -> None:
-        """It starts from the solution at the present states, and so stays on that solution's branch."""
         program, search = self.program, systems.Search.of(variables, self._system_search)
         guesses, present = [root.guess for root in block], symbols(block)
         program.assign(

@@ -85,7 +85,7 @@ _REMEDIES = {
     "|": "write or",
     "!": "write not, or != for unequal",
     "~": "write not, or != for unequal",
-    "%": "write mod(a, b) for a remainder, and leave out units",
+    "%": "leave out units, and write mod(a, b) for a remainder",
     "?": "write if(condition, a, b)",
     ":": "write a range as 1..N",
     ";": "part arguments with commas",

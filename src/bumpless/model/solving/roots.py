@@ -1,13 +1,13 @@
 """Solves a root's equation by Newton's method, safeguarded by a bracket, and checks the residual.
 
-Every search starts from the root's guess, so that its answer depends on the plant's state alone. It walks
+In a run a search starts from the root's last value, so that it stays on its branch. It walks
 downhill in steps of limited length until the residual changes sign. From then on it bisects whenever a
 Newton step would leave the bracket or gain too little. One iteration is written here as expressions, which
 both the kernel and CasADi repeat.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import casadi as ca
@@ -21,7 +21,7 @@ _USUAL_ITERATIONS = 10
 _TOLERANCE = 1e-10  # of the last Newton step, relative to the root; taking that step squares it
 _NEAR_ZERO = 1e-24  # of the guess, for a root at zero itself
 _SLOW = 0.7  # the Newton steps on an exponential stay as long; those to a triple root shrink to 0.67
-_PLAIN_STEPS = 6
+_PLAIN_STEPS, _STAGES = 6, 24
 
 
 class Search(NamedTuple):
@@ -41,9 +41,9 @@ class Search(NamedTuple):
     iterations_left: ca.SX
 
 
-def start(root: Root) -> list[float]:
+def start(point: ca.SX | float) -> list[ca.SX | float]:
     """The values of a `Search` before its first iteration."""
-    return [root.guess, root.guess, math.nan, 0.0, math.nan, math.inf, 0.0, float(MAX_ITERATIONS)]
+    return [point, point, math.nan, 0.0, math.nan, math.inf, 0.0, float(MAX_ITERATIONS)]
 
 
 def probe(residual: ca.SX, point: ca.SX) -> list[ca.SX]:
@@ -93,36 +93,61 @@ def iterate(root: Root, search: Search, residual: ca.SX, slope: ca.SX, terms: ca
     ]
 
 
-def solution(block: Sequence[Root]) -> ca.SX:
-    """Roots as expressions of what their residuals read, with exact derivatives; NaN if none are found."""
+def solution(block: Sequence[Root], origin: Callable[[ca.SX], list[float]] | None = None) -> ca.SX:
+    """Roots as expressions of what their residuals read, with exact derivatives; NaN if none are found.
+
+    `origin` gives symbols' values at the operating point. A root that is not found from its guess, or whose
+    residual slopes the other way than there, is then followed from there by stages, and so keeps its branch.
+    """
     unknowns, residuals = ca.vertcat(*(x.symbol for x in block)), ca.vertcat(*(x.residual for x in block))
     own, guesses = {x.symbol.element_hash() for x in block}, [x.guess for x in block]
     read = column(x for x in ca.symvar(residuals) if x.element_hash() not in own)
-    search: Search | systems.Search
-    if len(block) == 1:
-        search = Search(unknowns, *(ca.SX.sym(name) for name in Search._fields[1:]))
-        first, improved = start(block[0]), iterate(block[0], search, *probe(residuals, unknowns))
-    else:
-        search = systems.Search.of(unknowns, ca.vertsplit(ca.SX.sym("search", 3 * len(block) + 3)))
-        first, improved = systems.start(ca.DM(guesses)), systems.iterate(guesses, search, residuals)
-    before = ca.vertcat(*search)
-    after = ca.if_else(search.iterations_left > 0, ca.vertcat(*improved), before)
-    once = ca.Function("iterate", [before, read], [after])
-    given, reached = ca.MX.sym("read", read.numel()), ca.MX.sym("search", before.numel())
-    finished = ca.Function("finished", [reached, given], [reached])
-    rest = once.fold(MAX_ITERATIONS - _USUAL_ITERATIONS)(reached, given)
-    finish = ca.Function.if_else("finish", ca.Function("rest", [reached, given], [rest]), finished)
-    usual = once.fold(_USUAL_ITERATIONS)(ca.vertcat(*first), given)
+    search, given = _search(block, unknowns, residuals, read), ca.MX.sym("read", read.numel())
+    found = search(guesses, given)
+    if origin:
+        usual, there = ca.DM(origin(read)), ca.DM(origin(unknowns))
+        slope = ca.jacobian(residuals, unknowns) if len(block) == 1 else ca.SX(1)
+        side = ca.Function(
+            "side", [unknowns, read], [ca.if_else(ca.sumsqr(unknowns) < math.inf, ca.sign(slope), 2)]
+        )
+        followed, kept = ca.MX(there), ca.MX.sym("kept", len(block))
+        for stage in range(1, _STAGES + 1):
+            followed = search(
+                followed, given if stage == _STAGES else usual + stage / _STAGES * (given - usual)
+            )
+        better = ca.if_else(ca.sumsqr(followed) < math.inf, followed, kept)
+        choices = (ca.Function(name, [kept, given], [x]) for name, x in (("follow", better), ("keep", kept)))
+        found = ca.Function.if_else("branch", *choices)(
+            side(found, given) != side(there, usual), found, given
+        )
     options = {"never_inline": True, "is_diff_in": [False], "is_diff_out": [False]}
-    found = ca.Function("search", [given], [finish(usual[-1] > 0, usual, given)[: len(block)]], options)(
-        given
-    )
+    found = ca.Function("found", [given], [found], options)(given)
 
     # At the root a Newton step moves nothing, but each one makes further derivatives exact.
     step = systems.solve_linear(ca.jacobian(residuals, unknowns), residuals)
     small = ca.fabs(step) <= 1e-6 * (ca.fabs(unknowns) + ca.DM([abs(guess) or 1.0 for guess in guesses]))
     polish = ca.Function("polish", [unknowns, read], [unknowns - ca.if_else(small, step, 0)])
     return ca.Function("root", [given], [polish(polish(found, given), given)], {"never_inline": True})(read)
+
+
+def _search(block: Sequence[Root], unknowns: ca.SX, residuals: ca.SX, read: ca.SX) -> ca.Function:
+    """From a starting point and what the residuals read, the roots."""
+    search: Search | systems.Search
+    point, given = ca.MX.sym("start", len(block)), ca.MX.sym("read", read.numel())
+    if len(block) == 1:
+        search = Search(unknowns, *(ca.SX.sym(name) for name in Search._fields[1:]))
+        first, improved = start(point), iterate(block[0], search, *probe(residuals, unknowns))
+    else:
+        search = systems.Search.of(unknowns, ca.vertsplit(ca.SX.sym("search", 3 * len(block) + 3)))
+        first, improved = systems.start(point), systems.iterate([x.guess for x in block], search, residuals)
+    before = ca.vertcat(*search)
+    after = ca.if_else(search.iterations_left > 0, ca.vertcat(*improved), before)
+    once, reached = ca.Function("iterate", [before, read], [after]), ca.MX.sym("search", before.numel())
+    finished = ca.Function("finished", [reached, given], [reached])
+    rest = once.fold(MAX_ITERATIONS - _USUAL_ITERATIONS)(reached, given)
+    finish = ca.Function.if_else("finish", ca.Function("rest", [reached, given], [rest]), finished)
+    usual = once.fold(_USUAL_ITERATIONS)(ca.vertcat(*first), given)
+    return ca.Function("search", [point, given], [finish(usual[-1] > 0, usual, given)[: len(block)]])
 
 
 def newton_step(root: Root) -> ca.SX:

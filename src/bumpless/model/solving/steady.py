@@ -15,6 +15,7 @@ _TOLERANCE = 1e-12  # of the size of an equation's terms
 _SMALLEST_VALUE = 1e-4  # a variable nearer to zero than this counts as this large
 _RANK_TOLERANCE = 1e-12
 _LARGE = 600
+_SETTLING_STEPS, _LARGEST_CHANGE = 400, 0.3
 _MOST_STEPS, _MOST_HALVINGS = 60, 20
 
 
@@ -30,6 +31,7 @@ def equilibrate(matrix: Array) -> tuple[Array, Array]:
     return rows, columns
 
 
+@np.errstate(all="ignore")  # a trial point may overflow
 def solve_steady(
     equations: Callable[[Array], tuple[Array, Array]], guess: Array, names: Sequence[str]
 ) -> Array:
@@ -71,6 +73,29 @@ def solve_steady(
         f"no steady state was found near the operating point: {', '.join(worst)} cannot come to rest; "
         "close a loop on what drifts, or choose set points that the plant can reach"
     )
+
+
+def settled(equations: Callable[[Array], tuple[Array, Array]], guess: Array, states: int) -> Array:
+    """About where a system gets to, by implicit Euler steps in which no state changes by much.
+
+    The first `states` equations are rates of the first unknowns, and the others hold at all times.
+    """
+    values, is_state = guess, np.arange(len(guess)) < states
+    rates, slopes = equations(values)
+    step = 0.5 / (np.abs(slopes[:states, :states]).sum(axis=1).max(initial=0) or 1.0)
+    for _ in range(_SETTLING_STEPS if states and _finite(rates, slopes) else 0):
+        matrix = np.diag(is_state / step) - slopes
+        rows, columns = equilibrate(matrix)
+        move = columns * (_inverse(matrix * rows[:, None] * columns, rows) @ rates)
+        sizes = np.maximum(np.abs(values), 0.01 * np.abs(guess))
+        change = np.abs(move / np.where(is_state & (guess != 0), sizes, np.inf)).max()
+        if change > _LARGEST_CHANGE or not _finite(*(found := equations(values + move))):
+            step /= 4
+            continue
+        values, (rates, slopes), step = values + move, found, 2 * step
+        if _misfit(values, rates, slopes).max() < 1e-8:
+            break
+    return values
 
 
 def _inverse(matrix: Array, rows: Array) -> Any:

@@ -231,7 +231,7 @@ class _Reader:
             if len(self.header.modes) > MAX_MODES:
                 raise InputError(f"a plant may have {MAX_MODES} modes; keep fewer")
         for name, table in self.header.modes.items():
-            values = self._values_by_tag(table, ("modes", name), _SIGNALS)
+            values = self._values_by_tag(table, ("modes", name), (*_SIGNALS, "outputs"))
             with self.at("modes", name):
                 if name.strip().casefold() == "base":
                     raise InputError("the mode base is the values in the other tables; rename this one")

@@ -72,7 +72,8 @@ class FileWriter(Writer):
     def _check_held(self, cause: str) -> None:
         if cause not in self._held:
             raise InputError(
-                f'with a sample_time, a cause must be an input or disturbance; "{cause}" is none'
+                f'with a sample_time, a cause must be an input or disturbance; "{cause}" is none. '
+                "Name the signal itself, and subtract what its nominal value gives from the result"
             )
 
     def _count(self, states: int) -> None:
