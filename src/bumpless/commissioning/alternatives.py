@@ -8,9 +8,11 @@ from dataclasses import dataclass
 
 from bumpless.commissioning.trial_set import TrialSet
 from bumpless.controllers.block import Block, OperatorSetPoint
+from bumpless.controllers.dcs.interlock import Interlock
 from bumpless.controllers.library import resolve_structure
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.loss import loss_of
+from bumpless.controllers.relations import Relation
 from bumpless.controllers.structure import Structure
 from bumpless.design.measures.gains import Gains
 from bumpless.design.structures.search import search_structures
@@ -54,6 +56,11 @@ class Alternatives:
         self._blocks = [block for block in configuration.blocks if not isinstance(block, OperatorSetPoint)]
         idle = configuration.idle(lost, stuck)
         self._idle_blocks = [block for block in self._blocks if block.output in idle]
+        self._guarding = {gate.output for gate in configuration.interlocks}
+        """The interlocks, and the blocks that carry their trips on. A faulty valve may still obey those."""
+        for block in self._blocks:
+            if isinstance(block, Relation) and not self._guarding.isdisjoint(block.inputs):
+                self._guarding.add(block.output)
         loss = configuration.loss(lost)
         self._selectors = [loss.bypassed(b) for b in self._blocks if b.output in loss.left_out.keys() - idle]
         """The selectors that still work, rewritten without the failed sensors."""
@@ -107,7 +114,9 @@ class Alternatives:
         taken_over = {mv for _, mv in new if mv not in self._plant.signals and not mv.endswith(SETPOINT)}
         drop = [block.output for block in self._idle_blocks if block.output not in taken_over]
         drop += [loop.mv for pair, loop in self._working_loops.items() if pair not in alternative.pairs]
-        structure = Structure(base=trial_set.name, drop=drop, loops=kept, blocks=self._selectors)
+        drop = [output for output in drop if output not in self._guarding]
+        blocks = [*self._selectors, *self._interlocks_without(drop)]
+        structure = Structure(base=trial_set.name, drop=drop, loops=kept, blocks=blocks)
         try:
             if new:
                 tuned = trial_set.simc_tuned(new, structure)
@@ -116,6 +125,20 @@ class Alternatives:
         except BumplessError:
             return None
         return structure
+
+    def _interlocks_without(self, dropped: Sequence[str]) -> Iterator[Interlock]:
+        """An interlock that loses the signal that it passes on stays, and passes on its nominal value."""
+        configuration = self._trial_set.configuration
+        for gate, logic in configuration.interlocks.items():
+            if not set(gate.inputs).isdisjoint(dropped):
+                yield gate.stated(logic).replace(of=repr(configuration.signals[gate.output]))
+
+    def unguarded(self, structure: Structure) -> list[str]:
+        """The valves that it brings in, if it leaves a valve with an interlock without a loop."""
+        blocks = self._resolved(structure)
+        replaced = any(isinstance(block, Interlock) for block in structure.blocks)
+        new = (block.output for block in blocks if block.output not in self._installed)
+        return [tag for tag in new if replaced and tag in self._plant.signals]
 
     def _resolved(self, structure: Structure) -> tuple[Block, ...]:
         return resolve_structure(self._plant, "$", self._trial_set.campaign.structures | {"$": structure})

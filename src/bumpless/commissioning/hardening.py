@@ -214,7 +214,9 @@ class _Hardener:
             chosen, best, refused = None, Score(math.inf), set()
             description = f"For {', '.join(case.name for case in group)}."
             for alternative, search in halving.refine(ranked):
-                described = search.best.replace(description=description)
+                bare = alternatives.unguarded(search.best)
+                caution = f" No interlock acts on {', '.join(bare)}; add one." if bare else ""
+                described = search.best.replace(description=description + caution)
                 if self._adopt(group, name, described, halving.counterexamples):
                     self.attempts = [
                         x.replace(structure="") if x.structure == name else x for x in self.attempts

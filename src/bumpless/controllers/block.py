@@ -21,6 +21,9 @@ from bumpless.model.signals import Input
 from bumpless.model.spec import Spec
 from bumpless.model.units import parse_time, whole_periods
 
+_LOGGED_AS_LOOPS = ("", "loop", "formula", "ratio", "selector", "rate_limit", "override", "controller")
+"""Scripts may match the released wording of these kinds."""
+
 
 class Initial(NamedTuple):
     """A block at t = 0."""
@@ -89,6 +92,13 @@ class Block(StatedBlock):
     def identity(self) -> str:
         """Blocks with one identity share their memory: across a switch they are one block that stays."""
         return f"{self.output} from {type(self).__name__}"
+
+    @property
+    def title(self) -> str:
+        """What the log calls it."""
+        if self.file_kind in _LOGGED_AS_LOOPS:
+            return f"the loop on {self.output}"
+        return f"the {self.file_kind.replace('_', ' ')} of {self.output}"
 
     @property
     def traits(self) -> Traits:

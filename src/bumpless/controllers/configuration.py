@@ -73,6 +73,11 @@ class Configuration:
         trips = {block.output: block for block in self.blocks if isinstance(block, Trip)}
         return {block: trips[block.trip] for block in self.blocks if isinstance(block, Gate)}
 
+    @cached_property
+    def watched(self) -> set[str]:
+        """The computed signals that the interlocks' conditions depend on."""
+        return _watched(self.plant, self.blocks)
+
     def for_small_signals(self) -> tuple[Block, ...]:
         """What is linearised: a selector, say, is a formula for what it passes on at the start."""
         return tuple(
@@ -106,9 +111,11 @@ def configure(
     if balanced.outputs:
         signals, targets, initials = _starting(plant, blocks, {**point, **balanced.outputs})
     span, settings = spans(plant, blocks, signals), dict[Variable, float]()
+    watched = _watched(plant, blocks)
     start = {variable_of(plant, name): value for name, value in signals.items() if name not in plant.signals}
     for block, initial in zip(blocks, initials, strict=True):
         settings |= block.tuning(plant, period) | block.variables.set_to(span=span.get(block.output, 0.0))
+        settings |= block.variables.set_to(is_watched=block.output in watched)
         if not all(map(math.isfinite, (signals[block.output], *initial.memory.values()))):
             raise InputError(f"{block.describe()}: a formula has no finite value at the operating point")
         start |= initial.memory
@@ -121,6 +128,18 @@ def configure(
     warnings = fixed_start_warnings(plant, blocks, point, signals, balanced.warnings) | balanced.warnings
     warnings |= {block.output: x.warning for block, x in zip(blocks, initials, strict=True) if x.warning}
     return Configuration(plant, blocks, shape, settings, signals, start, targets, main_loops, warnings)
+
+
+def _watched(plant: Plant, blocks: tuple[Block, ...]) -> set[str]:
+    """Valves and set points are not among them: a command is what it is, ramp and all."""
+    read, watched = set[str](), set[str]()
+    for block in reversed(blocks):
+        is_command = block.output in plant.signals or block.output.endswith(SETPOINT)
+        if isinstance(block, Relation) and block.output in read and not is_command:
+            watched.add(block.output)
+        if isinstance(block, Trip) or block.output in watched:
+            read.update(block.inputs)
+    return watched
 
 
 def _starting(

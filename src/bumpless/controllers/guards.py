@@ -66,9 +66,11 @@ class RateLimit(Follower):
 
     def execute(self, wiring: Wiring) -> None:
         own, signal = wiring.memory(self), wiring.signal(self.output)
+        wiring.obey_trips(self, self.inputs, passes_on=True)
         if wiring.switches:
             with wiring.taking_over(self) as incoming:
-                own.output = ca.if_else(incoming, signal, own.output)
+                start = ca.if_else(own.is_watched, clip(self._value(wiring), own.low, own.high), signal)
+                own.output = ca.if_else(incoming, start, own.output)
         wanted = clip(self._value(wiring), own.low, own.high)
         allowed = clip(wanted, own.output - own.largest_step, own.output + own.largest_step)
         wiring.program.assign([own.output, signal], [allowed, allowed])

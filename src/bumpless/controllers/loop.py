@@ -286,6 +286,7 @@ class Loop(TuningForm, Block):
         own.feedforward = wiring.formula(self.feedforward or "0")
         if self.schedule:
             self._follow_schedule(wiring, self.schedule)
+        wiring.obey_trips(self, formulas.names_in(self.setpoint_formula), passes_on=False)
         if wiring.switches:
             with wiring.taking_over(self) as incoming:
                 self._take_over(wiring, incoming)

@@ -35,8 +35,14 @@ class BlockMemory(Variables):
     """An `Entry`, from when the switch sets it until the block has taken over."""
     was_running = declare()
     """At a switch: whether the rest of its memory is up to date."""
-    offset, bridge = declare(), declare()
-    """What is left of the jump that it made up for as it entered, or as its input jumped. Both ramp to 0."""
+    is_watched = declare()
+    """An interlock's condition depends on its output, which is therefore never bridged."""
+    obeys_trip = declare()
+    """A tripped interlock upstream acts through it, so it is not bridged for now."""
+    offset = declare()
+    """Ramps to 0 from the jump that it hid as it entered. It is added to the output or a loop's set point."""
+    bridge = declare()
+    """Ramps to 0 likewise, but is added to a loop's output, after a selector has made its reading jump."""
 
     def ramped(self) -> tuple[Variable, ...]:
         return (self.offset,)
@@ -50,9 +56,11 @@ class Link(Variables):
     """By a signal that runs from one block to others."""
 
     is_unused = declare()
-    """At a switch: its writer is incoming, and nothing relies on its last value."""
+    """At a switch: its writer and its readers are all incoming, so its stale value may be computed anew."""
     is_free = declare()
-    """At a switch: its writer will start from any value that is put there."""
+    """At a switch: it is unused and comes from an incoming loop, so its readers may choose its value."""
+    carries_trip = declare()
+    """At this instant: it is the safe value of a tripped interlock, or is computed from one."""
     is_on_standby = declare()
     """At a switch: its loop comes in behind a selector, only to wait."""
     fall_is_futile, rise_is_futile = declare(), declare()
@@ -62,10 +70,10 @@ class Link(Variables):
 
 
 class Unsent(Variables):
-    """By the output of a loop with a delay."""
+    """By the output of a loop with a delay, which decides on a move some time before it sends it."""
 
     change = declare()
-    """What the loop has decided to add."""
+    """The move that is still on its way. A run records the signal plus this as `.command`."""
 
 
 class SelectorInput(Variables):
@@ -87,7 +95,10 @@ class _Tracking(Variables):
 
 
 TRACKING_PASSES_LEFT = _Tracking().passes_left
-"""The switch sets it for one instant, in which the blocks back-calculate that many times."""
+"""How many times the blocks must still back-calculate at this instant.
+
+The switch sets it, and the kernel counts it down to 0. So it is also the flag that some block is entering.
+"""
 MOST_TRACKING_PASSES = 1000
 """Enough to invert a decoupler whose rows are 10° apart to twelve digits."""
 

@@ -79,6 +79,7 @@ class Relation(Block):
         """Write a value, within the limits and with any jump at a switch bridged."""
         own, signal = wiring.memory(self), wiring.signal(self.output)
         value = wiring.program.let(value)
+        wiring.obey_trips(self, self.inputs, passes_on=True)
         if wiring.switches:
             with wiring.taking_over(self) as incoming:
                 held = ca.if_else(incoming, signal, own.output)

@@ -176,7 +176,13 @@ def _check_connections(plant: Plant, blocks: list[Block]) -> None:
             )
         if not block.traits.may_go_unread and block.output in internal and block.output not in read:
             choices = [valve.tag for valve in plant.inputs] + [valve.name for valve in plant.inputs]
-            raise unknown("input", block.output, choices)
+            error = unknown("input", block.output, choices)
+            if isinstance(block, Loop):
+                raise error
+            raise InputError(
+                f"nothing reads {block.output}; let another block read it, or remove its block. "
+                f"If it is meant as a valve: {error}"
+            )
         family = block.output.rstrip("0123456789")
         siblings = [valve.tag for valve in plant.inputs if valve.tag.rstrip("0123456789") == family]
         if siblings and family != block.output and block.output in internal and block.output not in read:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import reduce
 from typing import Any, NamedTuple, Protocol
 
 import casadi as ca
@@ -72,6 +73,8 @@ class Wiring:
         self._between_blocks = {block.output for block in blocks} - set(plant.signals)
         self.overridable = {name for x in blocks for name in x.traits.selects_among} & self._between_blocks
         """The signals that some selector may pass over."""
+        has_interlocks = switches and any(block.traits.overrules_manual for block in blocks)
+        self._trippable = {block.output for block in blocks if has_interlocks}
         program.declare(TRACKING_PASSES_LEFT.group())
         for block in blocks:
             tags = dict.fromkeys(map(signal_of, (block.output, *block.inputs)))
@@ -129,7 +132,21 @@ class Wiring:
 
     def fade(self, block: Wired, difference: ca.SX) -> ca.SX:
         """While taking over: start the block's `offset` at `difference`. It ramps to zero."""
+        if self._trippable:
+            own = self.memory(block)
+            difference = ca.if_else(ca.logic_or(own.is_watched, own.obeys_trip), 0, difference)
         return fade_from(self.program, block.variables.offset, difference)
+
+    def obey_trips(self, block: Wired, signals: Sequence[str], *, passes_on: bool) -> None:
+        """Before taking over: while one of these signals carries a trip, the block has no `offset`."""
+        if not self._trippable:
+            return
+        own, flags = self.memory(block), (self.link(x).carries_trip for x in signals if x in self._trippable)
+        own.obeys_trip = reduce(ca.logic_or, flags, ca.SX(0))
+        with self.program.when(own.obeys_trip):
+            self.fade(block, ca.SX(0))
+        if passes_on:
+            self.link(block.output).carries_trip = own.obeys_trip
 
     def is_left_out(self, block: Wired, signal: str) -> ca.SX:
         """Whether a selector does without one of its inputs, which is known to be lost."""
@@ -184,6 +201,8 @@ class Wiring:
             link.fall_is_futile = link.rise_is_futile = 1
         for link in map(self.link, sorted(self.overridable)):
             link.is_passed_over = link.is_used = 0
+        for link in map(self.link, sorted(self._trippable)):
+            link.carries_trip = 0
 
     def room(self, block: Wired, *, at_low: ca.SX, at_high: ca.SX) -> Directions:
         """Whether a block's output can fall, and whether it can rise, to any effect."""

@@ -27,12 +27,16 @@ def how_each_enters(
     valves: Collection[str],
     stepped: Collection[str],
     reselected: Collection[str],
+    watched: Collection[str],
+    newly_watched: Collection[str],
 ) -> dict[str, Entry]:
     """By output, how each block of `after` enters.
 
     A block that enters starts from where its output was, so those that read it are left undisturbed. They
     must see to two things themselves: the signals that have `stepped`, as a target does that the new
     structure states differently, and the outputs of the selectors that have `reselected` their sensors.
+    A signal that is `watched` by an interlock takes its true value at once, and so counts as stepped.
+    One that is `newly_watched` may still be on an earlier ramp, which must end.
     """
     stepped, reselected = set(stepped), set(reselected)
     from_new_loops: set[str] = set()  # what incoming loops write, directly or through formulas
@@ -40,7 +44,7 @@ def how_each_enters(
     for output, block in after.items():
         if not stays(block, before):
             entry = Entry.INCOMING
-        elif block != before[output] or not stepped.isdisjoint(block.inputs):
+        elif block != before[output] or not stepped.isdisjoint(block.inputs) or output in newly_watched:
             entry = Entry.RETUNED
         else:
             entry = Entry.UNDISTURBED
@@ -60,7 +64,8 @@ def how_each_enters(
         elif isinstance(block, Loop) and entry is Entry.INCOMING and output not in valves:
             from_new_loops.add(output)
 
-        if entry is not Entry.UNDISTURBED and not block.traits.bridges:
+        steps_for_an_interlock = output in watched and entry >= Entry.RETUNED
+        if steps_for_an_interlock or (entry is not Entry.UNDISTURBED and not block.traits.bridges):
             stepped.add(output)
         found[output] = entry
     return found

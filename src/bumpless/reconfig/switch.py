@@ -77,7 +77,10 @@ class Switchboard:
         self._known_effectiveness: dict[str, float] = {}
         self._left_out: LeftOut = {}
         self._left_out_before: dict[int, LeftOut] = {}
-        """By the instant of an event, `_left_out` as it was before that instant's first one."""
+        """By instant, what the selectors left out when the kernel last ran.
+
+        Several events of one instant may each change `_left_out`, but only this tells what was in use.
+        """
 
         self._lane.update(first.start)
         for signal, text in first.warnings.items():
@@ -89,7 +92,7 @@ class Switchboard:
         old, self.configuration = self.configuration, new
         self._lane.update(new.settings)
         interlocks.exchange(self._lane, old, new, self.manual)
-        self._hand_over(stepped=self._retarget(old, new))
+        self._hand_over(stepped=self._retarget(old, new), newly_watched=new.watched - old.watched)
 
         driven = {block.output for block in new.blocks}
         released = {block.output for block in old.blocks if block.output in self._plant.signals} - driven
@@ -101,9 +104,10 @@ class Switchboard:
         """Put loops into manual or automatic, after `lost` or `manual` has changed."""
         was_running, was_left_out, log = self._running, self._left_out, self._agenda.log
         self._hand_over()
+        blocks = {**was_running, **self._running}
         for output in sorted(was_running.keys() ^ self._running.keys()):
             mode = "automatic" if output in self._running else "manual"
-            log(mode, output, f"the loop on {output} goes to {mode}")
+            log(mode, output, f"{blocks[output].title} goes to {mode}")
         for output in self._running:
             then, now = was_left_out.get(output, frozenset()), self._left_out.get(output, frozenset())
             for name in sorted(now - then):
@@ -139,7 +143,7 @@ class Switchboard:
                 stepped |= {SETPOINT.of(signal), TARGET.of(signal)}
         return stepped
 
-    def _hand_over(self, stepped: Collection[str] = ()) -> None:
+    def _hand_over(self, stepped: Collection[str] = (), newly_watched: Collection[str] = ()) -> None:
         """Steps 2 and 3: run every block of the structure that can run."""
         held = self.manual | interlocks.tripped(self._lane, self.configuration)
         before, idle = self._running, self.configuration.idle(self.lost, held)
@@ -152,7 +156,15 @@ class Switchboard:
                 self._lane[unsent] = 0.0
 
         reselected = self._leave_out_lost_sensors()
-        entries = handover.how_each_enters(before, self._running, self._plant.signals, stepped, reselected)
+        entries = handover.how_each_enters(
+            before,
+            self._running,
+            self._plant.signals,
+            stepped,
+            reselected,
+            self.configuration.watched,
+            newly_watched,
+        )
         for output, block in self._running.items():
             if not self._is_incoming(block):
                 self._lane[block.variables.was_running] = handover.stays(block, before)

@@ -202,3 +202,61 @@ def test_one_that_trips_at_the_operating_point_is_reported(scenario):
 def test_bad_settings_are_refused(scenario, settings, message):
     with pytest.raises(bl.InputError, match=message):
         bl.simulate(scenario([PI, GUARD.replace(**settings)]))
+
+
+@pytest.mark.parametrize(
+    "between",
+    [
+        bl.Formula(output="m", formula="y1"),
+        bl.Filter(output="m", of="y1", lag=1),
+        bl.RateLimit(output="m", of="y1", rate=1),
+    ],
+)
+def test_its_condition_sees_the_true_value_after_a_repair(scenario, between):
+    guard = GUARD.replace(when="m > 65", if_lost="hold")
+    loss = bl.Fault(kind="sensor_loss", target="y1", at=1, until=25)
+    settings = {"manual": [bl.Manual(loop="u1", value=70, at=2)], "diagnosis_delay": 0, "switch_ramp": 10}
+    run = bl.simulate(scenario([PI, between, guard], faults=[loss], **settings))
+    assert logged(run) == [("interlock", 25)] and run["m"][250] == pytest.approx(run["y1"][250])
+    assert "the interlock of u3 goes to manual" in [event.text for event in run.events]
+
+
+def test_a_changed_condition_trips_at_once_and_its_other_readers_do_not_step(scenario):
+    def blocks(formula):
+        readers = [GUARD.replace(when="m > 70"), bl.Formula(output="u2", formula="m")]
+        return [PI, bl.Formula(output="m", formula=formula), *readers]
+
+    switch = {"reconfigure": [bl.Reconfigure(at=5, to="new")], "switch_ramp": 10}
+    run = bl.simulate(scenario(blocks("d + 50"), others={"new": blocks("d + 80")}, **switch))
+    assert logged(run) == [("interlock", 5)] and run["m"][50] == pytest.approx(80)
+    assert run["u2"][[50, 100, 150]] == pytest.approx([50, 65, 80])
+
+
+@pytest.mark.parametrize("switch_at", [1, 2, 3])
+def test_a_trip_is_not_bridged_downstream(scenario, switch_at):
+    def blocks(formula):
+        return [PI, GUARD.replace(output="p"), bl.Formula(output="u3", formula=formula)]
+
+    switch = {"reconfigure": [bl.Reconfigure(at=switch_at, to="new")], "switch_ramp": 10}
+    run = bl.simulate(scenario(blocks("p"), others={"new": blocks("2 * p")}, disturbances=BRIEF, **switch))
+    assert run["u3"][10] == pytest.approx(50) and (run["u3"][10 * max(2, switch_at) :] == 20).all()
+
+
+def test_harden_keeps_the_interlock_of_a_stuck_valve(lags, scenario):
+    campaign = bl.Campaign(
+        plant=lags,
+        structure="main",
+        structures={"main": bl.Structure(blocks=[PI, GUARD.replace(on_delay=1)])},
+        scenarios=[{"name": "rest", "duration": 200}],
+        faults=[{"kind": "stuck", "target": "u3"}],
+        spares=[{"name": "bypass", "of": "u3"}],
+        seeds=1,
+    )
+    trial_set = TrialSet(campaign, "main")
+    alternatives = Alternatives(trial_set, prepare(trial_set.faults[0].scenarios[0]).faults)
+    moved = alternatives.structure(Alternative((("y3", "bypass"),), ("bypass",)))
+    assert alternatives.unguarded(moved) == ["bypass"]
+    stored = bl.Structure(**moved.to_dict())
+    plan = {"structures": campaign.structures | {"new": stored}, "structure": "new"}
+    run = bl.simulate(scenario([], disturbances=BRIEF, spares=campaign.spares).replace(**plan))
+    assert logged(run) == [("interlock", 3)] and run["u3"][[0, -1]].tolist() == [50, 10]

@@ -213,8 +213,15 @@ class Gate(Formula):
     def for_small_signals(self, signals: Mapping[str, float], steered: Collection[str]) -> Block:
         return Formula(output=self.output, formula=self.formula, limits=self.limits)
 
+    def stated(self, logic: Trip) -> Interlock:
+        """The interlock that has this gate and this logic as its parts."""
+        own = {"output": self.output, "of": self.formula, "value": self.value, "limits": self.limits}
+        return Interlock.model_validate(logic.model_dump(exclude_defaults=True) | own | {"name": self.trip})
+
     def overrule(self, wiring: Wiring) -> None:
         program, own, signal = wiring.program, wiring.memory(self), wiring.signal(self.output)
         is_tripped, news = program.keep(wiring.signal(self.trip)) != 0, program[HAS_NEWS]
         program.assign(signal, ca.if_else(is_tripped, own.safe, signal))
+        link = wiring.link(self.output)
+        link.carries_trip = ca.logic_or(link.carries_trip, is_tripped)
         program.assign(news, ca.logic_or(news, is_tripped != own.is_known_tripped))
