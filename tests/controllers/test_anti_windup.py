@@ -144,3 +144,23 @@ def test_a_loop_does_not_chase_an_asymptote(lags, texts, edge, switched):
 def test_the_foot_of_a_hump_is_no_asymptote(lags):
     blocks = [V.replace(kc=0.2, initial=-150), bl.Formula(output="u1", formula="100 * exp(-(v / 40)^2)")]
     assert run_with(lags, blocks)["y1"][-1] == pytest.approx(50, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    ["v - max(v - 60, 0)", "v * min(1, 60 / v)", "60 * v / max(v, 60)", "(v + 60 - abs(v - 60)) / 2"],
+)
+def test_a_bound_by_cancellation_acts_as_the_plain_one(lags, formula):
+    load = [bl.Disturbance(name="d", value=-30, at=10, until=150)]
+    cancelled, plain = (
+        run_with(lags, [V, bl.Formula(output="u1", formula=x)], disturbances=load)
+        for x in (formula, "min(v, 60)")
+    )
+    assert plain["u1"].max() == 60
+    np.testing.assert_allclose(cancelled["v"], plain["v"], atol=1e-6)
+
+
+def test_a_loop_crosses_a_gap_that_cancellation_makes(lags):
+    blocks = [V, bl.Formula(output="u1", formula="v - clip(v, 55, 90) + 55")]
+    run = run_with(lags, blocks, disturbances=[bl.Disturbance(name="d", value=-20, at=10)])
+    assert run["v"][-1] == pytest.approx(105)

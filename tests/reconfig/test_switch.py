@@ -161,3 +161,18 @@ def test_the_operator_takes_a_loop_and_gives_it_back(on_lags):
 def test_a_rule_that_needs_the_failed_sensor_is_refused(on_lags, loop):
     with pytest.raises(bl.InputError, match=r'reconfigure #1: "blind" needs the failed sensor y1'):
         bl.simulate(on_lags(others={"blind": [loop]}, reconfigure=[bl.Reconfigure(when="inner", to="blind")]))
+
+
+@pytest.mark.parametrize(("stated", "periods"), [("", 100), ("switch_ramp = 0", 1), ("switch_ramp = 2", 20)])
+def test_a_plant_file_has_a_ramp_unless_it_states_none(tmp_path, stated, periods):
+    path = tmp_path / "lag.toml"
+    path.write_text(
+        f'time_unit = "min"\nperiod = "6 s"\n{stated}\n[inputs]\nu = {{ value = 40 }}\n'
+        '[states]\nx = { value = 40, rate = "u - x" }\n[outputs]\ny = { of = "x" }\n'
+    )
+    structures = {x: bl.Structure(blocks=[bl.Formula(output="u", formula=x)]) for x in ("40", "50")}
+    switch = [bl.Reconfigure(at=1, to="50")]
+    run = bl.simulate(
+        bl.Scenario(plant=str(path), structure="40", structures=structures, reconfigure=switch, duration=15)
+    )
+    np.testing.assert_allclose(run["u"], np.interp(run.time, [1, 1 + periods / 10], [40, 50]))

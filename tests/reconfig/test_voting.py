@@ -128,3 +128,40 @@ def test_an_alternative_keeps_the_vote_of_the_sensors_that_are_left(jacket):
     assert (structure.drop, structure.blocks) == (("computed",), (VOTE.replace(of=["tb", "tc"]),))
     assert alternatives.allows(campaign.structures["s"])
     assert not alternatives.allows(bl.Structure(loops=[LOOP.replace(cv="corrected")]))
+
+
+def _switched_with_a_moved_set_point(lags, computed, first, second):
+    loop = bl.Loop(cv="y3", mv="u3", kc=1, ti=5)
+    structures = {
+        "y3": bl.Structure(loops=[loop]),
+        "m": bl.Structure(blocks=[loop.replace(cv="m"), computed]),
+    }
+    scenario = bl.Scenario(
+        plant=lags,
+        structure=first,
+        structures=structures,
+        spares=[{"name": "twin", "of": "y3"}],
+        setpoints=[bl.SetPoint(signal=first, change="10 %", at=1, over=30)],
+        reconfigure=[bl.Reconfigure(at=20, to=second)],
+        duration=150,
+        noise=False,
+    )
+    run = bl.simulate(scenario)
+    return run, [event.text for event in run.events if event.kind == "warning"]
+
+
+@pytest.mark.parametrize("order", [("y3", "m"), ("m", "y3")])
+@pytest.mark.parametrize(
+    "computed",
+    [bl.Selector(output="m", pick="median", of=["y3", "twin"]), bl.Filter(output="m", of="twin", lag=0.2)],
+)
+def test_a_signal_that_passes_a_quantity_on_shares_its_set_point(lags, computed, order):
+    run, warnings = _switched_with_a_moved_set_point(lags, computed, *order)
+    assert run["y3"][-1] == pytest.approx(55, abs=1e-4) and not warnings
+    np.testing.assert_allclose(run["m.target"], np.interp(run.time, [1, 31], [50, 55]))
+
+
+@pytest.mark.parametrize("order", [("y3", "m"), ("m", "y3")])
+def test_a_set_point_that_a_switch_leaves_behind_is_reported(lags, order):
+    _, [warning] = _switched_with_a_moved_set_point(lags, bl.Formula(output="m", formula="2 * y3"), *order)
+    assert f"set point of {order[0]} does not carry over to {order[1]}" in warning

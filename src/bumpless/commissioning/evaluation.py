@@ -290,8 +290,8 @@ def _linear_stability(
     except BumplessError:
         return None, ""
     finite_rate = rate if math.isfinite(rate) else None
-    found = Stability(loop_out=", ".join(opened), stable=model.stable, growth_rate=finite_rate)
-    return found, model._loop.doubt
+    found = Stability(loop_out=", ".join(opened), stable=model._loop.stable, growth_rate=finite_rate)
+    return found, model._doubt
 
 
 def _with_only_what_it_uses(prepared: PreparedRun) -> Scenario:

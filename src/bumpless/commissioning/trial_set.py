@@ -22,7 +22,8 @@ from bumpless.model.plant import Plant
 from bumpless.model.signals import Output
 from bumpless.model.units import parse_time
 from bumpless.reconfig.faults import Fault
-from bumpless.reconfig.spares import joined, twins, with_spares
+from bumpless.reconfig.shared_targets import sharing_target
+from bumpless.reconfig.spares import joined, with_spares
 from bumpless.scenarios.catalogue import load_plant
 from bumpless.scenarios.changes import Disturbance, SetPoint
 from bumpless.scenarios.scenario import Scenario
@@ -131,7 +132,8 @@ class TrialSet:
             assert isinstance(situation, Situation)  # names were read by `with_defaults`
             with at_place(situation.name):
                 moved = filter(None, (self._tag(change.signal) for change in situation.setpoints))
-                if any(targets.isdisjoint(map(TARGET.of, twins(self.plant, tag))) for tag in moved):
+                alike = (sharing_target([self.configuration], tag) for tag in moved)
+                if any(targets.isdisjoint(map(TARGET.of, tags)) for tags in alike):
                     self.skipped.append(situation.name)
                     continue
                 scenarios.append(Scenario(**dict(situation), **self._settings))

@@ -124,6 +124,9 @@ def configure(
     loops = [block for block in blocks if isinstance(block, Loop)]
     by_preference = sorted(loops, key=lambda loop: isinstance(loop.setpoint, str))
     main_loops = {loop.cv: loop for loop in reversed(by_preference)}
+    for block in blocks:
+        if isinstance(block, Relation):
+            block.check_untuned()
     shape = tuple(block.untuned() for block in blocks)
     warnings = fixed_start_warnings(plant, blocks, point, signals, balanced.warnings) | balanced.warnings
     warnings |= {block.output: x.warning for block, x in zip(blocks, initials, strict=True) if x.warning}

@@ -71,6 +71,37 @@ def _past_jumps(expression: ca.SX, signal: ca.SX, way: int, known: Directions) -
     return falls, rises
 
 
+def may_cancel(expression: ca.SX, signal: ca.SX) -> bool:
+    """Whether two terms that a signal moves can cancel past a kink, as in q − max(q − 60, 0)."""
+    slopes = _Slopes(expression, signal)
+    return any(
+        node.op() not in _KINKED
+        and sum(map(slopes.moves, _operands(node))) == 2
+        and any(x.op() in _KINKED and slopes.moves(x) for x in nodes(node))
+        for node in nodes(expression)
+    )
+
+
+def stays_level(expression: ca.SX, signal: ca.SX, negligible: ca.SX) -> Directions:
+    """Whether it is flat, and has the same value at each kink and far away: downwards, and upwards."""
+    slopes, gaps = _Slopes(expression, signal), [a - b for a, b in kinks(expression)]
+    to_kinks = []
+    for gap in (gap for gap in gaps if ca.depends_on(gap, signal)):
+        distance = -gap / _Slopes(gap, signal).of(gap)
+        to_kinks.append(ca.if_else(ca.fabs(distance) < ca.inf, distance, 0))
+
+    def level(way: int) -> ca.SX:
+        moves = [share * (ca.fabs(signal) + 1) for share in _TRIAL_MOVES]
+        is_level = slopes.of(expression) == 0
+        for move in (*moves, *(ca.fmax(way * distance, 0) for distance in to_kinks)):
+            change = ca.substitute(expression, signal, signal + way * move) - expression
+            rounding = PAST_A_KINK * (move + ca.fabs(expression))
+            is_level = ca.logic_and(is_level, ca.fabs(change) <= ca.fmin(rounding, negligible))
+        return is_level
+
+    return level(-1), level(1)
+
+
 def step_towards(value: ca.SX, goal: ca.SX, signals: ca.SX, free: ca.SX, to_edge: ca.SX) -> ca.SX:
     """The signals after a least-norm Newton step of the `free` ones, to make `value` equal `goal`.
 

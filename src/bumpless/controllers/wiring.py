@@ -18,7 +18,7 @@ from bumpless.controllers.memory import (
     SelectorInput,
     variable_of,
 )
-from bumpless.controllers.piecewise import Directions, response, step_towards
+from bumpless.controllers.piecewise import Directions, may_cancel, response, stays_level, step_towards
 from bumpless.engine.clock import SAMPLE, fade_from
 from bumpless.engine.compiler.program import Program
 from bumpless.engine.signals import Aspects, Quantity
@@ -43,6 +43,8 @@ class Traits(NamedTuple):
     """It would pass on a wrong reading for a while, so it starts afresh when a selector leaves one out."""
     keeps_watch: bool = False
     """It runs on when a sensor that it reads is lost, and when its readers are in manual."""
+    has_formula: bool = False
+    """The user writes its law, whose terms may therefore cancel. Anti-windup then tries values ahead."""
     overrules_manual: bool = False
     """It has an `overrule`."""
 
@@ -180,7 +182,10 @@ class Wiring:
         return self.program[TRACKING_PASSES_LEFT] > MOST_TRACKING_PASSES - _PASSES_TO_EDGES
 
     def _levels_off(self, block: Wired, value: ca.SX, signal: str, gain: ca.SX = 1) -> Directions:
-        return levels_off(value, self.signal(signal), NEGLIGIBLE * ca.fabs(gain) * self.memory(block).span)
+        return levels_off(value, self.signal(signal), self._negligible(block, gain))
+
+    def _negligible(self, block: Wired, gain: ca.SX) -> ca.SX:
+        return NEGLIGIBLE * ca.fabs(gain) * self.memory(block).span
 
     def gives_way(self, signal: str) -> ca.SX:
         """Whether, at the last instant, a selector passed over `signal` and no other block used it."""
@@ -225,6 +230,9 @@ class Wiring:
             if has_asymptote(effect, self.signal(name)):
                 spent = self._levels_off(block, effect, name, gain)
                 down, up = ca.if_else(spent[0], 0, down), ca.if_else(spent[1], 0, up)
+            if block.traits.has_formula and may_cancel(effect, self.signal(name)):
+                level = stays_level(effect, self.signal(name), self._negligible(block, gain))
+                down, up = ca.if_else(level[0], 0, down), ca.if_else(level[1], 0, up)
             self.report(name, (down, up))
 
     def report(self, signal: str, useful: Directions, passed_over: ca.SX = 0, selected: ca.SX = 0) -> None:

@@ -42,6 +42,7 @@ from bumpless.reconfig import handover, interlocks
 from bumpless.reconfig.entries import Agenda, Turn
 from bumpless.reconfig.faceplates import Faceplates
 from bumpless.reconfig.handover import LeftOut, Running
+from bumpless.reconfig.shared_targets import left_behind
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,7 @@ class Switchboard:
     def switch_to(self, new: Configuration) -> None:
         """Change structure at this instant, with every command continuous."""
         old, self.configuration = self.configuration, new
+        self._warn_of_targets_left_behind(old, new)
         self._lane.update(new.settings)
         interlocks.exchange(self._lane, old, new, self.manual)
         self._hand_over(stepped=self._retarget(old, new), newly_watched=new.watched - old.watched)
@@ -128,6 +130,15 @@ class Switchboard:
             self._known_effectiveness[valve] = share
             if valve in self._released:
                 self._return_to_nominal(valve)
+
+    def _warn_of_targets_left_behind(self, old: Configuration, new: Configuration) -> None:
+        for signal, heir in left_behind(old, new, self.operated):
+            self._agenda.log(
+                "warning",
+                heir,
+                f"the operator's set point of {signal} does not carry over to {heir}, whose target is "
+                f"{new.targets[heir]:.5g}; give {heir} an entry of its own in setpoints",
+            )
 
     def _retarget(self, old: Configuration, new: Configuration) -> set[str]:
         """Step 1: set the operator's targets for the new structure. Returns the signals that thereby step."""

@@ -18,7 +18,7 @@ from bumpless.engine.signals import Aspects
 from bumpless.model.aspects import SETPOINT, TARGET
 from bumpless.model.errors import InputError
 from bumpless.model.signals import Input
-from bumpless.reconfig.spares import twins
+from bumpless.reconfig.shared_targets import sharing_target
 from bumpless.simulation.closed_loop import compiled
 from bumpless.simulation.execution import Execution, Finished
 from bumpless.simulation.failures import BROKEN
@@ -69,7 +69,8 @@ def handle(prepared: PreparedRun, name: str) -> Handle:
     moved = Names(prepared.plant, internal_signals(prepared.plant, blocks)).writable(name)
     signal = moved.removesuffix(SETPOINT)
     kind = "setpoint" if moved != signal else "manual"
-    alike = twins(prepared.plant, signal) if kind == "setpoint" else [signal]
+    structures = [switch.configuration for switch in prepared.switches]
+    alike = sharing_target(structures, signal) if kind == "setpoint" else [signal]
     if any(change.kind == kind and change.signal in alike for change in prepared.changes):
         raise InputError(f"the scenario itself moves {moved}; remove that entry, or leave {moved} alone")
     operated = [tag for tag in alike if any(TARGET.of(tag) in block.inputs for block in blocks)]

@@ -26,6 +26,8 @@ class PreparedChange:
     value: float | None = None
     change: float | str | None = None
     series: tuple[list[int], list[float]] | None = None
+    usual: float = 0.0
+    """For a set point, the target that it starts from while the structure in use lacks its signal."""
 
 
 class Operator:
@@ -35,6 +37,8 @@ class Operator:
         self._agenda, self._board = agenda, board
         self._active: dict[tuple[str, str], list[PreparedChange]] = defaultdict(list)
         for change in changes:
+            if change.kind == "setpoint" and change.signal not in board.configuration.signals:
+                agenda.lane[named(TARGET.of(change.signal))] = change.usual
             agenda.add(change.start, Turn.OPERATOR, partial(self._apply, change, starts=True))
             agenda.add(change.end, Turn.ENDING, partial(self._apply, change, starts=False))
 
@@ -57,15 +61,15 @@ class Operator:
             self._agenda.log(change.kind, signal, f"{signal} follows a series")
             self._follow(active[-1], name, active, 0)
             return
-        value = self._value(name, active)
+        value = self._value(name, active, change.usual)
         what = f"set point of {signal}" if change.kind == "setpoint" else signal
         verb = "ramps" if change.ramp_periods else "steps"
         self._agenda.log(change.kind, signal, f"{what} {verb} to {value:.5g}")
         ramp(self._agenda.lane, named(name), value, change.ramp_periods)
 
-    def _value(self, name: str, active: list[PreparedChange]) -> float:
+    def _value(self, name: str, active: list[PreparedChange], usual: float) -> float:
         signals = self._board.configuration.signals
-        value = signals[name] if name in signals else signals.get(name.removesuffix(TARGET), 0.0)
+        value = signals[name] if name in signals else signals.get(name.removesuffix(TARGET), usual)
         for change in active:
             if change.series is not None:
                 value = self._agenda.lane[named(name)]

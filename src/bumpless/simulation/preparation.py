@@ -1,7 +1,7 @@
 """Checks a scenario against its plant, and turns its names and times into tags and instants."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import TypeVar
 
@@ -21,7 +21,8 @@ from bumpless.reconfig.entries import Timing
 from bumpless.reconfig.fault_kinds import PreparedFault
 from bumpless.reconfig.faults import prepare_fault
 from bumpless.reconfig.rules import PreparedSwitch, Reconfigure
-from bumpless.reconfig.spares import twins, with_spares
+from bumpless.reconfig.shared_targets import sharing_target
+from bumpless.reconfig.spares import with_spares
 from bumpless.reconfig.switch import SwitchPolicy
 from bumpless.results.wording import quantity
 from bumpless.scenarios.catalogue import load_plant
@@ -243,11 +244,12 @@ class _Preparer:
         return Names(self.plant, internal_signals(self.plant, self.blocks))
 
     def _setpoint(self, entry: SetPoint) -> list[PreparedChange]:
-        """A change for each transmitter of the quantity that has a loop, so that it outlasts a switch."""
+        """A change for each signal of the quantity that has a loop, so that it outlasts a switch."""
         names = self._names()
         signal = names.controllable(signal_of(names.readable(entry.signal)))
         free = {name.removesuffix(TARGET) for b in self.blocks for name in b.inputs if name.endswith(TARGET)}
-        moved = [tag for tag in twins(self.plant, signal) if tag in free]
+        structures = [switch.configuration for switch in self.switches]
+        moved = [tag for tag in sharing_target(structures, signal) if tag in free]
         if not moved:
             master = next((block for block in self.blocks if block.output == SETPOINT.of(signal)), None)
             cause = (
@@ -258,7 +260,8 @@ class _Preparer:
         target = self.switches[0].configuration.signals.get(TARGET.of(signal), self.point.get(signal))
         if target == 0 and "%" in str(entry.change):
             raise InputError(f"{entry.change} of a set point of 0 is nothing; give a plain number")
-        return [self._change("setpoint", tag, entry, entry.value) for tag in moved]
+        usual = {tag: target for each in reversed(structures) for tag, target in each.targets.items()}
+        return [replace(self._change("setpoint", tag, entry, entry.value), usual=usual[tag]) for tag in moved]
 
     def _manual(self, entry: Manual) -> PreparedChange:
         signal = self._names().writable(entry.loop)

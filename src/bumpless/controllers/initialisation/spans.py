@@ -10,6 +10,7 @@ from bumpless.controllers.block import Block, bounds_of
 from bumpless.controllers.custom import Tap
 from bumpless.controllers.guards import Override
 from bumpless.controllers.loop import Loop
+from bumpless.controllers.piecewise import may_cancel
 from bumpless.controllers.relations import Relation, Selector
 from bumpless.model.aspects import SETPOINT
 from bumpless.model.plant import Plant
@@ -27,7 +28,15 @@ def spans(plant: Plant, blocks: Sequence[Block], signals: Mapping[str, float]) -
         for block in relations
         if not isinstance(block, Selector | Override | Tap)
     }
-    if not any(has_asymptote(law, symbol) for law in laws.values() for symbol in ca.symvar(law)):
+    levels_off = any(has_asymptote(law, symbol) for law in laws.values() for symbol in ca.symvar(law))
+    cancels = any(
+        block.traits.has_formula
+        and name not in plant.signals
+        and may_cancel(laws[block.output], symbols[name])
+        for block in relations
+        for name in block.inputs
+    )
+    if not levels_off and not cancels:
         relations = []  # nothing would read theirs, and the slopes take time
     everything, values = ca.vertcat(*symbols.values()), [signals[name] for name in symbols]
     found: dict[str, float] = {}

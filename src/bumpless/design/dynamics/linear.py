@@ -20,6 +20,7 @@ from bumpless.design.dynamics.closed_loop import (
     in_service,
     steady_state,
 )
+from bumpless.design.dynamics.corners import misleading_slope
 from bumpless.design.dynamics.integrators import LongRun, long_run, steady_gains
 from bumpless.design.dynamics.parts import APPLIED, Part, sensor_parts
 from bumpless.design.dynamics.sampled_loop import SampledLoop, sampled_loop
@@ -141,11 +142,16 @@ class LinearModel:
     def stable(self) -> bool:
         """Whether every mode decays, apart from neutral ones such as the level of a tank without a loop.
 
-        It warns in the rare case that an approximation could have decided the answer.
+        It warns if an approximation could have decided the answer, and if the steady state lies on a corner
+        or in a flat region of a block.
         """
-        if self._loop.doubt:
-            warnings.warn(f"stable is uncertain: {self._loop.doubt}; check it by simulation", stacklevel=2)
+        if self._doubt:
+            warnings.warn(f"stable is uncertain: {self._doubt}; check it by simulation", stacklevel=2)
         return self._loop.stable
+
+    @cached_property
+    def _doubt(self) -> str:
+        return self._loop.doubt or misleading_slope(self.plant, self._blocks, self._steady.point)
 
     @cached_property
     def _loop(self) -> SampledLoop:

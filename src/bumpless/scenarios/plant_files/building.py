@@ -11,13 +11,14 @@ import numpy as np
 
 from bumpless.design.dynamics.linear_plants import refuse_hidden_growth
 from bumpless.model.builder import PlantBuilder
-from bumpless.model.errors import InputError, unknown
+from bumpless.model.errors import InputError, at_place, unknown
 from bumpless.model.files import PathLike, read_text, user_path
 from bumpless.model.formulas.evaluation import Function, value_of_tree
 from bumpless.model.operations import first_undefined
 from bumpless.model.plant import Defaults, Plant, fold_name
 from bumpless.model.plant_text import PlantText
 from bumpless.model.spec import as_number
+from bumpless.model.units import parse_time
 from bumpless.scenarios.plant_files import entries
 from bumpless.scenarios.plant_files.definitions import Definition, Definitions, entry_of
 from bumpless.scenarios.plant_files.expansion import DELAY, element_name, parser_of
@@ -25,6 +26,7 @@ from bumpless.scenarios.plant_files.linear import FileWriter
 
 MAX_BYTES = 2 * 2**20
 MAX_DELAYS, MAX_MODES = 500, 50
+_RAMP_PERIODS = 100
 _DEFAULTS = tuple(each.name for each in fields(Defaults))
 _SIGNALS = ("parameters", "inputs", "disturbances", "states")
 
@@ -70,7 +72,8 @@ def _header(file: PlantText) -> tuple[entries.Header, Defaults]:
             raise unknown("key", key, (*entries.Header.model_fields, *_DEFAULTS))
         header = entries.Header(**{k: x for k, x in file.content.items() if k.lower() not in _DEFAULTS})
         timing = entries.Timing(**{k: x for k, x in file.content.items() if k.lower() in _DEFAULTS})
-        return header, Defaults(**timing.model_dump(exclude_unset=True))
+        stated = timing.model_dump(exclude_unset=True)
+        return header, Defaults(**{"switch_ramp": _default_ramp(header, timing)} | stated)
     except InputError as error:
         if not keys and (start := re.match(r"(\w+)(?: #\d+|\.[^:]*)*: ", str(error))) and start[1] in content:
             raise InputError(f"{file.origin}, line {file.line(start[1])}, {error}") from None
@@ -355,3 +358,9 @@ class _Reader:
 
 def _in_file_words(text: str) -> str:
     return text.replace("casadi.fmax", "max")
+
+
+def _default_ramp(header: entries.Header, timing: entries.Timing) -> float:
+    """Without a ramp, a switch would step the valves one period later."""
+    with at_place("period"):
+        return _RAMP_PERIODS * parse_time(timing.period, header.time_unit)

@@ -162,6 +162,7 @@ class Timing(Spec):
     record_every: Time | None = None
     diagnosis_delay: Time = 0.0
     switch_ramp: Time = 0.0
+    """Left out, it is 100 periods."""
     released_valves: str = ""
     stepper: str = ""
     max_step: Time | None = None
