@@ -1,5 +1,6 @@
 """Runs that start from given states or at rest, and that record states."""
 
+import casadi as ca
 import numpy as np
 import pytest
 
@@ -143,3 +144,24 @@ def test_a_steady_start_leaves_the_flat_part_of_a_curve(plant):
     flat = bl.Structure(loops=[PI.replace(mv="q", initial=1)], blocks=[curve])
     run = bl.simulate(scenario(plant, flat, parameters={"k": 0.7}, start="steady"))
     np.testing.assert_allclose(run["u"], 0.7, atol=1e-9)
+
+
+@pytest.mark.parametrize(("cooling", "temperature"), [(4.5e4, 381.92302), (4e4, 391.89299), (6e4, 319.11086)])
+def test_a_reactor_whose_branch_has_ended_starts_at_its_only_steady_state(cooling, temperature):
+    """The temperatures are where SciPy's LSODA comes to rest."""
+    plant = bl.PlantBuilder("cstr", time_unit="min")
+    ua, c, t = (
+        plant.parameter("ua", 5e4, "J/min/K"),
+        plant.state("c", 0.5, "mol/L"),
+        plant.state("t", 350, "K"),
+    )
+    reaction = 7.2e10 * ca.exp(-8750 / t) * c
+    plant.derivative(
+        ca.vertcat(c, t), [1 - c - reaction, 350 - t + 5e4 / 239 * reaction + ua / 23900 * (300 - t)]
+    )
+    plant.output("temperature", t, "K")
+    plant.steady()
+    run = bl.simulate(
+        scenario(plant.build(bl.Defaults(period=1)), parameters={"ua": cooling}, start="steady")
+    )
+    np.testing.assert_allclose(run["temperature"], temperature, atol=0.02)

@@ -89,7 +89,13 @@ def settled(equations: Callable[[Array], tuple[Array, Array]], guess: Array, sta
         move = columns * (_inverse(matrix * rows[:, None] * columns, rows) @ rates)
         sizes = np.maximum(np.abs(values), 0.01 * np.abs(guess))
         change = np.abs(move / np.where(is_state & (guess != 0), sizes, np.inf)).max()
-        if change > _LARGEST_CHANGE or not _finite(*(found := equations(values + move))):
+        # A step that is long beside a growing mode goes back in time, towards an unstable point.
+        goes_back = np.sum((move * rates / np.where(sizes > 0, sizes, 1) ** 2)[:states]) < 0
+        if (
+            change > _LARGEST_CHANGE
+            or (goes_back and change > _LARGEST_CHANGE / 100)
+            or not _finite(*(found := equations(values + move)))
+        ):
             step /= 4
             continue
         values, (rates, slopes), step = values + move, found, 2 * step
