@@ -3,10 +3,10 @@
 The two CVODES runs take a minute or two.
 """
 
-import time
 from unittest import mock
 
 import numpy as np
+from timing import timed
 
 import bumpless as bl
 from bumpless.engine.integrators import reference
@@ -14,16 +14,6 @@ from bumpless.simulation import closed_loop
 
 TEMPERATURES = ("y1", "y2", "y3", "y6", "y7", "y8")
 STUDY_RUNS = 32
-
-
-def timed(job, repeats=1):
-    """The least CPU seconds of a few repeats, and the job's result."""
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        result = job()
-        times.append(time.process_time() - start)
-    return min(times), result
 
 
 def on_cvodes(scenario, relative, absolute):

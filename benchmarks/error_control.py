@@ -5,11 +5,10 @@ sampled problem in its best form: one compiled CasADi call for each run, with no
 Its tolerance is the loosest, in factors of ten, at which it is as accurate as the stepper.
 """
 
-import time
-
 import casadi as ca
 import numpy as np
 from scipy.integrate import solve_ivp
+from timing import timed
 
 import bumpless as bl
 
@@ -59,16 +58,6 @@ def cvodes(tolerance):
     return lambda coolant: run(START, coolant).full()[1]
 
 
-def timed(job, repeats=3):
-    """The least CPU seconds of a few repeats, and the job's result."""
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        result = job()
-        times.append(time.process_time() - start)
-    return min(times), result
-
-
 def main():
     def scenario(coolant):
         step = bl.Manual(loop="coolant", value=coolant, at=0)
@@ -76,7 +65,7 @@ def main():
 
     plant = reactor()
     study = bl.Study(scenario(300), runs=RUNS, **{"manual.1.value": {"uniform": [295, 310]}})
-    seconds, _ = timed(lambda: bl.run_study(study, workers=1))
+    seconds, _ = timed(lambda: bl.run_study(study, workers=1), repeats=3)
     coolants = np.linspace(295, 310, CHECKED_RUNS)
     truth = np.array([exact(coolant) for coolant in coolants])
     error = np.abs([bl.simulate(scenario(x))["temperature"][1:] for x in coolants] - truth).max()
@@ -85,7 +74,7 @@ def main():
     print(f"{'Bumpless, a study':28}{error:16.1e}{1e3 * seconds / RUNS:15.2f}{1:13}")
     for tolerance in 10.0 ** -np.arange(6, 14):
         run = cvodes(tolerance)
-        theirs, found = timed(lambda run=run: [run(coolant) for coolant in coolants])
+        theirs, found = timed(lambda run=run: [run(coolant) for coolant in coolants], repeats=3)
         their_error, each = np.abs(found - truth).max(), theirs / CHECKED_RUNS
         label = f"CVODES, rtol {tolerance:.0e}"
         print(f"{label:28}{their_error:16.1e}{1e3 * each:15.2f}{each / (seconds / RUNS):13.0f}")

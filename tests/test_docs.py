@@ -49,7 +49,8 @@ def with_brief_campaigns(monkeypatch):
         return call
 
     for function in (bl.validate, bl.tune_by_simulation, bl.harden):
-        monkeypatch.setattr(sys.modules[function.__module__], function.__name__, shortened(function))
+        for module in (bl, sys.modules[function.__module__]):
+            monkeypatch.setattr(module, function.__name__, shortened(function))
 
 
 def carry_out(line, capsys):

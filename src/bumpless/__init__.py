@@ -7,11 +7,11 @@ import sys
 
 import lazy_loader
 
-from bumpless.moved import MovedModules
+from bumpless import moved
 
 __version__ = "0.2.0"
 _load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
-sys.meta_path.insert(0, MovedModules())  # first, or an old folder left with its __pycache__ would answer
+sys.meta_path.insert(0, moved.MovedModules())  # first, or the __pycache__ of an old folder would answer
 
 
 def __getattr__(name: str) -> object:

@@ -1,5 +1,7 @@
 """`--save` of `analyze` and `design`: pairings, tuned, as a file that scenarios can include."""
 
+from __future__ import annotations
+
 import itertools
 import warnings
 from collections.abc import Mapping, Sequence

@@ -94,7 +94,7 @@ class Block(StatedBlock):
         return f"{self.output} from {type(self).__name__}"
 
     @property
-    def title(self) -> str:
+    def in_a_sentence(self) -> str:
         """What the log calls it."""
         if self.file_kind in _LOGGED_AS_LOOPS:
             return f"the loop on {self.output}"

@@ -109,7 +109,7 @@ class Switchboard:
         blocks = {**was_running, **self._running}
         for output in sorted(was_running.keys() ^ self._running.keys()):
             mode = "automatic" if output in self._running else "manual"
-            log(mode, output, f"{blocks[output].title} goes to {mode}")
+            log(mode, output, f"{blocks[output].in_a_sentence} goes to {mode}")
         for output in self._running:
             then, now = was_left_out.get(output, frozenset()), self._left_out.get(output, frozenset())
             for name in sorted(now - then):
