@@ -1,18 +1,16 @@
 """A plant's equations as statements: its roots, and its rates at the states or at a trial point."""
 
-import math
-from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import casadi as ca
 
 from bumpless.engine.compiler.program import Arithmetic, Program
+from bumpless.engine.integrators.root_blocks import RootBlock
 from bumpless.model.landmarks import landmarks
 from bumpless.model.operations import column, switches, term_sizes
 from bumpless.model.plant import Plant, symbols
-from bumpless.model.signals import Root
-from bumpless.model.solving import roots, systems
+from bumpless.model.solving import systems
 
 MOST_STAGES = 7
 
@@ -37,10 +35,9 @@ class Dynamics:
         self.some_rates = ca.SX.sym("rate", len(plant.states))
         """Stands in `slope_of` for a stage's rates."""
         self._trial, self._trial_roots = self.per_state(), column(program.privates(len(plant.roots)))
-        self._search, self._probe = program.privates(len(roots.Search._fields) - 1), program.privates(3)
+        self._blocks = [RootBlock(program, x, follows=not plant.is_verified) for x in plant.root_blocks]
         sizes = [len(block) for block in plant.root_blocks]
         self._inverse_slopes = [column(program.privates(n * n)).reshape((n, n)) for n in sizes]
-        self._system_search = program.privates(3 * max(sizes) + 3) if max(sizes, default=0) > 1 else []
         self._stages = [Stage(self.per_state(), *program.privates(2)) for _ in range(MOST_STAGES)]
 
     def per_state(self) -> ca.SX:
@@ -49,7 +46,8 @@ class Dynamics:
 
     def solve_roots(self) -> None:
         """Set the plant's roots for the present states."""
-        self._solve(self.roots, [root.residual for root in self.plant.roots])
+        for block in self._blocks:
+            block.solve_own()
 
     def at_states(self) -> Stage:
         """The first stage of a step. It leaves the plant's own roots solved."""
@@ -59,12 +57,13 @@ class Dynamics:
     def at(self, point: ca.SX, number: int) -> Stage:
         """A later stage, at other values of the states."""
         self.move_to(point)
-        return self._evaluate(self._stages[number], self._at_trial[1])
+        return self._evaluate(self._stages[number], self._results_at_trial)
 
     def move_to(self, point: ca.SX) -> None:
         """Solve the roots at other values of the states, for `at_last_stage`."""
         self.program.assign(self._trial, point)
-        self._solve(self._trial_roots, self._at_trial[0])
+        for block in self._blocks:
+            block.solve(self.at_last_stage(block.unknowns), self.at_last_stage)
 
     def at_last_stage(self, expressions: ca.SX) -> ca.SX:
         """Expressions of the states and roots, at the point that was last moved to."""
@@ -74,7 +73,7 @@ class Dynamics:
     def slope_of(self, value: ca.SX) -> ca.SX:
         """How fast an expression changes while the states change at `some_rates`, and the roots follow."""
         moving, rates = self.states, self.some_rates
-        for unknowns, residuals in self._blocks():
+        for unknowns, residuals in self._systems():
             rate = -systems.solve_linear(
                 ca.jacobian(residuals, unknowns), ca.jtimes(residuals, moving, rates)
             )
@@ -105,22 +104,22 @@ class Dynamics:
         """The rates with each solved root as one more Newton step, which makes their Jacobian complete."""
         rates = self.plant.derivatives
         for (unknowns, residuals), inverse in zip(
-            self._blocks()[::-1], self._inverse_slopes[::-1], strict=True
+            self._systems()[::-1], self._inverse_slopes[::-1], strict=True
         ):
             rates = ca.substitute(rates, unknowns, unknowns - ca.mtimes(inverse, residuals))
         return rates
 
     def prepare_jacobian(self) -> None:
         """After `at_states`: set what `differentiable_rates` reads."""
-        for (unknowns, residuals), variables in zip(self._blocks(), self._inverse_slopes, strict=True):
+        for (unknowns, residuals), variables in zip(self._systems(), self._inverse_slopes, strict=True):
             inverse = ca.vec(
                 systems.solve_linear(ca.jacobian(residuals, unknowns), ca.SX.eye(unknowns.numel()))
             )
             self.program.assign(ca.vec(variables), ca.if_else(ca.fabs(inverse) < 1e300, inverse, 0))
 
-    def _blocks(self) -> list[tuple[ca.SX, ca.SX]]:
+    def _systems(self) -> list[tuple[ca.SX, ca.SX]]:
         """The unknowns and the residuals of each block of roots."""
-        return [(symbols(block), column(root.residual for root in block)) for block in self.plant.root_blocks]
+        return [(block.unknowns, block.residuals) for block in self._blocks]
 
     @cached_property
     def _switches(self) -> tuple[ca.SX, list[int]]:
@@ -133,40 +132,10 @@ class Dynamics:
         return column([self.plant.derivatives, self._switches[0], ca.sum1(column([ca.SX(0), self.roots]))])
 
     @cached_property
-    def _at_trial(self) -> tuple[list[ca.SX], ca.SX]:
-        residuals = [self.at_last_stage(root.residual) for root in self.plant.roots]
-        return residuals, self.at_last_stage(self._results)
+    def _results_at_trial(self) -> ca.SX:
+        return self.at_last_stage(self._results)
 
     def _evaluate(self, stage: Stage, results: ca.SX) -> Stage:
         with self.program.computing(Arithmetic.EXACT):
             self.program.assign(list(stage), results)
         return stage
-
-    def _solve(self, variables: ca.SX, residuals: Sequence[ca.SX]) -> None:
-        """Each search starts from the solution at the present states, and so stays on its branch."""
-        at = 0
-        for block in self.plant.root_blocks:
-            places = slice(at, at := at + len(block))
-            if len(block) == 1:
-                self._solve_root(block[0], variables[places], residuals[places][0])
-            else:
-                self._solve_system(block, variables[places], column(residuals[places]))
-
-    def _solve_root(self, root: Root, variable: ca.SX, residual: ca.SX) -> None:
-        program, search = self.program, roots.Search(variable, *self._search)
-        program.assign(
-            list(search), roots.start(ca.if_else(ca.fabs(root.symbol) < math.inf, root.symbol, root.guess))
-        )
-        with program.repeat(while_=search.iterations_left > 0):
-            with program.computing(Arithmetic.EXACT):
-                program.assign(self._probe, roots.probe(residual, search.point))
-            program.assign(list(search), roots.iterate(root, search, *self._probe))
-
-    def _solve_system(self, block: Sequence[Root], variables: ca.SX, residuals: ca.SX) -> None:
-        program, search = self.program, systems.Search.of(variables, self._system_search)
-        guesses, present = [root.guess for root in block], symbols(block)
-        program.assign(
-            list(search), systems.start(ca.if_else(ca.sumsqr(present) < math.inf, present, ca.DM(guesses)))
-        )
-        with program.repeat(while_=search.iterations_left > 0), program.computing(Arithmetic.EXACT):
-            program.assign(list(search), systems.iterate(guesses, search, residuals))

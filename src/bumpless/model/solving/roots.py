@@ -139,7 +139,10 @@ def _search(block: Sequence[Root], unknowns: ca.SX, residuals: ca.SX, read: ca.S
         first, improved = start(point), iterate(block[0], search, *probe(residuals, unknowns))
     else:
         search = systems.Search.of(unknowns, ca.vertsplit(ca.SX.sym("search", 3 * len(block) + 3)))
-        first, improved = systems.start(point), systems.iterate([x.guess for x in block], search, residuals)
+        first, improved = (
+            systems.start(point),
+            systems.iterate([x.guess for x in block], search, residuals)[0],
+        )
     before = ca.vertcat(*search)
     after = ca.if_else(search.iterations_left > 0, ca.vertcat(*improved), before)
     once, reached = ca.Function("iterate", [before, read], [after]), ca.MX.sym("search", before.numel())

@@ -50,8 +50,11 @@ def in_blocks(residuals: ca.SX, at_rest: ca.SX, unknowns: ca.SX) -> list[tuple[l
 
 def solve_linear(matrix: ca.SX, right: ca.SX) -> ca.SX:
     """By Givens rotations, which need no pivoting and keep to the matrix's zeros."""
-    if matrix.is_scalar():
-        return right / ca.densify(matrix)
+    return right / ca.densify(matrix) if matrix.is_scalar() else _solve_with_sign(matrix, right)[0]
+
+
+def _solve_with_sign(matrix: ca.SX, right: ca.SX) -> tuple[ca.SX, ca.SX]:
+    """The solution, and the sign of the determinant, which no rotation changes."""
     size, both = matrix.size1(), ca.densify(ca.horzcat(matrix, right))
     rows = [both[at, :] / ca.norm_1(both[at, :size]) for at in range(size)]
     for at in range(size):
@@ -72,7 +75,8 @@ def solve_linear(matrix: ca.SX, right: ca.SX) -> ca.SX:
         found[at] = (rows[at][:, size:] - sum(rows[at][later] * found[later] for later in found)) / rows[at][
             at
         ]
-    return ca.vertcat(*(found[at] for at in range(size)))
+    sign = math.prod((ca.sign(rows[at][at]) for at in range(size)), start=ca.SX(1))
+    return ca.vertcat(*(found[at] for at in range(size))), sign
 
 
 class Search(NamedTuple):
@@ -106,8 +110,11 @@ def start(point: ca.SX | ca.DM) -> list[ca.SX | float]:
     return [point, point, zeros, zeros, math.inf, 1.0, float(MAX_ITERATIONS)]
 
 
-def iterate(guesses: Sequence[float], search: Search, residuals: ca.SX) -> list[ca.SX]:
-    """The values of a `Search` after one more iteration. Half way, it starts again from the guesses."""
+def iterate(guesses: Sequence[float], search: Search, residuals: ca.SX) -> tuple[list[ca.SX], ca.SX]:
+    """The values of a `Search` after one more iteration, and the sign of the Jacobian's determinant.
+
+    Half way, it starts again from the guesses.
+    """
     point, last, left = search.point, search.last, search.iterations_left
     usual = ca.DM([abs(guess) or 1.0 for guess in guesses])
     sizes, slopes, terms = (
@@ -116,7 +123,8 @@ def iterate(guesses: Sequence[float], search: Search, residuals: ca.SX) -> list[
         term_sizes(residuals),
     )
     reach = ca.mtimes(ca.fabs(slopes), sizes)
-    newton = -sizes * solve_linear(ca.mtimes(slopes, ca.diag(sizes)), residuals)
+    scaled_step, sign = _solve_with_sign(ca.mtimes(slopes, ca.diag(sizes)), residuals)
+    newton = -sizes * scaled_step
     near = _all(ca.fabs(newton) <= _TOLERANCE * ca.fabs(point) + _NEAR_ZERO * usual)
     near = ca.logic_and(
         near, _all(ca.fabs(residuals) <= 1e-6 * terms + _NEAR_ZERO * reach)
@@ -143,7 +151,7 @@ def iterate(guesses: Sequence[float], search: Search, residuals: ca.SX) -> list[
     after[0] = ca.if_else(
         solved, ca.if_else(near, point + newton, point), ca.if_else(left > 1, after[0], math.nan)
     )
-    return [*after[:-1], ca.if_else(solved, 0, left - 1)]
+    return [*after[:-1], ca.if_else(solved, 0, left - 1)], sign
 
 
 def _all(conditions: ca.SX) -> ca.SX:

@@ -1,0 +1,60 @@
+"""Roots keep their branch when what they read moves far in one period, against closed forms."""
+
+import casadi as ca
+import numpy as np
+import pytest
+
+import bumpless as bl
+
+
+def stepped(residual, guess, before, after, *, lag=None, **settings):
+    """The last values of the root and of what it reads: an input that steps, or a lag behind it."""
+    plant = bl.PlantBuilder("branches", time_unit="s")
+    read = given = plant.input("u", before, "1", limits=(-1000, 1000))
+    if lag:
+        read = plant.state("x", before, "1")
+        plant.derivative(read, (given - read) / lag)
+    names = ["z", "w"] if isinstance(guess, list) else "z"
+    plant.output("root", plant.root(names, lambda z: residual(z, read), guess=guess)[0], "1")
+    plant.output("read", read, "1")
+    step = bl.Manual(loop="u", value=after, at=0.5)
+    run = bl.simulate(
+        bl.Scenario(plant=plant.build(bl.Defaults(period=0.1)), duration=1, manual=[step], **settings)
+    )
+    return run["root"][-1], run["read"][-1]
+
+
+@pytest.mark.parametrize(("before", "after"), [(0.6, 0.3), (0.6, 0.06), (0.06, 0.6)])
+def test_a_van_der_waals_gas_stays_a_gas(before, after):
+    def gas(p):
+        return np.roots([3 * p, -(p + 6.8), 9, -3]).real.max()
+
+    found, _ = stepped(lambda v, p: (p + 3 / v**2) * (3 * v - 1) - 6.8, gas(before), before, after)
+    assert found == pytest.approx(gas(after), rel=1e-9)
+
+
+@pytest.mark.parametrize("after", [0.1, 1, 3, 8])
+def test_a_reaction_uses_no_more_than_there_is(after):
+    found, _ = stepped(lambda e, a: e - 4 * (a - e) * (1.2 * a - e), 3, 5, after)
+    assert found == pytest.approx(np.roots([4, -(8.8 * after + 1), 4.8 * after**2]).min(), rel=1e-9)
+
+
+@pytest.mark.parametrize(("lag", "integrator"), [(None, "native"), (2, "native"), (2, "cvodes")])
+@pytest.mark.parametrize("after", [30, 100, 900])
+@pytest.mark.parametrize(
+    ("residual", "guess"),
+    [
+        (lambda z, x: (z - x) ** 2 - 1, 1),
+        (lambda z, x: ca.sin(z - x - 1), 1),
+        (lambda z, x: (z - x) ** 3 - (z - x), 1),
+        (lambda z, x: [(z[0] - x) * z[1] - 1, z[1] - (z[0] - x)], [1, 1]),
+    ],
+)
+def test_a_root_that_feeds_only_an_output_keeps_its_distance(residual, guess, after, lag, integrator):
+    found, read = stepped(residual, guess, 0, after, lag=lag, integrator=integrator)
+    assert found - read == pytest.approx(1, abs=1e-8)
+
+
+def test_a_gap_without_solutions_does_not_hide_the_one_beyond():
+    found, _ = stepped(lambda z, u: z**2 - (u**2 - 1), 2, -2, 3)
+    assert found == pytest.approx(8**0.5)
