@@ -42,3 +42,14 @@ def test_each_block_rests_at_another_steady_state(plant, scenario, name):
     run = bl.simulate(scenario(STRUCTURES[name], plant=plant, start="steady", parameters={"k": 0.5}))
     np.testing.assert_allclose(run["u"], 4.5 if name == "gap" else 4, atol=1e-7)  # the solver's tolerance
     assert not run.events
+
+
+@pytest.mark.parametrize(("most", "warns"), [(3, True), (5, False)])
+@pytest.mark.parametrize("by_a_loop", [True, False])
+def test_an_override_that_would_take_over_is_reported(plant, scenario, most, warns, by_a_loop):
+    loop = PI.replace(mv="cap", setpoint=str(most / 2))
+    cap = loop if by_a_loop else bl.Formula(output="cap", formula=str(most))
+    blocks = [PI, cap, bl.Selector(output="u", pick="low", of=["wish", "cap"])]
+    run = bl.simulate(scenario(blocks, plant=plant, start="steady", parameters={"k": 0.5}))
+    assert any("cap overrides wish" in event.text for event in run.events) == warns
+    assert (abs(run["y"][-1] - 2) > 0.1) == warns
