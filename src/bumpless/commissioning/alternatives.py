@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from bumpless.commissioning.trial_set import TrialSet
+from bumpless.controllers import formulas
 from bumpless.controllers.block import Block, OperatorSetPoint
 from bumpless.controllers.dcs.interlock import Interlock
 from bumpless.controllers.library import resolve_structure
@@ -18,7 +19,7 @@ from bumpless.design.measures.gains import Gains
 from bumpless.design.structures.search import search_structures
 from bumpless.design.structures.selection import EXTRA_PART_COST
 from bumpless.model.aspects import SETPOINT
-from bumpless.model.errors import BumplessError
+from bumpless.model.errors import BumplessError, choose
 from bumpless.model.signals import Output
 from bumpless.reconfig.fault_kinds import PreparedFault
 from bumpless.reconfig.spares import twins
@@ -61,6 +62,15 @@ class Alternatives:
         for block in self._blocks:
             if isinstance(block, Relation) and not self._guarding.isdisjoint(block.inputs):
                 self._guarding.add(block.output)
+        self._stand_ins = {
+            tag: spare
+            for tag in sorted(
+                affected & {x for logic in configuration.interlocks.values() for x in logic.inputs}
+            )
+            for spare in reversed(twins(self._plant, tag))
+            if spare not in affected
+        }
+        """For each lost sensor that an interlock reads, the spare that it reads instead."""
         loss = configuration.loss(lost)
         self._selectors = [loss.bypassed(b) for b in self._blocks if b.output in loss.left_out.keys() - idle]
         """The selectors that still work, rewritten without the failed sensors."""
@@ -91,7 +101,8 @@ class Alternatives:
             offered: Counter[float] = Counter()
             for pairs in source:
                 names = [name for pair in sorted(pairs) for name in pair]
-                new = tuple(name for name in names if name not in self._installed)
+                needed = dict.fromkeys([*names, *self._stand_ins.values()])
+                new = tuple(name for name in needed if name not in self._installed)
                 alternative = Alternative(tuple(sorted(pairs)), new)
                 if pairs and self._unusable.isdisjoint(names) and alternative not in positions:
                     positions[alternative] = offered[alternative.cost]
@@ -115,7 +126,7 @@ class Alternatives:
         drop = [block.output for block in self._idle_blocks if block.output not in taken_over]
         drop += [loop.mv for pair, loop in self._working_loops.items() if pair not in alternative.pairs]
         drop = [output for output in drop if output not in self._guarding]
-        blocks = [*self._selectors, *self._interlocks_without(drop)]
+        blocks = [*self._selectors, *self._changed_interlocks(drop)]
         structure = Structure(base=trial_set.name, drop=drop, loops=kept, blocks=blocks)
         try:
             if new:
@@ -126,17 +137,29 @@ class Alternatives:
             return None
         return structure
 
-    def _interlocks_without(self, dropped: Sequence[str]) -> Iterator[Interlock]:
-        """An interlock that loses the signal that it passes on stays, and passes on its nominal value."""
+    def _changed_interlocks(self, dropped: Sequence[str]) -> Iterator[Interlock]:
+        """An interlock stays. It reads spares for lost sensors, and may pass on its nominal value."""
         configuration = self._trial_set.configuration
         for gate, logic in configuration.interlocks.items():
+            changes = {
+                key: formulas.renamed(text, self._sensor_for)
+                for key, text in (("when", logic.when), ("reset", logic.reset))
+                if text and not self._stand_ins.keys().isdisjoint(formulas.names_in(text))
+            }
             if not set(gate.inputs).isdisjoint(dropped):
-                yield gate.stated(logic).replace(of=repr(configuration.signals[gate.output]))
+                changes["of"] = repr(configuration.signals[gate.output])
+            if changes:
+                yield gate.stated(logic).replace(**changes)
+
+    def _sensor_for(self, name: str) -> str:
+        known = {each.casefold(): each for each in self._trial_set.configuration.signals}
+        tag = known[choose("signal", name, known)]
+        return self._stand_ins.get(tag, tag)
 
     def unguarded(self, structure: Structure) -> list[str]:
         """The valves that it brings in, if it leaves a valve with an interlock without a loop."""
         blocks = self._resolved(structure)
-        replaced = any(isinstance(block, Interlock) for block in structure.blocks)
+        replaced = any(isinstance(x, Interlock) and not formulas.names_in(x.of) for x in structure.blocks)
         new = (block.output for block in blocks if block.output not in self._installed)
         return [tag for tag in new if replaced and tag in self._plant.signals]
 

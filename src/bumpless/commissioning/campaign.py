@@ -64,6 +64,8 @@ class Requirements(Spec):
         The largest share of the time that a moving valve may spend at an end of its range.
     no_alarm
         Whether an alarm counts like a trip.
+    allow_interlocks
+        Whether a run may end with an interlock tripped.
     """
 
     margin: dict[str, Number] = Field(default_factory=dict)
@@ -71,6 +73,7 @@ class Requirements(Spec):
     totals: dict[str, Number] = Field(default_factory=dict)
     saturation: Amount | None = None
     no_alarm: bool = False
+    allow_interlocks: bool = False
 
 
 def _name_or_table(value: object, handler: ValidatorFunctionWrapHandler) -> Any:

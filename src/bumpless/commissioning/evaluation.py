@@ -60,6 +60,7 @@ class Evaluator:
     def __init__(self, plant: Plant, requirements: Requirements, workers: int | None) -> None:
         threads_for(1, workers)
         self.plant, self._workers, self._alarms_count = plant, workers, requirements.no_alarm
+        self._interlocks_count = not requirements.allow_interlocks
         self._last_layout: Layout | None = None
         self.has_warned = False
         """Whether a search has already warned of runs that could not be computed."""
@@ -155,6 +156,11 @@ class Evaluator:
                 after = f" after {' and '.join(causes)}" if causes else ""
                 verb = "trips" if event.kind == "trip" else "raises an alarm"
                 yield f"{verb} at {quantity(event.time, unit, _TIME_DIGITS)}{after}, on {event.text}"
+        latest = {event.target: event for event in events if event.kind in ("interlock", "reset")}
+        for event in latest.values():
+            if event.kind == "interlock" and self._interlocks_count:
+                when = quantity(event.time, unit, _TIME_DIGITS)
+                yield f"ends with an interlock tripped: at {when}, {event.text}"
         for bound in finished.bounds:
             if bound.trips and bound.margin < self._margins.get(bound.signal, 0.0):
                 yield f"{approach(self.plant, bound)}, and the margin must be {self._margins[bound.signal]:g}"

@@ -35,7 +35,8 @@ def how_each_enters(
     A block that enters starts from where its output was, so those that read it are left undisturbed. They
     must see to two things themselves: the signals that have `stepped`, as a target does that the new
     structure states differently, and the outputs of the selectors that have `reselected` their sensors.
-    A signal that is `watched` by an interlock takes its true value at once, and so counts as stepped.
+    A signal that is `watched` by an interlock takes its true value at once, and so counts as stepped. It
+    keeps its past when a selector reselects, since a trip may hang on that past.
     One that is `newly_watched` may still be on an earlier ramp, which must end.
     """
     stepped, reselected = set(stepped), set(reselected)
@@ -55,7 +56,8 @@ def how_each_enters(
                     reselected.add(
                         output
                     )  # a measurement is put right at once, and its readers bridge the jump
-                    entry = Entry.INPUT_JUMPS if block.traits.remembers_input else entry
+                    if block.traits.remembers_input and output not in watched:
+                        entry = Entry.INPUT_JUMPS
                 else:
                     entry = Entry.INPUT_JUMPS if isinstance(block, Loop) else Entry.RETUNED
         elif isinstance(block, Relation) and not from_new_loops.isdisjoint(block.inputs):

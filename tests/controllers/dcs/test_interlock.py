@@ -260,3 +260,42 @@ def test_harden_keeps_the_interlock_of_a_stuck_valve(lags, scenario):
     plan = {"structures": campaign.structures | {"new": stored}, "structure": "new"}
     run = bl.simulate(scenario([], disturbances=BRIEF, spares=campaign.spares).replace(**plan))
     assert logged(run) == [("interlock", 3)] and run["u3"][[0, -1]].tolist() == [50, 10]
+
+
+@pytest.mark.parametrize(
+    "past", [bl.DeadTime(output="old", of="m", time=3), bl.Filter(output="old", of="m", lag=10)]
+)
+@pytest.mark.parametrize("loss", [{"at": 2.3}, {"at": 1, "until": 2.3}])
+def test_a_rate_of_rise_trips_alike_when_one_voted_sensor_goes_or_returns(scenario, past, loss):
+    vote = bl.Selector(output="m", pick="median", of=["y1", "b", "c"])
+    healthy = scenario(
+        [PI, vote, past, GUARD.replace(when="m - old > 10")],
+        spares=[bl.Spare(name=name, of="y1") for name in "bc"],
+        manual=[bl.Manual(loop="u1", value=90, at=2)],
+        diagnosis_delay=0,
+    )
+    expected = bl.simulate(healthy)
+    run = bl.simulate(healthy.replace(faults=[bl.Fault(kind="sensor_loss", target="c", **loss)]))
+    assert logged(run) == logged(expected) and logged(run)[0][1] > 2.3
+    np.testing.assert_allclose(run["old"], expected["old"], rtol=1e-12)
+
+
+def test_a_fault_that_leaves_it_tripped_is_not_covered_until_it_reads_a_spare(lags):
+    campaign = bl.Campaign(
+        plant=lags,
+        structure="main",
+        structures={"main": bl.Structure(blocks=[PI, GUARD.replace(when="abs(y1 - 50) > 40")])},
+        scenarios=[{"name": "rest", "duration": 50}],
+        faults=[{"kind": "sensor_loss", "target": "y1"}],
+        spares=[{"name": "second", "of": "y1"}],
+        seeds=1,
+    )
+    [fault] = bl.validate(campaign).candidates[0].faults
+    assert not fault.covered and "ends with an interlock tripped" in fault.trials[0].problem
+    allowed = campaign.replace(fault_requirements={"allow_interlocks": True})
+    assert bl.validate(allowed).candidates[0].faults[0].covered
+
+    plan = bl.harden(campaign, budget="60 s", fresh_seeds=1)
+    [guard] = plan.structures[plan.reconfigure[0].to].blocks
+    assert plan.evidence.faults[0].covered and "second" in guard.when and "y1" not in guard.when
+    assert all("second" in attempt.new_hardware for attempt in plan.evidence.attempts)
