@@ -111,7 +111,12 @@ class Alternatives:
         return [list(tier) for _, tier in itertools.groupby(ordered, key=lambda each: each.cost)]
 
     def allows(self, structure: Structure) -> bool:
-        """Whether it does without the stuck valves, and reads failed sensors only through selectors."""
+        """Whether it does without the stuck valves, and reads failed sensors only through selectors.
+
+        A way round an interlock that another fault made necessary is not allowed for this one.
+        """
+        if self.unguarded(structure):
+            return False
         blocks = self._resolved(structure)
         used = (name for block in blocks for name in (block.output, *block.inputs))
         return self._stuck.isdisjoint(used) and not loss_of(self._plant, blocks, self._lost).out_of_control

@@ -299,3 +299,24 @@ def test_a_fault_that_leaves_it_tripped_is_not_covered_until_it_reads_a_spare(la
     [guard] = plan.structures[plan.reconfigure[0].to].blocks
     assert plan.evidence.faults[0].covered and "second" in guard.when and "y1" not in guard.when
     assert all("second" in attempt.new_hardware for attempt in plan.evidence.attempts)
+
+
+def test_a_lost_sensor_does_not_borrow_the_unguarded_bypass_of_a_stuck_valve(lags):
+    load = {"name": "load", "duration": 100, "setpoints": [{"signal": "y3", "value": 60, "at": 20}]}
+    campaign = bl.Campaign(
+        plant=lags,
+        structure="main",
+        structures={"main": bl.Structure(blocks=[PI, GUARD])},
+        scenarios=[load],
+        fault_scenarios=[load],
+        fault_at=5,
+        fault_requirements={"iae": {"y3": 400}},
+        faults=[{"kind": "stuck", "target": "u3"}, {"kind": "sensor_loss", "target": "y3"}],
+        spares=[{"name": "bypass", "of": "u3"}, {"name": "second", "of": "y3"}],
+        seeds=1,
+    )
+    trial_set = TrialSet(campaign, "main")
+    stuck, lost = (Alternatives(trial_set, prepare(case.scenarios[0]).faults) for case in trial_set.faults)
+    bypassed = stuck.structure(Alternative((("second", "bypass"),), ("second", "bypass")))
+    assert not lost.allows(bypassed)
+    assert lost.allows(lost.structure(Alternative((("second", "wish"),), ("second",))))
