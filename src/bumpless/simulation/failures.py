@@ -113,6 +113,9 @@ class Breakdown:
                 f"a switch in the plant's equations flips so often that it {steps}; smooth it, as in "
                 "casadi.tanh(x / width), or shorten the period"
             )
+        if self._plant.roots and self._plant.delays:  # a delayed value cannot be tried ahead, as states were
+            names = ", ".join(f'"{root.symbol.name()}"' for root in self._plant.roots[:5])
+            steps += f"; check that the equations of its roots ({names}) have a solution there"
         return (
             f'the state "{state.tag}", at {states[at]:.6g} with a rate of {rates[at]:.3g}, {steps}; look for '
             "a division by a value near zero or for a very fast oscillation, or shorten the period"

@@ -58,3 +58,37 @@ def test_a_root_that_feeds_only_an_output_keeps_its_distance(residual, guess, af
 def test_a_gap_without_solutions_does_not_hide_the_one_beyond():
     found, _ = stepped(lambda z, u: z**2 - (u**2 - 1), 2, -2, 3)
     assert found == pytest.approx(8**0.5)
+
+
+def one_state(residual, guess):
+    plant = bl.PlantBuilder("branches", time_unit="s")
+    u, a, x = plant.input("u", 0, "1"), plant.parameter("a", 1, "1"), plant.state("x", 0, "1")
+    late = plant.delayed(u, plant.parameter("lag", 2.5, "s"))
+    names = ["z", "w"] if isinstance(guess, list) else "z"
+    root = plant.root(names, lambda z: residual(z, a, late), guess=guess)[0]
+    plant.derivative(x, root - x)
+    plant.output("root", root, "1")
+    plant.output("behind", x, "1")
+    return plant.build(bl.Defaults(period=1))
+
+
+@pytest.mark.parametrize(
+    ("residual", "guess", "exact"),
+    [
+        (lambda z, a, _: [z[0] * z[1] - a * z[0], z[1] - z[0] ** 2], [1, 1], np.sqrt),
+        (lambda z, a, _: (z - a) ** 3 - (z - a), 2, lambda a: a + 1),
+        (lambda z, a, _: [(z[0] - a) * z[1] - 1, z[1] - (z[0] - a)], [2, 1], lambda a: a + 1),
+    ],
+)
+def test_a_run_under_other_parameters_starts_on_the_same_branch(residual, guess, exact):
+    plant = one_state(residual, guess)
+    for a in (0.1, 3.2, 4, 9, 400):
+        run = bl.simulate(bl.Scenario(plant=plant, duration=2, parameters={"a": a}))
+        np.testing.assert_allclose(run["root"], exact(a), rtol=1e-9)
+
+
+@pytest.mark.parametrize("integrator", ["native", "cvodes", "scipy"])
+def test_a_root_may_read_a_delay_whose_time_is_a_parameter(integrator):
+    plant, step = one_state(lambda z, _, late: z**3 + z - late, 0), bl.Manual(loop="u", value=10, at=1)
+    run = bl.simulate(bl.Scenario(plant=plant, duration=6, manual=[step], integrator=integrator))
+    assert run["behind"][-1] == pytest.approx(2 * (1 - np.exp(-2.5)), rel=1e-6)

@@ -112,7 +112,7 @@ class History:
     """All of a plant's delays. Its `plant` has a quartic in time for each, and that time as a state."""
 
     def __init__(self, program: Program, plant: Plant, period: float, capacity: int) -> None:
-        self._program, self._period = program, period
+        self._program, self._period, self._stated = program, period, plant
         self.tapes = [Tape(program, delay, period, capacity) for delay in plant.delays]
         self.clock, self.elapsed, self.room = program.privates(3)
         """The time since the step began; the share of the period that is done; how long the step may be."""
@@ -125,11 +125,16 @@ class History:
         )
         clock = State(tag="time", name="time", unit=plant.time_unit, symbol=self.clock, nominal=0.0)
         timed = replace(plant, states=(*plant.states, clock), derivatives=ca.vertcat(plant.derivatives, 1))
-        self.plant = rewritten(
-            timed, lambda equations: ca.substitute(equations, symbols(plant.delays), self.played)
-        )
+        self.plant = rewritten(timed, self._playing)
         self.sources = ca.vertcat(*(delay.source for delay in self.plant.delays))
         self.roundings = 100 * ROUNDING * term_sizes(self.sources)
+
+    def _playing(self, expressions: ca.SX) -> ca.SX:
+        return ca.substitute(expressions, symbols(self._stated.delays), self.played)
+
+    def solve_roots(self, expressions: ca.SX) -> ca.SX:
+        """As `Plant.solve_roots`. Only the stated plant knows its delays' values at the operating point."""
+        return self._playing(self._stated.solve_roots(expressions))
 
     def begin_period(self, *, in_python: bool) -> None:
         """At t = 0 each past is the constant that Python has put in the delay's variable."""

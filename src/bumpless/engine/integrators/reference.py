@@ -50,7 +50,7 @@ class Reference:
         delayed = [past.history.sources, past.history.roundings] if past else []
         limited = column([*(side.limit.value for side in self._sides), *delayed])
         parts = [plant.derivatives, terms, signature, limited]
-        solved = plant.solve_roots(column(parts))
+        solved = (past.history if past else plant).solve_roots(column(parts))
         equations = ca.substitute(solved, symbols(plant.dead_times), stretch.delayed)
         rates, *others = ca.vertsplit(equations, [0, *itertools.accumulate(x.numel() for x in parts)])
         self._nominal = np.array([abs(state.nominal) for state in plant.states])

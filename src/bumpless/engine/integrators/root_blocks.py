@@ -18,8 +18,6 @@ from bumpless.model.solving import roots, systems
 
 _LEAST_STRIDE = 1e-6  # a stage this short is taken whatever it finds, since the branch ends there
 _MOST_STAGES = 300  # then the goal itself is searched for
-_LONGEST_LEAP = 0.1  # of the root's size, in one stage
-_MISS, _NEGLIGIBLE = 0.25, 1e-6  # of Newton's first step: shares of the search's move, and of the root's size
 
 
 class RootBlock:
@@ -103,8 +101,7 @@ class RootBlock:
         sizes = ca.fabs(self._found) + ca.DM([abs(root.guess) or 1.0 for root in self._block])
         points = self._first, self._start, self._base
         miss, move, leap = (ca.norm_inf((self._found - each) / sizes) for each in points)
-        has_strayed = ca.logic_or(miss > _MISS * move + _NEGLIGIBLE, leap > _LONGEST_LEAP)
-        return ca.logic_not(ca.logic_or(has_strayed, self._side * self._base_side < 0))
+        return ca.logic_and(roots.is_on_branch(miss, move, leap), self._side * self._base_side >= 0)
 
     def _find(self, variables: ca.SX, start: ca.SX, residuals: ca.SX) -> None:
         """One search. It notes where Newton's first step leads, and the sign of the slope at the end."""

@@ -96,8 +96,8 @@ def iterate(root: Root, search: Search, residual: ca.SX, slope: ca.SX, terms: ca
 def solution(block: Sequence[Root], origin: Callable[[ca.SX], list[float]] | None = None) -> ca.SX:
     """Roots as expressions of what their residuals read, with exact derivatives; NaN if none are found.
 
-    `origin` gives symbols' values at the operating point. A root that is not found from its guess, or whose
-    residual slopes the other way than there, is then followed from there by stages, and so keeps its branch.
+    `origin` gives symbols' values at the operating point. Unless the search from the guess plainly stays on
+    that point's branch, the roots are then followed from there by stages.
     """
     unknowns, residuals = ca.vertcat(*(x.symbol for x in block)), ca.vertcat(*(x.residual for x in block))
     own, guesses = {x.symbol.element_hash() for x in block}, [x.guess for x in block]
@@ -106,20 +106,21 @@ def solution(block: Sequence[Root], origin: Callable[[ca.SX], list[float]] | Non
     found = search(guesses, given)
     if origin:
         usual, there = ca.DM(origin(read)), ca.DM(origin(unknowns))
-        slope = ca.jacobian(residuals, unknowns) if len(block) == 1 else ca.SX(1)
-        side = ca.Function(
-            "side", [unknowns, read], [ca.if_else(ca.sumsqr(unknowns) < math.inf, ca.sign(slope), 2)]
+        change = ca.SX.sym("change", read.numel())
+        push = ca.densify(ca.mtimes(ca.jacobian(residuals, read), change))
+        step, side = systems.solve_with_sign(ca.jacobian(residuals, unknowns), push)
+        tangent = ca.Function("tangent", [unknowns, read, change], [unknowns - step, side])
+        ahead, usual_side = tangent(there, usual, given - usual)
+        sizes = ca.fabs(found) + ca.DM([abs(guess) or 1.0 for guess in guesses])
+        miss, move = (ca.norm_inf((found - each) / sizes) for each in (ahead, there))
+        same_side = tangent(found, given, 0)[1] == usual_side
+        is_plain = ca.logic_and(
+            ca.logic_and(ca.sumsqr(found) < math.inf, same_side), is_on_branch(miss, move, move)
         )
-        followed, kept = ca.MX(there), ca.MX.sym("kept", len(block))
-        for stage in range(1, _STAGES + 1):
-            followed = search(
-                followed, given if stage == _STAGES else usual + stage / _STAGES * (given - usual)
-            )
+        followed, kept = _by_stages(search, there, usual, given), ca.MX.sym("kept", len(block))
         better = ca.if_else(ca.sumsqr(followed) < math.inf, followed, kept)
-        choices = (ca.Function(name, [kept, given], [x]) for name, x in (("follow", better), ("keep", kept)))
-        found = ca.Function.if_else("branch", *choices)(
-            side(found, given) != side(there, usual), found, given
-        )
+        choices = (ca.Function(name, [kept, given], [x]) for name, x in (("keep", kept), ("follow", better)))
+        found = ca.Function.if_else("branch", *choices)(is_plain, found, given)
     options = {"never_inline": True, "is_diff_in": [False], "is_diff_out": [False]}
     found = ca.Function("found", [given], [found], options)(given)
 
@@ -128,6 +129,26 @@ def solution(block: Sequence[Root], origin: Callable[[ca.SX], list[float]] | Non
     small = ca.fabs(step) <= 1e-6 * (ca.fabs(unknowns) + ca.DM([abs(guess) or 1.0 for guess in guesses]))
     polish = ca.Function("polish", [unknowns, read], [unknowns - ca.if_else(small, step, 0)])
     return ca.Function("root", [given], [polish(polish(found, given), given)], {"never_inline": True})(read)
+
+
+def is_on_branch(miss: ca.SX, move: ca.SX, leap: ca.SX) -> ca.SX:
+    """Whether a search's result can be trusted to continue the last solution, if its slope has the same sign.
+
+    The arguments are its distances from a linear prediction, from where that was made, and from the last
+    solution, as shares of the root's size.
+    """
+    return ca.logic_not(ca.logic_or(miss > 0.25 * move + 1e-6, leap > 0.1))
+
+
+def _by_stages(search: ca.Function, there: ca.DM, usual: ca.DM, given: ca.MX) -> ca.MX:
+    """The stages are short at first, and each starts on the straight line through the two before it."""
+    found, trend, reached = ca.MX(there), ca.MX(0), 0.0
+    for share in ((stage / _STAGES) ** 3 for stage in range(1, _STAGES + 1)):
+        read = given if share == 1 else usual + share * (given - usual)
+        ahead = ca.if_else(ca.norm_1(trend) < math.inf, found + (share - reached) * trend, found)
+        after = search(ahead, read)
+        found, trend, reached = after, (after - found) / (share - reached), share
+    return found
 
 
 def _search(block: Sequence[Root], unknowns: ca.SX, residuals: ca.SX, read: ca.SX) -> ca.Function:

@@ -50,11 +50,13 @@ def in_blocks(residuals: ca.SX, at_rest: ca.SX, unknowns: ca.SX) -> list[tuple[l
 
 def solve_linear(matrix: ca.SX, right: ca.SX) -> ca.SX:
     """By Givens rotations, which need no pivoting and keep to the matrix's zeros."""
-    return right / ca.densify(matrix) if matrix.is_scalar() else _solve_with_sign(matrix, right)[0]
+    return solve_with_sign(matrix, right)[0]
 
 
-def _solve_with_sign(matrix: ca.SX, right: ca.SX) -> tuple[ca.SX, ca.SX]:
+def solve_with_sign(matrix: ca.SX, right: ca.SX) -> tuple[ca.SX, ca.SX]:
     """The solution, and the sign of the determinant, which no rotation changes."""
+    if matrix.is_scalar():
+        return right / ca.densify(matrix), ca.sign(ca.densify(matrix))
     size, both = matrix.size1(), ca.densify(ca.horzcat(matrix, right))
     rows = [both[at, :] / ca.norm_1(both[at, :size]) for at in range(size)]
     for at in range(size):
@@ -123,7 +125,7 @@ def iterate(guesses: Sequence[float], search: Search, residuals: ca.SX) -> tuple
         term_sizes(residuals),
     )
     reach = ca.mtimes(ca.fabs(slopes), sizes)
-    scaled_step, sign = _solve_with_sign(ca.mtimes(slopes, ca.diag(sizes)), residuals)
+    scaled_step, sign = solve_with_sign(ca.mtimes(slopes, ca.diag(sizes)), residuals)
     newton = -sizes * scaled_step
     near = _all(ca.fabs(newton) <= _TOLERANCE * ca.fabs(point) + _NEAR_ZERO * usual)
     near = ca.logic_and(
