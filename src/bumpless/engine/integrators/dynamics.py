@@ -6,8 +6,8 @@ from typing import NamedTuple
 import casadi as ca
 
 from bumpless.engine.compiler.program import Arithmetic, Program
+from bumpless.engine.integrators.landmarks import landmarks
 from bumpless.engine.integrators.root_blocks import RootBlock
-from bumpless.model.landmarks import landmarks
 from bumpless.model.operations import column, switches, term_sizes
 from bumpless.model.plant import Plant, symbols
 from bumpless.model.solving import systems
