@@ -5,9 +5,10 @@ from __future__ import annotations
 import ctypes
 import math
 import os
+import re
 import threading
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -18,6 +19,7 @@ from numpy.typing import NDArray
 from bumpless.engine.compiler.emit import emit
 from bumpless.engine.compiler.program import Program
 from bumpless.engine.compiler.variables import Variable
+from bumpless.model.errors import InputError
 
 _ADVANCE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
 _RECORD_BUFFER_BYTES = 2**20  # small enough to stay in the cache
@@ -38,10 +40,18 @@ class Processor:
 
 
 def processor() -> Processor:
-    """This machine's, or the baseline of its architecture if BUMPLESS_CPU is "generic"."""
-    if os.environ.get("BUMPLESS_CPU", "").lower() == "generic":
+    """This machine's, or the lesser one that BUMPLESS_CPU names."""
+    host, named = _host(), os.environ.get("BUMPLESS_CPU", "").strip().lower()
+    if named == "generic":
         return Processor("generic", "", fused_multiply_add=False, lanes=2)
-    return _host()
+    if named == "avx2" and "+avx2" in host.features.split(","):
+        features = re.sub(r"\+(?=avx512|avx10|evex|amx)", "-", host.features)
+        return replace(host, features=features, lanes=4)
+    if named:
+        raise InputError(
+            f'BUMPLESS_CPU is "{named}"; make it "generic", or "avx2" on a processor with AVX2, or unset it'
+        )
+    return host
 
 
 @cache
