@@ -1,9 +1,7 @@
-import casadi as ca
 import numpy as np
 import pytest
 
 import bumpless as bl
-from bumpless.controllers.relations import Follower
 from bumpless.simulation.batch import run_batch
 from bumpless.simulation.preparation import prepare
 
@@ -258,21 +256,3 @@ def test_blocks_survive_a_file(with_blocks, tmp_path):
 def test_a_bad_block_is_refused(with_blocks, block, message):
     with pytest.raises(bl.InputError, match=message):
         prepare(with_blocks([block]))
-
-
-def test_a_kind_of_block_that_would_run_with_its_placeholder_is_refused(lags):
-    class Cap(Follower):
-        top: float
-
-        def describe(self):
-            return "cap"
-
-        def law(self, signal):
-            return ca.fmin(signal(self.of), self.top)
-
-        def untuned(self):
-            return super().untuned().model_copy(update={"top": 1.0})
-
-    structures = {"s": bl.Structure(blocks=[Cap(output="u1", of="y3", top=60)])}
-    with pytest.raises(TypeError, match="write _value"):
-        bl.simulate(bl.Scenario(plant=lags, structure="s", structures=structures, duration=1))

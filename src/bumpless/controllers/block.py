@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Mapping
@@ -21,6 +22,8 @@ from bumpless.model.signals import Input
 from bumpless.model.spec import Spec
 from bumpless.model.units import parse_time, whole_periods
 
+UNLISTED = "the Python class "
+"""Starts the `kind` of a block that no file can state."""
 _LOGGED_AS_LOOPS = ("", "loop", "formula", "ratio", "selector", "rate_limit", "override", "controller")
 """Scripts may match the released wording of these kinds."""
 
@@ -46,7 +49,13 @@ class StatedBlock(Spec):
 
     def to_dict(self) -> dict[str, Any]:
         """The block as an entry of a structure's `blocks`."""
-        return {"kind": self.file_kind} | super().to_dict()
+        lineage = type(self).__mro__
+        stated = next(at for at, each in enumerate(lineage) if "file_kind" in vars(each))
+        # An heir that redefines anything must not come back from a file as its parent.
+        added = {name for heir in lineage[:stated] for name in (*vars(heir), *inspect.get_annotations(heir))}
+        inherited = {*dir(lineage[stated]), *type(self).model_fields} - {"model_config", "_abc_impl"}
+        is_stated = self.file_kind and all(name.startswith("__") for name in added & inherited)
+        return {"kind": self.file_kind if is_stated else UNLISTED + type(self).__name__} | super().to_dict()
 
     @model_validator(mode="before")
     @classmethod

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from pydantic import GetJsonSchemaHandler, PlainSerializer, PlainValidator
 
-from bumpless.controllers.block import StatedBlock
+from bumpless.controllers.block import UNLISTED, StatedBlock
 from bumpless.controllers.custom import Controller
 from bumpless.controllers.dcs.characterisers import Characteriser, DeadBand, SplitRange
 from bumpless.controllers.dcs.compensators import DeadTime, Filter, LeadLag
@@ -30,6 +30,11 @@ def _block(value: object) -> StatedBlock:
     kinds = [given for key, given in value.items() if key.lower() == "kind"]
     if not kinds:
         raise InputError(f'the key "kind" is missing; add one of {", ".join(_KINDS)}')
+    if str(kinds[0]).startswith(UNLISTED):
+        raise InputError(
+            f"{kinds[0]} is no kind of block that a file or a study can state; write it as a Controller, or "
+            "give it a file_kind and list it in controllers/kinds.py"
+        )
     kind = choose("kind of block", kinds[0], _KINDS)
     return _KINDS[kind](**{key: given for key, given in value.items() if key.lower() != "kind"})
 

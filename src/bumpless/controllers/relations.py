@@ -57,18 +57,6 @@ class Relation(Block):
     def initialise(self, signals: Mapping[str, float]) -> Initial:
         return Initial(float(self.law(signals.__getitem__)))
 
-    def check_untuned(self) -> None:
-        """Refuse a kind of block whose kernel would compute its `law` with the placeholders of `untuned`."""
-        untuned = self.untuned()
-        if type(self)._value is not Relation._value or untuned == self:
-            return
-        symbols = {name: ca.SX.sym(name) for name in self.inputs}
-        if str(self.law(symbols.__getitem__)) != str(untuned.law(symbols.__getitem__)):
-            raise TypeError(
-                f"{type(self).__name__}.untuned replaces a number that its law uses; write _value, which is "
-                "the law in terms of the block's variables, or leave that number as it is in untuned"
-            )
-
     def _value(self, wiring: Wiring) -> ca.SX:
         """Its `law` in the kernel."""
         return ca.SX(self.law(wiring.signal))

@@ -4,12 +4,16 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 
 from bumpless.controllers.block import Block
 from bumpless.controllers.configuration import Shape
+from bumpless.controllers.loop import Loop
 from bumpless.controllers.memory import TRACKING_PASSES_LEFT, variable_of
+from bumpless.controllers.piecewise import clip
+from bumpless.controllers.relations import Relation
 from bumpless.controllers.wiring import Wiring
 from bumpless.engine.compiler.kernel import Lane
 from bumpless.engine.compiler.variables import Variable, Variables, declare
 from bumpless.model.aspects import TARGET
 from bumpless.model.plant import Plant
+from bumpless.model.signals import Input
 
 
 class _Place(Variables):
@@ -62,7 +66,7 @@ class BlockSequence:
                     each(backwards, lambda block: block.back_calculate(wiring))
                     program.assign(passes, passes - 1)
         for at, block in enumerate(self.blocks):
-            each([at], lambda block: block.execute(wiring))
+            each([at], lambda block: _execute(block, wiring))
             if at in self.overruling:
                 with program.when(program[_Place(at).is_present]):
                     block.overrule(wiring)
@@ -76,6 +80,13 @@ class BlockSequence:
             lane[_Place(at).is_active] = at in active
         for at in self.overruling:
             lane[_Place(at).is_present] = at in self._places[shape]
+
+
+def _execute(block: Block, wiring: Wiring) -> None:
+    block.execute(wiring)
+    valve, command = wiring.plant.signals.get(block.output), wiring.signal(block.output)
+    if isinstance(valve, Input) and not isinstance(block, Loop | Relation):  # those have limits of their own
+        wiring.program.assign(command, clip(command, valve.low, valve.high))
 
 
 def _merged(structures: Sequence[Sequence[Block]]) -> tuple[list[Block], list[list[int]]]:

@@ -43,6 +43,12 @@ class Variables:
     made_on_use = True
     """If not, using them before `Program.declare` is an error. That is for owners that are users' names."""
 
+    def __init_subclass__(cls) -> None:
+        inherited = {name for base in cls.__mro__[1:] for name in vars(base)} | {"owner"}
+        for name, declared in vars(cls).items():
+            if isinstance(declared, declare) and name in inherited:
+                raise TypeError(f'{cls.__name__} inherits "{name}" already; give its variable another name')
+
     def __init__(self, owner: Hashable = "the run") -> None:
         self.owner = owner
 
