@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import bumpless as bl
+from bumpless.engine.clock import MOST_QUEUED_RAMPS
 from bumpless.simulation.batch import run_batch
 from bumpless.simulation.preparation import prepare
 
@@ -155,3 +156,27 @@ def test_runs_in_lanes_equal_single_runs_to_the_bit_and_score_alike(on_lags):
 def test_a_wrong_scenario_is_refused_before_the_run(on_lags, settings, message):
     with pytest.raises(bl.InputError, match=message):
         bl.simulate(on_lags([INNER], **settings))
+
+
+def test_a_series_longer_than_the_kernels_queue_is_followed_around_other_entries(on_lags):
+    generator = np.random.default_rng(4)
+    times = np.cumsum(generator.integers(1, 4, 3 * MOST_QUEUED_RAMPS)) / 10  # on control instants
+    levels = generator.uniform(45, 55, len(times))
+    series, knot = list(zip(times, levels, strict=True)), 3 + times[200]
+    breaks = [(20.1, 20.2), (knot, knot + 5)]
+    run = bl.simulate(
+        on_lags(
+            [INNER],
+            disturbances=[bl.Disturbance(name="d", at=3, series=series)]
+            + [bl.Disturbance(name="d", at=at, until=until, value=1) for at, until in breaks],
+            setpoints=[
+                bl.SetPoint(signal="y1", at=3, series=series),
+                bl.SetPoint(signal="y1", at=knot, change=2),
+            ],
+        )
+    )
+    followed, time = np.interp(run.time - 3, times, levels), run.time + 1e-6
+    broken = np.any([(at <= time) & (time < until) for at, until in breaks], axis=0)
+    np.testing.assert_allclose(run.columns["d"], np.select([time < 3, broken], [0, 1], followed), rtol=1e-12)
+    target = np.select([time < 3, time >= knot], [50, levels[200] + 2], followed)
+    np.testing.assert_allclose(run.columns["y1.target"], target, rtol=1e-12)

@@ -1,15 +1,20 @@
 """Time as a count of control periods, and variables that ramp with it."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
 
 import casadi as ca
+import numpy as np
 
 from bumpless.engine.compiler.kernel import Lane
 from bumpless.engine.compiler.program import Program
 from bumpless.engine.compiler.variables import Variable, Variables, declare
+from bumpless.engine.signals import named
 
 LONG_AGO = -1.0
 """A sample before the first."""
+MOST_QUEUED_RAMPS = 128
+"""How much of a time series a lane holds at once, however long the series is."""
 
 
 class _Clock(Variables):
@@ -22,8 +27,29 @@ class _Ramp(Variables):
     end, slope, until = declare(), declare(), declare(LONG_AGO)
 
 
+class _Queue(Variables):
+    """By the name of a signal that follows a series: the ramps that the kernel starts by itself."""
+
+    due = declare(math.inf)
+    place, length, first_slot = declare(), declare(), declare()
+    """Of an array that holds the three numbers of each `_Ramp` in turn."""
+
+
 SAMPLE = _Clock().sample
 """The number of the control instant, from 0."""
+
+
+def start_queued_ramps(program: Program, names: Iterable[str]) -> None:
+    """For each of these signals, start the next of the ramps that `queue_ramps` has left, if it is due."""
+    for name in names:
+        array, queued = program.array(3 * MOST_QUEUED_RAMPS), _Queue(name)
+        program.declare(queued, first_slot=array.start)
+        queue, own = program.symbols(queued), program.symbols(_Ramp(named(name)))
+        with program.when(program[SAMPLE] >= queue.due):
+            for offset, variable in enumerate((own.end, own.slope, own.until)):
+                program.fetch(array, queue.place + offset, into=variable)
+            queue.place += 3
+            queue.due = ca.if_else(queue.place < queue.length, own.until, math.inf)
 
 
 def advance_ramps(program: Program, variables: Iterable[Variable]) -> None:
@@ -53,6 +79,20 @@ def ramp(lane: Lane, variable: Variable, end: float, periods: int) -> None:
     own, until, last = _Ramp(variable), lane[SAMPLE] + periods, _Clock().ramping_until
     lane.update({own.end: end, own.slope: (end - _upcoming(lane, variable)) / periods, own.until: until})
     lane[last] = max(lane[last], until)
+
+
+def queue_ramps(lane: Lane, name: str, samples: Sequence[int], values: Sequence[float], start: int) -> None:
+    """From the first of these knots, take a signal in straight lines to the last. They count from `start`.
+
+    The numbers are those of a call of `ramp` at each knot.
+    """
+    assert 0 < len(samples) - 1 <= MOST_QUEUED_RAMPS
+    queue, last, (knots, levels) = _Queue(name), _Clock().ramping_until, np.array([samples, values])
+    ramps = np.column_stack([levels[1:], np.diff(levels) / np.diff(knots), start + knots[1:]]).ravel()
+    first = int(lane[queue.first_slot])
+    lane.values[first : first + len(ramps)] = ramps
+    lane.update({queue.due: start + samples[0], queue.place: 0, queue.length: len(ramps)})
+    lane[last] = max(lane[last], start + samples[-1])
 
 
 def hold(lane: Lane, variable: Variable) -> None:

@@ -59,7 +59,7 @@ def reading_number(program: Program, sensor: Output) -> ca.SX:
 
 
 def _with_noise(program: Program, sensor: Output, value: ca.SX, noise: ca.SX) -> ca.SX:
-    if not sensor.noise:
+    if not sensor.noise or program.slots[NOISE] in program.constants:  # it is off for every run
         return value
     error = program.draw("normal", f"{sensor.tag} noise", reading_number(program, sensor))
     return value + sensor.noise * noise * error

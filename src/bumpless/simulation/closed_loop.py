@@ -12,7 +12,7 @@ import casadi as ca
 from bumpless.controllers.memory import HAS_NEWS
 from bumpless.controllers.sequence import BlockSequence
 from bumpless.controllers.wiring import Wiring
-from bumpless.engine.clock import SAMPLE, advance_ramps
+from bumpless.engine.clock import SAMPLE, advance_ramps, start_queued_ramps
 from bumpless.engine.compiler.kernel import Kernel, Processor, processor
 from bumpless.engine.compiler.program import HALT, Arithmetic, Deferred, Program
 from bumpless.engine.integrators.adaptive import IMPLICIT_STEPS_LEFT
@@ -62,6 +62,7 @@ class ClosedLoop:
         disturbed = [part.tag for part in plant.disturbances if part.tag in layout.varied]
 
         ramped = self.sequence.ramped(plant, switches=layout.switches)
+        start_queued_ramps(program, sorted(layout.series))
         advance_ramps(program, [*ramped, *map(named, disturbed)])
         for signal in plant.random_signals:
             can_be_on = self._can_be_on(signal.size)

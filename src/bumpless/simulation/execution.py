@@ -92,7 +92,8 @@ class Execution:
         lane.update(prepared.start.variables)
         rest_valves(lane, prepared.plant)
         lane.fill_rings()
-        lane[STREAM_KEY] = stream_key(prepared.scenario.seed, prepared.scenario.run)
+        if STREAM_KEY in lane:
+            lane[STREAM_KEY] = stream_key(prepared.scenario.seed, prepared.scenario.run)
         lane[NOISE] = prepared.scenario.noise
         lane.update(Recorder().set_to(every=prepared.record_periods, last_sample=prepared.timing.last_sample))
 

@@ -26,6 +26,8 @@ class Layout:
     varied: frozenset[str]
     """The disturbances and parameters that leave their nominal values."""
     noise: bool
+    series: frozenset[str] = frozenset()
+    """The disturbances and targets that follow a time series."""
     detectors: frozenset[Detector] = frozenset()
     states: frozenset[str] = frozenset()
     """The states that can be recorded."""
@@ -43,5 +45,5 @@ class Layout:
     def __or__(self, other: Layout) -> Layout:
         """A layout that serves both, and that records and scores what this one does."""
         joined = ("structures", "switches", "pausable", "faults", "varied", "noise", "detectors")
-        both = {name: getattr(self, name) | getattr(other, name) for name in (*joined, "states")}
+        both = {name: getattr(self, name) | getattr(other, name) for name in (*joined, "series", "states")}
         return replace(self, history=max(self.history, other.history), **both)

@@ -1,12 +1,14 @@
 """Carries out one run's disturbances, set-point changes and manual moves."""
 
+import heapq
+from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
 from bumpless.controllers.memory import variable_of
-from bumpless.engine.clock import hold, ramp
+from bumpless.engine.clock import MOST_QUEUED_RAMPS, hold, queue_ramps, ramp
 from bumpless.engine.signals import named
 from bumpless.model.aspects import TARGET
 from bumpless.model.units import parse_amount
@@ -29,6 +31,11 @@ class PreparedChange:
     usual: float = 0.0
     """For a set point, the target that it starts from while the structure in use lacks its signal."""
 
+    @property
+    def moved(self) -> str:
+        """The name of what it sets."""
+        return TARGET.of(self.signal) if self.kind == "setpoint" else self.signal
+
 
 class Operator:
     """Where entries on one signal overlap, the later one holds until it ends."""
@@ -36,14 +43,19 @@ class Operator:
     def __init__(self, agenda: Agenda, board: Switchboard, changes: Sequence[PreparedChange]) -> None:
         self._agenda, self._board = agenda, board
         self._active: dict[tuple[str, str], list[PreparedChange]] = defaultdict(list)
+        self._coming: dict[tuple[str, str], list[int]] = defaultdict(list)
+        """For each signal, a heap of the instants at which its entries have yet to start or end."""
         for change in changes:
+            for sample in (change.start,) if change.end is None else (change.start, change.end):
+                heapq.heappush(self._coming[change.kind, change.signal], sample)
             if change.kind == "setpoint" and change.signal not in board.configuration.signals:
-                agenda.lane[named(TARGET.of(change.signal))] = change.usual
+                agenda.lane[named(change.moved)] = change.usual
             agenda.add(change.start, Turn.OPERATOR, partial(self._apply, change, starts=True))
             agenda.add(change.end, Turn.ENDING, partial(self._apply, change, starts=False))
 
     def _apply(self, change: PreparedChange, *, starts: bool) -> None:
         active = self._active[change.kind, change.signal]
+        heapq.heappop(self._coming[change.kind, change.signal])
         if starts:
             if change.end is None and change.change is None:  # it hides for good those that never end
                 active[:] = [earlier for earlier in active if earlier.end is not None]
@@ -53,13 +65,12 @@ class Operator:
         if change.kind == "manual":
             self._operate_by_hand(change, active)
             return
-        signal, board = change.signal, self._board
-        name = TARGET.of(signal) if change.kind == "setpoint" else signal
+        signal, name, board = change.signal, change.moved, self._board
         if change.kind == "setpoint":
             (board.operated.add if active else board.operated.discard)(signal)
         if active and active[-1].series is not None:
             self._agenda.log(change.kind, signal, f"{signal} follows a series")
-            self._follow(active[-1], name, active, 0)
+            self._follow(active[-1], active)
             return
         value = self._value(name, active, change.usual)
         what = f"set point of {signal}" if change.kind == "setpoint" else signal
@@ -79,22 +90,26 @@ class Operator:
                 value = change.value
         return value
 
-    def _follow(self, change: PreparedChange, name: str, active: list[PreparedChange], point: int) -> None:
-        """Ramp along the piece of the series that this instant is in, and come back at its end."""
+    def _follow(self, change: PreparedChange, active: list[PreparedChange]) -> None:
+        """Ramp along the piece of the series that this instant is in, and queue the next for the kernel."""
         if change.series is None or not active or active[-1] is not change:
             return
-        (samples, values), lane = change.series, self._agenda.lane
+        (samples, values), lane, variable = change.series, self._agenda.lane, named(change.moved)
         elapsed = self._agenda.now - change.start
-        while point + 1 < len(samples) and samples[point + 1] <= elapsed:
-            point += 1
-        if point + 1 == len(samples):
-            ramp(lane, named(name), values[point], 0)
+        ahead = bisect_right(samples, elapsed)
+        if ahead == len(samples):
+            ramp(lane, variable, values[-1], 0)
             return
-        share = (elapsed - samples[point]) / (samples[point + 1] - samples[point])
-        ramp(lane, named(name), values[point] + share * (values[point + 1] - values[point]), 0)
-        ramp(lane, named(name), values[point + 1], samples[point + 1] - elapsed)
-        again = partial(self._follow, change, name, active, point + 1)
-        self._agenda.add(change.start + samples[point + 1], Turn.STARTING, again)
+        share = (elapsed - samples[ahead - 1]) / (samples[ahead] - samples[ahead - 1])
+        ramp(lane, variable, values[ahead - 1] + share * (values[ahead] - values[ahead - 1]), 0)
+        ramp(lane, variable, values[ahead], samples[ahead] - elapsed)
+        back = min(ahead + MOST_QUEUED_RAMPS, len(samples) - 1)
+        if coming := self._coming[change.kind, change.signal]:  # the next entry must find the queue empty
+            back = bisect_left(samples, coming[0] - change.start, ahead, back)
+        if back > ahead:
+            queued = slice(ahead, back + 1)
+            queue_ramps(lane, change.moved, samples[queued], values[queued], change.start)
+        self._agenda.add(change.start + samples[back], Turn.STARTING, partial(self._follow, change, active))
 
     def _operate_by_hand(self, change: PreparedChange, active: list[PreparedChange]) -> None:
         signal, board, lane = change.signal, self._board, self._agenda.lane

@@ -305,6 +305,7 @@ class _Preparer:
             faults=frozenset((fault.kind, fault.target) for fault in self.faults),
             varied=frozenset(moved.union(self.parameters, self._moved_by_mode())),
             noise=self.scenario.noise,
+            series=frozenset(change.moved for change in changes if change.series),
             detectors=frozenset(prepared.detector for prepared in diagnosis.detectors),
         )
 

@@ -131,6 +131,15 @@ class Machine:
         """Give a lane the program's initial values."""
         self.memory[:, lane] = self._initial
 
+    def saved(self, lane: int) -> bytes:
+        """All that decides a lane's further steps, in a form that does not depend on `tick`."""
+        return self.lanes[lane].turned(-self.tick).tobytes()
+
+    def restore(self, lane: int, saved: bytes) -> None:
+        """Give a lane what was `saved` of any lane, at any time, by any machine for this program."""
+        self.memory[:, lane] = np.frombuffer(saved)
+        self.memory[:, lane] = self.lanes[lane].turned(self.tick)
+
     def shadow(self, busy: Collection[int]) -> None:
         """Make every other lane a copy of a busy one, so that it can neither halt nor stray."""
         leader = self.memory[:, next(iter(busy))]
@@ -165,8 +174,17 @@ class Lane:
     """One run's variables. One that the program does not have is a KeyError."""
 
     def __init__(self, values: NDArray[np.float64], program: Program) -> None:
-        self.values, self.slots, self._rings = values, program.slots, program.rings
+        self.slots, self._rings = program.slots, program.rings
+        self.move_to(values)
+
+    def move_to(self, values: NDArray[np.float64]) -> None:
+        """From now on the run's variables are these. Nothing is copied."""
+        self.values = values
         self._numbers: Any = values.data  # for single numbers, several times as quick as the array
+
+    def __deepcopy__(self, _: object) -> Lane:
+        """The memory is the machine's, so a copy of what holds a lane holds the same one."""
+        return self
 
     def __getitem__(self, variable: Variable) -> float:
         return self._numbers[self.slots[variable]]
@@ -186,6 +204,13 @@ class Lane:
         """Give each delayed variable a past in which it always had its present value."""
         for source, ring in self._rings:
             self.values[ring] = self.values[source]
+
+    def turned(self, steps: int) -> NDArray[np.float64]:
+        """A copy of the values, with the rings placed as for a tick so many steps later."""
+        values = self.values.copy()
+        for _, ring in self._rings:
+            values[ring] = np.roll(values[ring], steps)
+        return values
 
 
 def _aligned(*shape: int) -> NDArray[np.float64]:

@@ -100,15 +100,21 @@ class Deferred:
 
 
 class _Kernel(Variables):
-    stream_key, halt = declare(), declare(keep=True)
+    halt = declare(keep=True)
+
+
+class _Stream(Variables):
+    key = declare()
 
 
 class _Private(Variables):
     value = declare()
 
 
-STREAM_KEY, HALT = _Kernel().stream_key, _Kernel().halt
-"""The one selects the run's random streams. The kernel returns once any lane has set the other."""
+STREAM_KEY = _Stream().key
+"""Selects the run's random streams. Only a program that draws has it."""
+HALT = _Kernel().halt
+"""The kernel returns once any lane has set it."""
 
 
 class Program:
@@ -198,6 +204,7 @@ class Program:
 
     def draw(self, distribution: Literal["normal", "uniform"], source: str, counter: ca.SX) -> ca.SX:
         """Number `counter` of a stream: standard normal, or uniform on 0…1."""
+        self.declare(_Stream())
         target = self.private()
         self._open.append(Draw(target, distribution, source, counter))
         return target
