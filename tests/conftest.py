@@ -1,10 +1,20 @@
 import ctypes
+import os
 import subprocess
 import sys
+import tempfile
 
 import pytest
 
 import bumpless as bl
+
+
+def pytest_configure(config):
+    """The tests share one temporary cache with the processes that they start, and never use the user's."""
+    if not hasattr(config, "workerinput"):  # pytest-xdist's workers inherit it
+        folder = tempfile.TemporaryDirectory(prefix="bumpless-cache-", ignore_cleanup_errors=True)
+        os.environ["BUMPLESS_CACHE"] = folder.name
+        config.add_cleanup(folder.cleanup)
 
 
 def build_lags(**defaults):

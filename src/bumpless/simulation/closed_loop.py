@@ -5,18 +5,22 @@ Within an instant: events (in Python, just before), measure, control, diagnose, 
 
 from __future__ import annotations
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import casadi as ca
 
 from bumpless.controllers.memory import HAS_NEWS
 from bumpless.controllers.sequence import BlockSequence
 from bumpless.controllers.wiring import Wiring
+from bumpless.engine.cache import store
+from bumpless.engine.cache.keys import key_of
 from bumpless.engine.clock import SAMPLE, advance_ramps, start_queued_ramps
-from bumpless.engine.compiler.kernel import Kernel, Processor, processor
+from bumpless.engine.compiler.kernel import Kernel, Processor, objects_of, processor, toolchain
 from bumpless.engine.compiler.program import HALT, Arithmetic, Deferred, Program
+from bumpless.engine.compiler.stored import load, save
 from bumpless.engine.integrators.adaptive import IMPLICIT_STEPS_LEFT
-from bumpless.engine.integrators.integration import Integration
+from bumpless.engine.integrators.integration import Integration, controls_error
+from bumpless.engine.integrators.reference import Reference
 from bumpless.engine.limits import watch_limits
 from bumpless.engine.random_signals import advance_random_signal
 from bumpless.engine.sensors import NOISE, measure
@@ -36,8 +40,24 @@ def compiled(layout: Layout, lanes: int) -> tuple[ClosedLoop, Kernel]:
 
 @lru_cache(maxsize=24)
 def _compiled(layout: Layout, lanes: int, target: Processor) -> tuple[ClosedLoop, Kernel]:
-    loop = ClosedLoop(layout)
-    return loop, Kernel(loop.program, lanes, target)
+    return _cached(layout, lanes, target, implicit=False)
+
+
+def _cached(layout: Layout, lanes: int, target: Processor, *, implicit: bool) -> tuple[ClosedLoop, Kernel]:
+    """From the disk if it is there, and then without composing."""
+    loop = ClosedLoop(layout, implicit=implicit)
+    key = key_of((loop.ingredients(), lanes, toolchain(target)), __name__) if store.folder() else None
+    if key and (found := load(key, lambda: ClosedLoop(layout, implicit=implicit).program)):
+        loop.program, objects = found
+    else:
+        objects = objects_of(loop.program, lanes, target)
+        if key and not loop.references:  # those are Python's objects, which only composing makes
+            save(key, loop.program, objects)
+
+    def fuller() -> Kernel:
+        return _cached(layout, lanes, target, implicit=True)[1]
+
+    return loop, Kernel(loop.program, lanes, target, objects=objects, fuller=fuller)
 
 
 class ClosedLoop:
@@ -45,20 +65,29 @@ class ClosedLoop:
 
     def __init__(self, layout: Layout, *, implicit: bool = False) -> None:
         """`implicit` adds the method for stiff plants, which is otherwise compiled when a run needs it."""
-        self.layout, self.plant, self.program = layout, layout.plant, Program()
-        program, plant, period = self.program, self.plant, layout.period
-        implicit = implicit or bool(
-            plant.delays
-        )  # redoing steps would mean copying their whole past each time
+        self.layout, self.plant = layout, layout.plant
+        self._implicit = implicit or bool(self.plant.delays)  # redoing steps would copy their whole past
+        self.sequence = BlockSequence(layout.structures, layout.pausable)
+        self.faceplates = Faceplates(self.sequence.blocks)
+        self.watches_peaks = controls_error(self.plant, layout.integrator) or not self.plant.is_verified
+        self.references: list[Reference] = []
+        """The integrators that Python calls after each step. Composing the program finds them."""
+
+    def ingredients(self) -> object:
+        """All that `program` is made from, with what follows from the layout by a `repr` or by libm."""
+        detectors = {detector.key for detector in self.layout.detectors}
+        return self.layout, self._implicit, self.sequence.blocks, detectors, self.plant.operating_point()
+
+    @cached_property
+    def program(self) -> Program:
+        program, layout, implicit, blocks = Program(), self.layout, self._implicit, self.sequence.blocks
+        plant, period = layout.plant, layout.period
         declare_plant(program, plant, layout.varied)
         program.bind(NOISE, ca.SX.sym("noise"), constant=not layout.noise)
-        self.sequence = BlockSequence(layout.structures, layout.pausable)
-        self.faceplates, blocks = Faceplates(self.sequence.blocks), self.sequence.blocks
         wiring = Wiring(program, plant, period, blocks, switches=layout.switches)
         integration = Integration(
             program, plant, period, layout.integrator, layout.history, implicit=implicit
         )
-        self.watches_peaks = integration.is_adaptive or not plant.is_verified
         disturbed = [part.tag for part in plant.disturbances if part.tag in layout.varied]
 
         ramped = self.sequence.ramped(plant, switches=layout.switches)
@@ -77,7 +106,7 @@ class ClosedLoop:
         tripped, alarmed = watch_limits(program, plant, peaks=self.watches_peaks)
         watch_plant(program, plant, tripped)
 
-        self._share_readings()
+        self._share_readings(program)
         with program.computing(Arithmetic.QUICK if plant.is_verified else Arithmetic.EXACT):
             self.sequence.control(wiring)
         if self.sequence.overruling:
@@ -97,6 +126,7 @@ class ClosedLoop:
         if integration.is_adaptive and not implicit:
             slot = program.slots[IMPLICIT_STEPS_LEFT]
             program.deferred = Deferred(slot, lambda: ClosedLoop(layout, implicit=True).program)
+        return program
 
     def _can_be_on(self, size: ca.SX) -> bool:
         """Whether an expression of disturbances is ever anything but zero."""
@@ -106,9 +136,9 @@ class ClosedLoop:
         nominal = ca.DM([self.plant.operating_point()[part.tag] for part in parts])
         return not (ca.substitute(size, symbols(parts), ca.SX(nominal)) if parts else size).is_zero()
 
-    def _share_readings(self) -> None:
+    def _share_readings(self, program: Program) -> None:
         """Compute once the readings that several optional blocks use, instead of in each of them."""
         used = [name for at in self.sequence.optional for name in self.sequence.blocks[at].inputs]
         for output in self.plant.outputs:
             if used.count(output.tag) > 1:
-                self.program.keep(output.symbol)
+                program.keep(output.symbol)

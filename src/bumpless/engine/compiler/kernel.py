@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import ctypes
+import hashlib
 import math
 import os
 import re
 import threading
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
+import llvmlite
 import llvmlite.binding as llvm
 import numpy as np
 from numpy.typing import NDArray
 
+from bumpless.engine.cache import store
 from bumpless.engine.compiler.emit import emit
 from bumpless.engine.compiler.program import Program
 from bumpless.engine.compiler.variables import Variable
@@ -26,6 +29,8 @@ _RECORD_BUFFER_BYTES = 2**20  # small enough to stay in the cache
 ONE_AT_A_TIME = threading.RLock()
 """Held by a thread that prepares, compiles or starts a run, since CasADi's symbols are not thread-safe."""
 _COMPILING = threading.Lock()
+# The JIT may place code and constants over 2 GB apart, which the small code model cannot span.
+_OPTIONS = {"opt": 2, "codemodel": "jitdefault", "reloc": "default", "jit": True}
 
 
 @dataclass(frozen=True)
@@ -62,38 +67,80 @@ def _host() -> Processor:
     return Processor(llvm.get_host_cpu_name(), features.flatten(), arm or features.get("fma", False), lanes)
 
 
+class ObjectCode(NamedTuple):
+    """A compiled module, and its key in the cache."""
+
+    key: str
+    code: bytes
+
+
+def toolchain(target: Processor) -> tuple[object, ...]:
+    """All that object code depends on besides its IR."""
+    return llvmlite.__version__, llvm.llvm_version_info, llvm.get_process_triple(), target, _OPTIONS
+
+
+def object_code(ir: str, target: Processor) -> ObjectCode:
+    """Compile a module of LLVM IR, unless the cache has it."""
+    key = hashlib.sha256(f"{toolchain(target)}\n{ir}".encode()).hexdigest()
+    code = store.read(key)
+    if code is None:
+        with _COMPILING:
+            machine, module = _target_machine(target), llvm.parse_assembly(ir)
+            module.data_layout = str(machine.target_data)
+            code = machine.emit_object(module)
+        store.write(key, code)
+    return ObjectCode(key, code)
+
+
+def objects_of(program: Program, lanes: int, target: Processor) -> list[ObjectCode]:
+    """A program's modules, compiled. One defines `advance`, and they may call each other."""
+    with ONE_AT_A_TIME:
+        modules = [emit(program, lanes, fused_multiply_add=target.fused_multiply_add)]
+    return [object_code(ir, target) for ir in modules]
+
+
+def _target_machine(target: Processor) -> llvm.TargetMachine:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    architecture = llvm.Target.from_triple(llvm.get_process_triple())
+    return architecture.create_target_machine(cpu=target.name, features=target.features, **_OPTIONS)
+
+
 class Kernel:
     """A program as machine code for a number of lanes. It holds no run's state, and can be shared."""
 
-    def __init__(self, program: Program, lanes: int = 1, target: Processor | None = None) -> None:
+    def __init__(
+        self,
+        program: Program,
+        lanes: int = 1,
+        target: Processor | None = None,
+        *,
+        objects: Sequence[ObjectCode] = (),
+        fuller: Callable[[], Kernel] | None = None,
+    ) -> None:
+        """`objects` are its `objects_of`, if they are at hand. `fuller` is a quicker way to that kernel."""
         target = target or processor()
         self.program, self.lanes, self._target = program, lanes, target
         self.fuller: Kernel | None = None
         """The kernel with the part that the program has left out, once some run has needed it."""
+        self._make_fuller = fuller
+        objects = objects or objects_of(program, lanes, target)
         with _COMPILING:
-            llvm.initialize_native_target()
-            llvm.initialize_native_asmprinter()
-            module = llvm.parse_assembly(emit(program, lanes, fused_multiply_add=target.fused_multiply_add))
-            # The JIT may place code and constants over 2 GB apart, which the small code model cannot span.
-            machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-                cpu=target.name,
-                features=target.features,
-                opt=2,
-                codemodel="jitdefault",
-                reloc="default",
-                jit=True,
-            )
-            self._engine = llvm.create_mcjit_compiler(module, machine)  # owns the code
+            # The engine owns the code.
+            self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine(target))
+            for each in objects:
+                self._engine.add_object_file(llvm.ObjectFileRef.from_data(each.code))
             self._engine.finalize_object()
-        self.advance = _ADVANCE(self._engine.get_function_address("advance"))
+            self.advance = _ADVANCE(self._engine.get_function_address("advance"))
 
     def compile_fuller(self) -> Kernel:
         with ONE_AT_A_TIME:
             if self.fuller is None:
-                assert self.program.deferred is not None
-                program = self.program.deferred.program()
-                assert program.slots == self.program.slots, "both must work on the same memory"
-                self.fuller = Kernel(program, self.lanes, self._target)
+                deferred, make = self.program.deferred, self._make_fuller
+                assert deferred is not None
+                fuller = make() if make else Kernel(deferred.program(), self.lanes, self._target)
+                assert fuller.program.slots == self.program.slots, "both must work on the same memory"
+                self.fuller = fuller
             return self.fuller
 
 

@@ -19,6 +19,12 @@ NATIVE, CHECKING = "native", "checking"
 """The integrators inside the kernel: the plant's own stepper, and error control whatever its stepper is."""
 
 
+def controls_error(plant: Plant, integrator: str) -> bool:
+    """Whether the kernel takes error-controlled steps, if only to watch the fixed ones."""
+    is_trusted = integrator == NATIVE and plant.defaults.stepper != "adaptive" and plant.is_verified
+    return integrator in (NATIVE, CHECKING) and bool(plant.states or plant.delays) and not is_trusted
+
+
 class Integration:
     """`implicit` says whether to include the method for stiff plants; see `Deferred`.
 
@@ -41,8 +47,7 @@ class Integration:
         self._integrator, self._implicit = integrator, implicit
         self._fixed = integrator == NATIVE and plant.defaults.stepper != "adaptive" and bool(plant.states)
         self._watched = self._fixed and not plant.is_verified
-        self.is_adaptive = integrator in (NATIVE, CHECKING) and bool(plant.states) and not self._fixed
-        self.is_adaptive |= self._watched
+        self.is_adaptive = controls_error(plant, integrator)
         """Whether the program holds error-controlled steps."""
         self.references: list[Reference] = []
         """The integrators that Python calls after each step, where the kernel has none."""
