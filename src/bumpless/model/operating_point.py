@@ -13,6 +13,7 @@ from bumpless.model.errors import InputError, SimulationError, at_place
 from bumpless.model.operations import term_sizes
 from bumpless.model.plant import Plant, symbols
 from bumpless.model.signals import Disturbance, Input, Output, Parameter, Signal, State
+from bumpless.model.solving.sparse import as_array, jacobian
 from bumpless.model.solving.steady import Array, settled, solve_steady
 
 _AT_REST = 1e-4  # of a rate's terms, which allows for values that are rounded to five digits
@@ -60,12 +61,12 @@ def _solved(
     residuals = plant.at_rest(
         ca.vertcat(plant.derivatives, *(plant.true_outputs[at] - held[aimed[at]] for at in aimed))
     )
-    slopes = ca.jacobian(residuals, symbols(plant.signals[tag] for tag in unknowns))
+    slopes = jacobian(residuals, symbols(plant.signals[tag] for tag in unknowns))
     function = ca.Function("steady", [symbols(causes)], [residuals, slopes])
 
     def equations(values: Array) -> tuple[Array, Array]:
         found = function(list((point | dict(zip(unknowns, values.tolist(), strict=True))).values()))
-        return found[0].full().ravel(), found[1].full()
+        return found[0].full().ravel(), as_array(found[1])
 
     names = [state.tag for state in plant.states] + list(aimed.values())
     own_rows = [at for at, state in enumerate(plant.states) if state.tag not in held]

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
@@ -15,7 +15,7 @@ from bumpless.controllers.loop import Loop
 from bumpless.controllers.structure import Structure, default_period
 from bumpless.design.dynamics.dead_bands import with_true_bands
 from bumpless.design.dynamics.parts import APPLIED, Part, block_parts, process_parts, sensor_parts
-from bumpless.design.dynamics.systems import Delay, StateSpace
+from bumpless.design.dynamics.systems import Delay, StateSpace, reduced
 from bumpless.engine.compiler.variables import Variable
 from bumpless.model.errors import InputError, SimulationError, at_place, choose
 from bumpless.model.plant import Plant
@@ -44,6 +44,7 @@ class SteadyState:
     """With the parameters' values."""
     point: Mapping[str, float]
     _linear: dict[Part, StateSpace] = field(default_factory=dict)
+    _reduced: dict[frozenset[str], StateSpace] = field(default_factory=dict)
 
     def linear(self, parts: Iterable[Part | Delay]) -> list[StateSpace | Delay]:
         """The linear models of these parts here."""
@@ -53,6 +54,20 @@ class SteadyState:
         if part not in self._linear:
             self._linear[part] = part.linear(self.point)
         return self._linear[part]
+
+    def reduced_process(self, wired: frozenset[str]) -> StateSpace | None:
+        """A small model of a large process, in which only the `wired` inputs and outputs work."""
+        assert isinstance(self.process[0], Part)
+        whole = self.model_of(self.process[0])
+        wired = wired.intersection(whole.inputs + whole.outputs)
+        if wired not in self._reduced:
+            b, c = (
+                whole.B * [x in wired for x in whole.inputs],
+                whole.C.T * [x in wired for x in whole.outputs],
+            )
+            small = reduced(cut := replace(whole, B=b, C=c.T), self.period)
+            self._reduced[wired] = whole if small is cut else small
+        return None if self._reduced[wired] is whole else self._reduced[wired]
 
 
 class _Settings(Spec):

@@ -1,6 +1,7 @@
 """A plant's steady-state gain matrix, with the scales that the plant documents."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import compress
@@ -11,12 +12,14 @@ from bumpless.controllers.structure import STABILISING, Structure
 from bumpless.design.dynamics.closed_loop import AnyStructure, steady_state
 from bumpless.design.dynamics.linear import LinearModel, model_at
 from bumpless.design.dynamics.plant_defaults import design_defaults
-from bumpless.design.dynamics.sampled_loop import NEUTRAL
+from bumpless.design.dynamics.systems import NEUTRAL, Complex
+from bumpless.design.large.modes import Undecided, deciding_eigenvalues, eigenvectors
 from bumpless.design.measures.gains import Gains, Names, UnstablePole, split_names
 from bumpless.model.aspects import SETPOINT
 from bumpless.model.errors import InputError, at_place
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Disturbance
+from bumpless.model.solving.sparse import as_sparse, is_large_and_sparse
 from bumpless.model.solving.steady import Array, equilibrate
 
 _HORIZON = 1e6  # in the slowest time constants
@@ -103,7 +106,7 @@ def _gains_or_slopes(model: LinearModel, valves: int) -> tuple[Array, dict[str, 
     """
     gains, ramps = model._long_run
     series, gains = np.array([gains, *ramps]), gains.copy()
-    rates = np.abs(model.eigenvalues[model.eigenvalues != 0])
+    rates = np.abs(model._loop.eigenvalues[model._loop.eigenvalues != 0])
     horizon = float(f"{_HORIZON / rates.min(initial=0.1 / model._steady.period):.1g}")
     orders = np.zeros(len(gains), dtype=int)
     for order, slopes in enumerate(ramps, start=1):
@@ -124,20 +127,18 @@ def _gains_or_slopes(model: LinearModel, valves: int) -> tuple[Array, dict[str, 
 
 def _unstable_poles(model: LinearModel, valves: int, integrating: Mapping[str, int]) -> list[UnstablePole]:
     """Nothing if they cannot be told apart, or if only the sampling makes them."""
-    from scipy.linalg import eig, matrix_balance
+    from scipy.linalg import matrix_balance
 
     system = model.state_space()
     if not len(system.A):
         return []
     a, (scale, _) = matrix_balance(system.A, permute=False, separate=True)
     b, c = system.B[:, :valves] / scale[:, None], system.C * scale
-    values, left, right = eig(a, left=True)
-    growing = np.flatnonzero(values.real * model._steady.period > NEUTRAL)
-    poles = values[growing]
+    poles, left, right = _growing_modes(a, NEUTRAL / model._steady.period)
     if not poles.size or (abs(poles - poles[:, None]) < _SAME_POLE * abs(poles)).sum() > len(poles):
         return []
-    shown = _UNSEEN * np.linalg.norm(c, axis=1) < abs(c @ right[:, growing]).T
-    excited = abs(left[:, growing].conj().T @ b) > _UNSEEN * np.linalg.norm(b, axis=0)
+    shown = _UNSEEN * np.linalg.norm(c, axis=1) < abs(c @ right).T
+    excited = abs(left.conj().T @ b) > _UNSEEN * np.linalg.norm(b, axis=0)
     seen = shown[:, :, None] & excited[:, None]
 
     # To go round −1 once for each pole, a loop's phase must rise this far. A PI law can only lower it.
@@ -157,3 +158,18 @@ def _unstable_poles(model: LinearModel, valves: int, integrating: Mapping[str, i
         )
         for at, value in enumerate(poles)
     ]
+
+
+def _growing_modes(a: Array, neutral: float) -> tuple[Complex, Complex, Complex]:
+    """Their eigenvalues, and as columns their left and right eigenvectors."""
+    from scipy.linalg import eig
+
+    if is_large_and_sparse(a):
+        with suppress(Undecided):
+            values = deciding_eigenvalues(entries := as_sparse(a), neutral)
+            poles = values[values.real > neutral]
+            vectors = np.reshape([eigenvectors(entries, pole) for pole in poles], (len(poles), 2, len(a)))
+            return poles, vectors[:, 0].T, vectors[:, 1].T
+    values, left, right = eig(a, left=True)
+    growing = values.real > neutral
+    return values[growing], left[:, growing], right[:, growing]

@@ -8,6 +8,7 @@ import numpy as np
 from bumpless.design.dynamics.systems import StateSpace
 from bumpless.design.measures.gains import listed
 from bumpless.model.errors import InputError
+from bumpless.model.solving.sparse import as_sparse, is_large_and_sparse, null_space, resolvent
 from bumpless.model.solving.steady import Array, equilibrate
 
 _SINGULAR = 1e-13  # of the matrix's norm
@@ -57,22 +58,34 @@ def long_run(system: StateSpace) -> LongRun:
 
     # The border takes up whatever ramps unseen, and leaves the rest of the state to settle.
     bordered = np.block([[a, weights * drifting], [conserved * weights.T, np.zeros((count, count))]])
-    moves = -np.linalg.solve(bordered, np.vstack([b, np.zeros((count, b.shape[1]))]))[: len(a)]
+    moves = -_solve(bordered, np.vstack([b, np.zeros((count, b.shape[1]))]))[: len(a)]
     gains = system.D + c @ moves
-    return LongRun(np.where(np.abs(gains) > _ROUNDING * _lengths(c, moves), gains, 0.0), ramps)
+    sizes = np.vstack([moves, b]) if count else moves  # an input that only fills leaves nothing but rounding
+    return LongRun(np.where(np.abs(gains) > _ROUNDING * _lengths(c, sizes), gains, 0.0), ramps)
 
 
 def _integrating_directions(a: Array, weights: Array) -> Array:
     """An orthonormal basis of the null space, and of whatever only feeds it, as in integrators in series."""
-    basis = np.zeros((len(a), 0))
+    basis: Array = np.zeros((len(a), 0))
     while len(a):
-        fed = np.linalg.qr(weights * basis).Q
-        _, sizes, directions = np.linalg.svd(a - fed @ (fed.T @ a))
-        wider = directions[sizes <= _SINGULAR * np.linalg.norm(a, 1)].T
+        wider = _feeding(a, np.linalg.qr(weights * basis).Q)
         if wider.shape[1] <= basis.shape[1]:
             break
         basis = wider
     return basis
+
+
+def _feeding(a: Array, fed: Array) -> Array:
+    """An orthonormal basis of the x for which a·x lies among the orthonormal columns `fed`."""
+    tolerance = _SINGULAR * float(np.linalg.norm(a, 1))
+    if tolerance and is_large_and_sparse(a):
+        return np.linalg.qr(null_space(as_sparse(np.hstack([a, fed])), tolerance)[: len(a)]).Q
+    _, sizes, directions = np.linalg.svd(a - fed @ (fed.T @ a))
+    return directions[sizes <= tolerance].T
+
+
+def _solve(a: Array, b: Array) -> Array:
+    return -resolvent(as_sparse(a), 0).solve(b) if is_large_and_sparse(a) else np.linalg.solve(a, b)
 
 
 def _product(left: Array, right: Array) -> Array:

@@ -131,12 +131,12 @@ class LinearModel:
         They are ln(z)/T for the poles z of the sampled loop, where T is the common period of the
         controllers and analysers. Modes that die within one control period are left out.
         """
-        return self._loop.eigenvalues
+        return self._whole_loop.eigenvalues
 
     @property
     def growth_rate(self) -> float:
         """The largest real part of an eigenvalue, leaving aside the neutral ones; −∞ if there is no other."""
-        return self._loop.growth_rate
+        return self._whole_loop.growth_rate
 
     @property
     def stable(self) -> bool:
@@ -157,10 +157,14 @@ class LinearModel:
     def _loop(self) -> SampledLoop:
         return self._closed_by(())
 
-    def _closed_by(self, laws: Sequence[StateSpace]) -> SampledLoop:
+    @cached_property
+    def _whole_loop(self) -> SampledLoop:
+        return self._closed_by((), reduce=False) if self._loop.is_reduced else self._loop
+
+    def _closed_by(self, laws: Sequence[StateSpace], *, reduce: bool = True) -> SampledLoop:
         """The loop with further discrete controllers, from the model's outputs to its inputs."""
         valves = [name for law in laws for name in law.outputs if name in self.plant.signals]
-        return sampled_loop(self._steady, [*self._controls, *laws], [*self._driven, *valves])
+        return sampled_loop(self._steady, [*self._controls, *laws], [*self._driven, *valves], reduce=reduce)
 
     @cached_property
     def _driven(self) -> list[str]:

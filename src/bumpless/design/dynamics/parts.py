@@ -25,6 +25,7 @@ from bumpless.model.aspects import TRUE
 from bumpless.model.errors import InputError
 from bumpless.model.operations import column
 from bumpless.model.plant import Plant, symbols
+from bumpless.model.solving.sparse import as_array, jacobian
 from bumpless.model.solving.steady import Array
 
 APPLIED, SENT = ".applied", ".sent"
@@ -48,7 +49,7 @@ class Part:
     def evaluate(self, point: Mapping[str, float]) -> tuple[Array, Array]:
         """Its results, and their slopes by its states and inputs."""
         given = [*(point[name] for name in self.states + self.inputs), *self.constants.values()]
-        table = self.function(given).full()
+        table = as_array(self.function(given))
         if self.period:
             table[: len(self.states)] /= self.period
         return table[:, 0], table[:, 1:]
@@ -73,7 +74,7 @@ class Part:
 
 def _with_slopes(results: ca.SX, variables: ca.SX, constants: ca.SX | None = None) -> ca.Function:
     given = variables if constants is None else ca.vertcat(variables, constants)
-    return ca.Function("part", [given], [ca.horzcat(results, ca.jacobian(results, variables))])
+    return ca.Function("part", [given], [ca.horzcat(results, jacobian(results, variables))])
 
 
 def process_parts(plant: Plant, parameters: Mapping[str, float]) -> tuple[Part | Delay, ...]:

@@ -14,6 +14,7 @@ from bumpless.design.dynamics.closed_loop import PADE_ORDER, SteadyState
 from bumpless.design.dynamics.lifting import Clock, Clocked, Lifted, clocked, hold, lift, shift_register
 from bumpless.design.dynamics.parts import APPLIED, Part
 from bumpless.design.dynamics.systems import (
+    NEUTRAL,
     Complex,
     Delay,
     Hold,
@@ -29,44 +30,54 @@ from bumpless.design.dynamics.systems import (
     stepwise,
 )
 
-NEUTRAL = 1e-11  # change in a control period, a thousand times what rounding leaves
 _DEAD = 1e-12  # what a mode that counts as gone leaves after a control period
 _RESOLVED = 1e-6  # of the slowest mode, what another must leave after a common period to show in it
 _CLEAR_GROWTH = 3.0  # as a logarithm; more than the choice of a run's last instant can explain
 _FEW_STORED, _MOST_STORED = 150, 1500  # values in the dead times, each a row of an eigenvalue problem
 _SHORT, _LONG_ORDER = 50, 10  # periods that are always stored; the order of each half of a Padé term
+_CLEAR_RATE, _CLEAR_DAMPING = 1e-8, 1e-4  # in a control period, and a ratio; beyond a reduced model's errors
 
 Control = Part | StateSpace | Delay
 """A `StateSpace` among them is discrete, and samples at every control instant."""
 
 
-def sampled_loop(steady: SteadyState, controls: Sequence[Control], driven: Sequence[str]) -> SampledLoop:
-    """The process under `controls`, which lead from `sensor.true` to the `driven` valves."""
-    quick = SampledLoop(steady, controls, driven, _FEW_STORED)
-    return SampledLoop(steady, controls, driven, _MOST_STORED) if quick.doubt else quick
+def sampled_loop(
+    steady: SteadyState, controls: Sequence[Control], driven: Sequence[str], *, reduce: bool
+) -> SampledLoop:
+    """The process under `controls`, which lead from `sensor.true` to the `driven` valves.
+
+    `reduce` lets a small model stand in for a large process. `stable` is the same, but not every eigenvalue.
+    """
+    quick = SampledLoop(steady, controls, driven, _FEW_STORED, reduce)
+    loop = SampledLoop(steady, controls, driven, _MOST_STORED, reduce) if quick.doubt else quick
+    if loop.is_reduced and not loop.is_clear:
+        return sampled_loop(steady, controls, driven, reduce=False)
+    return loop
 
 
 class SampledLoop:
     """Dead times are exact as far as they fit into `room` stored values, and checked Padé terms beyond."""
 
     def __init__(
-        self, steady: SteadyState, controls: Sequence[Control], driven: Sequence[str], room: int
+        self, steady: SteadyState, controls: Sequence[Control], driven: Sequence[str], room: int, reduce: bool
     ) -> None:
         self._steady, self._period, self._driven = steady, steady.period, driven
         self._controls = leading_to(controls, driven)
         process, *dead_times = steady.process
         assert isinstance(process, Part)
-        self._process = steady.model_of(process)
         paths = [Delay(valve, valve + APPLIED, 0.0) for valve in driven]
         paths += [
             replace(each, source=each.source.removesuffix(APPLIED))
             for each in dead_times
             if isinstance(each, Delay) and each.source.removesuffix(APPLIED) in driven
         ]
+        inner = [x for x in dead_times if isinstance(x, Delay) and x.source in process.outputs and x.time]
+        wired = [name for part in (*self._controls, *inner) for name in part.inputs]
+        wired += [path.target for path in (*paths, *inner)]
+        small = steady.reduced_process(frozenset(wired)) if reduce else None
+        self._process, self.is_reduced = small or steady.model_of(process), small is not None
         self._exact_up_to = math.inf
-        if inner := [
-            x for x in dead_times if isinstance(x, Delay) and x.source in process.outputs and x.time
-        ]:
+        if inner:
             opened, paths = inner_delays.with_valves_apart(self._process, paths, inner)
             held = [replace(path, time=path.time + steady.period / 2) for path in paths]
             around = [*map(self._continuous, self._controls), *held]
@@ -101,6 +112,13 @@ class SampledLoop:
     @property
     def stable(self) -> bool:
         return self.growth_rate * self._period < -1e-3 * NEUTRAL
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether small errors in the model could not change `stable`."""
+        modes = self.eigenvalues[self.eigenvalues != 0] * self._period
+        margins = np.maximum(_CLEAR_RATE, _CLEAR_DAMPING * abs(modes))
+        return bool((modes.real > margins).any() or (modes.real < -margins).all())
 
     @cached_property
     def doubt(self) -> str:

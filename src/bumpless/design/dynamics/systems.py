@@ -2,15 +2,20 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from bumpless.design.large import reduction
+from bumpless.design.large.modes import Undecided
+from bumpless.model.solving.sparse import is_large_and_sparse
 from bumpless.model.solving.steady import Array
 
 Complex = NDArray[np.complexfloating]
+NEUTRAL = 1e-11  # change in a control period, a thousand times what rounding leaves
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,6 +138,20 @@ def _substituted(coupling: Array, direct: Array) -> Array:
     return np.linalg.solve(np.eye(len(coupling)) - coupling, direct)
 
 
+def reduced(system: StateSpace, period: float) -> StateSpace:
+    """For a large system, a small one that is as stable under any sampled loop. Otherwise the system itself.
+
+    Of its eigenvalues, only those that do not decay are sure to be the system's.
+    """
+    if is_large_and_sparse(system.A):
+        with suppress(Undecided):
+            a, b, c = reduction.reduced(
+                system.A, system.B, system.C, neutral=NEUTRAL / period, highest=4 * np.pi / period
+            )
+            return replace(system, A=a, B=b, C=c)
+    return system
+
+
 def bilinear(system: StateSpace, period: float) -> StateSpace:
     """Tustin's continuous equivalent of a sampled system whose rates are (next − present)/period.
 
@@ -214,6 +233,8 @@ def rational_response(system: StateSpace, s: Complex) -> Complex:
     order, width = system.B.shape
     if not order:
         return np.tile(system.D.astype(complex), (len(s), 1, 1))
+    if is_large_and_sparse(system.A):
+        return reduction.response(*reduction.balanced(system.A, system.B, system.C), s) + system.D
     a, (scale, _) = matrix_balance(system.A, permute=False, separate=True)
     triangle, basis = rsf2csf(*schur(a))
     b, each_s = np.tile(basis.conj().T @ (system.B / scale[:, None]), len(s)), np.repeat(s, width)

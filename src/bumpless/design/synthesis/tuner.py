@@ -9,8 +9,7 @@ import numpy as np
 from bumpless.design.dynamics.linear import LinearModel
 from bumpless.design.dynamics.parts import SENT
 from bumpless.design.dynamics.plant_defaults import design_defaults
-from bumpless.design.dynamics.sampled_loop import NEUTRAL
-from bumpless.design.dynamics.systems import Complex, Delay, StateSpace, connect
+from bumpless.design.dynamics.systems import NEUTRAL, Complex, Delay, StateSpace, connect, reduced
 from bumpless.design.synthesis import simc
 from bumpless.design.synthesis.loop_shaping import Shaped, peak_of, shape
 from bumpless.design.synthesis.simc import Bounds, Setting
@@ -41,7 +40,7 @@ class Tuner:
 
     def __init__(self, model: LinearModel, stated: Mapping[int, float], pid: Collection[int]) -> None:
         self.model, self.period, self.stated, self.pid = model, model._steady.period, stated, pid
-        self.system = model.state_space(pade_order=3)
+        self.system = reduced(model.state_space(pade_order=3), self.period)
         self.poles, self.neutral = self._modes({})
         self.unstable = self.poles[self.poles.real > 0]
         self.omega, self.response = self._sampled_response(_POINTS_PER_DECADE)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bumpless.model.errors import SimulationError
+from bumpless.model.solving.sparse import as_sparse, is_large_and_sparse, pseudo_inverse
 
 Array = NDArray[np.floating]
 
@@ -21,12 +22,14 @@ _MOST_STEPS, _MOST_HALVINGS = 60, 20
 
 def equilibrate(matrix: Array) -> tuple[Array, Array]:
     """Factors for the rows and the columns that bring the largest entry of each near to 1 (Ruiz's method)."""
-    size = np.abs(matrix)
-    rows, columns = np.ones(size.shape[0]), np.ones(size.shape[1])
+    in_rows, in_columns = np.nonzero(matrix != 0)
+    size = np.abs(matrix[in_rows, in_columns])
+    rows, columns = np.ones(matrix.shape[0]), np.ones(matrix.shape[1])
     for _ in range(8):
-        scaled = size * rows[:, None] * columns
-        in_rows, in_columns = scaled.max(axis=1, initial=0), scaled.max(axis=0, initial=0)
-        for factors, largest in ((rows, in_rows), (columns, in_columns)):
+        scaled = size * rows[in_rows] * columns[in_columns]
+        for factors, places in ((rows, in_rows), (columns, in_columns)):
+            largest = np.zeros(len(factors))
+            np.maximum.at(largest, places, scaled)
             factors /= np.sqrt(np.where(largest > 0, largest, 1))
     return rows, columns
 
@@ -105,15 +108,18 @@ def settled(equations: Callable[[Array], tuple[Array, Array]], guess: Array, sta
 
 
 def _inverse(matrix: Array, rows: Array) -> Any:
-    """The pseudo-inverse times `rows`. For a large matrix that has a true inverse, its sparse factors."""
-    if matrix.shape[0] == matrix.shape[1] > _LARGE:
-        from scipy.sparse import csc_array
+    """The pseudo-inverse times `rows`. For a large matrix, an operator that does the same."""
+    if min(matrix.shape) > _LARGE:
         from scipy.sparse.linalg import LinearOperator, splu
 
+        entries, shape = as_sparse(matrix), matrix.shape[::-1]
         with suppress(RuntimeError):
-            factors = splu(csc_array(matrix))
-            if np.abs(factors.U.diagonal()).min() > _RANK_TOLERANCE:
-                return LinearOperator(matrix.shape, lambda right: factors.solve(rows * right), dtype=float)
+            factors = splu(entries) if shape[0] == shape[1] else None
+            if factors and np.abs(factors.U.diagonal()).min() > _RANK_TOLERANCE:
+                return LinearOperator(shape, lambda right: factors.solve(rows * right), dtype=float)
+        if is_large_and_sparse(matrix):
+            shortest = pseudo_inverse(entries, _RANK_TOLERANCE)
+            return LinearOperator(shape, lambda right: shortest(rows * right), dtype=float)
     return np.linalg.pinv(matrix, rcond=_RANK_TOLERANCE) * rows
 
 

@@ -1,0 +1,1 @@
+"""The modes and the reduced models of large, sparse plants, from their plain matrices."""
