@@ -22,7 +22,7 @@ from bumpless.model.plant import Plant
 from bumpless.model.signals import Output
 from bumpless.model.units import parse_time
 from bumpless.reconfig.faults import Fault
-from bumpless.reconfig.shared_targets import sharing_target
+from bumpless.reconfig.shared_targets import misleading_scores, operated, sharing_target
 from bumpless.reconfig.spares import joined, with_spares
 from bumpless.scenarios.catalogue import load_plant
 from bumpless.scenarios.changes import Disturbance, SetPoint
@@ -80,6 +80,8 @@ class TrialSet:
         self.stabilising = {block.output for block in resolve_structure(self.plant, STABILISING)}
         self.skipped: list[str] = []
         """The scenarios that move a set point which this structure does not have."""
+        self.misleading: dict[str, str] = {}
+        """By each moved set point that some IAE does not follow, a warning."""
         with at_place("scenarios"):
             self.scenarios = self._scenarios(campaign.scenarios, with_setpoints=True)
         with at_place("fault_scenarios"):
@@ -124,20 +126,22 @@ class TrialSet:
         self, given: tuple[str | Situation, ...] | None, *, with_setpoints: bool
     ) -> list[Scenario]:
         situations = self._generic_situations(with_setpoints) if given is None else given
-        targets = {
-            name for block in self.configuration.blocks for name in block.inputs if name.endswith(TARGET)
-        }
+        targets = set(operated(self.configuration.blocks))
         scenarios = []
         for situation in situations:
             assert isinstance(situation, Situation)  # names were read by `with_defaults`
             with at_place(situation.name):
                 moved = filter(None, (self._tag(change.signal) for change in situation.setpoints))
                 alike = (sharing_target([self.configuration], tag) for tag in moved)
-                if any(targets.isdisjoint(map(TARGET.of, tags)) for tags in alike):
+                if any(targets.isdisjoint(tags) for tags in alike):
                     self.skipped.append(situation.name)
                     continue
                 scenarios.append(Scenario(**dict(situation), **self._settings))
-                prepare(scenarios[-1])
+                for change in prepare(scenarios[-1]).changes:
+                    if change.kind == "setpoint" and (
+                        text := misleading_scores(self.configuration, change.signal)
+                    ):
+                        self.misleading[change.signal] = text
         return scenarios
 
     def _tag(self, name: str) -> str | None:

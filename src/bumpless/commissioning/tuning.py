@@ -208,6 +208,8 @@ def tune_by_simulation(
     if not 1 <= generations <= 1000:
         raise InputError(f"generations is from 1 to 1000, not {generations}")
     chosen = _chosen_loops(trial_set, loops)
+    for text in trial_set.misleading.values():
+        warnings.warn(f"the tuning may be far too slow: {text}", stacklevel=2)
     description = f"{trial_set.name}, tuned by simulation."
     starts = [Structure(base=trial_set.name, loops=chosen, description=description)]
     with suppress(BumplessError):  # the SIMC settings are a second start, if there are any

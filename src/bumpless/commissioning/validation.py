@@ -137,6 +137,7 @@ def _verdict(trial_set: TrialSet, trials: list[Trial], faults: list[FaultResult]
         likewise = f". Likewise with {', '.join(name for name, _ in others)}" if others else ""
         warnings.append(f"with {first}, {trial.name} {trial.problem}{likewise}")
     warnings += trial_set.configuration.warnings.values()
+    warnings += trial_set.misleading.values()
     if trial_set.skipped:
         warnings.append(f"skipped {', '.join(trial_set.skipped)}, for want of the set point")
     return Verdict(

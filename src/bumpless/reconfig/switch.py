@@ -42,7 +42,7 @@ from bumpless.reconfig import handover, interlocks
 from bumpless.reconfig.entries import Agenda, Turn
 from bumpless.reconfig.faceplates import Faceplates
 from bumpless.reconfig.handover import LeftOut, Running
-from bumpless.reconfig.shared_targets import left_behind
+from bumpless.reconfig.shared_targets import left_behind, misleading_scores, stated_and_lost
 
 
 @dataclass(frozen=True)
@@ -75,6 +75,7 @@ class Switchboard:
         """The signals whose target the operator is setting."""
         self._running: Running = {block.output: block for block in first.blocks}
         self._released: set[str] = set()
+        self._warned_of: set[str] = set()
         self._known_effectiveness: dict[str, float] = {}
         self._left_out: LeftOut = {}
         self._left_out_before: dict[int, LeftOut] = {}
@@ -117,6 +118,12 @@ class Switchboard:
             for name in sorted(then - now):
                 log("selector", output, f"the selector of {output} takes {name} back")
 
+    def warn_of_scores(self, signal: str) -> None:
+        """As the operator moves this signal's set point: say, once, which metrics do not follow it."""
+        if signal not in self._warned_of and (text := misleading_scores(self.configuration, signal)):
+            self._warned_of.add(signal)
+            self._agenda.log("warning", signal, text)
+
     def listen(self) -> None:
         """After the kernel has halted: take in what the interlocks did at the instant that has just run."""
         if self._sequence.overruling and self._lane[HAS_NEWS]:
@@ -139,6 +146,14 @@ class Switchboard:
                 f"the operator's set point of {signal} does not carry over to {heir}, whose target is "
                 f"{new.targets[heir]:.5g}; give {heir} an entry of its own in setpoints",
             )
+        for signal, heir in stated_and_lost(old, new):
+            if heir not in self.operated:
+                self._agenda.log(
+                    "warning",
+                    heir,
+                    f"the set point {old.targets[signal]:.5g} that the loop on {signal} states does not "
+                    f"carry over to {heir}, whose target is {new.targets[heir]:.5g}; state it there too",
+                )
 
     def _retarget(self, old: Configuration, new: Configuration) -> set[str]:
         """Step 1: set the operator's targets for the new structure. Returns the signals that thereby step."""

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from bumpless.model.aspects import TRUE, signal_of
+from bumpless.model.aspects import TARGET, TRUE, signal_of
 from bumpless.model.errors import InputError
 from bumpless.results.records import Bound, Event, place_of
 from bumpless.results.run_data import RunData
@@ -13,6 +13,7 @@ from bumpless.results.tally import differ, no_tally
 from bumpless.results.wording import cell_text, number, quantity, shown_unit, spelt_out
 
 _MOST_EVENTS, _MOST_BOUNDS, _MOST_SWITCHES = 20, 4, 3
+_FEW_VALVES = 4
 _VISIBLE = 0.2  # of an ISE; sampling the noise less often changes it by less
 
 
@@ -161,8 +162,15 @@ def as_html(lines: Iterable[str], tables: Iterable[Table]) -> str:
 
 def outputs_and_others(runs: Sequence[RunData], signals: Sequence[str] | None) -> tuple[list[str], list[str]]:
     columns = shown_signals(runs, signals)
-    outputs = [x for x in columns if runs[0].signals[signal_of(x)].kind == "output"]
-    return outputs, [column for column in columns if column not in outputs]
+    kinds = {x: runs[0].signals[signal_of(x)].kind for x in columns}
+    aimed = [x for x in columns if all(TARGET.of(signal_of(x)) in run.columns for run in runs)]
+    outputs = [x for x in columns if kinds[x] == "output" or (kinds[x] == "internal" and x in aimed)]
+    others = [column for column in columns if column not in outputs]
+    if not signals and not others:
+        valves = [tag for tag in runs[0].tags("input") if all(tag in run.columns for run in runs)]
+        moved = [tag for tag in valves if any(run[tag].min() < run[tag].max() for run in runs)]
+        others = moved if len(moved) <= _FEW_VALVES else []
+    return outputs, others
 
 
 def event_table(runs: Sequence[RunData], names: Sequence[str]) -> Table:

@@ -68,7 +68,7 @@ class ClosedLoop:
         self.layout, self.plant = layout, layout.plant
         self._implicit = implicit or bool(self.plant.delays)  # redoing steps would copy their whole past
         self.sequence = BlockSequence(layout.structures, layout.pausable)
-        self.faceplates = Faceplates(self.sequence.blocks)
+        self.faceplates = Faceplates(self.plant, layout.structures, self.sequence.blocks)
         self.watches_peaks = controls_error(self.plant, layout.integrator) or not self.plant.is_verified
         self.references: list[Reference] = []
         """The integrators that Python calls after each step. Composing the program finds them."""

@@ -68,6 +68,7 @@ class Operator:
         signal, name, board = change.signal, change.moved, self._board
         if change.kind == "setpoint":
             (board.operated.add if active else board.operated.discard)(signal)
+            board.warn_of_scores(signal)
         if active and active[-1].series is not None:
             self._agenda.log(change.kind, signal, f"{signal} follows a series")
             self._follow(active[-1], active)

@@ -21,7 +21,7 @@ from bumpless.reconfig.entries import Timing
 from bumpless.reconfig.fault_kinds import PreparedFault
 from bumpless.reconfig.faults import prepare_fault
 from bumpless.reconfig.rules import PreparedSwitch, Reconfigure
-from bumpless.reconfig.shared_targets import sharing_target
+from bumpless.reconfig.shared_targets import sharing_target, why_not_operated
 from bumpless.reconfig.spares import with_spares
 from bumpless.reconfig.switch import SwitchPolicy
 from bumpless.results.wording import quantity
@@ -256,6 +256,8 @@ class _Preparer:
                 f"a master moves it ({master.describe()})" if master else "no loop takes it from the operator"
             )
             choices = f"choose from {', '.join(sorted(free))}" if free else "add a loop"
+            if not master and (why := why_not_operated(structures, signal)):
+                cause, choices = why
             raise InputError(f"the set point of {signal} cannot be set, since {cause}; {choices}")
         target = self.switches[0].configuration.signals.get(TARGET.of(signal), self.point.get(signal))
         if target == 0 and "%" in str(entry.change):

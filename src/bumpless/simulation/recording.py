@@ -41,6 +41,7 @@ def record(
     program, scored = wiring.program, layout.scored
     now, own, shown = program[SAMPLE], program.symbols(Recorder()), faceplates.columns(wiring)
     targets = {x: _target(layout, wiring, x, shown[TARGET.of(x)]) for x in faceplates.loops}
+    targets |= {tag: shown[TARGET.of(tag)] for tag in faceplates.stand_ins}
     scorer = Scorer(program, layout.plant, layout.period, blocks, targets)
     columns = _columns(program, layout, [*disturbed, *internal_signals(layout.plant, blocks)]) | shown
     if layout.recorded is not None:
