@@ -11,12 +11,13 @@ from statistics import fmean
 import numpy as np
 
 from bumpless.commissioning.campaign import Requirements
+from bumpless.commissioning.generic_trials import MOST_PERIODS, signal_scale
 from bumpless.commissioning.records import Stability, Trial, least_margin
-from bumpless.commissioning.trial_set import signal_scale
+from bumpless.commissioning.trends import ENOUGH_RECORDS, time_to_reach
 from bumpless.controllers.block import OperatorSetPoint
 from bumpless.controllers.configuration import Configuration
 from bumpless.design.dynamics.linear import linearise
-from bumpless.model.aspects import COMMAND, SETPOINT
+from bumpless.model.aspects import COMMAND, SETPOINT, TRUE
 from bumpless.model.errors import BumplessError, InputError, at_place, choose
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Output
@@ -29,14 +30,17 @@ from bumpless.simulation.execution import Finished
 from bumpless.simulation.layout import Layout
 from bumpless.simulation.parallel import run_in_threads, threads_for
 from bumpless.simulation.preparation import MAX_RECORDS, PreparedRun, prepare
+from bumpless.simulation.recording import TIME
 from bumpless.simulation.repeats import Ending, difference, how_it_ends
 from bumpless.simulation.scores import scoring_periods
 
 Progress = Callable[[float], None]
 MAX_RUNS = 200_000
 _TIME_DIGITS = 3
+_UPSETS = ("disturbance", "setpoint", "fault")
 UNCOMPUTED = "could not be computed"
 """The first words of a trial's `problem` if the numerics failed, which says nothing about the plant."""
+_ENDS_EARLY = "ends too soon to tell: "
 
 
 @dataclass(frozen=True)
@@ -52,13 +56,21 @@ class EvaluatedRun:
     nearest: str
     error: float
     """The mean absolute error of the scored signals, each in its scale."""
+    heading: tuple[float, Bound] | None = None
+    """If it meets the requirements, but ends on its way to a limit: when it would get there, and which."""
 
 
 class Evaluator:
-    """Simulates batches of scenarios on one plant, against one set of requirements."""
+    """Simulates batches of scenarios on one plant, against one set of requirements.
 
-    def __init__(self, plant: Plant, requirements: Requirements, workers: int | None) -> None:
+    If the scenarios are `open_ended`, nobody chose their durations, so no run passes on its way to a limit.
+    """
+
+    def __init__(
+        self, plant: Plant, requirements: Requirements, workers: int | None, *, open_ended: bool = False
+    ) -> None:
         threads_for(1, workers)
+        self._open_ended = open_ended
         self.plant, self._workers, self._alarms_count = plant, workers, requirements.no_alarm
         self._interlocks_count = not requirements.allow_interlocks
         self._last_layout: Layout | None = None
@@ -96,8 +108,11 @@ class Evaluator:
                     yield place, self._without_trajectories(finished)
 
         valves = [valve.tag for valve in self.plant.inputs] if self._saturation is not None else []
-        prepared_runs = [_finely_recorded(prepare(each)) if valves else prepare(each) for each in scenarios]
-        finished_runs = run_batch(prepared_runs, recorded=valves, scored=self.scored_signals, runner=runner)
+        limited = [limit.signal for limit in self.plant.limits if limit.trips or self._alarms_count]
+        prepared_runs = [(_finely_recorded if valves else _thinly_recorded)(prepare(x)) for x in scenarios]
+        finished_runs = run_batch(
+            prepared_runs, recorded=[*valves, *limited], scored=self.scored_signals, runner=runner
+        )
         return [self._evaluate(each) for each in finished_runs]
 
     def trials(
@@ -106,7 +121,20 @@ class Evaluator:
         """A trial of each scenario. All of them get the same run numbers, and so the same noise."""
         evaluated = self.run(on_seeds(scenarios, runs), progress)
         starts = range(0, len(evaluated), len(runs))
+        if self._open_ended:
+            evaluated = self._followed_up(evaluated)
         return [self._trial(evaluated[start : start + len(runs)]) for start in starts]
+
+    def _followed_up(self, runs: list[EvaluatedRun]) -> list[EvaluatedRun]:
+        """Each run that ended on its way to a limit is made longer, until it gets there or settles."""
+        latest = list(runs)
+        while longer := {at: x for at, run in enumerate(latest) if (x := _lengthened(run))}:
+            for at, run in zip(longer, self.run(list(longer.values())), strict=True):
+                # Bounds on integrals are meant for the first duration, and it has met those.
+                first = runs[at].finished.scores
+                scores = run.finished.scores | {x: first[x] for x in first if not x.startswith("reaches_")}
+                latest[at] = self._evaluate(replace(run.finished, scores=scores))
+        return latest
 
     def _reusable_layout(self, layout: Layout) -> Layout:
         """The previous layout if it includes this one. A leaner kernel would not repay its compilation."""
@@ -117,10 +145,16 @@ class Evaluator:
 
     def _without_trajectories(self, finished: Finished) -> Finished:
         scores = dict(finished.scores)
-        for valve in self.plant.inputs if finished.columns else ():
+        for valve in self.plant.inputs if finished.columns and self._saturation is not None else ():
             command = finished.columns[COMMAND.of(valve.tag)]
             at_an_end = (command <= valve.low) | (command >= valve.high)
             scores[f"saturation_{valve.tag}"] = float(at_an_end.mean()) if np.ptp(command) else 0.0
+        quiet_from = max((event.time for event in finished.events if event.kind in _UPSETS), default=0.0)
+        for number, bound in enumerate(finished.bounds if finished.outcome == "completed" else ()):
+            if bound.trips or self._alarms_count:
+                room = finished.columns[TRUE.of(bound.signal)] - bound.limit
+                room *= -1 if bound.side == "high" else 1
+                scores[f"reaches_{number}"] = time_to_reach(finished.columns[TIME], room, quiet_from)
         return replace(finished, columns={}, scores=scores)
 
     def _evaluate(self, finished: Finished) -> EvaluatedRun:
@@ -137,13 +171,18 @@ class Evaluator:
         errors = [
             finished.scores[f"iae_{tag}"] / signal_scale(self.plant, tag) for tag in self.scored_signals
         ]
+        problem = next(self._problems(finished), "")
+        times = [finished.scores.get(f"reaches_{number}", math.inf) for number in range(len(finished.bounds))]
+        soonest = min(times, default=math.inf)
+        heading = None if problem or soonest == math.inf else (soonest, finished.bounds[times.index(soonest)])
         return EvaluatedRun(
             finished,
-            next(self._problems(finished), ""),
+            _on_its_way(self.plant, *heading) if heading and self._open_ended else problem,
             completed_share,
             None if nearest is None else left(nearest),
             "" if nearest is None else approach(self.plant, nearest),
             fmean(errors) / (finished.end_time or 1.0),
+            heading,
         )
 
     def _problems(self, finished: Finished) -> Iterator[str]:
@@ -153,7 +192,7 @@ class Evaluator:
                 before = [each for each in events if each.time <= event.time]
                 causes = dict.fromkeys(each.target for each in before if each.kind == "disturbance")
                 causes |= {SETPOINT.of(each.target): None for each in before if each.kind == "setpoint"}
-                after = f" after {' and '.join(causes)}" if causes else ""
+                after = f", after {' and '.join(causes)}" if causes else ""
                 verb = "trips" if event.kind == "trip" else "raises an alarm"
                 yield f"{verb} at {quantity(event.time, unit, _TIME_DIGITS)}{after}, on {event.text}"
         latest = {event.target: event for event in events if event.kind in ("interlock", "reset")}
@@ -188,13 +227,15 @@ class Evaluator:
         if linear and not linear.stable:
             problem, passed = f"is {instability(linear, self.plant)}", 0
         whole = [run.finished.scores for run in runs if run.finished.outcome == "completed"]
+        headings = sorted((run.heading for run in runs if run.heading), key=lambda heading: heading[0])
+        is_unsettled = not problem and 2 * len(headings) > len(runs)
         return Trial(
             name=prepared.scenario.name,
             runs=len(runs),
             passed=passed,
             problem=problem,
             margin=least_margin(runs),
-            nearest=worst.nearest,
+            nearest=worst.nearest + (f"; it {_on_its_way(self.plant, *headings[0])}" if is_unsettled else ""),
             structure=last.name,
             iae={
                 tag: fmean(scores[f"iae_{tag}"] for scores in whole) for tag in self.scored_signals if whole
@@ -210,6 +251,33 @@ def approach(plant: Plant, bound: Bound) -> str:
     return f"{bound.description} ({bound.signal}) {distance} its limit, {quantity(bound.limit, unit)}"
 
 
+def _on_its_way(plant: Plant, time: float, bound: Bound) -> str:
+    limit = quantity(bound.limit, plant.signals[bound.signal].unit)
+    return (
+        f"{_ENDS_EARLY}{bound.signal} is still heading for its limit, {limit}, "
+        f"and would reach it at about {quantity(time, plant.time_unit, 2)}"
+    )
+
+
+def nearest_approach(trial: Trial) -> str:
+    return trial.nearest.partition(f"; it {_ENDS_EARLY}")[0]
+
+
+def unsettled(trials: Iterable[Trial]) -> list[str]:
+    """A warning for each trial that passes, but ends on its way to a limit."""
+    parted = ((trial.name, trial.nearest.partition(_ENDS_EARLY)[2]) for trial in trials)
+    return [f"{name} {_ENDS_EARLY}{rest}" for name, rest in parted if rest]
+
+
+def _lengthened(run: EvaluatedRun) -> Scenario | None:
+    """The run's scenario, well past the time at which it would reach its limit; None if that cannot be."""
+    prepared = run.finished.prepared
+    if not run.heading or prepared.timing.last_sample >= 0.9 * MOST_PERIODS:
+        return None
+    duration = min(2 * run.heading[0], MOST_PERIODS * prepared.timing.period)
+    return prepared.scenario.model_copy(update={"duration": float(f"{duration:.2g}")})
+
+
 def difference_from(trial: Trial, again: Finished) -> str:
     """How a trial's worst run, simulated again, differs from what the trial says of it."""
     plant, trip = again.prepared.plant, re.match(r"trips at \S+ \w+", trial.problem)
@@ -218,8 +286,9 @@ def difference_from(trial: Trial, again: Finished) -> str:
     now = how_it_ends(again.outcome, again.end_time, plant.time_unit, _TIME_DIGITS)
     if found := difference(Ending(stored), Ending(now)):
         return found
-    if trial.nearest and trial.nearest not in [approach(plant, bound) for bound in again.bounds]:
-        return f"it no longer holds that {trial.nearest}"
+    nearest = nearest_approach(trial)
+    if nearest and nearest not in [approach(plant, bound) for bound in again.bounds]:
+        return f"it no longer holds that {nearest}"
     return ""
 
 
@@ -228,6 +297,13 @@ def _finely_recorded(prepared: PreparedRun) -> PreparedRun:
     enough = scoring_periods(prepared.plant, prepared.timing.period)
     affordable = math.ceil(prepared.timing.last_sample / MAX_RECORDS)
     return replace(prepared, record_periods=min(prepared.record_periods, max(enough, affordable)))
+
+
+def _thinly_recorded(prepared: PreparedRun) -> PreparedRun:
+    """The run with just enough records to show its trend, unless its metrics depend on when they are."""
+    if scoring_periods(prepared.plant, prepared.timing.period) > 1:
+        return prepared
+    return replace(prepared, record_periods=max(1, prepared.timing.last_sample // ENOUGH_RECORDS))
 
 
 def _worst_first(run: EvaluatedRun) -> tuple[bool, bool, float, float]:

@@ -83,7 +83,12 @@ class _Hardener:
         progress: Progress | None,
     ) -> None:
         self.trial_set, self.campaign = trial_set, trial_set.campaign
-        self.evaluator = Evaluator(trial_set.plant, trial_set.fault_requirements, workers)
+        self.evaluator = Evaluator(
+            trial_set.plant,
+            trial_set.fault_requirements,
+            workers,
+            open_ended=self.campaign.fault_scenarios is None,
+        )
         self.started, self.seconds, self.progress = time.monotonic(), seconds, progress
         plant = trial_set.plant
         noisy = self.campaign.noise and any(output.noise for output in plant.outputs)

@@ -3,31 +3,30 @@
 import itertools
 import warnings
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
 from typing import Any
 
 from bumpless.commissioning.campaign import Campaign, Requirements, Situation, usual_campaign, with_files_read
+from bumpless.commissioning.generic_trials import dead_time, generic_situations, settling_time
 from bumpless.controllers.configuration import Configuration
 from bumpless.controllers.library import resolve_structure
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.structure import STABILISING, Structure
-from bumpless.design.dynamics.closed_loop import AnyStructure, steady_state
+from bumpless.design.dynamics.closed_loop import AnyStructure
 from bumpless.design.dynamics.exact_gains import plant_gains
-from bumpless.design.dynamics.linear import model_at
 from bumpless.design.measures.gains import Gains, Pairs
 from bumpless.design.synthesis.tuning import tune
-from bumpless.model.aspects import SETPOINT, TARGET
-from bumpless.model.errors import BumplessError, InputError, SimulationError, at_place, choose
-from bumpless.model.plant import Plant
+from bumpless.model.aspects import SETPOINT
+from bumpless.model.errors import BumplessError, InputError, at_place, choose
 from bumpless.model.signals import Output
 from bumpless.model.units import parse_time
 from bumpless.reconfig.faults import Fault
 from bumpless.reconfig.shared_targets import misleading_scores, operated, sharing_target
 from bumpless.reconfig.spares import joined, with_spares
+from bumpless.results.wording import quantity
 from bumpless.scenarios.catalogue import load_plant
-from bumpless.scenarios.changes import Disturbance, SetPoint
 from bumpless.scenarios.scenario import Scenario
-from bumpless.simulation.preparation import prepare
+from bumpless.simulation.preparation import PreparedRun, prepare
 
 MAX_FAULT_CASES = 2000
 _SETTINGS = (
@@ -42,7 +41,6 @@ _SETTINGS = (
     "start",
     "structures",
 )
-_SETTLING_TIMES = 8  # slowest time constants in a generic scenario
 
 
 @dataclass(frozen=True)
@@ -82,6 +80,8 @@ class TrialSet:
         """The scenarios that move a set point which this structure does not have."""
         self.misleading: dict[str, str] = {}
         """By each moved set point that some IAE does not follow, a warning."""
+        self.notes: dict[str, None] = {}
+        """Warnings of what the trials may leave unseen, in order."""
         with at_place("scenarios"):
             self.scenarios = self._scenarios(campaign.scenarios, with_setpoints=True)
         with at_place("fault_scenarios"):
@@ -137,7 +137,8 @@ class TrialSet:
                     self.skipped.append(situation.name)
                     continue
                 scenarios.append(Scenario(**dict(situation), **self._settings))
-                for change in prepare(scenarios[-1]).changes:
+                self._note_late_arrivals(prepared := prepare(scenarios[-1]))
+                for change in prepared.changes:
                     if change.kind == "setpoint" and (
                         text := misleading_scores(self.configuration, change.signal)
                     ):
@@ -152,35 +153,33 @@ class TrialSet:
             return None
 
     def _generic_situations(self, with_setpoints: bool) -> list[Situation]:
-        """If the plant has no scenarios of its own: a step of one scale in each load and set point."""
-        duration = self._settling_time()
-        at, situations = duration / 10 if with_setpoints else duration / 4, []
-        for load in self.plant.disturbances:
-            value = load.switched_on
-            if value is None:
-                value = min(load.nominal + signal_scale(self.plant, load.tag), load.high)
-            step = Disturbance(name=load.tag, at=at, value=value)
-            situations.append(Situation(name=load.tag, duration=duration, disturbances=[step]))
-        for loop in self.loops if with_setpoints else ():
-            if loop.cv in self.plant.signals and any(
-                TARGET.of(loop.cv) in b.inputs for b in self.configuration.blocks
-            ):
-                change = SetPoint(signal=loop.cv, at=at, change=signal_scale(self.plant, loop.cv))
-                situations.append(Situation(name=SETPOINT.of(loop.cv), duration=duration, setpoints=[change]))
-        return situations or [Situation(name="at rest", duration=duration)]
+        duration, loops = self._settling_time, self.loops if with_setpoints else []
+        at = duration / (10 if with_setpoints else 4)
+        situations, notes = generic_situations(self.at_rest, loops, duration, at)
+        self.notes |= dict.fromkeys(notes)
+        if with_setpoints and not any(each.setpoints for each in situations):
+            self.notes["no default trial moves a set point of this structure"] = None
+        return situations
 
+    @cached_property
     def _settling_time(self) -> float:
-        """The plant's settling time under its stabilising loops alone, the same for every candidate."""
         campaign = self.campaign
-        rest = partial(steady_state, self.plant, STABILISING, campaign.mode, campaign.period)
-        try:
-            steady = rest(parameters=campaign.parameters)
-        except SimulationError:  # it may need a candidate's loops to come to rest
-            with warnings.catch_warnings(action="ignore"):
-                steady = rest(trim=True)
-        rates = abs(model_at(steady).eigenvalues.real)
-        slowest = 1 / rates[rates > 0].min(initial=0.01 / self.period)
-        return float(f"{min(_SETTLING_TIMES * slowest, 1e6 * self.period):.2g}")
+        names = (self.name, *campaign.candidates, *(rule.to for rule in campaign.reconfigure))
+        return settling_time(
+            self.at_rest, (resolve_structure(self.plant, x, campaign.structures) for x in names)
+        )
+
+    def _note_late_arrivals(self, prepared: PreparedRun) -> None:
+        """If the run ends before its last change can have passed the longest dead time."""
+        timing, wait = prepared.timing, dead_time(prepared, prepared.blocks, in_series=False)
+        starts = [
+            each.start for each in (*prepared.changes, *prepared.faults) if each.start <= timing.last_sample
+        ]
+        if wait and starts and timing.time(timing.last_sample - max(starts)) <= wait:
+            self.notes[
+                f"{prepared.scenario.name} ends before its last change has passed a dead time of "
+                f"{quantity(wait, timing.unit)}; lengthen it"
+            ] = None
 
     def _fault_trials(self) -> list[FaultTrials]:
         cases = self._fault_cases()
@@ -226,7 +225,9 @@ class TrialSet:
         for name, faults, names in stated:
             for scenario in names:
                 with at_place(f"the fault {name or faults[0].target} in {scenario}"):
-                    prepared = prepare(scenarios[scenario].replace(faults=faults)).faults
+                    run = prepare(scenarios[scenario].replace(faults=faults))
+                self._note_late_arrivals(run)
+                prepared = run.faults
             if names:
                 tagged = tuple(f.replace(target=p.target) for f, p in zip(faults, prepared, strict=True))
                 name = name or " + ".join(each.describe() for each in prepared)
@@ -234,8 +235,3 @@ class TrialSet:
                     raise InputError(f'two faults are called "{name}"; give each its own name')
             cases.append((name, tagged if names else faults, names))
         return cases
-
-
-def signal_scale(plant: Plant, tag: str) -> float:
-    """The plant's scale for a signal, or else a tenth of its nominal value."""
-    return plant.signals[tag].scale or abs(plant.operating_point()[tag]) / 10 or 1.0

@@ -227,7 +227,8 @@ def tune_by_simulation(
         structures = scenario.structures | {name: structure}
         return scenario.model_copy(update={"structure": name, "structures": structures})
 
-    evaluator = Evaluator(trial_set.plant, trial_set.requirements, workers)
+    open_ended = campaign.scenarios is None and not (campaign.faults and campaign.fault_scenarios)
+    evaluator = Evaluator(trial_set.plant, trial_set.requirements, workers, open_ended=open_ended)
     rounds = iter(range(1, generations + 2))
 
     def report_progress() -> None:

@@ -38,8 +38,14 @@ def validate(
         coverage = evaluation.share(campaign.coverage)
     trial_sets = list({each.name: each for each in (TrialSet(campaign, name) for name in names)}.values())
     first = trial_sets[0]
-    healthy = Evaluator(first.plant, first.requirements, workers)
-    faulty = Evaluator(first.plant, first.fault_requirements, workers)
+    for each in trial_sets if campaign.scenarios is None else ():
+        own = [scenario.name for scenario in each.scenarios]
+        stepped = dict.fromkeys(x.name for other in trial_sets for x in other.scenarios if x.setpoints)
+        each.skipped += [name for name in stepped if name not in own]
+    healthy = Evaluator(first.plant, first.requirements, workers, open_ended=campaign.scenarios is None)
+    faulty = Evaluator(
+        first.plant, first.fault_requirements, workers, open_ended=campaign.fault_scenarios is None
+    )
 
     fault_free = [scenario for trial_set in trial_sets for scenario in trial_set.scenarios]
     cases = [(case, with_rules(case, campaign.reconfigure)) for each in trial_sets for case in each.faults]
@@ -93,7 +99,9 @@ def fault_result(
         structure=max(deciding, key=lambda trial: trial.passed).structure,
         unreconfigured=unreconfigured,
         reconfigured=reconfigured,
-        note=next((f"{trial.name} {trial.problem}" for trial in unknown), ""),
+        note=next(
+            iter([f"{trial.name} {trial.problem}" for trial in unknown] or evaluation.unsettled(deciding)), ""
+        ),
     )
 
 
@@ -112,7 +120,11 @@ def _verdict(trial_set: TrialSet, trials: list[Trial], faults: list[FaultResult]
         failures.append(f"must cover {coverage:.0%} of the faults, but does not cover {', '.join(uncovered)}")
 
     thin = [t for t in trials if not t.problem and t.margin is not None and t.margin < records.THIN_MARGIN]
-    warnings = [f"thin margin in {trial.name}: {trial.nearest}" for trial in thin]
+    warnings = [f"thin margin in {trial.name}: {evaluation.nearest_approach(trial)}" for trial in thin]
+    warnings += evaluation.unsettled(trials)
+    if drifting := [fault for fault in faults if fault.covered and fault.note]:
+        likewise = f". Likewise with {', '.join(x.fault for x in drifting[1:])}" if drifting[1:] else ""
+        warnings.append(f"with {drifting[0].fault}, {drifting[0].note}{likewise}")
     if gains and not gains.stable:
         warnings.append(NO_SCREENS)
         with suppress(BumplessError):
@@ -137,7 +149,7 @@ def _verdict(trial_set: TrialSet, trials: list[Trial], faults: list[FaultResult]
         likewise = f". Likewise with {', '.join(name for name, _ in others)}" if others else ""
         warnings.append(f"with {first}, {trial.name} {trial.problem}{likewise}")
     warnings += trial_set.configuration.warnings.values()
-    warnings += trial_set.misleading.values()
+    warnings += [*trial_set.misleading.values(), *trial_set.notes]
     if trial_set.skipped:
         warnings.append(f"skipped {', '.join(trial_set.skipped)}, for want of the set point")
     return Verdict(

@@ -63,7 +63,7 @@ def _is_smooth(value: ca.SX, quantity: ca.SX) -> bool:
 
 
 @lru_cache(maxsize=256)
-def _lines(structure: Configuration) -> dict[str, Line]:
+def lines_of(structure: Configuration) -> dict[str, Line]:
     return straight_lines(structure.plant, structure.blocks)
 
 
@@ -84,7 +84,7 @@ def stand_ins(plant: Plant, blocks: Sequence[Block], lines: Mapping[str, Line]) 
 @lru_cache(maxsize=256)
 def borrowed_targets(structure: Configuration) -> dict[str, tuple[str, Line]]:
     """By each output that is controlled through another signal, that signal and its line."""
-    lines, signals, found = _lines(structure), structure.signals, {}
+    lines, signals, found = lines_of(structure), structure.signals, {}
     for tag, others in stand_ins(structure.plant, structure.blocks, lines).items():
         if other := next((name for name in others if lines[name].slope), None):
             line = lines[other]
@@ -195,6 +195,6 @@ def _passed_on(structures: Sequence[Configuration]) -> dict[str, str]:
     for structure in structures:
         for block in structure.blocks:
             if block.output not in structure.plant.signals:
-                found[block.output].add(_lines(structure).get(block.output))
+                found[block.output].add(lines_of(structure).get(block.output))
     agreed = {name: each.pop() for name, each in found.items() if len(each) == 1}
     return {name: line.sensor for name, line in agreed.items() if line and line == Line(line.sensor)}

@@ -72,7 +72,7 @@ def command(
 
 
 def _print(tuning: Tuning) -> None:
-    from bumpless.commissioning.evaluation import uncomputed
+    from bumpless.commissioning.evaluation import uncomputed, unsettled
     from bumpless.results.run_data import eip
 
     print_table([""], [[loop.describe()] for loop in tuning.structure.loops], title=tuning.name)
@@ -90,3 +90,5 @@ def _print(tuning: Tuning) -> None:
     print_table(header, [(*row, *[None] * (len(header) - len(row))) for row in rows], digits=2)
     for trial in uncomputed((*tuning.after, *tuning.before))[:1]:
         say(f"{trial.name} {trial.problem}", "yellow")
+    for warning in unsettled(tuning.after):
+        say(warning, "yellow")
