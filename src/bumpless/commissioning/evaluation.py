@@ -16,7 +16,8 @@ from bumpless.commissioning.records import Stability, Trial, least_margin
 from bumpless.commissioning.trends import ENOUGH_RECORDS, time_to_reach
 from bumpless.controllers.block import OperatorSetPoint
 from bumpless.controllers.configuration import Configuration
-from bumpless.design.dynamics.linear import linearise
+from bumpless.design.dynamics.closed_loop import steady_state
+from bumpless.design.dynamics.linear import model_at
 from bumpless.model.aspects import COMMAND, SETPOINT, TRUE
 from bumpless.model.errors import BumplessError, InputError, at_place, choose
 from bumpless.model.plant import Plant
@@ -365,8 +366,8 @@ def _linear_stability(
     blocks = tuple(block for block in configuration.blocks if not isinstance(block, OperatorSetPoint))
     opened = [block.output for block in blocks if block.output in out]
     try:
-        model = linearise(
-            configuration.plant, blocks, open=opened, mode=mode, period=period, parameters=dict(parameters)
+        model = model_at(
+            steady_state(configuration.plant, blocks, mode, period, parameters=dict(parameters)), open=opened
         )
         rate = model.growth_rate
     except BumplessError:

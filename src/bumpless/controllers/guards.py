@@ -132,8 +132,11 @@ class Override(Relation):
     def law(self, signal: Reader) -> Any:
         return signal(self.of)
 
+    def engages_at(self, signals: Mapping[str, float]) -> bool:
+        return (signals[self.watch] - self.release) / (self.engage - self.release) >= 1
+
     def initialise(self, signals: Mapping[str, float]) -> Initial:
-        if (signals[self.watch] - self.release) / (self.engage - self.release) < 1:
+        if not self.engages_at(signals):
             return super().initialise(signals)
         warning = (
             f"{self.output} starts latched at {self.value:g}, since {self.watch} is "

@@ -14,10 +14,13 @@ from bumpless.model.operations import term_sizes
 from bumpless.model.plant import Plant, symbols
 from bumpless.model.signals import Disturbance, Input, Output, Parameter, Signal, State
 from bumpless.model.solving.sparse import as_array, jacobian
+from bumpless.model.solving.counters import clocks, counters
 from bumpless.model.solving.steady import Array, settled, solve_steady
 
 _AT_REST = 1e-4  # of a rate's terms, which allows for values that are rounded to five digits
 _STAGES = 10
+_FAR = 0.5  # of a stated value
+_MOST_EIGENVALUES = 300  # more would slow the loading of a plant
 Equations = Callable[[Array], tuple[Array, Array]]
 
 
@@ -29,19 +32,21 @@ def with_steady_points(plant: Plant, hold: Mapping[str, float | None], free: Seq
         tag for tag, value in held.items() if value is None and isinstance(plant.signals[tag], Output)
     ):
         raise InputError(f'"{tag}" is an output, which has no value of its own; write hold = {{ {tag} = … }}')
-    if len(freed) > len(held):
+    decisive = len(held.keys() - counters(plant)) < len(freed)  # as when an unmeasured level is held
+    ignored = counters(plant) - (held.keys() - clocks(plant) if decisive else set())
+    if len(freed) > len(held.keys() - ignored):
         raise InputError(
-            f"{len(freed)} signal(s) are free, but only {len(held)} held, so the operating point is not "
-            "decided; hold one state or output for each"
+            f"{len(freed)} signal(s) are free, but only {len(held.keys() - ignored)} held, so the operating "
+            "point is not decided; hold one state or output for each"
         )
-    base = _solved(plant, {}, held, freed)
+    base = _solved(plant, {}, held, freed, ignored)
     modes: dict[str, Mapping[str, float]] = {"base": {}}
     for name, values in list(plant.modes.items())[1:]:
         with at_place(f'mode "{name}"'):
             for tag in (x.tag for x in plant.outputs if x.tag in values and x.tag not in held):
                 raise InputError(f'"{tag}" is an output, which a mode can set only if steady holds it')
             own = {tag: values.get(tag, value) for tag, value in held.items()}
-            modes[name] = _solved(plant, base | dict(values), own, freed)
+            modes[name] = _solved(plant, base | dict(values), own, freed, ignored)
 
     def moved(parts: Sequence[Any]) -> Any:
         return tuple(replace(part, nominal=base[part.tag]) for part in parts)
@@ -51,15 +56,21 @@ def with_steady_points(plant: Plant, hold: Mapping[str, float | None], free: Seq
 
 
 def _solved(
-    plant: Plant, given: Mapping[str, float], held: Mapping[str, float | None], freed: list[str]
+    plant: Plant,
+    given: Mapping[str, float],
+    held: Mapping[str, float | None],
+    freed: list[str],
+    ignored: frozenset[str],
 ) -> dict[str, float]:
     causes = [*plant.states, *plant.inputs, *plant.disturbances, *plant.parameters]
     point = {part.tag: given.get(part.tag, part.nominal) for part in causes}  # type: ignore[attr-defined]
     point |= {tag: value for tag, value in held.items() if tag in point and value is not None}
-    unknowns = [state.tag for state in plant.states if state.tag not in held] + freed
+    rows = [at for at, state in enumerate(plant.states) if state.tag not in ignored]
+    resting = [plant.states[at].tag for at in rows]
+    unknowns = [tag for tag in resting if tag not in held] + freed
     aimed = {at: output.tag for at, output in enumerate(plant.outputs) if output.tag in held}
     residuals = plant.at_rest(
-        ca.vertcat(plant.derivatives, *(plant.true_outputs[at] - held[aimed[at]] for at in aimed))
+        ca.vertcat(plant.derivatives[rows, 0], *(plant.true_outputs[at] - held[aimed[at]] for at in aimed))
     )
     slopes = jacobian(residuals, symbols(plant.signals[tag] for tag in unknowns))
     function = ca.Function("steady", [symbols(causes)], [residuals, slopes])
@@ -68,9 +79,16 @@ def _solved(
         found = function(list((point | dict(zip(unknowns, values.tolist(), strict=True))).values()))
         return found[0].full().ravel(), as_array(found[1])
 
-    names = [state.tag for state in plant.states] + list(aimed.values())
-    own_rows = [at for at, state in enumerate(plant.states) if state.tag not in held]
-    values = _search(equations, np.array([point[tag] for tag in unknowns]), names, own_rows)
+    names = resting + list(aimed.values())
+    own_rows = [at for at, tag in enumerate(resting) if tag not in held]
+    guess = np.array([point[tag] for tag in unknowns])
+    values = _search(equations, guess, names, own_rows)
+    if not plant.delays and (stray := _far_and_unstable(equations, guess, values, own_rows)) is not None:
+        warnings.warn(
+            f'the plant "{plant.name}" rests at {unknowns[stray]} = {values[stray]:.6g}, far from its stated '
+            "value, and is unstable there; start from values nearer to the point that you mean",
+            stacklevel=4,
+        )
     for tag, value in zip(unknowns, values.tolist(), strict=True):
         point[tag] = _checked(plant, plant.signals[tag], point[tag], value)
     return point
@@ -97,7 +115,8 @@ def _checked(plant: Plant, part: Signal, guess: float, value: float) -> float:
 def _search(equations: Equations, guess: Array, names: list[str], own_rows: list[int]) -> Array:
     """Newton's method, which also finds unstable points; then from where the plant settles; then by stages.
 
-    A solution in which a value has changed its sign is taken only if there is no other.
+    A solution in which a value has changed its sign is taken only if there is no other. So is an unstable
+    one in which a state has vanished, as the cells of a fermenter do in a washout.
     """
     found, failure = [], ""
     for start in (
@@ -110,10 +129,22 @@ def _search(equations: Equations, guess: Array, names: list[str], own_rows: list
         except SimulationError as error:
             failure = failure or str(error).partition("; ")[0]
         if found and (found[-1] * guess >= -1e-9 * guess**2).all():
-            return found[-1]
+            has_vanished = (np.abs(found[-1]) < 1e-9 * np.abs(guess))[: len(own_rows)].any()
+            if not has_vanished or _far_and_unstable(equations, guess, found[-1], own_rows) is None:
+                return found[-1]
     if not found:
         raise InputError(f"{failure}; start from nearer values, or hold what drifts and free an input for it")
     return found[0]
+
+
+def _far_and_unstable(equations: Equations, guess: Array, values: Array, own_rows: list[int]) -> int | None:
+    """The state that is farthest from its guess, if that is far and the states would not stay there."""
+    count = len(own_rows)
+    moved = np.abs(values - guess)[:count] / np.where(guess != 0, np.abs(guess), np.inf)[:count]
+    if not 0 < count <= _MOST_EIGENVALUES or moved.max() < _FAR:
+        return None
+    modes = np.linalg.eigvals(equations(values)[1][own_rows, :count])
+    return int(moved.argmax()) if modes.real.max() > 1e-7 * np.abs(modes).max() else None
 
 
 def _settled(equations: Equations, guess: Array, own_rows: list[int]) -> Array:
@@ -160,7 +191,7 @@ def warn_unless_at_rest(plant: Plant) -> None:
         function = ca.Function("rates", [symbols(causes)], [both])
         for mode in plant.modes:
             rates, terms = function([plant.operating_point(mode)[part.tag] for part in causes]).full().T
-            shares = np.abs(rates) / (terms + 1e-300)
+            shares = np.abs(rates) / (terms + 1e-300) * [x.tag not in counters(plant) for x in plant.states]
             if shares.max(initial=0) > _AT_REST:
                 state, where = plant.states[np.argmax(shares)], "" if mode == "base" else f' of mode "{mode}"'
                 warnings.warn(

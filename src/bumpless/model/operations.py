@@ -158,6 +158,11 @@ def first_undefined(
     return place, _cause_and_remedy(operations[at], [there[operand] for operand in operations[at].operands])
 
 
+def in_file_words(advice: str) -> str:
+    """Advice for a plant in Python, as it would be for a plant file."""
+    return advice.replace("casadi.fmax", "max").replace("casadi.", "")
+
+
 def _cause_and_remedy(operation: Operation, operands: list[float]) -> str:
     floor = "keep the argument within range, as in casadi.fmax(x, 1e-12)"
     match operation.code:

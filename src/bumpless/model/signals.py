@@ -94,6 +94,11 @@ class Root:
     coupled: int = 0
     """How many of the roots after it are solved together with it, from all their residuals."""
 
+    @property
+    def size(self) -> float:
+        """What its errors are measured against, where its value is near zero."""
+        return abs(self.guess) or 1.0
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RandomSignal:

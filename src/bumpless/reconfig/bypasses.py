@@ -9,6 +9,7 @@ import casadi as ca
 from bumpless.model.errors import InputError
 from bumpless.model.plant import Plant, fold_name, rewritten, symbols
 from bumpless.model.signals import DeadTime, Input, State
+from bumpless.reconfig.positions import check_position
 
 
 def line_opening(valve: Input, opening: ca.SX, bypassed: ca.SX) -> ca.SX:
@@ -73,6 +74,7 @@ def _piped(plant: Plant, valve: Input, bypasses: Sequence[Input]) -> Plant:
             f"{valve.tag} cannot have a bypass, since its position {position.tag} does not simply follow it, "
             "as a lag does; declare the input without position, and its bypass shares its dynamics"
         )
+    check_position(plant.without_spares or plant, valve)
     if taken := [tag for tag in drives if fold_name(tag) in plant.spellings]:
         raise InputError(
             f'a bypass of {valve.tag} needs the name "{taken[0]}" for a state; rename that signal'

@@ -11,6 +11,7 @@ from bumpless.model.signals import Input, Output
 from bumpless.model.spec import Amount, Spec, Time, as_number
 from bumpless.reconfig.entries import Timing
 from bumpless.reconfig.fault_kinds import FAULT_KINDS, Bias, PreparedFault, StickSlip
+from bumpless.reconfig.positions import check_position
 
 
 def _kind(value: object) -> str:
@@ -68,6 +69,8 @@ def prepare_fault(fault: Fault, plant: Plant, point: Mapping[str, float], timing
         fitting = ", ".join(name for name, kind in FAULT_KINDS.items() if kind.acts_on == part)
         raise InputError(f'{target.tag} is a {part}, which cannot have "{fault.kind}"; choose from {fitting}')
     kind, amount, size = FAULT_KINDS[fault.kind], fault.offset if fault.value is None else fault.value, None
+    if amount is None and isinstance(target, Input):  # it sticks where its position is
+        check_position(plant, target)
     if amount is not None:
         if kind.holds_as and "%" in str(fault.value):
             raise InputError(f'value = "{amount}" is ambiguous; give value as a plain number, or use offset')

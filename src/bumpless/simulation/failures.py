@@ -14,7 +14,7 @@ from bumpless.engine.compiler.program import Program
 from bumpless.engine.compiler.variables import Variable, Variables, declare
 from bumpless.engine.integrators.adaptive import MAX_ATTEMPTS, STALL, Stall
 from bumpless.engine.signals import Aspects
-from bumpless.model.operations import column, first_undefined
+from bumpless.model.operations import column, first_undefined, in_file_words
 from bumpless.model.plant import Plant, symbols
 from bumpless.model.solving.roots import unsolved
 
@@ -111,7 +111,7 @@ class Breakdown:
         if stall is Stall.CHATTER:
             return (
                 f"a switch in the plant's equations flips so often that it {steps}; smooth it, as in "
-                "casadi.tanh(x / width), or shorten the period"
+                f"{self._worded('casadi.tanh(x / width)')}, or shorten the period"
             )
         if self._plant.roots and self._plant.delays:  # a delayed value cannot be tried ahead, as states were
             names = ", ".join(f'"{root.symbol.name()}"' for root in self._plant.roots[:5])
@@ -193,7 +193,11 @@ class Breakdown:
                 f"{unsolved(plant.roots[place])}, {self._when}; check that its equation has a solution "
                 "there, or give a nearer guess"
             )
-        return f"{labels[place - len(plant.roots)]} stopped being a finite number {self._when}: it {slip}"
+        label = labels[place - len(plant.roots)]
+        return f"{label} stopped being a finite number {self._when}: it {self._worded(slip)}"
+
+    def _worded(self, advice: str) -> str:
+        return in_file_words(advice) if self._plant.file else advice
 
     def _evaluate(self, expressions: ca.SX, states: NDArray[np.float64]) -> NDArray[np.float64]:
         """At each column of states, with the roots solved and all else as in the lane."""

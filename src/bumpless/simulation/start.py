@@ -5,12 +5,10 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 
-from bumpless.controllers import formulas
 from bumpless.controllers.block import Block
 from bumpless.controllers.configuration import Configuration, configure
 from bumpless.controllers.loop import Loop, LoopMemory
 from bumpless.controllers.memory import variable_of
-from bumpless.controllers.relations import Selector
 from bumpless.engine.compiler.variables import Variable
 from bumpless.engine.integrators.history import MAX_DELAY_PERIODS, capacity_for
 from bumpless.engine.signals import Aspects, named, unnamed
@@ -89,29 +87,8 @@ def steady_start(
         name for x in serving for part in steady.parts[x.output] for name in getattr(part, "states", ())
     )
     memory = {name: steady.point[name] for name in (*states, *map(str, _integrals(serving)))}
-    warnings = _overrides_in_force(usual, {**usual.signals, **steady.point})
+    warnings = {x: f"the run does not start at rest: {text}" for x, text in steady.overridden.items()}
     return Start(plant, point, point, moved, replace(first, start=start, warnings=warnings), memory)
-
-
-def _overrides_in_force(usual: Configuration, point: Mapping[str, float]) -> dict[str, str]:
-    """Warnings, by selector. A steady state is found with the normal loop, which another may override."""
-    loops, found = {x.output: x for x in usual.blocks if isinstance(x, Loop)}, {}
-    for selector in (x for x in usual.blocks if isinstance(x, Selector) and x.of[0] in usual.steered):
-        for name in selector.of[1:]:
-            if loop := loops.get(name):
-                wanted = float(formulas.evaluate(loop.setpoint_formula, point.__getitem__))
-                pair, gain = (wanted, point[loop.cv]), usual.start[LoopMemory(loop.identity).kc]
-            elif name not in usual.steered:
-                pair, gain = (point[name], point[selector.of[0]]), 1.0
-            else:
-                continue
-            pull = gain * (pair[0] - pair[1]) * {"low": -1, "high": 1, "median": 0}[selector.pick]
-            if pull > 0 and not math.isclose(*pair, rel_tol=1e-6, abs_tol=1e-9):
-                found[selector.output] = (
-                    f"the run does not start at rest: {name} overrides {selector.of[0]} at the steady state; "
-                    f"name {name} first in the selector of {selector.output}"
-                )
-    return found
 
 
 def with_initial(

@@ -14,12 +14,14 @@ from bumpless.controllers.library import builtin_structures, resolve_structure
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.structure import Structure, default_period
 from bumpless.design.dynamics.dead_bands import with_true_bands
+from bumpless.design.dynamics.obstacles import obstacle, overrides_in_force
 from bumpless.design.dynamics.parts import APPLIED, Part, block_parts, process_parts, sensor_parts
 from bumpless.design.dynamics.systems import Delay, StateSpace, reduced
 from bumpless.engine.compiler.variables import Variable
 from bumpless.model.errors import InputError, SimulationError, at_place, choose
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Input, Parameter
+from bumpless.model.solving.counters import counters
 from bumpless.model.solving.steady import Array, settled, solve_steady
 from bumpless.model.spec import Number, Spec
 from bumpless.model.units import parse_time
@@ -43,6 +45,8 @@ class SteadyState:
     process: Sequence[Part | Delay]
     """With the parameters' values."""
     point: Mapping[str, float]
+    overridden: Mapping[str, str]
+    """By selector, why the plant would not stay here."""
     _linear: dict[Part, StateSpace] = field(default_factory=dict)
     _reduced: dict[frozenset[str], StateSpace] = field(default_factory=dict)
 
@@ -96,13 +100,16 @@ def steady_state(
     except SimulationError:
         moved = {block.output for block in blocks}
         free = tuple(valve for valve in plant.inputs if valve.tag not in moved)
-        if not (trim and free):
-            raise
-        with suppress(SimulationError):
-            found = _steady_state(plant, blocks, mode, interval, changed, tuple(x.tag for x in free))
-            if all(valve.low <= found.point[valve.tag] <= valve.high for valve in free):
-                _warn_of_trimming(found, free, plant.operating_point(mode))
-                return found
+        if trim and free:
+            with suppress(SimulationError):
+                found = _steady_state(plant, blocks, mode, interval, changed, tuple(x.tag for x in free))
+                if all(valve.low <= found.point[valve.tag] <= valve.high for valve in free):
+                    _warn_of_trimming(found, free, plant.operating_point(mode))
+                    return found
+        if cause := obstacle(
+            blocks, lambda x: _steady_state(plant, x, mode, interval, changed, bounded=False).point
+        ):
+            raise SimulationError(cause) from None
         raise
 
 
@@ -175,6 +182,8 @@ def _steady_state(
     period: float,
     changed: frozenset[tuple[str, float]],
     free: tuple[str, ...] = (),
+    *,
+    bounded: bool = True,
 ) -> SteadyState:
     whole = configure(plant, mode, period, structure)
     normal = whole.for_small_signals()
@@ -190,6 +199,7 @@ def _steady_state(
     equations += [*sensor_parts(plant), *(part for block in serving for part in parts[block.output])]
     equations += [Delay(valve, valve, 0.0) for valve in free]  # an unknown that any value satisfies
     usual = {parameter.tag: start.signals[parameter.tag] for parameter in plant.parameters}
+    usual |= {tag: start.signals[tag] for tag in counters(plant)}
     process = process_parts(plant, usual | dict(changed))
 
     wires = [part for part in (*process, *equations) if isinstance(part, Delay)]
@@ -206,7 +216,7 @@ def _steady_state(
 
     point = _followed(plant, parts_at, guess) if changed else _solve([*process, *equations], guess)
     point = with_true_bands(structure, normal, [*process, *equations], whole.signals | point, _solve)
-    for block in serving:
+    for block in serving if bounded else ():
         _check_limits(block, point[block.output], start.start)
     for logic in whole.interlocks.values():
         if logic.holds_at(point):
@@ -214,7 +224,10 @@ def _steady_state(
                 f"the interlock {logic.output} trips at the steady state, where {logic.when}; "
                 "change the set points, or its condition"
             )
-    return SteadyState(plant, period, structure, start.blocks, parts, process, point | dict(changed))
+    overridden = overrides_in_force(whole, whole.signals | point)
+    return SteadyState(
+        plant, period, structure, start.blocks, parts, process, point | dict(changed), overridden
+    )
 
 
 def _followed(

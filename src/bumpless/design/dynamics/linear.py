@@ -151,7 +151,10 @@ class LinearModel:
 
     @cached_property
     def _doubt(self) -> str:
-        return self._loop.doubt or misleading_slope(self.plant, self._blocks, self._steady.point)
+        overridden = next(iter(self._steady.overridden.values()), "")
+        return (
+            overridden or self._loop.doubt or misleading_slope(self.plant, self._blocks, self._steady.point)
+        )
 
     @cached_property
     def _loop(self) -> SampledLoop:
@@ -222,9 +225,10 @@ def linearise(
         The operating mode, the control period, further named structures and other values of the plant's
         parameters, as in a scenario. The set points stay those of the mode.
     """
-    return model_at(
-        steady_state(plant, structure, mode, period, structures, parameters), inputs, outputs, open
-    )
+    steady = steady_state(plant, structure, mode, period, structures, parameters)
+    for text in steady.overridden.values():
+        warnings.warn(f"the plant would not stay where it is linearised: {text}", stacklevel=2)
+    return model_at(steady, inputs, outputs, open)
 
 
 def model_at(

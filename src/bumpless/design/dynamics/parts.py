@@ -26,6 +26,7 @@ from bumpless.model.errors import InputError
 from bumpless.model.operations import column
 from bumpless.model.plant import Plant, symbols
 from bumpless.model.solving.sparse import as_array, jacobian
+from bumpless.model.solving.counters import counters
 from bumpless.model.solving.steady import Array
 
 APPLIED, SENT = ".applied", ".sent"
@@ -104,16 +105,19 @@ def _nominal_process(plant: Plant) -> tuple[Part, list[Delay], ca.Function]:
             outputs[source := f"{each.symbol.name()} source"] = each.source
         delays.append(Delay(source, each.symbol.name(), 0.0))
     times = column([*(x.time for x in plant.dead_times), *(x.time for x in plant.delays)])
-    results = plant.solve_roots(ca.vertcat(plant.derivatives, *outputs.values()))
+    rows = [at for at, state in enumerate(plant.states) if state.tag not in counters(plant)]
+    states = [plant.states[at] for at in rows]
+    given = (*plant.parameters, *(state for state in plant.states if state.tag in counters(plant)))
+    results = plant.solve_roots(ca.vertcat(plant.derivatives[rows, 0], *outputs.values()))
     fixed = {signal.symbol.name(): 0.0 for signal in plant.random_signals}
-    constants = symbols((*plant.random_signals, *plant.parameters))
-    variables = symbols((*plant.states, *plant.inputs, *plant.disturbances, *plant.dead_times, *plant.delays))
+    constants = symbols((*plant.random_signals, *given))
+    variables = symbols((*states, *plant.inputs, *plant.disturbances, *plant.dead_times, *plant.delays))
     process = Part(
         _with_slopes(results, variables, constants),
-        tuple(state.tag for state in plant.states),
+        tuple(state.tag for state in states),
         (*cause.values(), *(delay.target for delay in delays)),
         tuple(outputs),
-        fixed | {parameter.tag: parameter.nominal for parameter in plant.parameters},
+        fixed | {part.tag: part.nominal for part in given},
     )
     return process, delays, ca.Function("times", [symbols(plant.parameters)], [times])
 

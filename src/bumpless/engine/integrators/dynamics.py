@@ -73,7 +73,8 @@ class Dynamics:
     def slope_of(self, value: ca.SX) -> ca.SX:
         """How fast an expression changes while the states change at `some_rates`, and the roots follow."""
         moving, rates = self.states, self.some_rates
-        for unknowns, residuals in self._systems():
+        for block in self._blocks:
+            unknowns, residuals = block.unknowns, block.residuals
             rate = -systems.solve_linear(
                 ca.jacobian(residuals, unknowns), ca.jtimes(residuals, moving, rates)
             )
@@ -103,23 +104,16 @@ class Dynamics:
     def differentiable_rates(self) -> ca.SX:
         """The rates with each solved root as one more Newton step, which makes their Jacobian complete."""
         rates = self.plant.derivatives
-        for (unknowns, residuals), inverse in zip(
-            self._systems()[::-1], self._inverse_slopes[::-1], strict=True
-        ):
-            rates = ca.substitute(rates, unknowns, unknowns - ca.mtimes(inverse, residuals))
+        for block, inverse in zip(self._blocks[::-1], self._inverse_slopes[::-1], strict=True):
+            rates = ca.substitute(rates, block.unknowns, block.unknowns - ca.mtimes(inverse, block.residuals))
         return rates
 
     def prepare_jacobian(self) -> None:
         """After `at_states`: set what `differentiable_rates` reads."""
-        for (unknowns, residuals), variables in zip(self._systems(), self._inverse_slopes, strict=True):
-            inverse = ca.vec(
-                systems.solve_linear(ca.jacobian(residuals, unknowns), ca.SX.eye(unknowns.numel()))
-            )
+        for block, variables in zip(self._blocks, self._inverse_slopes, strict=True):
+            slopes = ca.jacobian(block.residuals, block.unknowns)
+            inverse = ca.vec(systems.solve_linear(slopes, ca.SX.eye(block.unknowns.numel())))
             self.program.assign(ca.vec(variables), ca.if_else(ca.fabs(inverse) < 1e300, inverse, 0))
-
-    def _systems(self) -> list[tuple[ca.SX, ca.SX]]:
-        """The unknowns and the residuals of each block of roots."""
-        return [(block.unknowns, block.residuals) for block in self._blocks]
 
     @cached_property
     def _switches(self) -> tuple[ca.SX, list[int]]:

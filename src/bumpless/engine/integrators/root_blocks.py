@@ -98,7 +98,7 @@ class RootBlock:
             )
 
     def _is_trusted(self) -> ca.SX:
-        sizes = ca.fabs(self._found) + ca.DM([abs(root.guess) or 1.0 for root in self._block])
+        sizes = ca.fabs(self._found) + ca.DM([root.size for root in self._block])
         points = self._first, self._start, self._base
         miss, move, leap = (ca.norm_inf((self._found - each) / sizes) for each in points)
         return ca.logic_and(roots.is_on_branch(miss, move, leap), self._side * self._base_side >= 0)
@@ -117,10 +117,10 @@ class RootBlock:
                     program.assign([self._first, self._side], [first, ca.sign(slope)])
                 program.assign(list(search), roots.iterate(self._block[0], search, *self._probe))
             return
-        search, guesses = systems.Search.of(variables, self._search), [root.guess for root in self._block]
+        search = systems.Search.of(variables, self._search)
         program.assign(list(search), systems.start(start))
         with program.repeat(while_=search.iterations_left > 0), program.computing(Arithmetic.EXACT):
-            after, side = systems.iterate(guesses, search, residuals)
+            after, side = systems.iterate(self._block, search, residuals)
             first = self._if_first(search.iterations_left, after[0])
             program.assign([*search, self._first, self._side], [*after, first, side])
 

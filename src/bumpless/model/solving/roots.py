@@ -54,7 +54,7 @@ def probe(residual: ca.SX, point: ca.SX) -> list[ca.SX]:
 def iterate(root: Root, search: Search, residual: ca.SX, slope: ca.SX, terms: ca.SX) -> list[ca.SX]:
     """The values of a `Search` after one more iteration, given the `probe` at its point."""
     point, last, last_residual, last_step, opposite, first_residual, last_newton, left = search
-    newton, misfit, size = -residual / slope, ca.fabs(residual), abs(root.guess) or 1.0
+    newton, misfit, size = -residual / slope, ca.fabs(residual), root.size
     has_slope = ca.logic_and(slope != 0, ca.fabs(slope) < math.inf)
     near = ca.logic_and(has_slope, ca.fabs(newton) <= _TOLERANCE * ca.fabs(point) + _NEAR_ZERO * size)
     near = ca.logic_and(near, misfit <= first_residual)  # Newton's step is short beside a pole, too
@@ -111,7 +111,7 @@ def solution(block: Sequence[Root], origin: Callable[[ca.SX], list[float]] | Non
         step, side = systems.solve_with_sign(ca.jacobian(residuals, unknowns), push)
         tangent = ca.Function("tangent", [unknowns, read, change], [unknowns - step, side])
         ahead, usual_side = tangent(there, usual, given - usual)
-        sizes = ca.fabs(found) + ca.DM([abs(guess) or 1.0 for guess in guesses])
+        sizes = ca.fabs(found) + ca.DM([root.size for root in block])
         miss, move = (ca.norm_inf((found - each) / sizes) for each in (ahead, there))
         same_side = tangent(found, given, 0)[1] == usual_side
         is_plain = ca.logic_and(
@@ -126,7 +126,7 @@ def solution(block: Sequence[Root], origin: Callable[[ca.SX], list[float]] | Non
 
     # At the root a Newton step moves nothing, but each one makes further derivatives exact.
     step = systems.solve_linear(ca.jacobian(residuals, unknowns), residuals)
-    small = ca.fabs(step) <= 1e-6 * (ca.fabs(unknowns) + ca.DM([abs(guess) or 1.0 for guess in guesses]))
+    small = ca.fabs(step) <= 1e-6 * (ca.fabs(unknowns) + ca.DM([root.size for root in block]))
     polish = ca.Function("polish", [unknowns, read], [unknowns - ca.if_else(small, step, 0)])
     return ca.Function("root", [given], [polish(polish(found, given), given)], {"never_inline": True})(read)
 
@@ -162,7 +162,7 @@ def _search(block: Sequence[Root], unknowns: ca.SX, residuals: ca.SX, read: ca.S
         search = systems.Search.of(unknowns, ca.vertsplit(ca.SX.sym("search", 3 * len(block) + 3)))
         first, improved = (
             systems.start(point),
-            systems.iterate([x.guess for x in block], search, residuals)[0],
+            systems.iterate(block, search, residuals)[0],
         )
     before = ca.vertcat(*search)
     after = ca.if_else(search.iterations_left > 0, ca.vertcat(*improved), before)

@@ -12,6 +12,7 @@ import casadi as ca
 
 from bumpless.model.errors import InputError
 from bumpless.model.operations import ROUNDING, term_sizes
+from bumpless.model.signals import Root
 
 MAX_ITERATIONS = 200
 MAX_COUPLED = 40
@@ -112,13 +113,13 @@ def start(point: ca.SX | ca.DM) -> list[ca.SX | float]:
     return [point, point, zeros, zeros, math.inf, 1.0, float(MAX_ITERATIONS)]
 
 
-def iterate(guesses: Sequence[float], search: Search, residuals: ca.SX) -> tuple[list[ca.SX], ca.SX]:
+def iterate(block: Sequence[Root], search: Search, residuals: ca.SX) -> tuple[list[ca.SX], ca.SX]:
     """The values of a `Search` after one more iteration, and the sign of the Jacobian's determinant.
 
     Half way, it starts again from the guesses.
     """
     point, last, left = search.point, search.last, search.iterations_left
-    usual = ca.DM([abs(guess) or 1.0 for guess in guesses])
+    guesses, usual = [root.guess for root in block], ca.DM([root.size for root in block])
     sizes, slopes, terms = (
         ca.fmax(ca.fabs(point), usual),
         ca.jacobian(residuals, point),

@@ -18,6 +18,7 @@ from bumpless.reconfig.diagnosis.trained import PCADetector, Sampler
 from bumpless.reconfig.diagnosis.valves import KnownFlow, ValveDetector, healthy_lag, known_flows
 from bumpless.reconfig.diagnosis.watch import PreparedDetector
 from bumpless.reconfig.entries import Timing
+from bumpless.reconfig.positions import check_position
 from bumpless.results.wording import quantity
 
 # In samples. A lost sensor is found first, so that its valve is not blamed for it.
@@ -125,6 +126,8 @@ class _Preparer:
         tags = _tags(plant, entry.targets, Input)
         if entry.kind == "position":
             flows: Mapping[str, KnownFlow | None] = dict.fromkeys(valve.tag for valve in plant.inputs)
+            for tag in tags or flows:
+                check_position(plant, plant.find(tag, Input))
         else:
             flows = {tags[0]: KnownFlow(flow=entry.flow)} if entry.flow else known_flows(plant)
         if entry.kind == "valve" and (bypasses := [tag for tag in tags if plant.signals[tag].spare_of]):

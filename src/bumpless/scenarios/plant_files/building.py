@@ -14,7 +14,7 @@ from bumpless.model.builder import PlantBuilder
 from bumpless.model.errors import InputError, at_place, unknown
 from bumpless.model.files import PathLike, read_text, user_path
 from bumpless.model.formulas.evaluation import Function, value_of_tree
-from bumpless.model.operations import first_undefined
+from bumpless.model.operations import first_undefined, in_file_words
 from bumpless.model.plant import Defaults, Plant, fold_name
 from bumpless.model.plant_text import PlantText
 from bumpless.model.spec import as_number
@@ -330,7 +330,7 @@ class _Reader:
 
     def _placed(self, error: InputError) -> InputError:
         """The builder's error, with the line of what it is about."""
-        text = _in_file_words(str(error))
+        text = in_file_words(str(error))
         if text.startswith("steady: "):
             return InputError(f"{self.file.place('steady')}: {text.removeprefix('steady: ')}")
         quoted = re.findall('"([^"]+)"', text)
@@ -353,11 +353,7 @@ class _Reader:
             *(definition.keys if definition else ()), indices=definition.indices if definition else None
         ):
             what = "the rate" if place < len(plant.states) else "the value"
-            raise InputError(f'at the operating point, {what} of "{signal.tag}" {_in_file_words(cause)}')
-
-
-def _in_file_words(text: str) -> str:
-    return text.replace("casadi.fmax", "max")
+            raise InputError(f'at the operating point, {what} of "{signal.tag}" {in_file_words(cause)}')
 
 
 def _default_ramp(header: entries.Header, timing: entries.Timing) -> float:
