@@ -94,7 +94,9 @@ def test_faults_and_pairs_run_with_and_without_the_rules(campaign):
 
 def test_a_plant_without_a_campaign_gets_steps_in_its_disturbances_and_set_points(campaign):
     [verdict] = bl.validate(campaign.replace(scenarios=None, fault_scenarios=None)).candidates
-    assert [(trial.name, trial.passed) for trial in verdict.scenarios] == [("d", 3), ("y1.sp", 3)]
+    assert {trial.name: trial.passed for trial in verdict.scenarios} == dict.fromkeys(
+        ["d", "y1.sp", "d down", "y1.sp down"], 3
+    )
 
 
 def test_tuning_gains_margin_and_then_iae(campaign):

@@ -68,7 +68,8 @@ def test_a_stated_duration_keeps_its_verdict_with_a_warning(level):
     stuck = [{"kind": "stuck", "target": "u", "at": 0}]
     weak, enough = verdicts(level, "weak", "enough", scenarios=short, fault_scenarios=short, faults=stuck)
     assert (weak.verdict, weak.coverage) == ("pass", 1)
-    assert weak.warnings[0].endswith(f"would reach it at about {1 + 400 * math.log(4):.0f} min")
+    estimate = weak.warnings[0].partition("would reach it at about ")[2].removesuffix(" min")
+    assert float(estimate) == pytest.approx(1 + 400 * math.log(4), abs=1)  # it is given in whole minutes
     assert weak.faults[0].note.endswith("at about 301 min") and weak.faults[0].note in weak.warnings[1]
     assert [x for x in enough.warnings if x.startswith("short")] == []  # it settles at 50 + 2 / 0.08
 

@@ -172,9 +172,8 @@ class TrialSet:
     def _note_late_arrivals(self, prepared: PreparedRun) -> None:
         """If the run ends before its last change can have passed the longest dead time."""
         timing, wait = prepared.timing, dead_time(prepared, prepared.blocks, in_series=False)
-        starts = [
-            each.start for each in (*prepared.changes, *prepared.faults) if each.start <= timing.last_sample
-        ]
+        starts = [change.start for change in prepared.changes] + [fault.start for fault in prepared.faults]
+        starts = [start for start in starts if start <= timing.last_sample]
         if wait and starts and timing.time(timing.last_sample - max(starts)) <= wait:
             self.notes[
                 f"{prepared.scenario.name} ends before its last change has passed a dead time of "
