@@ -12,13 +12,13 @@ from numpy.typing import ArrayLike
 from bumpless.model.errors import InputError, at_place, choose, unknown
 from bumpless.model.files import PathLike, user_path
 from bumpless.model.lookup import lookup, without_calls
-from bumpless.model.operating_point import (
+from bumpless.model.operations import NAN_CONSTANT, holds_nan
+from bumpless.model.plant import Defaults, Plant, SomeSignal, fold_name, rewritten, symbols, without_delays
+from bumpless.model.resting.operating_point import (
     warn_unless_at_rest,
     with_nearer_guesses,
     with_steady_points,
 )
-from bumpless.model.operations import NAN_CONSTANT, holds_nan
-from bumpless.model.plant import Defaults, Plant, SomeSignal, fold_name, rewritten, symbols, without_delays
 from bumpless.model.signals import (
     DeadTime,
     Delay,

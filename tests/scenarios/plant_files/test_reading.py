@@ -186,7 +186,7 @@ def state(rate):
         (state("y") + '\n[outputs]\ny = "T"', 4, "the reading of a sensor"),
         (state("0") + '\n[outputs]\ny = { derived = "T" }', 6, "only readings"),
         (state("0") + '\n[steady]\nhold = ["t"]', 6, "letter case counts"),
-        (state("1") + "\n[steady]", 5, "steady: "),
+        (state("1 + T * T") + "\n[steady]", 5, "steady: "),
         ("[parameters]\nk = 1\nK = 2", 5, 'could not tell "K" from "k" in line 4'),
         ("[parameters]\nk = 1\n[let]\nk = 2", 6, "already defined in line 4"),
         ('[let]\na = "b"\nb = "c"\nc = "a"', 4, "a → b → c → a"),

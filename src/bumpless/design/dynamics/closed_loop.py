@@ -20,8 +20,8 @@ from bumpless.design.dynamics.systems import Delay, StateSpace, reduced
 from bumpless.engine.compiler.variables import Variable
 from bumpless.model.errors import InputError, SimulationError, at_place, choose
 from bumpless.model.plant import Plant
+from bumpless.model.resting.counters import counters
 from bumpless.model.signals import Input, Parameter
-from bumpless.model.solving.counters import counters
 from bumpless.model.solving.steady import Array, settled, solve_steady
 from bumpless.model.spec import Number, Spec
 from bumpless.model.units import parse_time

@@ -25,8 +25,9 @@ from bumpless.model.aspects import TRUE
 from bumpless.model.errors import InputError
 from bumpless.model.operations import column
 from bumpless.model.plant import Plant, symbols
+from bumpless.model.resting.counters import counters
+from bumpless.model.signals import Parameter, State
 from bumpless.model.solving.sparse import as_array, jacobian
-from bumpless.model.solving.counters import counters
 from bumpless.model.solving.steady import Array
 
 APPLIED, SENT = ".applied", ".sent"
@@ -107,7 +108,10 @@ def _nominal_process(plant: Plant) -> tuple[Part, list[Delay], ca.Function]:
     times = column([*(x.time for x in plant.dead_times), *(x.time for x in plant.delays)])
     rows = [at for at, state in enumerate(plant.states) if state.tag not in counters(plant)]
     states = [plant.states[at] for at in rows]
-    given = (*plant.parameters, *(state for state in plant.states if state.tag in counters(plant)))
+    given: tuple[Parameter | State, ...] = (
+        *plant.parameters,
+        *(state for state in plant.states if state.tag in counters(plant)),
+    )
     results = plant.solve_roots(ca.vertcat(plant.derivatives[rows, 0], *outputs.values()))
     fixed = {signal.symbol.name(): 0.0 for signal in plant.random_signals}
     constants = symbols((*plant.random_signals, *given))

@@ -22,7 +22,7 @@ def counters(plant: Plant) -> frozenset[str]:
     Steady states and linear models take them as constants. A totaliser that is an output is not among them,
     since nothing tells it from a level that drifts.
     """
-    elsewhere = [part.value for part in (*plant.outputs, *plant.limits)]
+    elsewhere = [*(output.value for output in plant.outputs), *(limit.value for limit in plant.limits)]
     elsewhere += [*(root.residual for root in plant.roots), *(delay.source for delay in plant.delays)]
     rates = dict(zip((state.tag for state in plant.states), ca.vertsplit(plant.derivatives), strict=False))
     positions, found = {valve.position for valve in plant.inputs}, set(clocks(plant))

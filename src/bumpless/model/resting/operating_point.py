@@ -12,9 +12,9 @@ import numpy as np
 from bumpless.model.errors import InputError, SimulationError, at_place
 from bumpless.model.operations import term_sizes
 from bumpless.model.plant import Plant, symbols
+from bumpless.model.resting.counters import clocks, counters
 from bumpless.model.signals import Disturbance, Input, Output, Parameter, Signal, State
 from bumpless.model.solving.sparse import as_array, jacobian
-from bumpless.model.solving.counters import clocks, counters
 from bumpless.model.solving.steady import Array, settled, solve_steady
 
 _AT_REST = 1e-4  # of a rate's terms, which allows for values that are rounded to five digits
