@@ -117,3 +117,10 @@ def test_help_imports_nothing_slow(python):
     assert "compare" in done.stdout
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert not imported & {"numpy", "casadi", "pydantic", "matplotlib"}
+
+
+def test_a_run_imports_nothing_slow_that_it_does_not_need(python):
+    script = "import sys; from bumpless.cli.app import main; main(); print(*sys.modules)"
+    command = [python, "-c", script, "run", "wood-berry-load"]
+    imported = set(subprocess.run(command, capture_output=True, check=True).stdout.decode().split())
+    assert not imported & {"bumpless.studies", "h5py", "matplotlib", "pandas", "scipy"}

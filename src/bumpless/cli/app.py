@@ -3,6 +3,7 @@
 import atexit
 import errno
 import gc
+import os
 import sys
 from collections.abc import Sequence
 
@@ -10,7 +11,7 @@ from bumpless.model.interrupts import insisting_on_ctrl_c, stop_if_ctrl_c
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 _FEW_RUNS = ("run", "compare", "replay", "list", "show")
-_OBJECTS_BETWEEN_COLLECTIONS = 50_000
+_OBJECTS_BETWEEN_COLLECTIONS = 500_000  # several times what the imports make
 _READER_GONE = (errno.EPIPE, errno.EINVAL)  # as after `| head`; the second is Windows' word for it
 
 
@@ -18,6 +19,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Carry out a command line, by default that of this process, and return its exit status."""
     if arguments is None:
         _reduce_garbage_collection(sys.argv[1:2])
+        os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")  # it would search every installed package
     try:
         with insisting_on_ctrl_c():
             return _carry_out(list(sys.argv[1:] if arguments is None else arguments) or ["--help"])

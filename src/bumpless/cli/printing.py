@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 import numbers
+import os
 import re
 import sys
 import time
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from rich.console import Console
 
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_SIMPLE_CELL = re.compile(r"[ -~¡-¬®-ſΑ-ω‐-…⁰-₉←-⋿]*(?<! )")  # Latin, Greek and mathematical signs
 _WIDTH_OF_A_PIPE = 200  # so that a row stays on one line for grep
 _QUIET_SECONDS = 1.0  # a job that ends sooner shows no progress
 _SECONDS_TO_FIRST_LOG_LINE, _SECONDS_BETWEEN_LOG_LINES = 3.0, 10.0
@@ -31,7 +33,10 @@ def printable(text: str) -> str:
 
 def say(text: str = "", style: str = "") -> None:
     """A line on standard output, in a Rich style such as "bold red"."""
-    _console().print(printable(text), style=style or None, soft_wrap=True)
+    if _is_unstyled():
+        print(printable(text))
+    else:
+        _console().print(printable(text), style=style or None, soft_wrap=True)
 
 
 def note(text: str) -> None:
@@ -52,25 +57,48 @@ def print_table(
     A cell is a text, a number, None for a blank, or a pair (cell, Rich style). Columns of numbers are
     aligned on the right. A header of empty texts is left out.
     """
-    from rich.table import Table
-    from rich.text import Text
-
     cells = [[cell if isinstance(cell, tuple) else (cell, "") for cell in row] for row in rows]
     if not cells:
         return
-    table = Table(box=None, header_style="dim", show_header=any(header), padding=(0, 0, 0, 2))
-    for heading, column in zip(header, zip(*cells, strict=True), strict=True):
-        numeric = any(isinstance(value, numbers.Real) for value, _ in column)
-        table.add_column(Text(printable(heading)), justify="right" if numeric else "left", overflow="fold")
-    for row in cells:
-        table.add_row(*(Text(printable(cell_text(value, digits)), style) for value, style in row))
+    numeric = [any(isinstance(value, numbers.Real) for value, _ in x) for x in zip(*cells, strict=True)]
+    texts = [[(printable(cell_text(value, digits)), style) for value, style in row] for row in cells]
+    header = list(map(printable, header))
     say()
     if title:
         say(title, "bold")
+    lines = (_is_unstyled() and _padded(header, texts, numeric)) or _rendered(header, texts, numeric)
+    print("\n".join(line.rstrip() for line in lines))
+
+
+def _rendered(header: list[str], rows: list[list[tuple[str, str]]], numeric: list[bool]) -> list[str]:
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table(box=None, header_style="dim", show_header=any(header), padding=(0, 0, 0, 2))
+    for heading, is_numeric in zip(header, numeric, strict=True):
+        table.add_column(Text(heading), justify="right" if is_numeric else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(text, style) for text, style in row))
     console = _console()
     with console.capture() as captured:
         console.print(table)
-    print("\n".join(line.rstrip() for line in captured.get().splitlines()))
+    return captured.get().splitlines()
+
+
+def _padded(header: list[str], rows: list[list[tuple[str, str]]], numeric: list[bool]) -> list[str] | None:
+    """What `_rendered` gives without styles, unless a cell must be folded or has unusual characters."""
+    lines = [header] * any(header) + [[text for text, _ in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    is_simple = all(_SIMPLE_CELL.fullmatch(text) for line in lines for text in line)
+    if not is_simple or not all(widths) or sum(widths) + 2 * len(widths) > _WIDTH_OF_A_PIPE:
+        return None
+    formats = [f"{'>' if right else '<'}{width}" for right, width in zip(numeric, widths, strict=True)]
+    return ["".join(f"  {text:{form}}" for text, form in zip(line, formats, strict=True)) for line in lines]
+
+
+def _is_unstyled() -> bool:
+    """Whether output goes to a file or a pipe. It then needs no Rich, which takes a tenth of a short run."""
+    return not (sys.stdout.isatty() or os.environ.keys() & {"FORCE_COLOR", "TTY_COMPATIBLE"})
 
 
 @contextmanager

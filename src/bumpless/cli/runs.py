@@ -1,4 +1,4 @@
-"""What the commands that deal in runs and studies share: getting a run, and reporting results."""
+"""What the commands that deal in runs share: getting a run, and reporting results."""
 
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -15,8 +15,6 @@ from bumpless.results.run_data import RunData, column_of
 from bumpless.scenarios.scenario import Scenario
 from bumpless.simulation.preparation import PreparedRun, prepare
 from bumpless.simulation.simulate import signal_infos, simulate_prepared
-from bumpless.studies.results import summary as study_summary
-from bumpless.studies.results.result import StudyResult
 
 
 def prepare_checked(scenario: Scenario, source: str, signals: Sequence[str]) -> PreparedRun:
@@ -91,12 +89,4 @@ def print_run(run: Run, signals: Sequence[str] = ()) -> None:
     print_outcome(run, run.name)
     if run.scenario.get("description"):
         say(str(run.scenario["description"]).strip(), "dim")
-    print_tables(tables)
-
-
-def print_study(result: StudyResult, signals: Sequence[str] = ()) -> None:
-    tables = study_summary.tables(result, signals)
-    say(study_summary.headline(result), "bold")
-    if result.header.description:
-        say(result.header.description.strip(), "dim")
     print_tables(tables)

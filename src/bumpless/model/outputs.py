@@ -4,7 +4,6 @@ An output states its kind, one of `file_kinds`.
 """
 
 import os
-import secrets
 import shutil
 import sys
 import time
@@ -158,4 +157,4 @@ def _refusal(target: Path, reason: str) -> OutputRefusedError:
 
 
 def _draft_of(path: Path) -> Path:
-    return Path(os.path.realpath(path)).with_name(f"{_DRAFT}{secrets.token_hex(6)}{path.suffix}")
+    return Path(os.path.realpath(path)).with_name(f"{_DRAFT}{os.urandom(6).hex()}{path.suffix}")

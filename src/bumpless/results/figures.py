@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -58,12 +58,12 @@ def styled_figure(width_inches: float, height_inches: float, **options: Any) -> 
 @contextmanager
 def preparing_to_draw(wanted: bool) -> Iterator[None]:
     """Import Matplotlib meanwhile. Compiling and simulating leave the interpreter free for that."""
-    from concurrent.futures import ThreadPoolExecutor
-
-    with ThreadPoolExecutor(1) as pool:
+    with ExitStack() as stack:
         if wanted:
+            from concurrent.futures import ThreadPoolExecutor
+
             with suppress(RuntimeError):  # a sandbox may allow no thread
-                pool.submit(_figure_class)
+                stack.enter_context(ThreadPoolExecutor(1)).submit(_figure_class)
         yield
 
 

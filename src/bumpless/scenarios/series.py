@@ -16,7 +16,6 @@ from bumpless.model.toml import read_toml
 from bumpless.reconfig.entries import Timing
 from bumpless.scenarios.catalogue import load_plant
 from bumpless.scenarios.changes import Disturbance, Points, SetPoint
-from bumpless.scenarios.series_file import read_points
 
 Entry = TypeVar("Entry", Disturbance, SetPoint)
 Vector = NDArray[np.float64]
@@ -30,6 +29,9 @@ def with_file_read(entry: Entry, plant: str | Plant, folder: Path) -> Entry:
     provided, path = _provided(plant, "series"), user_path(entry.series, folder)
     if provided and not path.suffix and not path.exists():
         return entry.replace(series=choose("file or series", entry.series, provided))
+
+    from bumpless.scenarios.series_file import read_points
+
     points = read_points(path, plant.time_unit, _unit_of(entry, plant))
     with at_place(path):
         return entry.replace(series=points)

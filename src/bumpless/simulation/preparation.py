@@ -15,7 +15,6 @@ from bumpless.model.aspects import SETPOINT, TARGET, signal_of
 from bumpless.model.errors import InputError, at_place, choose
 from bumpless.model.plant import Plant
 from bumpless.model.units import first_sample, parse_time, whole_periods
-from bumpless.reconfig.diagnosis.preparation import prepare_detector, prepare_ideal
 from bumpless.reconfig.diagnosis.watch import Diagnosis
 from bumpless.reconfig.entries import Timing
 from bumpless.reconfig.fault_kinds import PreparedFault
@@ -274,6 +273,11 @@ class _Preparer:
     def _diagnosis(self) -> Diagnosis:
         scenario, plant, timing = self.scenario, self.plant, self.timing
         delay = timing.periods(self._setting("diagnosis_delay"))
+        if not scenario.diagnosers:
+            return Diagnosis(delay, [], [])
+
+        from bumpless.reconfig.diagnosis.preparation import prepare_detector, prepare_ideal
+
         ideal, detectors = [], []
         for number, entry in enumerate(scenario.diagnosers, start=1):
             with at_place(f"diagnosers #{number}"):

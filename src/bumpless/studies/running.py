@@ -163,5 +163,10 @@ def replay(study: StudyResult | Run | PathLike, row: int | None = None, *, plant
     if row is None:
         raise InputError(f"say which row to replay; the rows are 0 to {result.planned_runs - 1}")
     run = simulate(scenario_of(result, row, plant))
+    return with_warning(run, warn_of(f"row {row}", *differences_from_row(result, row, run, plant)))
+
+
+def differences_from_row(result: StudyResult, row: int, run: Run, plant: Plant | None = None) -> list[str]:
+    """How the plant, and the replayed run, differ from the stored ones. Each is empty if it does not."""
     other = difference(ending_of_row(result, row), ending_of(run)) if result.finished[row] else ""
-    return with_warning(run, warn_of(f"row {row}", review(result, plant).change, other))
+    return [review(result, plant).change, other]

@@ -86,7 +86,7 @@ def _show_run(path: str, as_json: bool) -> None:
 
 
 def _show_stored_study(path: str, as_json: bool) -> None:
-    from bumpless.cli import runs
+    from bumpless.cli.studies import print_study
     from bumpless.studies.results.summary import as_data
     from bumpless.studies.stored import load_with_warnings
 
@@ -94,7 +94,7 @@ def _show_stored_study(path: str, as_json: bool) -> None:
     if as_json:
         print_json({"kind": "study results"} | as_data(result))
     else:
-        runs.print_study(result)
+        print_study(result)
 
 
 def _show_scenario(source: str, as_json: bool) -> None:

@@ -40,7 +40,7 @@ def command(
     """Run a Monte Carlo study: how likely is a trip, and why?"""
     files = ResultFiles(output, csv, plot, report).checked(source, file_kinds.STUDY)
 
-    from bumpless.cli.runs import print_study
+    from bumpless.cli.studies import print_study
     from bumpless.results.storage import is_stored
     from bumpless.studies.preparation import prepare_study
     from bumpless.studies.results import summary

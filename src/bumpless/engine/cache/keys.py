@@ -10,7 +10,8 @@ import sys
 from contextlib import suppress
 from enum import Enum
 from functools import cache, cached_property
-from pathlib import PurePath
+from importlib.util import find_spec
+from pathlib import Path, PurePath
 from types import MappingProxyType
 from typing import Any
 
@@ -27,7 +28,7 @@ def key_of(value: object, module: str) -> str | None:
         values = _Values()
         parts = [values.text(value), values.equations(), loaded_digest({module, *values.modules})]
         return hashed(repr([*parts, source_digest(), _libraries()]))
-    except (UnknownError, OSError, RuntimeError):  # the last is CasADi's, or that of a value within itself
+    except (UnknownError, OSError, ValueError, RuntimeError):  # the last is CasADi's, or a recursion's
         return None
 
 
@@ -104,4 +105,6 @@ def _libraries() -> tuple[object, ...]:
     with suppress(AttributeError, ValueError, OSError):
         c_library = os.confstr("CS_GNU_LIBC_VERSION")
     casadi = ca.__version__, ca.GlobalOptions.getSimplificationOnTheFly()
-    return sys.version, sys.platform, c_library, casadi, np.__version__, pydantic.VERSION
+    # SciPy is slow to import, and its version is in a file.
+    scipy = Path(getattr(find_spec("scipy"), "origin", "")).with_name("version.py").read_bytes()
+    return scipy, sys.version, sys.platform, c_library, casadi, np.__version__, pydantic.VERSION

@@ -8,10 +8,8 @@ import hashlib
 import math
 import struct
 from functools import cache
-from statistics import NormalDist
 
 import numpy as np
-from numpy.polynomial import Chebyshev, Polynomial
 
 from bumpless.engine.compiler.elementary import MANTISSA_BITS, WHOLE, bits_of, polynomial, split_exponent
 from bumpless.engine.compiler.graph import Graph, Node
@@ -60,6 +58,10 @@ def normal(graph: Graph, key: Node, source: str, counter: Node) -> Node:
 
 @cache
 def _fitted_terms() -> tuple[list[float], list[float]]:
+    from statistics import NormalDist  # here, since a cached kernel needs neither
+
+    from numpy.polynomial import Chebyshev, Polynomial
+
     def quantile_over_x(log2: float) -> float:
         x = math.sqrt(1 - 2**log2)
         return NormalDist().inv_cdf((1 + x) / 2) / x

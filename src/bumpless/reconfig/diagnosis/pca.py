@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
-import tomli_w
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
@@ -167,6 +166,8 @@ class PCA(Spec):
 
     def save(self, path: PathLike) -> None:
         """Write a TOML file, which a scenario can name as a diagnoser's `model`."""
+        import tomli_w
+
         content = {"format_version": FORMAT_VERSION} | self.to_dict()
         write_text(path, file_kinds.PCA_MODEL, tomli_w.dumps(content))
 
