@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 import bumpless as bl
+from bumpless.commissioning.alternatives import Alternatives
 from bumpless.commissioning.trends import time_to_reach
 from bumpless.commissioning.trial_set import TrialSet
+from bumpless.simulation.preparation import prepare
 
 LEVEL = """
 time_unit = "min"
@@ -100,3 +102,15 @@ def test_steps_go_both_ways_and_set_points_stay_within_the_limits(tmp_path):
     }
     assert steps == {"d": [1], "y.sp": [5], "d down": [-1], "y.sp down": [-0.25]}
     assert list(trial_set.notes) == ["d has no scale, so its step of 1 is a guess; give it a scale"]
+
+
+def test_hardening_moves_a_filtered_loop_to_the_bypass(level):
+    blocks = [bl.Loop(cv="f", mv="u", kc=-2, ti=40), bl.Filter(output="f", of="h", lag=0.5)]
+    settings = {"spares": [{"name": "b", "of": "u"}], "faults": [{"kind": "stuck", "target": "u"}]}
+    campaign = bl.Campaign(
+        plant=level, structure="s", structures={"s": bl.Structure(blocks=blocks)}, **settings
+    )
+    trial_set = TrialSet(campaign, "s")
+    alternatives = Alternatives(trial_set, prepare(trial_set.faults[0].scenarios[0]).faults)
+    found = {each.pairs: alternatives.structure(each) for each in alternatives.by_cost()[0]}
+    assert (found[(("f", "b"),)].drop, found[(("h", "b"),)].drop) == (("u",), ("u", "f"))

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 from bumpless.commissioning.trial_set import TrialSet
 from bumpless.controllers import formulas
-from bumpless.controllers.block import Block, OperatorSetPoint
+from bumpless.controllers.block import Block, OperatorSetPoint, StatedBlock
 from bumpless.controllers.dcs.interlock import Interlock
 from bumpless.controllers.library import resolve_structure
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.loss import loss_of
-from bumpless.controllers.relations import Relation
-from bumpless.controllers.structure import Structure
+from bumpless.controllers.relations import Formula, Relation
+from bumpless.controllers.structure import Structure, internal_signals
 from bumpless.design.measures.gains import Gains
 from bumpless.design.structures.search import search_structures
 from bumpless.design.structures.selection import EXTRA_PART_COST
@@ -55,6 +55,11 @@ class Alternatives:
             f.target: f.size for f in faults if f.kind == "effectiveness" and f.size is not None
         }
         self._blocks = [block for block in configuration.blocks if not isinstance(block, OperatorSetPoint)]
+        relations = (
+            x for x in self._blocks if isinstance(x, Relation) and x.output not in configuration.steered
+        )
+        self._measured = set(internal_signals(self._plant, relations))
+        """The signals that are computed from readings alone."""
         idle = configuration.idle(lost, stuck)
         self._idle_blocks = [block for block in self._blocks if block.output in idle]
         self._guarding = {gate.output for gate in configuration.interlocks}
@@ -131,16 +136,34 @@ class Alternatives:
         drop = [block.output for block in self._idle_blocks if block.output not in taken_over]
         drop += [loop.mv for pair, loop in self._working_loops.items() if pair not in alternative.pairs]
         drop = [output for output in drop if output not in self._guarding]
-        blocks = [*self._selectors, *self._changed_interlocks(drop)]
+        interlocks = list(self._changed_interlocks(drop))
+        drop += self._unread(drop, [*self._selectors, *interlocks], [cv for cv, _ in alternative.pairs])
+        blocks = [*(block for block in self._selectors if block.output not in drop), *interlocks]
         structure = Structure(base=trial_set.name, drop=drop, loops=kept, blocks=blocks)
         try:
             if new:
-                tuned = trial_set.simc_tuned(new, structure)
+                # A filter that nothing reads is refused, so a formula stands in for each loop to come.
+                computed = [cv for cv, _ in new if cv not in self._plant.signals]
+                readers = [Formula(output=f"{cv}_to_be_controlled", formula=cv) for cv in computed]
+                tuned = trial_set.simc_tuned(new, structure.replace(blocks=[*blocks, *readers]))
                 structure = structure.replace(loops=[*kept, *tuned.loops[-len(new) :]])
             self._resolved(structure)
         except BumplessError:
             return None
         return structure
+
+    def _unread(
+        self, dropped: Sequence[str], changed: Sequence[StatedBlock], controlled: Sequence[str]
+    ) -> list[str]:
+        """The filters, votes and the like that served only the dropped loops."""
+        newer = {part.output: part for block in changed for part in block.parts()}
+        read, unread = set(controlled), []
+        for block in (newer.get(x.output, x) for x in reversed(self._blocks) if x.output not in dropped):
+            if block.output in self._measured - read and not block.traits.may_go_unread:
+                unread.append(block.output)
+            else:
+                read.update(block.inputs)
+        return unread
 
     def _changed_interlocks(self, dropped: Sequence[str]) -> Iterator[Interlock]:
         """An interlock stays. It reads spares for lost sensors, and may pass on its nominal value."""
@@ -178,7 +201,8 @@ class Alternatives:
         for pair in working:
             yield [other for other in working if other != pair]
         running = [block for block in self._blocks if block not in self._idle_blocks]
-        busy = {name for block in running for name in (block.output, getattr(block, "cv", ""))}
+        busy = {block.output for block in running} - self._measured
+        busy |= {block.cv for block in running if isinstance(block, Loop)}
         outputs = gains.outputs if gains else [output.tag for output in self._plant.outputs]
         inputs = gains.inputs if gains else [valve.tag for valve in self._plant.inputs]
         reassignable = {name for pair in working for name in pair}

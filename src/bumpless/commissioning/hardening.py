@@ -3,6 +3,7 @@
 import itertools
 import math
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
@@ -60,6 +61,8 @@ def harden(
     if campaign.reconfigure:
         raise InputError("the campaign has rules already; remove them, or check them with validate")
     hardener = _Hardener(TrialSet(campaign, one_structure(campaign)), seconds, fresh_seeds, workers, progress)
+    for text in hardener.trial_set.misleading.values():
+        warnings.warn(f"the plan's tunings may be far too slow: {text}", stacklevel=2)
     try:
         for _ in hardener.work():
             if on_update:
