@@ -88,6 +88,10 @@ class Agenda:
         while self.next_sample <= now:
             heapq.heappop(self._pending)[-1]()
 
+    def clear(self) -> None:
+        """At the run's end. What is pending refers back to the agenda, and would keep it in memory."""
+        self._pending.clear()
+
     def log(self, kind: str, target: str, text: str, sample: int | None = None) -> None:
         time = self.timing.time(self.now if sample is None else sample)
         self.events.append(Event(time, kind, target, text))

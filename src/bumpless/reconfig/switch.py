@@ -18,7 +18,7 @@ A loop that goes to manual or comes back, a selector that leaves out a sensor, a
 take the same road.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from bumpless.controllers.block import Block, OperatorSetPoint
@@ -35,6 +35,7 @@ from bumpless.controllers.memory import (
 )
 from bumpless.controllers.sequence import BlockSequence
 from bumpless.engine.clock import hold, ramp
+from bumpless.engine.compiler.variables import Variable
 from bumpless.engine.signals import Aspects
 from bumpless.model.aspects import SETPOINT, TARGET
 from bumpless.model.signals import Input
@@ -62,7 +63,10 @@ class Switchboard:
         faceplates: Faceplates,
         policy: SwitchPolicy,
         first: Configuration,
+        at_first_switch: Mapping[Variable, float],
     ) -> None:
+        """`at_first_switch` are starting values of the other structures that the lane does not have yet."""
+        self._at_first_switch = at_first_switch
         self._agenda, self._lane, self._plant = agenda, agenda.lane, first.plant
         self._sequence, self._faceplates = sequence, faceplates
         self._ramp_periods, self._returns_valves = max(1, policy.ramp_periods), policy.returns_released_valves
@@ -93,6 +97,8 @@ class Switchboard:
         """Change structure at this instant, with every command continuous."""
         old, self.configuration = self.configuration, new
         self._warn_of_targets_left_behind(old, new)
+        self._lane.update(self._at_first_switch)
+        self._at_first_switch = {}
         self._lane.update(new.settings)
         interlocks.exchange(self._lane, old, new, self.manual)
         self._hand_over(stepped=self._retarget(old, new), newly_watched=new.watched - old.watched)

@@ -6,14 +6,15 @@ from functools import reduce
 
 from bumpless.engine.compiler.kernel import ONE_AT_A_TIME, Machine, processor
 from bumpless.engine.integrators.integration import CHECKING, NATIVE
+from bumpless.simulation.branches import Backlog, Branch, Key
 from bumpless.simulation.closed_loop import compiled
 from bumpless.simulation.coarse_steps import disagreement
-from bumpless.simulation.execution import Execution, Finished
+from bumpless.simulation.execution import Finished
 from bumpless.simulation.layout import Layout
 from bumpless.simulation.preparation import PreparedRun
 
 _LONGEST_STRETCH = 50_000  # steps; Ctrl-C and progress wait for the kernel to return
-_LONGEST_WAIT = 400  # steps that a free lane idles so that its records fall in with the others'
+PATIENCE_S = 0.2  # between looks at Ctrl-C, which does not end a wait on every system
 
 
 def run_batch(
@@ -25,7 +26,8 @@ def run_batch(
 ) -> list[Finished]:
     """Any runs, in as few kernels as they allow, by default on this core. Results are in their order."""
     groups: dict[object, list[int]] = {}
-    for index, prepared in enumerate(prepared_runs):
+    # Runs with the same noise may share a past, which is found only if they come together.
+    for index, prepared in sorted(enumerate(prepared_runs), key=lambda each: each[1].stream):
         groups.setdefault(prepared.layout.basis, []).append(index)
     results: dict[int, Finished] = {}
     for indices in groups.values():
@@ -47,13 +49,20 @@ def run_in_lanes(
 
     `progress` gets the share done of the run in the first busy lane.
     """
+    return work_off(Backlog(enumerate(prepared_runs)), layout, lanes, progress)
+
+
+def work_off(
+    backlog: Backlog[Key], layout: Layout, lanes: int | None, progress: Callable[[float], None] | None
+) -> Iterator[tuple[Key, Finished]]:
+    """`run_in_lanes` for a backlog, on which other threads may work too."""
     lanes = lanes or processor().lanes
-    doubtful: list[tuple[int, Finished]] = []
-    for number, finished in _run(prepared_runs, layout, lanes, progress):
+    doubtful: list[tuple[Key, Finished]] = []
+    for key, finished in _run(backlog, layout, lanes, progress):
         if not finished.in_doubt:
-            yield number, finished
+            yield key, finished
             continue
-        doubtful.append((number, finished))
+        doubtful.append((key, finished))
         if len(doubtful) == lanes:
             yield from _checked(doubtful, layout, lanes, progress)
             doubtful = []
@@ -62,48 +71,48 @@ def run_in_lanes(
 
 
 def _checked(
-    runs: Sequence[tuple[int, Finished]], layout: Layout, lanes: int, progress: Callable[[float], None] | None
-) -> Iterator[tuple[int, Finished]]:
+    runs: Sequence[tuple[Key, Finished]], layout: Layout, lanes: int, progress: Callable[[float], None] | None
+) -> Iterator[tuple[Key, Finished]]:
     """Runs of a fixed stepper, each failed if it does not agree with the same run under error control."""
     checking = replace(layout, integrator=CHECKING, recorded=frozenset(), scored=frozenset())
     done = (lambda _: progress(1.0)) if progress else None  # it may also cancel
-    for place, check in _run([finished.prepared for _, finished in runs], checking, lanes, done):
-        number, finished = runs[place]
+    for (key, finished), check in _run(Backlog((x, x[1].prepared) for x in runs), checking, lanes, done):
         failure = disagreement(finished.prepared, finished, check)
         trip = None if failure else finished.trip
-        yield number, replace(finished, failure=failure, trip=trip, in_doubt=False)
+        yield key, replace(finished, failure=failure, trip=trip, in_doubt=False)
 
 
 def _run(
-    prepared_runs: Iterable[PreparedRun], layout: Layout, lanes: int, progress: Callable[[float], None] | None
-) -> Iterator[tuple[int, Finished]]:
+    backlog: Backlog[Key], layout: Layout, lanes: int, progress: Callable[[float], None] | None
+) -> Iterator[tuple[Key, Finished]]:
     native = layout.integrator in (NATIVE, CHECKING)
     with ONE_AT_A_TIME:
         loop, kernel = compiled(layout, lanes if native else 1)
-    machine, waiting = Machine(kernel), enumerate(prepared_runs)
-    running: dict[int, tuple[int, Execution]] = {}
-    upcoming = next(waiting, None)
-    while running or upcoming:
+    machine, running = Machine(kernel), dict[int, Branch[Key]]()
+    while True:
         steps = _LONGEST_STRETCH if native else 1
-        free = [lane for lane in range(kernel.lanes) if lane not in running]
-        while free and upcoming:
-            number, prepared = upcoming
-            # Rare work is done for all lanes if any needs it, so lanes should need it at the same steps.
-            wait = -next(iter(running.values()))[1].agenda.now % prepared.record_periods if running else 0
-            if 0 < wait <= _LONGEST_WAIT:
-                steps = min(steps, wait)
+        for lane in [lane for lane in range(kernel.lanes) if lane not in running]:
+            taken = backlog.take(loop, machine, lane, next((x.now for x in running.values()), None))
+            if not isinstance(taken, Branch):
+                steps = min(steps, taken or steps)
                 break
-            lane = free.pop(0)
-            with ONE_AT_A_TIME:
-                running[lane] = number, Execution(prepared, loop, machine, lane)
-            upcoming = next(waiting, None)
-        steps = min(steps, *(execution.carry_out_events() for _, execution in running.values()))
+            running[lane] = taken
+        if not running:
+            if not backlog.wait_for_more(PATIENCE_S):
+                return
+            if progress:
+                progress(0.0)  # it may cancel
+            continue
         machine.shadow(running)
-        machine.advance(steps)
+        machine.advance(min(steps, *(branch.steps_without_python for branch in running.values())))
         if progress:
-            _, leading = next(iter(running.values()))
-            progress(leading.agenda.now / (leading.prepared.timing.last_sample + 1))
-        for lane, (number, execution) in list(running.items()):
-            if finished := execution.collect():
+            leader = next(iter(running.values())).leader
+            progress(leader.agenda.now / (leader.prepared.timing.last_sample + 1))
+        for lane, branch in list(running.items()):
+            ended, going_on = branch.collect(machine, lane)
+            backlog.divided(branch, going_on)
+            if going_on:
+                running[lane] = going_on[0]
+            else:
                 del running[lane]
-                yield number, finished
+            yield from ended

@@ -1,5 +1,6 @@
 """One run in one lane of a machine: its start, what Python does between steps, and how it ended."""
 
+import copy
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -30,6 +31,7 @@ from bumpless.simulation.operator import Operator
 from bumpless.simulation.preparation import PreparedRun
 from bumpless.simulation.recording import ERROR_SUM, TIME, Recorder
 from bumpless.simulation.scores import read_error_sums, read_scores
+from bumpless.simulation.standby import standby
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -65,14 +67,18 @@ class Execution:
     def __init__(self, prepared: PreparedRun, loop: ClosedLoop, machine: Machine, lane: int) -> None:
         self.prepared, self._loop, self._machine, self._index = prepared, loop, machine, lane
         machine.reset(lane)
-        self.lane = machine.lanes[lane]
+        self.lane = copy.copy(machine.lanes[lane])  # its own, so that it can move
         self.agenda = Agenda(self.lane, prepared.timing)
+        first, *later = (switch.configuration for switch in prepared.switches)
+        operated = frozenset(change.signal for change in prepared.changes)
+        at_once, at_first_switch = standby(first, tuple(later), loop.layout.recorded, operated)
+        self.lane.update(at_once)
         self._set_start()
         self.board = Switchboard(
-            self.agenda, loop.sequence, loop.faceplates, prepared.policy, prepared.switches[0].configuration
+            self.agenda, loop.sequence, loop.faceplates, prepared.policy, first, at_first_switch
         )
         self.lane.update(_resting_memory(loop, prepared.start.memory))
-        stream = f"{prepared.scenario.seed} {prepared.scenario.run}"
+        stream = "{} {}".format(*prepared.stream)
         self.supervisor = Supervisor(
             self.agenda, self.board, prepared.faults, prepared.switches, prepared.diagnosis, stream
         )
@@ -87,15 +93,18 @@ class Execution:
 
     def _set_start(self) -> None:
         prepared, lane = self.prepared, self.lane
-        for switch in prepared.switches[1:]:
-            lane.update(switch.configuration.start)
         lane.update(prepared.start.variables)
         rest_valves(lane, prepared.plant)
         lane.fill_rings()
         if STREAM_KEY in lane:
-            lane[STREAM_KEY] = stream_key(prepared.scenario.seed, prepared.scenario.run)
+            lane[STREAM_KEY] = stream_key(*prepared.stream)
         lane[NOISE] = prepared.scenario.noise
         lane.update(Recorder().set_to(every=prepared.record_periods, last_sample=prepared.timing.last_sample))
+
+    def move_to(self, machine: Machine, lane: int) -> None:
+        """Go on in a lane that has been given this run's state."""
+        self._machine, self._index = machine, lane
+        self.lane.move_to(machine.lanes[lane].values)
 
     def carry_out_events(self) -> int:
         """Carry out the events of the coming instant. Returns how many steps can follow without Python."""
@@ -108,9 +117,17 @@ class Execution:
 
     def collect(self) -> Finished | None:
         """Take in what the last steps did."""
+        self.keep_records()
+        return self.take_in()
+
+    @property
+    def has_news(self) -> bool:
+        """If not, `take_in` has nothing to do before the run's end."""
+        return bool(self.lane[HALT] or self.lane[STALL] or self._loop.references)
+
+    def take_in(self) -> Finished | None:
+        """`collect`, once the records have been kept."""
         lane, last = self.lane, self.agenda.now - 1
-        if self._machine.rows:
-            self._keep(self._machine.recorded(self._index))
         if lane[HALT]:
             self.board.listen()
             tripped = self._watch(last)
@@ -129,12 +146,23 @@ class Execution:
                 self._stalled = breakdown.of_integration(Stall(int(lane[STALL])), timing.period, integrator)
         return None
 
-    def _keep(self, rows: NDArray[np.float64]) -> None:
-        if not self._rows.size:
-            most = -(-self.prepared.timing.last_sample // self.prepared.record_periods) + 1
-            self._rows = np.empty((rows.shape[1], most))
+    def keep_records(self) -> None:
+        if not self._machine.rows:
+            return
+        rows = self._machine.recorded(self._index)
+        self._own_records()
         self._rows[:, self._recorded : self._recorded + len(rows)] = rows.T
         self._recorded += len(rows)
+
+    def take_records_of(self, other: "Execution") -> None:
+        """Those of a run with the same past. They are copied only once this one goes on alone."""
+        if other is not self:
+            self._rows, self._recorded = other._rows[:, : other._recorded], other._recorded
+
+    def _own_records(self) -> None:
+        if self._rows.shape[1] == 0 or not self._rows.flags.owndata:
+            past, self._rows = self._rows, np.empty((len(self._rows), self.prepared.most_records))
+            self._rows[:, : self._recorded] = past
 
     def _watch(self, sample: int) -> Side | None:
         """Log the alarms that have come on, and find the limit that has tripped."""
@@ -161,6 +189,8 @@ class Execution:
     def _finish(self, sample: int, tripped: Side | None) -> Finished:
         prepared, lane, layout = self.prepared, self.lane, self._loop.layout
         end_time = prepared.timing.time(sample)
+        self._own_records()
+        self.agenda.clear()
         columns = dict(zip(self._loop.program.columns, self._rows[:, : self._recorded], strict=True))
         if columns:
             columns[TIME] = prepared.timing.time(columns[TIME])
@@ -168,7 +198,7 @@ class Execution:
             Bound(s.limit.signal, s.side, s.bound, s.limit.trips, s.limit.description, lane[s.seen.nearest])
             for s in sides(prepared.plant)
         )
-        read = read_scores(lane, prepared.plant, layout.scored, layout.period)
+        read = read_scores(lane, prepared.plant, layout.scored, layout.period, prepared.blocks)
         failure, trip = self._failure(end_time, columns, read), None
         if self._stalled and (failure or not tripped):  # a limit that was passed before the stall still trips
             failure = self._stalled

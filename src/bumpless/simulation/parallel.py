@@ -4,7 +4,6 @@ The workers are threads: the kernel runs without the interpreter's lock, they sh
 they work alike in a notebook, in a script without a main guard, and for a plant that exists only in memory.
 """
 
-import itertools
 import os
 import queue
 import threading
@@ -12,18 +11,16 @@ import warnings
 from collections.abc import Collection, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import closing, suppress
-from typing import TypeVar
 
 from bumpless.engine.compiler.kernel import processor
 from bumpless.model.errors import InputError
-from bumpless.simulation.batch import ONE_AT_A_TIME, run_batch, run_in_lanes
+from bumpless.simulation.batch import ONE_AT_A_TIME, PATIENCE_S, run_batch, run_in_lanes, work_off
+from bumpless.simulation.branches import Backlog, Key
 from bumpless.simulation.execution import Finished
 from bumpless.simulation.layout import Layout
 from bumpless.simulation.preparation import PreparedRun
 
 MAX_WORKERS = 1024
-Key = TypeVar("Key")
-_PATIENCE_S = 0.2  # between looks at Ctrl-C, which does not end a wait on every system
 
 
 def run_on_all_cores(
@@ -58,16 +55,15 @@ def run_in_threads(
 
     All threads take from `jobs` as their lanes come free, so no lane idles until the jobs run out.
     """
-    waiting = iter(jobs)
     if layout.integrator != "native":  # the reference integrators are shared, and run in Python
-        for key, prepared in waiting:
+        for key, prepared in jobs:
             with ONE_AT_A_TIME:
                 [(_, finished)] = run_in_lanes([prepared], layout)
             yield key, finished
         return
 
     results: queue.Queue[tuple[Key, Finished] | BaseException | None] = queue.Queue(maxsize=16 * threads)
-    stop = threading.Event()
+    backlog, stop = Backlog(jobs), threading.Event()
 
     def check(_share: float = 0.0) -> None:
         if stop.is_set():
@@ -76,27 +72,12 @@ def run_in_threads(
     def hand_over(item: tuple[Key, Finished] | BaseException | None) -> None:
         while not stop.is_set():
             with suppress(queue.Full):
-                return results.put(item, timeout=_PATIENCE_S)
+                return results.put(item, timeout=PATIENCE_S)
         return None
-
-    def share() -> Iterator[tuple[Key, Finished]]:
-        keys: dict[int, Key] = {}
-
-        def prepared_runs() -> Iterator[PreparedRun]:
-            for number in itertools.count():
-                with ONE_AT_A_TIME:
-                    job = next(waiting, None)
-                if job is None:
-                    return
-                keys[number] = job[0]
-                yield job[1]
-
-        for number, finished in run_in_lanes(prepared_runs(), layout, progress=check):
-            yield keys.pop(number), finished
 
     def work() -> None:
         try:
-            for item in share():
+            for item in work_off(backlog, layout, None, check):
                 hand_over(item)
             hand_over(None)
         except BaseException as error:
@@ -106,10 +87,10 @@ def run_in_threads(
     try:
         threads = _start(crew)
         if not threads:
-            yield from share()
+            yield from work_off(backlog, layout, None, check)
         while threads:
             try:
-                item = results.get(timeout=_PATIENCE_S)
+                item = results.get(timeout=PATIENCE_S)
             except queue.Empty:
                 continue
             if isinstance(item, BaseException):

@@ -62,6 +62,15 @@ class PreparedRun:
         return self.layout.plant
 
     @property
+    def stream(self) -> tuple[int, int]:
+        """What decides its random numbers."""
+        return self.scenario.seed, self.scenario.run
+
+    @property
+    def most_records(self) -> int:
+        return -(-self.timing.last_sample // self.record_periods) + 1
+
+    @property
     def blocks(self) -> list[Block]:
         """Those of every structure that it may use."""
         return [block for switch in self.switches for block in switch.configuration.blocks]

@@ -36,7 +36,7 @@ class _Score(Variables):
 class _Errors(Variables):
     """By signal."""
 
-    sum, first = declare(), declare()
+    sum, first, iae = declare(), declare(), declare(keep=True)
 
 
 def scoring_periods(plant: Plant, period: float) -> int:
@@ -82,7 +82,6 @@ class Scorer:
     ) -> None:
         self._program, self._plant, self._targets = program, plant, targets
         self._outputs = [output.tag for output in plant.outputs]
-        self._controllers = controllers_by_signal(blocks)
         self.spacing = scoring_periods(plant, period)
         self.summed = summed_signals(plant, period, blocks)
         self._half_width = program.private()
@@ -121,14 +120,10 @@ class Scorer:
         if tag in self.summed:
             errors = program.symbols(_Errors(tag))
             errors.first = ca.if_else(program[SAMPLE] > 0, errors.first, error)
-            iae = errors.sum - (errors.first + error) / 2
-        else:
-            iae = self._integrate(error, program.private())
-        if tag in self.summed and self.spacing > 1:
-            # The kernel may hold other runs' loops too. Only a run's own have been given their settings.
-            own = sum(program[block.variables.every] for block in self._controllers[tag])
-            iae = ca.if_else(own > 0, iae, self._integrate(error, program.private()))
-        program.assign(self._score("iae", tag), iae)
+            errors.iae = errors.sum - (errors.first + error) / 2
+        iae = self._score("iae", tag)
+        if tag not in self.summed or self.spacing > 1:  # it may be summed only for other runs' loops
+            self._integrate(error, iae)
         program.assign(self._score("emax", tag), ca.fmax(error, self._score("emax", tag)))
         if squares:
             self._integrate_square("ise", tag, error)
@@ -152,16 +147,21 @@ def read_error_sums(lane: Lane, tags: Iterable[str]) -> dict[str, float]:
     return {tag: lane[_Errors(tag).sum] for tag in tags}
 
 
-def read_scores(lane: Lane, plant: Plant, scored: Collection[str], period: float) -> dict[str, float | None]:
+def read_scores(
+    lane: Lane, plant: Plant, scored: Collection[str], period: float, blocks: Iterable[Block]
+) -> dict[str, float | None]:
     """A finished run's `iae_<output>`, `emax_<output>`, `eu_<input>`, and the plant's totals by name.
 
     A total whose divisor integrates to zero is None. With `EVERYTHING` there are `ise_<output>` and
-    `integral_<column>` in place of the totals.
+    `integral_<column>` in place of the totals. `blocks` are the run's own.
     """
+
+    summed = {("iae", tag): _Errors(tag).iae for tag in summed_signals(plant, period, blocks)}
 
     def read(subjects: Iterable[Any]) -> dict[str, float | None]:
         return {
-            f"{metric}_{x}": lane[_Score((metric, x)).value] * (1 if metric == "emax" else period)
+            f"{metric}_{x}": lane[summed.get((metric, x)) or _Score((metric, x)).value]
+            * (1 if metric == "emax" else period)
             for metric, x in subjects
         }
 

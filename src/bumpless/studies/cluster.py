@@ -62,7 +62,7 @@ def rows_from_cluster(
     with ONE_AT_A_TIME:
         payload = _packed(runner)
     tasks: set[Any] = set()
-    workers_seen_at = time.monotonic()
+    cases, workers_seen_at = len(runner.header.cases), time.monotonic()
     try:
         while count or tasks:
             threads = sum(client.nthreads().values())
@@ -76,8 +76,9 @@ def rows_from_cluster(
             window = _TASKS_PER_THREAD * max(threads, 1)
             while count and len(tasks) < window:
                 rows_that_fit = 1 + _MOST_TASK_BYTES // (row_bytes + 1)
-                size = min(max(count // window, _FEWEST_ROWS), _MOST_ROWS, rows_that_fit)
-                task = _Task(payload, list(itertools.islice(jobs, size)))
+                size = min(max(count // window, _FEWEST_ROWS), _MOST_ROWS)
+                size += -size % cases if cases < size else 0  # the cases of a run may share a past
+                task = _Task(payload, list(itertools.islice(jobs, min(size, rows_that_fit))))
                 count -= len(task.jobs)
                 tasks.add(client.submit(study_rows, task, pure=False))
             with suppress(TimeoutError), client.as_current():
