@@ -1,23 +1,32 @@
-"""Gymnasium steps a second beside tep-studio's, at its default control interval of 0.01 h."""
+"""Gymnasium steps a second beside tep-studio's, at its default control interval of 0.01 h.
+
+Resets count too. Set BUMPLESS_CPU=avx2 to leave AVX-512 out.
+"""
+
+import time
 
 import gymnasium
 import numpy as np
 import peer
 
 import bumpless.gym
+from bumpless.engine.compiler.kernel import processor
 
 STEPS = 50  # half an hour, which the peer's plant survives in open loop
+ROUNDS = 100
 
 
-def steps_per_second(env, action, episodes):
-    def play():
-        for seed in range(episodes):
-            env.reset(seed=seed + 1)
-            for _ in range(STEPS):
-                if np.any(env.step(action)[2]):
-                    raise RuntimeError("the plant tripped")
-
-    return getattr(env, "num_envs", 1) * episodes * STEPS / peer.least_cpu_seconds(play)
+def episode(env, action):
+    """The CPU seconds of the reset, and of each step."""
+    clock, tripped = [time.thread_time()], []
+    env.reset(seed=1)
+    clock.append(time.thread_time())
+    for _ in range(STEPS):
+        tripped.append(env.step(action)[2])
+        clock.append(time.thread_time())
+    if np.any(tripped):
+        raise RuntimeError("the plant tripped")
+    return np.diff(clock)
 
 
 def main():
@@ -25,18 +34,20 @@ def main():
     jobs = {}
     for method in ("RK4", "Euler"):
         plant = peer.tep_studio.TennesseeEastmanProcess(solver_method=method)
-        jobs[f"tep-studio, {method}"] = peer.tep_studio.GymTEPEnv(simulator=plant), np.array(base_case), 1
+        jobs[f"tep-studio, {method}"] = peer.tep_studio.GymTEPEnv(simulator=plant), np.array(base_case)
     one = gymnasium.make("bumpless/TennesseeEastman-v0")
-    jobs["Bumpless, one environment"] = one, np.zeros(one.action_space.shape), 10
+    jobs["Bumpless, one environment"] = one, np.zeros(one.action_space.shape)
     many = gymnasium.make_vec("bumpless/TennesseeEastman-v0", num_envs=64)
-    jobs["Bumpless, 64 in SIMD lanes"] = many, np.zeros(many.action_space.shape), 1
-    # In turns, so that a slow spell of the machine meets them all.
-    rounds = [{name: steps_per_second(*job) for name, job in jobs.items()} for _ in range(6)]
-    rows = {name: max(each[name] for each in rounds) for name in jobs}
-    fastest = rows["tep-studio, Euler"]
-    print(f"{'':30}steps a second   times tep-studio's default   and its fastest")
-    for name, rate in rows.items():
-        print(f"{name:30}{rate:14.0f}{rate / rows['tep-studio, RK4']:20.1f}{rate / fastest:22.1f}")
+    jobs[f"Bumpless, 64 in {processor().lanes} lanes"] = many, np.zeros(many.action_space.shape)
+    # In turns, so that a slow spell of the machine meets them all. Each call counts with its least time.
+    rounds = np.array([[episode(*job) for job in jobs.values()] for _ in range(ROUNDS)])
+    steps = [STEPS * getattr(env, "num_envs", 1) for env, _ in jobs.values()]
+    rates = steps / rounds.min(axis=0).sum(axis=1)
+    each = steps / rounds.sum(axis=2)
+    medians = np.median(each / each[:, [1]], axis=0)
+    print(f"{'':30}steps a second   times tep-studio's default   and its fastest   median of the rounds")
+    for name, rate, median in zip(jobs, rates, medians, strict=True):
+        print(f"{name:30}{rate:14.0f}{rate / rates[0]:29.1f}{rate / rates[1]:18.1f}{median:23.1f}")
 
 
 if __name__ == "__main__":

@@ -88,3 +88,56 @@ def test_a_random_fault_is_diagnosed_and_switched_for_like_any_other(on_lags):
     inner = [observation[0] for observation, *_ in play(env, [0.0])]
     assert max(inner) > 60
     assert inner[-1] == pytest.approx(50, abs=0.01)
+
+
+def assert_each_episode_is_the_simulated_run(scenario, action, moved, **settings):
+    """Later episodes start from a copy of the first, and are left to the kernel until something happens."""
+    env = gymnasium.make("bumpless/Plant-v0", scenario=scenario, interval=scenario.record_every, **settings)
+    for seed in (1, 2, 3):
+        seen, is_over = [env.reset(seed=seed)[0]], False
+        while not is_over:
+            observation, _, *ends, _ = env.step(np.array([action]))
+            seen, is_over = [*seen, observation], any(ends)
+        run = bl.simulate(scenario.replace(seed=int(np.random.default_rng(seed).integers(2**62)), **moved))
+        expected = [run.columns[output.tag] for output in scenario.plant.outputs]
+        np.testing.assert_array_equal(seen, np.transpose(expected))
+
+
+@pytest.mark.parametrize("diagnosers", [[], [{"kind": "ideal", "false_alarm_every": 5, "targets": ["u1"]}]])
+def test_a_set_point_that_the_agent_moves_outlasts_a_switch(on_lags, diagnosers):
+    scenario = on_lags(
+        [bl.Loop(cv="y1", mv="u1", kc=2, ti=2)],
+        others={"spare": [bl.Loop(cv="y1", mv="u2", kc=2, ti=2, setpoint=45)]},
+        faults=[bl.Fault(kind="stuck", target="u1", at=20)],
+        reconfigure=[bl.Reconfigure(when="u1", to="spare")],
+        diagnosers=diagnosers,
+        noise=True,
+        record_every=5,
+    )
+    moved = {"setpoints": [bl.SetPoint(signal="y1", value=60)]}
+    assert_each_episode_is_the_simulated_run(scenario, 0.5, moved, actions={"y1.sp": (40, 70)})
+
+
+def test_an_episode_keeps_what_is_in_a_dead_time_when_python_first_acts():
+    plant = bl.PlantBuilder("pipe", time_unit="s")
+    u, x = plant.input("u", 0, "1", limits=(-1, 1)), plant.state("x", 0, "1")
+    arriving = plant.delayed(u, 0.7)
+    plant.output("arriving", arriving, "1")
+    plant.derivative(x, arriving + plant.disturbance("d", 0, "1", switched_on=1) - x)
+    plant.limit(plant.output("y", x, "1", noise=0.01), "full", high=1.5)
+    scenario = bl.Scenario(
+        plant=plant.build(bl.Defaults(period=0.1)),
+        disturbances=[bl.Disturbance(name="d", at=0.4)],
+        duration=9,
+        record_every=0.3,
+    )
+    assert_each_episode_is_the_simulated_run(scenario, 1.0, {"manual": [bl.Manual(loop="u", value=1)]})
+
+
+def test_an_action_is_clipped_and_one_that_is_refused_moves_nothing(on_lags):
+    env = gymnasium.make("bumpless/Plant-v0", scenario=on_lags(), actions=["u2", "u3"], interval=1).unwrapped
+    env.reset(seed=0)
+    for action, message in (([1, np.nan], "u3 cannot be moved to nan"), ([1], r"\(1,\)"), ("up", "numbers")):
+        with pytest.raises(bl.InputError, match=message):
+            env.step(action)
+    assert env.step([0, -7])[0][:3] == pytest.approx([50, 50, 50 * np.exp(-1 / 5)])

@@ -1,7 +1,6 @@
 """One environment, and many side by side in SIMD lanes. A trip terminates; the horizon truncates."""
 
-import math
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -13,54 +12,12 @@ from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
 from bumpless.engine.compiler.kernel import processor
+from bumpless.gym.episodes import Episodes
 from bumpless.gym.task import Task, Vector
-from bumpless.model.errors import InputError, SimulationError, choose
-from bumpless.simulation.lockstep import Lockstep
+from bumpless.model.errors import InputError, choose
 
 MAX_ENVIRONMENTS = 4096
 Transition = tuple[Vector, float, bool, bool, dict[str, Any]]
-
-
-class _Episodes(Lockstep):
-    """One machine's episodes. In a vector environment, `first` is the index of its first lane."""
-
-    def __init__(self, task: Task, lanes: int, first: int | None = None) -> None:
-        super().__init__(task.layout, lanes)
-        self._task, self._first = task, first
-        self._observed = np.array(self.places(task.observed))
-        self._rewarded = np.array(self.places(task.reward_columns(self.columns)))
-
-    def transitions(self) -> dict[int, Transition]:
-        """By lane. A run whose numbers broke down is neither a trip nor a survival, so it ends them all."""
-        rows = self.look()
-        for lane, row in rows.items():
-            if failure := self._failure(lane, row):
-                self.running.clear()
-                self.finished.clear()
-                place = "" if self._first is None else f"environment {self._first + lane}: "
-                raise SimulationError(place + failure)
-        return {lane: self._transition(lane, row) for lane, row in rows.items()}
-
-    def _failure(self, lane: int, row: Vector) -> str | None:
-        if lane in self.finished:
-            return self.finished[lane].failure
-        if np.isfinite(row).all():  # only an episode's end is recorded, so the run cannot tell
-            return None
-        agenda, column = self.running[lane].agenda, self.columns[np.isfinite(row).argmin()]
-        time = f"{agenda.timing.time(agenda.now):.6g} {agenda.timing.unit}"
-        return f"{column} is not a finite number at t = {time}; guard its equation, or narrow the actions"
-
-    def _transition(self, lane: int, row: Vector) -> Transition:
-        finished, tripped = self.finished.get(lane), False
-        if finished is None:
-            agenda = self.running[lane].agenda
-            info: dict[str, Any] = {"time": agenda.timing.time(agenda.now)}
-        else:
-            info, tripped = {"time": finished.end_time}, finished.trip is not None
-            if finished.trip:
-                info["trip"] = finished.trip.signal
-        reward = self._task.reward(row[self._rewarded], tripped=tripped)
-        return row[self._observed], reward, tripped, finished is not None and not tripped, info
 
 
 def _no_rendering(render_mode: str | None) -> None:
@@ -74,23 +31,28 @@ class PlantEnv(gymnasium.Env[Vector, NDArray[np.float32]]):
     def __init__(self, render_mode: str | None = None, **settings: Any) -> None:
         _no_rendering(render_mode)
         self._task = Task(**settings)
-        self._episodes = _Episodes(self._task, lanes=1)
+        self._episodes = Episodes(self._task, 1, lanes=1, is_vector=False)
         self.action_space, self.observation_space = self._task.action_space, self._task.observation_space
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Vector, dict[str, Any]]:
         super().reset(seed=seed)
-        self._episodes.start(0, self._task.episode(self.np_random))
-        observation, *_, info = self._episodes.transitions()[0]
+        self._episodes.start(0, self.np_random)
+        observation, *_, info = self._transition()
         return observation, info
 
     def step(self, action: NDArray[np.float32]) -> Transition:
-        if not self._episodes.running:
+        if self._episodes.finished or not self._episodes.is_under_way:
             raise InputError("no episode is under way; call reset()")
-        self._task.act(self._episodes.running[0], np.asarray(action))
-        self._episodes.advance(self._task.periods)
-        return self._episodes.transitions()[0]
+        self._episodes.step([action])
+        return self._transition()
+
+    def _transition(self) -> Transition:
+        observations, [reward], times = self._episodes.observe()
+        trip = self._episodes.trip_info(0)
+        truncated = bool(self._episodes.finished) and not trip
+        return observations[0], reward, bool(trip), truncated, {"time": times.item(), **trip}
 
 
 class VectorPlantEnv(VectorEnv[Vector, NDArray[np.float32], NDArray[Any]]):
@@ -124,16 +86,13 @@ class VectorPlantEnv(VectorEnv[Vector, NDArray[np.float32], NDArray[Any]]):
         if not isinstance(autoreset_mode, AutoresetMode):
             modes = [mode.value for mode in AutoresetMode]
             autoreset_mode = AutoresetMode(choose("autoreset_mode", autoreset_mode, modes))
-        self.autoreset_mode, self._most_steps = autoreset_mode, max_episode_steps or math.inf
+        self.autoreset_mode, self._most_steps = autoreset_mode, max_episode_steps
         self.metadata = self.metadata | {"autoreset_mode": autoreset_mode}
         self.num_envs, self._task = num_envs, Task(**settings)
         lanes = processor().lanes if self._task.layout.integrator == "native" else 1
-        self._machines = [_Episodes(self._task, lanes, first) for first in range(0, num_envs, lanes)]
-        self._machine_and_lane = [
-            (self._machines[index // lanes], index % lanes) for index in range(num_envs)
-        ]
+        self._episodes = Episodes(self._task, num_envs, lanes, is_vector=True)
         self._generators_and_seeds = [seeding.np_random() for _ in range(num_envs)]
-        self._steps = np.zeros(num_envs, np.int64)
+        self._steps, self._started = 0, np.zeros(num_envs, np.int64)
         self._ended: list[int] = []
         self.single_action_space = self._task.action_space
         self.single_observation_space = self._task.observation_space
@@ -162,38 +121,40 @@ class VectorPlantEnv(VectorEnv[Vector, NDArray[np.float32], NDArray[Any]]):
             if seeds[index] is not None:
                 self._generators_and_seeds[index] = seeding.np_random(seeds[index])
         self._start(chosen)
-        observations, *_, each_info = self._observe()
+        observations, _, times = self._episodes.observe()
         self._ended = sorted(set(self._ended).difference(chosen))
-        return observations, self._infos((index, each_info[index]) for index in chosen)
+        return observations, self._infos(times, chosen)
 
     def step(
         self, actions: NDArray[np.float32]
     ) -> tuple[Vector, NDArray[Any], NDArray[Any], NDArray[Any], dict[str, Any]]:
         self._check_step(actions)
-        for (machine, lane), action in zip(self._machine_and_lane, np.asarray(actions), strict=True):
-            if lane in machine.running:
-                self._task.act(machine.running[lane], action)
-        for machine in self._machines:
-            machine.advance(self._task.periods)
+        episodes = self._episodes
+        episodes.step(actions)
         self._steps += 1
         self._start(self._ended)
-        observations, rewards, terminations, truncations, each_info = self._observe()
-        rewards[self._ended] = 0.0
-        truncations |= self._steps >= self._most_steps
-        self._ended = np.flatnonzero(terminations | truncations).tolist()
+        observations, rewards, times = episodes.observe()
+        for index in self._ended:
+            rewards[index] = 0.0
+        terminations, truncations = np.zeros(self.num_envs, bool), np.zeros(self.num_envs, bool)
+        if self._most_steps:
+            truncations = self._steps - self._started >= self._most_steps
+        for index, ending in episodes.finished.items():
+            (terminations if ending.trip else truncations)[index] = True
+        any_ended = episodes.finished or self._most_steps
+        self._ended = (terminations | truncations).nonzero()[0].tolist() if any_ended else []
+        infos: dict[str, Any] = {}
         if self._ended and self.autoreset_mode is AutoresetMode.SAME_STEP:
-            finals = {i: {"final_obs": observations[i], "final_info": each_info[i]} for i in self._ended}
+            for index in self._ended:
+                info = {"time": times.item(index), **episodes.trip_info(index)}
+                self._add_info(infos, {"final_obs": observations[index], "final_info": info}, index)
             self._start(self._ended)
-            observations, *_, each_info = self._observe()
-            each_info = [finals.get(index, {}) | info for index, info in enumerate(each_info)]
+            observations, _, times = episodes.observe()
             self._ended = []
-        return observations, rewards, terminations, truncations, self._infos(enumerate(each_info))
-
-    def _is_under_way(self) -> bool:
-        return all(machine.running or machine.finished for machine in self._machines)
+        return observations, np.array(rewards), terminations, truncations, infos | self._infos(times)
 
     def _check_step(self, actions: NDArray[np.float32]) -> None:
-        if not self._is_under_way():
+        if not self._episodes.is_under_way:
             raise InputError("no episode is under way; call reset()")
         if self._ended and self.autoreset_mode is AutoresetMode.DISABLED:
             raise InputError(
@@ -207,8 +168,8 @@ class VectorPlantEnv(VectorEnv[Vector, NDArray[np.float32], NDArray[Any]]):
 
     def _seeds(self, seed: Any) -> list[int | None]:
         seeds = [None] * self.num_envs if seed is None else seed
-        if isinstance(seed, Integral):
-            seeds = range(int(seed), int(seed) + self.num_envs)
+        if isinstance(seed, Integral) and int(seed) >= 0:
+            return list(range(int(seed), int(seed) + self.num_envs))
         if not (
             isinstance(seeds, Collection)
             and len(seeds) == self.num_envs
@@ -226,25 +187,23 @@ class VectorPlantEnv(VectorEnv[Vector, NDArray[np.float32], NDArray[Any]]):
                 f"reset_mask is an array of {self.num_envs} booleans, at least one of them True, "
                 f"not {reset_mask!r:.60}"
             )
-        if not (mask.all() or self._is_under_way()):
+        if not (mask.all() or self._episodes.is_under_way):
             raise InputError("no episode is under way; call reset() without a reset_mask")
         return np.flatnonzero(mask).tolist()
 
     def _start(self, indices: list[int]) -> None:
         for index in indices:
-            machine, lane = self._machine_and_lane[index]
-            machine.start(lane, self._task.episode(self._generators_and_seeds[index][0]))
-            self._steps[index] = 0
+            self._episodes.start(index, self._generators_and_seeds[index][0])
+            self._started[index] = self._steps
 
-    def _observe(self) -> tuple[Vector, NDArray[Any], NDArray[Any], NDArray[Any], Sequence[dict[str, Any]]]:
-        by_machine = {machine: machine.transitions() for machine in self._machines}
-        by_environment = [by_machine[machine][lane] for machine, lane in self._machine_and_lane]
-        *columns, each_info = zip(*by_environment, strict=True)
-        observations, rewards, terminations, truncations = map(np.array, columns)
-        return observations, rewards, terminations, truncations, each_info
-
-    def _infos(self, by_index: Iterable[tuple[int, dict[str, Any]]]) -> dict[str, Any]:
-        infos: dict[str, Any] = {}
-        for index, info in by_index:
-            infos = self._add_info(infos, info, index)
+    def _infos(self, times: Vector, chosen: list[int] | None = None) -> dict[str, Any]:
+        """Those of the chosen environments, or of all."""
+        has_info = np.zeros(self.num_envs, bool)
+        has_info[slice(None) if chosen is None else chosen] = True
+        if chosen is not None:
+            times[~has_info] = 0
+        infos = {"time": times, "_time": has_info}
+        for index in self._episodes.finished:
+            if has_info[index]:
+                self._add_info(infos, self._episodes.trip_info(index), index)
         return infos

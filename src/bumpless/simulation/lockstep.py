@@ -4,29 +4,33 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bumpless.controllers.names import Names
 from bumpless.controllers.structure import internal_signals
-from bumpless.engine.compiler.kernel import Machine
+from bumpless.engine.clock import SAMPLE
+from bumpless.engine.compiler.kernel import Lane, Machine, aligned
 from bumpless.engine.compiler.program import HALT
 from bumpless.engine.compiler.variables import Variable
+from bumpless.engine.integrators.adaptive import STALL
 from bumpless.engine.limits import sides
 from bumpless.engine.signals import Aspects
 from bumpless.model.aspects import SETPOINT, TARGET
 from bumpless.model.errors import InputError
+from bumpless.model.plant import Plant
 from bumpless.model.signals import Input
 from bumpless.reconfig.shared_targets import sharing_target
-from bumpless.simulation.closed_loop import compiled
+from bumpless.simulation.closed_loop import ClosedLoop, compiled
 from bumpless.simulation.execution import Execution, Finished
 from bumpless.simulation.failures import BROKEN
 from bumpless.simulation.layout import Layout
 from bumpless.simulation.preparation import PreparedRun
 from bumpless.simulation.recording import Recorder
 
-_RECORD_DUE = Recorder().due
+_RECORDER = Recorder()
 
 
 @dataclass(frozen=True)
@@ -51,16 +55,18 @@ class Handle:
 
     def move(self, execution: Execution, value: float) -> None:
         """Take a `limited` value at the instant about to run."""
-        if self.is_setpoint:
-            execution.board.operated.add(self.signal)
-        for spare in self.spares:
-            execution.board.operated.add(spare)
-            execution.lane[Aspects(spare).target] = value
-        execution.lane[self._variable] = value  # nothing else moves it, so there is no ramp to stop
+        execution.board.operated.update(self.operated)
+        for variable in self.variables:
+            execution.lane[variable] = value  # nothing else moves it, so there is no ramp to stop
 
     @cached_property
-    def _variable(self) -> Variable:
-        return Aspects(self.signal).target if self.is_setpoint else Aspects(self.signal).command
+    def operated(self) -> tuple[str, ...]:
+        """The signals whose target it sets."""
+        return (self.signal, *self.spares) if self.is_setpoint else ()
+
+    @cached_property
+    def variables(self) -> list[Variable]:
+        return [Aspects(signal).target for signal in self.operated] or [Aspects(self.signal).command]
 
 
 def handle(prepared: PreparedRun, name: str) -> Handle:
@@ -85,72 +91,131 @@ def handle(prepared: PreparedRun, name: str) -> Handle:
     return Handle(signal, False, valve.low, valve.high)
 
 
-class Lockstep:
-    """One machine whose lanes all wait at a control instant: measured, but not yet controlled."""
+class Stepped(Protocol):
+    """What a lockstep needs of an `Execution`."""
 
-    def __init__(self, layout: Layout, lanes: int) -> None:
-        self.loop, kernel = compiled(layout, lanes)
-        self.machine = Machine(kernel)
-        self.columns = self.loop.program.columns
-        self.running: dict[int, Execution] = {}
+    def carry_out_events(self) -> int: ...
+
+    def collect(self) -> Finished | None: ...
+
+
+Run = TypeVar("Run", bound=Stepped)
+
+
+class Lockstep(Generic[Run]):
+    """One machine whose lanes all wait at a control instant: measured, but not yet controlled.
+
+    Made by `side_by_side`. Between events no run is visited, so that a step costs little beside the kernel.
+    """
+
+    def __init__(self, loop: ClosedLoop, machine: Machine, trial: Machine, row: NDArray[np.float64]) -> None:
+        """The coming instant is tried on the machine `trial`, which records it in `row`."""
+        self.loop, self.machine, self._trial, self._row = loop, machine, trial, row
+        self.columns, slots = loop.program.columns, loop.program.slots
+        self.running: dict[int, Run] = {}
         self.finished: dict[int, Finished] = {}
-        self._ready = 0
-        """The steps that can be taken without Python, if `look` has just found that out."""
+        self._quiet = 0
+        """The steps that can be taken without Python; 0 if that is not known."""
+        self._has_shadows = False
+        # As bytes, which are several times as quick as arrays to compare and copy.
+        self._none = bytes(8 * len(machine.lanes))
+        self._memory, self._halt, self._stall = (
+            x.data.cast("B")
+            for x in (machine.memory, machine.memory[slots[HALT]], machine.memory[slots[STALL]])
+        )
+        self._trial_memory, self._trial_halt, self._trial_due = (
+            x.data.cast("B")
+            for x in (trial.memory, trial.memory[slots[HALT]], trial.memory[slots[_RECORDER.due]])
+        )
 
-    def start(self, lane: int, prepared: PreparedRun) -> None:
+    def start(self, lane: int, run: Run) -> None:
+        """Take on a run that has just been put into this lane."""
         self.finished.pop(lane, None)
-        self._ready = 0
-        self.running[lane] = Execution(prepared, self.loop, self.machine, lane)
+        self.running[lane], self._quiet = run, 0
+
+    def replace(self, running: dict[int, Run], finished: dict[int, Finished]) -> None:
+        """Take on other runs, whose state has just been put into the machine."""
+        self.running, self.finished, self._quiet = running, finished, 0
 
     def advance(self, periods: int) -> None:
+        machine = self.machine
+        if self._has_shadows:  # they must follow the moves
+            self._quiet = 0
         while periods > 0 and self.running:
-            steps, self._ready = self._ready or self._prepare(), 0
-            periods -= self.machine.advance(1 if self.loop.references else min(periods, steps))
-            self._collect(list(self.running))
+            quiet = self._quiet or self._prepare()
+            taken = machine.advance(periods if periods < quiet else quiet)
+            periods, self._quiet = periods - taken, quiet - taken
+            if taken == quiet or machine.rows or self.has_news():
+                self._collect(list(self.running))
 
-    def look(self) -> dict[int, NDArray[np.float64]]:
-        """By lane, the recorded columns at the coming instant, or at the end of a finished run.
+    def has_news(self) -> bool:
+        """Whether the last step has left Python something to do."""
+        none = self._none
+        return self._halt.tobytes() != none or self._stall.tobytes() != none or bool(self.loop.references)
 
-        The instant is run and then undone, which chance, being a pure function of time, cannot notice.
+    def look(self) -> NDArray[np.float64]:
+        """The record of the coming instant, or the last of a finished run, by `places` and lane.
+
+        The instant is run on a copy, which chance, being a pure function of time, cannot notice. The next
+        look overwrites the array.
         """
-        rows = {}
         if self.running:
-            steps = self._prepare()
-            machine, memory, tick = self.machine, self.machine.memory.copy(), self.machine.tick
-            machine.memory[self.loop.program.slots[_RECORD_DUE]] = 0
-            machine.advance(1)
-            self._collect([lane for lane, execution in self.running.items() if _is_over(execution)])
-            seen = machine.first_row()
-            rows = {lane: seen[lane] for lane in self.running}
-            machine.memory[:], machine.tick = memory, tick
-            self._ready = steps if len(self.running) == len(machine.lanes) else 0  # shadows must follow moves
-        for lane, finished in self.finished.items():
-            rows[lane] = np.array([finished.columns[name][-1] for name in self.columns])
-        return rows
+            quiet = self._quiet or self._prepare()
+            self._trial_memory[:], self._trial_due[:] = self._memory, self._none
+            self._trial.tick = self.machine.tick
+            self._trial.advance(1)
+            if quiet == 1 or self._trial_halt.tobytes() != self._none:
+                self._finish_those_over()
+        if self.finished:
+            for lane, finished in self.finished.items():
+                self._row[1:, lane] = [finished.columns[name][-1] for name in self.columns]
+        return self._row
 
     def places(self, columns: Sequence[str]) -> list[int]:
-        return [self.columns.index(name) for name in columns]
+        return [1 + self.columns.index(name) for name in columns]
 
     def _prepare(self) -> int:
-        steps = min([execution.carry_out_events() for execution in self.running.values()])
-        if len(self.running) < len(self.machine.lanes):
+        steps = min([run.carry_out_events() for run in self.running.values()])
+        self._quiet = 1 if self.loop.references else steps
+        self._has_shadows = len(self.running) < len(self.machine.lanes)
+        if self._has_shadows:
             self.machine.shadow(self.running)
-        return steps
+        return self._quiet
 
     def _collect(self, lanes: list[int]) -> None:
+        self._quiet = 0
         for lane in lanes:
             if finished := self.running[lane].collect():
                 self.finished[lane] = finished
                 del self.running[lane]
 
+    def _finish_those_over(self) -> None:
+        """Those for which the instant just tried is the last. For the others it is undone."""
+        if over := [lane for lane in self.running if _is_over(self._trial.lanes[lane], self.loop.plant)]:
+            machine, memory, tick = self.machine, self.machine.memory.copy(), self.machine.tick
+            machine.advance(1)
+            self._collect(over)
+            machine.memory[:], machine.tick = memory, tick
 
-def _is_over(execution: Execution) -> bool:
+
+def side_by_side(
+    layout: Layout, lanes: int, machines: int
+) -> tuple[list[Lockstep[Any]], NDArray[np.float64], NDArray[np.float64]]:
+    """Locksteps, with one array of all their memories and one of all that they `look` at."""
+    loop, kernel = compiled(layout, lanes)
+    trial = aligned(len(loop.program.initial), lanes)  # they take turns, so it stays in the cache
+    memories, rows = aligned(machines, *trial.shape), aligned(machines, 1 + len(loop.program.columns), lanes)
+    locksteps = [
+        Lockstep[Any](loop, Machine(kernel, memory), Machine(kernel, trial, row[None]), row)
+        for memory, row in zip(memories, rows, strict=True)
+    ]
+    return locksteps, memories, rows
+
+
+def _is_over(lane: Lane, plant: Plant) -> bool:
     """Whether the instant that has just run was the last."""
-    lane, prepared = execution.lane, execution.prepared
-    if execution.agenda.now > prepared.timing.last_sample:
+    if lane[SAMPLE] > lane[_RECORDER.last_sample]:
         return True
     if not lane[HALT]:
         return False
-    return bool(lane[BROKEN]) or any(
-        side.ends_the_run(lane[side.seen.nearest]) for side in sides(prepared.plant)
-    )
+    return bool(lane[BROKEN]) or any(side.ends_the_run(lane[side.seen.nearest]) for side in sides(plant))

@@ -16,7 +16,8 @@ from bumpless.model.signals import Output
 from bumpless.results.run import Run
 from bumpless.scenarios.changes import Manual, SetPoint
 from bumpless.scenarios.scenario import Scenario
-from bumpless.simulation.lockstep import Handle, Lockstep, handle
+from bumpless.simulation.execution import Execution
+from bumpless.simulation.lockstep import Handle, Lockstep, handle, side_by_side
 from bumpless.simulation.preparation import prepare
 from bumpless.simulation.simulate import as_run, as_scenario, layout_for_run
 
@@ -24,25 +25,23 @@ from bumpless.simulation.simulate import as_run, as_scenario, layout_for_run
 class Readings(Mapping[str, float]):
     """What the sensors read at one instant, faults included, by any spelling of an output's name."""
 
-    def __init__(self, plant: Plant, time: float, values: list[float]) -> None:
-        self.time = time
-        self._plant = plant
-        self._values = dict(zip((output.tag for output in plant.outputs), values, strict=True))
+    def __init__(self, plant: Plant, time: float, places: Mapping[str, int], row: list[float]) -> None:
+        self.time, self._plant, self._places, self._row = time, plant, places, row
 
     def __getitem__(self, name: str) -> float:
-        return self._values[self._plant.find(name, Output).tag]
+        return self._row[self._places[name if name in self._places else self._plant.find(name, Output).tag]]
 
     def __contains__(self, name: object) -> bool:
-        return isinstance(name, str) and self._plant.spellings.get(fold_name(name)) in self._values
+        return isinstance(name, str) and self._plant.spellings.get(fold_name(name)) in self._places
 
     def get(self, name: str, default: Any = None) -> Any:
         return super().get(name, default) if name in self else default
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._values)
+        return iter(self._places)
 
     def __len__(self) -> int:
-        return len(self._values)
+        return len(self._places)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,8 +65,11 @@ class Stepper:
     ) -> None:
         self._prepared = prepare(as_scenario(scenario))
         self._periods = samples_every(self._prepared.plant, interval, self._prepared.timing.period)
-        self._lockstep = Lockstep(layout_for_run(self._prepared), lanes=1)
-        self._places = self._lockstep.places([output.tag for output in self._prepared.plant.outputs])
+        self._lockstep: Lockstep[Execution]
+        [self._lockstep], *_ = side_by_side(layout_for_run(self._prepared), lanes=1, machines=1)
+        tags = [output.tag for output in self._prepared.plant.outputs]
+        self._columns = np.array(self._lockstep.places(tags), dtype=np.intp)
+        self._places = {tag: place for place, tag in enumerate(tags)}
         self._handles: dict[str, Handle] = {}
         self.reset()
 
@@ -75,7 +77,8 @@ class Stepper:
         """Go back to t = 0, with another seed if given."""
         if seed is not None:
             self._prepared = replace(self._prepared, scenario=self._prepared.scenario.replace(seed=seed))
-        self._lockstep.start(0, self._prepared)
+        lockstep = self._lockstep
+        lockstep.start(0, Execution(self._prepared, lockstep.loop, lockstep.machine, 0))
         self._moves: list[tuple[float, Handle, float]] = []
         return self._look()
 
@@ -92,10 +95,11 @@ class Stepper:
         """
         if self.done:
             raise InputError("the run is over; call result() for its record, or reset() to start again")
-        for name in (moves or {}).keys() - self._handles.keys():
-            self._handles[name] = handle(self._prepared, name)
-        # All are checked first, so that a refused step has moved nothing.
-        checked = [(self._handles[name], self._handles[name].limited(x)) for name, x in (moves or {}).items()]
+        checked = []  # all are checked first, so that a refused step has moved nothing
+        for name, value in (moves or {}).items():
+            if name not in self._handles:
+                self._handles[name] = handle(self._prepared, name)
+            checked.append((self._handles[name], self._handles[name].limited(value)))
         for moved, value in checked:
             moved.move(self._lockstep.running[0], value)
             self._moves.append((self.readings.time, moved, value))
@@ -114,7 +118,8 @@ class Stepper:
             raise InputError("this snapshot is another stepper's; restore it there")
         lockstep, (state, moves) = self._lockstep, snapshot._state
         self._prepared = state[-1]
-        lockstep.running, lockstep.finished, lockstep.machine.tick, _ = self._copied(state)
+        running, finished, lockstep.machine.tick, _ = self._copied(state)
+        lockstep.replace(running, finished)
         lockstep.machine.memory[:], self._moves = snapshot._memory, moves.copy()
         return self._look()
 
@@ -132,12 +137,12 @@ class Stepper:
         return as_run(replace(self._lockstep.finished[0], prepared=prepared))
 
     def _look(self) -> Readings:
-        row, lockstep = self._lockstep.look()[0], self._lockstep
+        row, lockstep = self._lockstep.look(), self._lockstep
         finished = lockstep.finished.get(0)
         if finished and finished.failure:
             raise SimulationError(finished.failure)
         time = finished.end_time if finished else self._prepared.timing.time(lockstep.running[0].agenda.now)
-        self.readings = Readings(self._prepared.plant, time, row[self._places].tolist())
+        self.readings = Readings(self._prepared.plant, time, self._places, row.take(self._columns).tolist())
         """The sensors' readings at the instant where the run waits; `readings.time` is its time."""
         return self.readings
 

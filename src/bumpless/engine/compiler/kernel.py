@@ -145,34 +145,40 @@ class Kernel:
 
 
 class Machine:
-    """A kernel with memory for its lanes."""
+    """A kernel with memory for its lanes. It can be given `aligned` arrays to use."""
 
-    def __init__(self, kernel: Kernel) -> None:
+    def __init__(
+        self,
+        kernel: Kernel,
+        memory: NDArray[np.float64] | None = None,
+        records: NDArray[np.float64] | None = None,
+    ) -> None:
         self.kernel = kernel.fuller or kernel
         program = kernel.program
-        self.memory = _aligned(len(program.initial), kernel.lanes)
+        self.memory = aligned(len(program.initial), kernel.lanes) if memory is None else memory
         self._initial = np.array(program.initial, dtype=np.float64)
         self.memory[:] = self._initial[:, None]
         self.lanes = [Lane(self.memory[:, lane], program) for lane in range(kernel.lanes)]
         width = len(program.columns) + 1
         rows = max(1, _RECORD_BUFFER_BYTES // (8 * width * kernel.lanes))
-        self._records = _aligned(rows, width, kernel.lanes)
-        self._counters = np.array([0, 0, rows], dtype=np.int64)
+        self._records = aligned(rows, width, kernel.lanes) if records is None else records
+        self._counters = np.array([0, 0, len(self._records)], dtype=np.int64)
+        self._counts: Any = self._counters.data  # for single numbers, several times as quick as the array
         self._addresses = [array.ctypes.data for array in (self.memory, self._records, self._counters)]
 
     @property
     def tick(self) -> int:
         """The steps taken so far. It is part of the state, since it places the rings."""
-        return int(self._counters[0])
+        return self._counts[0]
 
     @tick.setter
     def tick(self, tick: int) -> None:
-        self._counters[0] = tick
+        self._counts[0] = tick
 
     @property
     def rows(self) -> int:
         """How many rows the last `advance` recorded, for any lanes."""
-        return int(self._counters.item(1))
+        return self._counts[1]
 
     def reset(self, lane: int) -> None:
         """Give a lane the program's initial values."""
@@ -185,7 +191,8 @@ class Machine:
     def restore(self, lane: int, saved: bytes) -> None:
         """Give a lane what was `saved` of any lane, at any time, by any machine for this program."""
         self.memory[:, lane] = np.frombuffer(saved)
-        self.memory[:, lane] = self.lanes[lane].turned(self.tick)
+        if self.kernel.program.rings:
+            self.memory[:, lane] = self.lanes[lane].turned(self.tick)
 
     def shadow(self, busy: Collection[int]) -> None:
         """Make every other lane a copy of a busy one, so that it can neither halt nor stray."""
@@ -196,10 +203,10 @@ class Machine:
 
     def advance(self, steps: int) -> int:
         """Take at least one and at most `steps` steps, and return how many."""
-        self._counters[1] = 0
+        self._counts[1] = 0
         deferred = self.kernel.program.deferred
         if deferred is None:
-            return int(self.kernel.advance(*self._addresses, steps))
+            return self.kernel.advance(*self._addresses, steps)
         memory, tick = self.memory.copy(), self.tick
         taken = int(self.kernel.advance(*self._addresses, steps))
         if not any(self.memory[deferred.slot].tolist()):
@@ -211,10 +218,6 @@ class Machine:
         """A copy of the rows that the last `advance` recorded for a lane."""
         rows = self._records[: self.rows, :, lane]
         return rows[rows[:, 0] != 0, 1:]
-
-    def first_row(self) -> NDArray[np.float64]:
-        """A copy of the first row that the last `advance` recorded, as [lane][column]."""
-        return self._records[0, 1:].T.copy()
 
 
 class Lane:
@@ -260,7 +263,7 @@ class Lane:
         return values
 
 
-def _aligned(*shape: int) -> NDArray[np.float64]:
+def aligned(*shape: int) -> NDArray[np.float64]:
     """Zeros that start on a cache line."""
     size = math.prod(shape)
     raw = np.zeros(size + 8)
