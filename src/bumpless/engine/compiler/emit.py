@@ -52,6 +52,7 @@ _INSTRUCTIONS = {
     "from_bits": "bitcast {I} {0} to {F}",
     **_INTEGER_RESULTS,
 }
+# Without alignstack, spilt vectors straddle cache lines or not as the caller's stack happens to lie.
 _FUNCTION = """\
 define i64 @advance(ptr noalias %memory, ptr noalias %records, ptr noalias %counters, i64 %steps) #0 {{
 entry:
@@ -80,7 +81,7 @@ exit:
 store i64 %last, ptr %counters
 ret i64 %next
 }}
-attributes #0 = {{ nounwind "min-legal-vector-width"="512" "prefer-vector-width"="512" }}
+attributes #0 = {{ nounwind alignstack=64 "min-legal-vector-width"="512" "prefer-vector-width"="512" }}
 @table = private constant [{count} x i64] [{constants}], align 64
 @table.at = private global ptr @table
 {declarations}
@@ -142,6 +143,8 @@ class _Writer:
         self.last_use: dict[Node, int] = {}
         for action, place in reversed(self.place.items()):
             self.last_use |= dict.fromkeys(needed(graph, action.nodes, self.last_use), place)
+        self.overwritten: set[Node] = set()
+        """The loads that are still needed when memory no longer holds their value."""
         self.loads: dict[int | None, list[Node]] = defaultdict(list)
         for node in sorted(self.last_use):
             if graph.operations[node].name == "load":
@@ -176,10 +179,15 @@ class _Writer:
         after = self.place[inner[-1]] if action.kind == "when" else self.place[action] - 1
         for slot in {each.slot for each in inner} - {None}:
             earlier = [load for load in self.loads[slot] if load < action.born]
-            self.compute([load for load in earlier if self.last_use[load] > after], scope)
+            outliving = [load for load in earlier if self.last_use[load] > after]
+            self.compute(outliving, scope)
+            self.overwritten.update(outliving)
 
     def branch(self, action: Action, scope: Scope, outer: str | None) -> None:
         label = f"b{next(self.numbers)}"
+        for node in [x for x in scope if self.graph.operations[x].name == "load"]:
+            if node not in self.overwritten:
+                del scope[node]  # loading it again costs less than spilling it
         if action.kind == "repeat":
             self.lines += [f"br label %{label}.test", f"{label}.test:"]
         inner = dict(scope)

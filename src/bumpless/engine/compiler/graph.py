@@ -94,12 +94,7 @@ class Graph:
 
     def as_mask(self, node: Node) -> Node:
         """True where the node is true or non-zero."""
-        operation = self.operations[node]
-        if operation.name in MASKS:
-            return node
-        if operation.name == "select" and operation.operands[1:] == (self.one, self.zero):
-            return operation.operands[0]
-        return self("ne", node, self.zero)
+        return node if self.operations[node].name in MASKS else self("ne", node, self.zero)
 
     def as_number(self, mask: Node) -> Node:
         return self("select", mask, self.one, self.zero)
@@ -108,6 +103,15 @@ class Graph:
         node = self.node("mask", (), value)
         self._known[node] = value
         return node
+
+    def _truth(self, node: Node) -> Node | None:
+        """If a number can only be 1 or 0, the mask of where it is 1."""
+        if node in (self.zero, self.one):
+            return self.true if node == self.one else self.false
+        name, operands, _ = self.operations[node]
+        if name != "select" or {*operands[1:]} != {self.zero, self.one}:
+            return None
+        return operands[0] if operands[1] == self.one else self("not", operands[0])
 
     def _simplify(self, name: str, operands: tuple[Node, ...]) -> Node | None:
         # Sorting has put zero, one, true and false first: they are the oldest nodes.
@@ -133,4 +137,11 @@ class Graph:
                 return operands[1] if first == self.true else last
             case "select" if self.operations[first].name == "not":
                 return self("select", self.operations[first].operands[0], last, operands[1])
+            case "ne" if first == self.zero:
+                return self._truth(last)
+            case "select" if not {*operands[1:]} <= {self.zero, self.one}:
+                chosen, other = self._truth(operands[1]), self._truth(last)
+                if chosen is not None and other is not None:
+                    otherwise = self("and", self("not", first), other)
+                    return self.as_number(self("or", self("and", first, chosen), otherwise))
         return None

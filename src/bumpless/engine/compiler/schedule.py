@@ -9,7 +9,7 @@ import heapq
 from bumpless.engine.compiler.graph import Graph, Node
 
 _ISSUED_PER_CYCLE = 2
-_PLACES_PER_CYCLE_OF_URGENCY = 3  # measured best on Tennessee Eastman; more spills registers
+_PLACES_PER_CYCLE_OF_URGENCY = 6  # measured best on Tennessee Eastman; more spills registers
 _USUAL_CYCLES = 4
 _CYCLES = {
     "reciprocal": 18,
