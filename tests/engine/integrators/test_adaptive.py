@@ -23,16 +23,15 @@ def test_each_method_has_its_order_and_its_estimate_one_less(ode, method, order)
     dynamics, step = Dynamics(program, plant), program.private()
     first = dynamics.at_states()
     if method == "explicit":
-        attempt = embedded.explicit_step(dynamics, first, step)
+        attempt = embedded.explicit_step(dynamics, first, step, dynamics.per_state())
     else:
-        corrections = [dynamics.per_state() for _ in range(embedded.IMPLICIT_STAGES)]
-        attempt = embedded.implicit_step(
-            dynamics, first, step, embedded.factorise(dynamics, step), corrections
-        )
+        factors = embedded.factorise(dynamics, step)
+        attempt = embedded.implicit_step(dynamics, first, step, dynamics.per_state(), factors)
     error = program.keep(program.let(ca.norm_2(attempt.states - ca.vertcat(1 + step, 1 / (1 + step)))))
     estimate = program.keep(program.let(ca.norm_2(attempt.error)))
     middle = ca.vertcat(1 + 0.3 * step, 1 / (1 + 0.3 * step))
-    between = program.keep(program.let(ca.norm_2(attempt.between(0.3) - middle)))
+    attempt.move_to(0.3)
+    between = program.keep(program.let(ca.norm_2(dynamics.trial - middle)))
     machine = Machine(Kernel(program, lanes=2))
     machine.memory[program.slot_of(step)] = 0.02, 0.01
     machine.advance(1)

@@ -1,122 +1,64 @@
-"""Writes a program as LLVM IR over vectors, one run to a lane.
+"""Writes a program as LLVM IR over vectors, one run to a lane: see `templates`."""
 
-The function is `i64 @advance(ptr memory, ptr records, ptr counters, i64 steps)`. It takes up to
-`steps` steps and returns how many; it stops early when a lane halts or the records are full.
-`memory` is [slot][lane], `records` is [row][1 + column][lane] with a first column that marks the
-lanes which the row is for, and `counters` holds the steps ever taken, the rows, and their limit.
-"""
-
+import hashlib
 import itertools
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 from bumpless.engine.compiler.elementary import bits_of
 from bumpless.engine.compiler.graph import MASKS, Graph, Node
-from bumpless.engine.compiler.lowering import Action, lower, needed, walk
+from bumpless.engine.compiler.lowering import Action, Lowered, lower, needed, walk
 from bumpless.engine.compiler.pieces import FREE, LONGEST_WHOLE, Piece, cut
 from bumpless.engine.compiler.program import Program
 from bumpless.engine.compiler.schedule import schedule
-
-# {F}, {I} and {M} are the types of numbers, integers and masks; {S} is an intrinsic's suffix.
-_INTEGER_RESULTS = {
-    "bits": "bitcast {F} {0} to {I}",
-    "integer_add": "add {I} {0}, {1}",
-    "integer_mul": "mul {I} {0}, {1}",
-    "bit_and": "and {I} {0}, {1}",
-    "bit_or": "or {I} {0}, {1}",
-    "bit_xor": "xor {I} {0}, {1}",
-    "shift_left": "shl {I} {0}, {1}",
-    "shift_right": "lshr {I} {0}, {1}",
-}
-_INSTRUCTIONS = {
-    "add": "fadd {F} {0}, {1}",
-    "sub": "fsub {F} {0}, {1}",
-    "mul": "fmul {F} {0}, {1}",
-    "neg": "fneg {F} {0}",
-    "div": "fdiv {F} {0}, {1}",
-    "reciprocal": "fdiv {F} {one}, {0}",
-    "fma": "call {F} @llvm.fma.{S}({F} {0}, {F} {1}, {F} {2})",
-    "sqrt": "call {F} @llvm.sqrt.{S}({F} {0})",
-    "abs": "call {F} @llvm.fabs.{S}({F} {0})",
-    "floor": "call {F} @llvm.floor.{S}({F} {0})",
-    "ceil": "call {F} @llvm.ceil.{S}({F} {0})",
-    "copysign": "call {F} @llvm.copysign.{S}({F} {0}, {F} {1})",
-    "lt": "fcmp olt {F} {0}, {1}",
-    "le": "fcmp ole {F} {0}, {1}",
-    "eq": "fcmp oeq {F} {0}, {1}",
-    "ne": "fcmp une {F} {0}, {1}",
-    "not": "xor {M} {0}, {true}",
-    "and": "and {M} {0}, {1}",
-    "or": "or {M} {0}, {1}",
-    "select": "select {M} {0}, {F} {1}, {F} {2}",
-    "from_bits": "bitcast {I} {0} to {F}",
-    **_INTEGER_RESULTS,
-}
-# Without alignstack, spilt vectors straddle cache lines or not as the caller's stack happens to lie.
-_FUNCTION = """\
-define i64 @advance(ptr noalias %memory, ptr noalias %records, ptr noalias %counters, i64 %steps) #0 {{
-entry:
-{scratch}
-%constants = load volatile ptr, ptr @table.at
-%rows.at = getelementptr i64, ptr %counters, i64 1
-%limit.at = getelementptr i64, ptr %counters, i64 2
-%first = load i64, ptr %counters
-br label %step
-step:
-%done = phi i64 [0, %entry], [%next, %latch]
-%tick = add i64 %first, %done
-{body}
-br label %latch
-latch:
-%next = add i64 %done, 1
-%rows = load i64, ptr %rows.at
-%limit = load i64, ptr %limit.at
-%full = icmp sge i64 %rows, %limit
-%finished = icmp sge i64 %next, %steps
-%enough = or i1 %full, %finished
-%stop = or i1 %enough, {halt}
-br i1 %stop, label %exit, label %step
-exit:
-%last = add i64 %first, %next
-store i64 %last, ptr %counters
-ret i64 %next
-}}
-attributes #0 = {{ nounwind alignstack=64 "min-legal-vector-width"="512" "prefer-vector-width"="512" }}
-@table = private constant [{count} x i64] [{constants}], align 64
-@table.at = private global ptr @table
-{declarations}
-"""
-# A piece never writes a slot that it reads. Telling LLVM so, by a second name, cuts its time by a third.
-_PIECE = """\
-define internal void @{name}(
-  ptr noalias readonly %memory, ptr noalias readonly %earlier, ptr noalias %scratch,
-  ptr noalias readonly %constants
-) noinline #0 {{
-{body}
-ret void
-}}"""
+from bumpless.engine.compiler.templates import ADVANCE, INSTRUCTIONS, INTEGER_RESULTS, MODULE, PIECE, ROUTINE
 
 Scope = dict[Node, str]
 """The nodes that are computed on every path to here, with their IR names."""
 
 
-def emit(program: Program, lanes: int, *, fused_multiply_add: bool) -> str:
-    """The IR module for a program."""
+class _Compiled(NamedTuple):
+    """A routine as IR."""
+
+    name: str
+    modules: list[str]
+    """Its own, and those of the routines that it calls."""
+    scratch: int
+
+
+def emit(program: Program, lanes: int, *, fused_multiply_add: bool) -> list[str]:
+    """The IR modules for a program. That of a routine is the same in every program that calls it."""
     graph = Graph(fused_multiply_add=fused_multiply_add)
     actions, halt = lower(program, graph)
     actions.append(Action("keep", [halt]))
     writer = _Writer(graph, lanes, actions)
     scope: Scope = {}
     writer.block(actions, scope, mask=None)
-    halted = writer.any_lane(scope[halt])
-    return _FUNCTION.format(
-        scratch=f"%scratch = alloca [{writer.scratch} x {writer.number}], align 64" if writer.scratch else "",
+    halted, temporaries = writer.any_lane(scope[halt]), program.temporary_count
+    function = ADVANCE.format(
+        room=temporaries + writer.scratch,
+        temporaries=temporaries,
+        number=writer.number,
         body="\n".join(writer.lines),
         halt=halted,
-        count=len(writer.constants),
-        constants=", ".join(f"i64 {_signed(bits)}" for bits in writer.constants),
-        declarations="\n".join(sorted(writer.declarations)),
     )
+    return [writer.module(function), *writer.called]
+
+
+def _emit_routine(routine: Lowered, lanes: int) -> _Compiled:
+    if lanes not in routine.modules:
+        writer, mask = _Writer(routine.graph, lanes, routine.actions), None
+        if lanes > 1:
+            mask = writer.value(
+                f"bitcast i{lanes} {writer.value(f'trunc i64 %lanes to i{lanes}')} to {writer.mask}"
+            )
+        writer.block(routine.actions, {}, mask)
+        module = writer.module(ROUTINE.format(name="unnamed", body="\n".join(writer.lines)))
+        name = f"routine{hashlib.sha256(module.encode()).hexdigest()[:32]}"
+        modules = [module.replace("unnamed", name, 1), *writer.called]
+        routine.modules[lanes] = _Compiled(name, modules, writer.scratch)
+    return routine.modules[lanes]
 
 
 def _signed(bits: int) -> int:
@@ -135,6 +77,11 @@ class _Writer:
         """By a constant's bits, its place in the table."""
         self.scratch = 0
         """The slots of scratch memory that pieces need."""
+        self.called: dict[str, None] = {}
+        """The modules of the routines that are called."""
+        self.temporaries = "%scratch"
+        self.elements: Mapping[int, str] = {}
+        """Inside an "each", the addresses that its variables stand for."""
         self.number, self.mask = self.vector("double"), self.vector("i1")
         self.words = {"F": self.number, "I": self.vector("i64"), "M": self.mask}
         self.words["S"] = "f64" if lanes == 1 else f"v{lanes}f64"
@@ -145,10 +92,18 @@ class _Writer:
             self.last_use |= dict.fromkeys(needed(graph, action.nodes, self.last_use), place)
         self.overwritten: set[Node] = set()
         """The loads that are still needed when memory no longer holds their value."""
-        self.loads: dict[int | None, list[Node]] = defaultdict(list)
+        self.loads: dict[int, list[Node]] = defaultdict(list)
         for node in sorted(self.last_use):
             if graph.operations[node].name == "load":
                 self.loads[graph.operations[node].detail[0]].append(node)
+
+    def module(self, function: str) -> str:
+        return MODULE.format(
+            function=function,
+            count=len(self.constants),
+            constants=", ".join(f"i64 {_signed(bits)}" for bits in self.constants),
+            declarations="\n".join(sorted(self.declarations)),
+        )
 
     def block(self, actions: list[Action], scope: Scope, mask: str | None) -> None:
         unconditional = needed(self.graph, (n for a in actions if a.kind != "repeat" for n in a.nodes), scope)
@@ -162,10 +117,16 @@ class _Writer:
                 self.compute(inside & unconditional, scope)
             if action.kind != "repeat":
                 self.compute(action.nodes, scope)
-            if action.body:
+            if action.body or action.routine:
+                self.forget_loads(scope)
+            if action.routine:
+                self.call_routine(action.routine, mask)
+            elif action.kind == "each":
+                self.each(action, scope, mask)
+            elif action.body:
                 self.branch(action, scope, mask)
             elif action.kind == "store":
-                self.store(scope[action.nodes[0]], self.address("%memory", action.slot), mask)
+                self.store(scope[action.nodes[0]], self.slot(action.slot), mask)
             elif action.kind == "delay":
                 self.delay(action, scope[action.nodes[0]])
             elif action.kind in ("fetch", "put"):
@@ -177,17 +138,41 @@ class _Writer:
         inner = list(walk([action]))
         # Each round of a loop may need the old value; other branches load it inside, if only they do.
         after = self.place[inner[-1]] if action.kind == "when" else self.place[action] - 1
-        for slot in {each.slot for each in inner} - {None}:
+        for slot in sorted(self.loads.keys() & {slot for each in inner for slot in each.written}):
             earlier = [load for load in self.loads[slot] if load < action.born]
             outliving = [load for load in earlier if self.last_use[load] > after]
             self.compute(outliving, scope)
             self.overwritten.update(outliving)
 
-    def branch(self, action: Action, scope: Scope, outer: str | None) -> None:
-        label = f"b{next(self.numbers)}"
+    def forget_loads(self, scope: Scope) -> None:
+        """Before a jump, since loading a value again costs less than spilling it."""
         for node in [x for x in scope if self.graph.operations[x].name == "load"]:
             if node not in self.overwritten:
-                del scope[node]  # loading it again costs less than spilling it
+                del scope[node]
+
+    def call_routine(self, routine: Lowered, mask: str | None) -> None:
+        name, modules, scratch = _emit_routine(routine, self.lanes)
+        self.called |= dict.fromkeys(modules)
+        self.scratch = max(self.scratch, scratch)
+        self.declarations.add(f"declare void @{name}(ptr, ptr, i64, i64)")
+        lanes = "-1" if mask is None else self.value(f"zext i{self.lanes} {self.as_bits(mask)} to i64")
+        self.lines.append(f"call void @{name}(ptr %memory, ptr %scratch, i64 %tick, i64 {lanes})")
+
+    def each(self, action: Action, scope: Scope, mask: str | None) -> None:
+        label, [count] = f"b{next(self.numbers)}", {*map(len, action.columns.values())}
+        self.lines += [f"br label %{label}.start", f"{label}.start:", f"br label %{label}", f"{label}:"]
+        place = self.value(f"phi i64 [0, %{label}.start], [%{label}.next, %{label}.test]")
+        self.elements = {
+            x: self.address(self.slot(slots.start), place) for x, slots in action.columns.items()
+        }
+        self.block(action.body, dict(scope), mask)
+        self.elements = {}
+        self.lines += [f"br label %{label}.test", f"{label}.test:", f"%{label}.next = add i64 {place}, 1"]
+        goes_on = self.value(f"icmp ult i64 %{label}.next, {count}")
+        self.lines += [f"br i1 {goes_on}, label %{label}, label %{label}.end", f"{label}.end:"]
+
+    def branch(self, action: Action, scope: Scope, outer: str | None) -> None:
+        label = f"b{next(self.numbers)}"
         if action.kind == "repeat":
             self.lines += [f"br label %{label}.test", f"{label}.test:"]
         inner = dict(scope)
@@ -201,7 +186,7 @@ class _Writer:
 
     def compute(self, nodes: Iterable[Node], scope: Scope) -> None:
         wanted = needed(self.graph, nodes, scope)
-        if len(wanted) > LONGEST_WHOLE:
+        if len(wanted) > LONGEST_WHOLE and not self.elements:
             wanted = needed(self.graph, self.compute_in_pieces(wanted, scope), scope)
         self.write(schedule(self.graph, wanted), scope)
 
@@ -224,7 +209,7 @@ class _Writer:
         return used & wanted
 
     def function(self, piece: Piece) -> str:
-        caller, self.lines = self.lines, []
+        caller, self.lines, self.temporaries = self.lines, [], "%earlier"
         scope: Scope = {}
         for node in piece.nodes:
             for operand in self.graph.operations[node].operands:
@@ -234,8 +219,8 @@ class _Writer:
             if node in piece.parked:
                 self.park(node, scope[node], piece.parked[node])
         name = f"piece{next(self.numbers)}"
-        self.declarations.add(_PIECE.format(name=name, body="\n".join(self.lines)))
-        self.lines = caller
+        self.declarations.add(PIECE.format(name=name, body="\n".join(self.lines)))
+        self.lines, self.temporaries = caller, "%scratch"
         return name
 
     def park(self, node: Node, value: str, slot: int) -> None:
@@ -246,7 +231,7 @@ class _Writer:
 
     def type_of(self, node: Node) -> str:
         name = self.graph.operations[node].name
-        return self.words["M" if name in MASKS else "I" if name in _INTEGER_RESULTS else "F"]
+        return self.words["M" if name in MASKS else "I" if name in INTEGER_RESULTS else "F"]
 
     def write(self, nodes: list[Node], scope: Scope) -> None:
         for node in nodes:
@@ -260,11 +245,11 @@ class _Writer:
             elif name == "mask":
                 scope[node] = self.splat("i1", "true" if detail else "false")
             elif name == "load":
-                scope[node] = self.load(self.address("%memory", detail[0]))
+                scope[node] = self.load(self.slot(detail[0]))
             elif name == "call":
                 scope[node] = self.call(detail, arguments)
             else:
-                scope[node] = self.value(_INSTRUCTIONS[name].format(*arguments, **self.words))
+                scope[node] = self.value(INSTRUCTIONS[name].format(*arguments, **self.words))
 
     def operand(self, node: Node, scope: Scope) -> str:
         """A constant is read from a table at each use.
@@ -299,7 +284,7 @@ class _Writer:
         # Every lane is at the same place of the ring. A new run fills its ring with one value.
         place = self.value(f"urem i64 %tick, {len(action.ring)}")
         address = self.address(self.address("%memory", action.ring.start), place)
-        self.store(self.load(address), self.address("%memory", action.slot))
+        self.store(self.load(address), self.slot(action.slot))
         self.store(value, address)
 
     def indexed(self, action: Action, operands: list[str], mask: str | None) -> None:
@@ -324,7 +309,7 @@ class _Writer:
             else:
                 found = self.with_element(found, lane, old)
         if action.kind == "fetch":
-            self.store(found, self.address("%memory", action.slot), mask)
+            self.store(found, self.slot(action.slot), mask)
 
     def element(self, vector: str, lane: int, kind: str = "") -> str:
         return (
@@ -349,10 +334,15 @@ class _Writer:
         self.lines.append(f"store i64 {self.value(f'add i64 {row}, 1')}, ptr %rows.at")
 
     def any_lane(self, mask: str) -> str:
-        if self.lanes == 1:
-            return mask
-        bits = self.value(f"bitcast {self.mask} {mask} to i{self.lanes}")
-        return self.value(f"icmp ne i{self.lanes} {bits}, 0")
+        return mask if self.lanes == 1 else self.value(f"icmp ne i{self.lanes} {self.as_bits(mask)}, 0")
+
+    def as_bits(self, mask: str) -> str:
+        return self.value(f"bitcast {self.mask} {mask} to i{self.lanes}")
+
+    def slot(self, slot: int | None) -> str:
+        """A variable's address."""
+        assert slot is not None
+        return self.elements.get(slot) or self.address("%memory" if slot >= 0 else self.temporaries, slot)
 
     def address(self, base: str, index: object) -> str:
         return self.value(f"getelementptr inbounds {self.number}, ptr {base}, i64 {index}")
@@ -362,7 +352,7 @@ class _Writer:
 
     def store(self, value: str, address: str, mask: str | None = None) -> None:
         if mask is not None:
-            value = self.value(_INSTRUCTIONS["select"].format(mask, value, self.load(address), **self.words))
+            value = self.value(INSTRUCTIONS["select"].format(mask, value, self.load(address), **self.words))
         self.lines.append(f"store {self.number} {value}, ptr {address}, align {min(64, 8 * self.lanes)}")
 
     def value(self, instruction: str) -> str:

@@ -53,7 +53,7 @@ class Graph:
 
     def __init__(self, *, fused_multiply_add: bool) -> None:
         self.operations: list[Operation] = []
-        self._fuses = fused_multiply_add
+        self.fuses = fused_multiply_add
         self._nodes: dict[Operation, Node] = {}
         self._known: dict[Node, float | bool] = {}
         self.zero, self.one = self.constant(0.0), self.constant(1.0)
@@ -61,7 +61,7 @@ class Graph:
 
     def __call__(self, name: str, *arguments: Node | float) -> Node:
         operands = tuple([self.constant(x) if isinstance(x, float) else x for x in arguments])
-        if name == "fma" and not self._fuses:
+        if name == "fma" and not self.fuses:
             return self("add", self("mul", *operands[:2]), operands[2])
         if operands[0] in self._known and name in _FOLDS and all(node in self._known for node in operands):
             value = _FOLDS[name](*(self._known[node] for node in operands))

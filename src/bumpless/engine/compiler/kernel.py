@@ -10,7 +10,7 @@ import re
 import threading
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import llvmlite
@@ -24,7 +24,7 @@ from bumpless.engine.compiler.program import Program
 from bumpless.engine.compiler.variables import Variable
 from bumpless.model.errors import InputError
 
-_ADVANCE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
+_ADVANCE = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 4, ctypes.c_int64)
 _RECORD_BUFFER_BYTES = 2**20  # small enough to stay in the cache
 ONE_AT_A_TIME = threading.RLock()
 """Held by a thread that prepares, compiles or starts a run, since CasADi's symbols are not thread-safe."""
@@ -79,6 +79,7 @@ def toolchain(target: Processor) -> tuple[object, ...]:
     return llvmlite.__version__, llvm.llvm_version_info, llvm.get_process_triple(), target, _OPTIONS
 
 
+@lru_cache(maxsize=32)  # a large plant's routines serve all of its layouts
 def object_code(ir: str, target: Processor) -> ObjectCode:
     """Compile a module of LLVM IR, unless the cache has it."""
     key = hashlib.sha256(f"{toolchain(target)}\n{ir}".encode()).hexdigest()
@@ -95,7 +96,7 @@ def object_code(ir: str, target: Processor) -> ObjectCode:
 def objects_of(program: Program, lanes: int, target: Processor) -> list[ObjectCode]:
     """A program's modules, compiled. One defines `advance`, and they may call each other."""
     with ONE_AT_A_TIME:
-        modules = [emit(program, lanes, fused_multiply_add=target.fused_multiply_add)]
+        modules = emit(program, lanes, fused_multiply_add=target.fused_multiply_add)
     return [object_code(ir, target) for ir in modules]
 
 
@@ -132,6 +133,8 @@ class Kernel:
                 self._engine.add_object_file(llvm.ObjectFileRef.from_data(each.code))
             self._engine.finalize_object()
             self.advance = _ADVANCE(self._engine.get_function_address("advance"))
+            self.room: int = ctypes.CFUNCTYPE(ctypes.c_int64)(self._engine.get_function_address("room"))()
+            """The slots that it needs for values that do not outlast a step."""
 
     def compile_fuller(self) -> Kernel:
         with ONE_AT_A_TIME:
@@ -153,7 +156,6 @@ class Machine:
         memory: NDArray[np.float64] | None = None,
         records: NDArray[np.float64] | None = None,
     ) -> None:
-        self.kernel = kernel.fuller or kernel
         program = kernel.program
         self.memory = aligned(len(program.initial), kernel.lanes) if memory is None else memory
         self._initial = np.array(program.initial, dtype=np.float64)
@@ -164,7 +166,11 @@ class Machine:
         self._records = aligned(rows, width, kernel.lanes) if records is None else records
         self._counters = np.array([0, 0, len(self._records)], dtype=np.int64)
         self._counts: Any = self._counters.data  # for single numbers, several times as quick as the array
-        self._addresses = [array.ctypes.data for array in (self.memory, self._records, self._counters)]
+        self._use(kernel.fuller or kernel)
+
+    def _use(self, kernel: Kernel) -> None:
+        self.kernel, self._room = kernel, aligned(kernel.room + 1, kernel.lanes)
+        self._addresses = [x.ctypes.data for x in (self.memory, self._records, self._counters, self._room)]
 
     @property
     def tick(self) -> int:
@@ -211,7 +217,8 @@ class Machine:
         taken = int(self.kernel.advance(*self._addresses, steps))
         if not any(self.memory[deferred.slot].tolist()):
             return taken
-        self.memory[:], self.tick, self.kernel = memory, tick, self.kernel.compile_fuller()
+        self.memory[:], self.tick = memory, tick
+        self._use(self.kernel.compile_fuller())
         return self.advance(steps)
 
     def recorded(self, lane: int) -> NDArray[np.float64]:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Collection, Container, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import casadi as ca
 
@@ -19,9 +20,11 @@ from bumpless.engine.compiler.program import (
     Branch,
     Delay,
     Draw,
+    Each,
     Indexed,
     Program,
     Record,
+    Routine,
     Statement,
 )
 
@@ -32,7 +35,8 @@ class Action:
 
     "store" puts a node into `slot`; "delay" passes it through a ring into `slot`; "fetch" and "put"
     read and write `ring` at an index; "record" appends a row;
-    "when" and "repeat" run their body under the mask that is their one node.
+    "when" and "repeat" run their body under the mask that is their one node;
+    "each" runs its body for each place of its `columns`; and "call" runs a `routine`.
     """
 
     kind: str
@@ -42,6 +46,27 @@ class Action:
     body: list[Action] = field(default_factory=list)
     born: int = 0
     """The loads that are older nodes than this read memory as it was before the action."""
+    columns: Mapping[int, range] = field(default_factory=dict)
+    routine: Lowered | None = None
+    reads: Collection[int] = ()
+    writes: Collection[int] = ()
+    """The slots that an "each" or a "call" may read and write, although no node or store says so."""
+
+    @property
+    def written(self) -> Collection[int]:
+        return self.writes if self.slot is None else (self.slot,)
+
+
+@dataclass(frozen=True, eq=False)
+class Lowered:
+    """A routine that is compiled apart."""
+
+    graph: Graph
+    actions: list[Action]
+    reads: set[int]
+    writes: set[int]
+    modules: dict[int, Any] = field(default_factory=dict)
+    """By the number of lanes, what has been emitted for it."""
 
 
 def walk(actions: Iterable[Action]) -> Iterator[Action]:
@@ -71,15 +96,36 @@ def lower(program: Program, graph: Graph) -> tuple[list[Action], Node]:
     return _without_dead(actions, _live_actions(graph, actions, program.kept)), halt
 
 
+def _lower_routine(routine: Routine, *, fused_multiply_add: bool) -> Lowered:
+    """It knows nothing of its callers, so all that it writes to a lane is kept."""
+    if fused_multiply_add not in routine.lowered:
+        graph = Graph(fused_multiply_add=fused_multiply_add)
+        actions = _Lowering(routine.program, graph).statements(routine.body)
+        kept = {slot for action in walk(actions) for slot in action.written if slot >= 0} | routine.results
+        actions = _without_dead(actions, _live_actions(graph, actions, kept))
+        nodes = needed(graph, (node for action in walk(actions) for node in action.nodes))
+        reads = {graph.operations[node].detail[0] for node in nodes if graph.operations[node].name == "load"}
+        reads.update(*(action.reads for action in walk(actions)))
+        writes = {slot for action in walk(actions) for slot in action.written}
+        routine.lowered[fused_multiply_add] = Lowered(graph, actions, reads, writes)
+    return routine.lowered[fused_multiply_add]
+
+
 class _Lowering:
     def __init__(self, program: Program, graph: Graph) -> None:
         self.program, self.graph = program, graph
         self.values = {slot: graph.constant(value) for slot, value in program.constants.items()}
         # A load is of one version of a slot, so that loads before and after a store stay apart.
         self.versions: dict[int, int] = defaultdict(int)
+        self.elements: dict[int, int] = {}
+        """While an `Each` is written out, the slots that its variables stand for."""
+
+    def slot_of(self, symbol: ca.SX) -> int:
+        slot = self.program.slot_of(symbol)
+        return self.elements.get(slot, slot)
 
     def read(self, symbol: ca.SX) -> Node:
-        slot = self.program.slot_of(symbol)
+        slot = self.slot_of(symbol)
         if slot in self.values:
             return self.values[slot]
         return self.graph.node("load", (), (slot, self.versions[slot]))
@@ -122,6 +168,33 @@ class _Lowering:
                 actions = self.statements(body)
                 self.forget(written)
                 return [Action("repeat" if repeats else "when", [mask], body=actions, born=born)]
+            case Each(columns, count, body) if not statement.is_loop:
+                actions = []
+                for place in range(count):
+                    self.elements = {element: slots[place] for element, slots in columns.items()}
+                    actions += self.statements(body)
+                self.elements = {}
+                return actions
+            case Each(columns, _, body):
+                written, born = self.written([statement]), self.now()
+                self.forget([*written, *columns])
+                actions = self.statements(body)
+                self.forget([*written, *columns])
+                reads = [slot for slots in columns.values() for slot in slots]
+                return [
+                    Action("each", [], body=actions, born=born, columns=columns, reads=reads, writes=written)
+                ]
+            case Routine(is_apart=False):
+                return self.statements(statement.body)
+            case Routine():
+                routine, born = self.lowered(statement), self.now()
+                self.forget(routine.writes)
+                return [
+                    Action("call", [], born=born, routine=routine, reads=routine.reads, writes=routine.writes)
+                ]
+
+    def lowered(self, routine: Routine) -> Lowered:
+        return _lower_routine(routine, fused_multiply_add=self.graph.fuses)
 
     def store(self, slot: int, node: Node) -> Action:
         self.values[slot] = node
@@ -140,13 +213,20 @@ class _Lowering:
         slots: list[int] = []
         for statement in statements:
             if isinstance(statement, Assign):
-                slots += map(self.program.slot_of, ca.vertsplit(statement.targets))
+                slots += map(self.slot_of, statement.targets.elements())
             elif isinstance(statement, Draw | Delay):
                 slots.append(self.program.slot_of(statement.target))
             elif isinstance(statement, Indexed) and not statement.writes:
                 slots.append(self.program.slot_of(statement.value))
             elif isinstance(statement, Branch):
                 slots += self.written(statement.body)
+            elif isinstance(statement, Routine):
+                slots += (
+                    self.lowered(statement).writes if statement.is_apart else self.written(statement.body)
+                )
+            elif isinstance(statement, Each):
+                for slot in self.written(statement.body):
+                    slots += statement.columns.get(slot, (slot,))
         return slots
 
 
@@ -156,7 +236,8 @@ def _live_actions(graph: Graph, actions: list[Action], kept: set[int]) -> set[Ac
     for action in walk(actions):
         writers[action.slot].append(action)
         parents |= dict.fromkeys(action.body, action)
-    pending = [action for action in walk(actions) if action.kind in ("record", "put") or action.slot in kept]
+    kept = kept.union(*(action.columns for action in walk(actions)))
+    pending = [x for x in walk(actions) if x.kind in ("record", "put", "call") or x.slot in kept]
     live: set[Action] = set()
     nodes: set[Node] = set()
     while pending:
@@ -166,10 +247,11 @@ def _live_actions(graph: Graph, actions: list[Action], kept: set[int]) -> set[Ac
         live.add(action)
         if action in parents:
             pending.append(parents[action])
+        pending += (writer for slot in action.reads for writer in writers.pop(slot, ()))
         for node in needed(graph, action.nodes, nodes):
             nodes.add(node)
             if graph.operations[node].name == "load":
-                pending += writers[graph.operations[node].detail[0]]
+                pending += writers.pop(graph.operations[node].detail[0], ())
     return live
 
 

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any, Literal
@@ -85,7 +86,54 @@ class Branch:
     body: list[Statement] = field(default_factory=list)
 
 
-Statement = Assign | Draw | Delay | Indexed | Record | Branch
+@dataclass(frozen=True, eq=False)
+class Each:
+    """Statements that apply to each place of some columns in turn."""
+
+    columns: dict[int, range]
+    """By the slot of the variable that stands for an element in the body, the column's slots."""
+    count: int
+    body: list[Statement] = field(default_factory=list)
+
+    @property
+    def is_loop(self) -> bool:
+        """If not, it is written out, which keeps its values in registers."""
+        return self.count > MOST_WRITTEN_OUT
+
+
+@dataclass(eq=False)
+class Routine:
+    """Statements that are written once, and run wherever they are called."""
+
+    program: Program
+    results: frozenset[int]
+    """The temporaries that it sets for its callers."""
+    body: list[Statement] = field(default_factory=list)
+    is_apart: bool = False
+    """Whether it is compiled on its own, and not into each caller. Its numbers are the same either way."""
+    lowered: dict[Hashable, Any] = field(default_factory=dict)
+    """What the compiler has made of it."""
+
+
+Statement = Assign | Draw | Delay | Indexed | Record | Branch | Each | Routine
+MOST_WRITTEN_OUT, MOST_INLINE = 24, 3000
+"""The places of an `Each`, and the operations of a `Routine` over all of its calls."""
+
+
+def _size(statements: Sequence[Statement]) -> int:
+    """About how many operations there are to compile."""
+    size = 0
+    for statement in statements:
+        match statement:
+            case Assign(_, values):
+                size += ca.n_nodes(values)
+            case Each(_, count, body):
+                size += _size(body) * (1 if statement.is_loop else count)
+            case Branch(body=body) | Routine(body=body, is_apart=False):
+                size += _size(body)
+            case Routine():
+                size += MOST_INLINE  # what calls a large routine is worth keeping with it
+    return size
 
 
 @dataclass(frozen=True)
@@ -130,11 +178,20 @@ class Program:
         self.kept: set[int] = set()
         self.columns: tuple[str, ...] = ()
         self.deferred: Deferred | None = None
+        self.temporary_count = 0
         self._symbols: dict[Variable, ca.SX] = {}
         self._slot_of_symbol: dict[int, int] = {}
+        self._temporaries: list[ca.SX] = []
         self._open = self.statements
         self._arithmetic = Arithmetic.QUICK
         self.declare(_Kernel())
+
+    def continued(self) -> Program:
+        """A program without statements, but with these variables, which can therefore call these routines."""
+        other = Program()
+        vars(other).update({name: copy(x) for name, x in vars(self).items()})
+        other._open = other.statements = []
+        return other
 
     def __getitem__(self, variable: Variable) -> ca.SX:
         if variable not in self._symbols and variable.group.made_on_use:
@@ -178,6 +235,24 @@ class Program:
 
     def privates(self, count: int) -> list[ca.SX]:
         return [self.private() for _ in range(count)]
+
+    def temporaries(self, count: int) -> ca.SX:
+        """A column of variables that do not last from one step to the next, and so are no part of a lane.
+
+        Their slots are negative, and count down into the kernel's scratch memory.
+        """
+        self.temporary_count += count
+        symbols = ca.SX.sym("temporary", count)
+        for slot, symbol in enumerate(symbols.elements(), start=-self.temporary_count):
+            self._slot_of_symbol[symbol.element_hash()] = slot
+        self._temporaries.append(symbols)  # a hash is an address, which must not be used again
+        return symbols
+
+    def table(self, values: Sequence[float]) -> ca.SX:
+        """A column of constants that `each` can go through."""
+        variables = [self.private(value) for value in values]
+        self.constants |= {self.slot_of(x): value for x, value in zip(variables, values, strict=True)}
+        return column(variables)
 
     def keep(self, symbol: ca.SX) -> ca.SX:
         """Say that Python reads this variable."""
@@ -258,9 +333,47 @@ class Program:
         """The statements inside are repeated in each lane for as long as the condition holds there."""
         yield from self._branch(Branch(while_, repeats=True))
 
+    @contextmanager
+    def each(self, *columns: ca.SX) -> Iterator[list[ca.SX]]:
+        """The statements inside apply to each place in turn, given a variable for each column's element.
+
+        The columns are different variables, each declared in one go, and are not otherwise used inside.
+        """
+        count, elements = columns[0].numel(), self.temporaries(len(columns)).elements()
+        slots = [range(self.slot_of(x[0]), self.slot_of(x[-1]) + 1) for x in columns]
+        assert {*map(len, slots)} == {count} and len(set(slots)) == len(slots)
+        each = Each(dict(zip(map(self.slot_of, elements), slots, strict=True)), count)
+        self._open.append(each)
+        with self._into(each.body):
+            yield elements
+
+    def copy(self, targets: ca.SX, sources: ca.SX) -> None:
+        """Assign one column of variables to another."""
+        with self.each(targets, sources) as (target, source):
+            self.assign(target, source)
+
+    @contextmanager
+    def routine(self, results: Sequence[ca.SX] = (), calls: int = 1) -> Iterator[Routine]:
+        """The statements inside run only when they are called, which is about `calls` times in the program.
+
+        `results` are the temporaries that it sets for its callers. It may not record.
+        """
+        routine = Routine(self, frozenset(map(self.slot_of, column(results).elements())))
+        with self._into(routine.body), self.computing(Arithmetic.QUICK):
+            yield routine
+        routine.is_apart = _size(routine.body) * calls > MOST_INLINE
+
+    def call(self, routine: Routine) -> None:
+        self._open.append(routine)
+
     def _branch(self, branch: Branch) -> Iterator[None]:
-        outer, self._open = self._open, branch.body
-        outer.append(branch)
+        self._open.append(branch)
+        with self._into(branch.body):
+            yield
+
+    @contextmanager
+    def _into(self, body: list[Statement]) -> Iterator[None]:
+        outer, self._open = self._open, body
         yield
         self._open = outer
 

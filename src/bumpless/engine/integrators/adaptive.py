@@ -13,17 +13,17 @@ from functools import cached_property
 
 import casadi as ca
 
-from bumpless.engine.compiler.program import HALT, Arithmetic
+from bumpless.engine.compiler.program import HALT, Arithmetic, Routine
 from bumpless.engine.compiler.variables import Variables, declare
 from bumpless.engine.integrators import embedded
 from bumpless.engine.integrators.dynamics import Dynamics, Stage
 from bumpless.engine.integrators.embedded import Attempt
 from bumpless.engine.integrators.history import NODES, History
 from bumpless.engine.integrators.oversights import landmark_excesses, peak_excesses
-from bumpless.engine.integrators.sparse_lu import SparseLU
+from bumpless.engine.integrators.sparse_lu import StoredLU
 from bumpless.engine.limits import note_peaks
 from bumpless.model.errors import InputError
-from bumpless.model.operations import ROUNDING
+from bumpless.model.operations import ROUNDING, column
 
 TOLERANCE = 1e-8
 """The error allowed in a step, as a share of each state's present value."""
@@ -79,14 +79,16 @@ class Adaptive:
         self._dynamics, self._period, self._longest = dynamics, period, longest
         self._tolerance, self._implicit = tolerance, implicit
         self._program = program = dynamics.program
-        self._nominal = ca.DM([state.nominal for state in dynamics.plant.states])
+        self._nominal = program.table([state.nominal for state in dynamics.plant.states])
         self._stall, self._implicit_left = program[STALL], program[IMPLICIT_STEPS_LEFT]
         self._proposal = program.private(period)
         self._left, self._step, self._pinned, self._excess, self._stiffness = program.privates(5)
         self._attempts, self._hopeless, self._stiff, self._crossings, self._work = program.privates(5)
         self._crossed, self._accepted, self._was_rejected = program.privates(3)
-        self._new, self._excursions = dynamics.per_state(), dynamics.per_state()
-        self._corrections = [dynamics.per_state() for _ in range(embedded.IMPLICIT_STAGES)]
+        self._new, self._excursions = dynamics.per_state(), column(program.privates(dynamics.states.numel()))
+        self._fine_strides, self._strides = dynamics.per_state(), dynamics.per_state()
+        """Each state's move, over what is allowed past a landmark, and over what is allowed past a peak."""
+        self._past_landmark, self._everything = program.temporaries(2).elements()
 
     def advance(self, length: ca.SX | float) -> None:
         """Integrate over a stretch of the period."""
@@ -104,8 +106,8 @@ class Adaptive:
             program.assign(step, ca.if_else(left <= wanted * (1 + 1e-9), left, wanted))
             first = self._dynamics.at_states()
             note_peaks(program, self._dynamics.plant)
-            away = ca.fabs(self._dynamics.states - self._nominal)
-            program.assign(self._excursions, ca.fmax(self._excursions, away))
+            with program.each(self._excursions, self._dynamics.states, self._nominal) as (most, x, nominal):
+                program.assign(most, ca.fmax(most, ca.fabs(x - nominal)))
             self._attempt(first)
             self._conclude()
             if self._history:
@@ -119,7 +121,7 @@ class Adaptive:
         program.assign([program[HALT], self._work], [halt, ca.if_else(is_long, 0, work)])
 
     @cached_property
-    def _factors(self) -> SparseLU | None:
+    def _factors(self) -> StoredLU | None:
         try:
             return embedded.factorise(self._dynamics, self._step) if self._implicit else None
         except InputError:  # too large to compile; explicit steps are as right, and stall if too many
@@ -128,42 +130,77 @@ class Adaptive:
     def _attempt(self, first: Stage) -> None:
         program, dynamics, step = self._program, self._dynamics, self._step
         if self._factors is None:
-            self._judge(embedded.explicit_step(dynamics, first, step))
+            self._judge(embedded.explicit_step(dynamics, first, step, self._new))
             return
         with program.when(self._implicit_left == 0):
-            self._judge(embedded.explicit_step(dynamics, first, step))
+            self._judge(embedded.explicit_step(dynamics, first, step, self._new))
         with program.when(self._implicit_left > 0):
-            self._judge(embedded.implicit_step(dynamics, first, step, self._factors, self._corrections))
+            self._judge(embedded.implicit_step(dynamics, first, step, self._new, self._factors))
 
     def _judge(self, attempt: Attempt) -> None:
-        """Set the new states, and the `excess`: the worst error over what is allowed, or NaN."""
+        """Set the `excess`: the worst error over what is allowed, or NaN."""
         program, dynamics, step = self._program, self._dynamics, self._step
-        program.assign([self._new, self._stiffness], [attempt.states, attempt.stiffness])
-        size = ca.fmax(ca.fabs(self._new), ca.fabs(dynamics.states))
-        excursions = ca.fmax(self._excursions, ca.fabs(self._new - self._nominal))
-        allowed = self._allowed(attempt, size, excursions)
-        moves = ca.fabs(self._new - dynamics.states)
-        unseen = landmark_excesses(dynamics, moves / (self._tolerance * excursions + allowed))
-        unseen += peak_excesses(dynamics, attempt, step, moves / (_OVER_A_PEAK * excursions + allowed))
-        may_shorten = step > _PINNED * self._period
-        error, first = ca.fabs(attempt.error), attempt.stages[0]
-        crossed = ca.SX(0)
-        if dynamics.jumping:  # the estimate assumes smooth rates, and can be 200 times too small at a jump
-            for stage in attempt.stages[1:]:
-                crossed = ca.logic_or(crossed, stage.signature != first.signature)
-            for at in dynamics.jumping:
-                jump = _largest(ca.fabs(stage.rates[at] - first.rates[at]) for stage in attempt.stages[1:])
-                error[at] += ca.if_else(crossed, step * jump, 0)
-            loosened = ca.logic_and(crossed, self._crossings >= _CHATTER_CROSSINGS)
-            allowed += ca.if_else(loosened, _CHATTER_TOLERANCE, 0) * (size + ca.fabs(self._nominal))
-            may_shorten = ca.logic_and(may_shorten, ca.logic_not(loosened))
-        everything = ca.sum1(error) + ca.sum1(size) + sum(stage.roots for stage in attempt.stages)
-        excesses = [*ca.vertsplit(error / allowed), ca.if_else(may_shorten, _largest([ca.SX(0), *unseen]), 0)]
-        excess = ca.if_else(ca.fabs(everything) < 1e300, _largest(excesses), math.nan)
+        program.assign(self._stiffness, attempt.stiffness)
         with program.computing(Arithmetic.EXACT):
-            program.assign([self._excess, self._crossed], [excess, crossed])
+            loosened = self._allow_for_jumps(attempt)
+            self._compare_errors(attempt, loosened)
+            program.call(self._minding_landmarks)
+            unseen = _largest([self._past_landmark, *peak_excesses(dynamics, attempt, step, self._strides)])
+            may_shorten = ca.logic_and(step > _PINNED * self._period, ca.logic_not(loosened))
+            program.assign(self._excess, ca.fmax(self._excess, ca.if_else(may_shorten, unseen, 0)))
         if self._history:
             self._sample_delayed(self._history, attempt, may_shorten)
+
+    def _allow_for_jumps(self, attempt: Attempt) -> ca.SX:
+        """The estimate assumes smooth rates, and can be 200 times too small at a jump.
+
+        Returns whether a switch chatters, so that more error must be allowed.
+        """
+        program, jumping, (first, *later) = self._program, self._dynamics.jumping, attempt.stages
+        crossed = ca.SX(0)
+        for stage in later if jumping else ():
+            crossed = ca.logic_or(crossed, stage.signature != first.signature)
+        program.assign(self._crossed, crossed)
+        if not jumping:
+            return ca.SX(0)
+        jumps = _largest(ca.fabs(stage.rates[jumping] - first.rates[jumping]) for stage in later)
+        errors = attempt.error[jumping]
+        program.assign(errors, ca.fabs(errors) + ca.if_else(self._crossed, self._step * jumps, 0))
+        return ca.logic_and(self._crossed, self._crossings >= _CHATTER_CROSSINGS)
+
+    def _compare_errors(self, attempt: Attempt, loosened: ca.SX) -> None:
+        """Set the `excess` from the estimate alone, and the strides."""
+        program, excess, everything = self._program, self._excess, self._everything
+        program.assign([excess, everything], [0, sum(stage.roots for stage in attempt.stages)])
+        rates = attempt.stages[0].rates, attempt.stages[-1].rates
+        columns = self._dynamics.states, self._new, *rates, attempt.terms, self._nominal, self._excursions
+        with program.each(attempt.error, self._fine_strides, self._strides, *columns) as elements:
+            error, fine_stride, stride, old, new, first_rate, last_rate, terms, nominal, excursion = elements
+            size, move = ca.fmax(ca.fabs(new), ca.fabs(old)), ca.fabs(new - old)
+            excursion = ca.fmax(excursion, ca.fabs(new - nominal))
+            is_trace = ca.logic_and(self._is_bounded(first_rate, old), self._is_bounded(last_rate, new))
+            allowed = (
+                ca.fmin(self._tolerance * size, _OF_EXCURSION * excursion + _FINEST * size)
+                + ca.if_else(terms < math.inf, ROUNDING * terms, 0)
+                + ca.if_else(is_trace, _NEGLIGIBLE_TRACE, _NEGLIGIBLE) * ca.fabs(nominal)
+                + _NEGLIGIBLE * (nominal == 0)
+            )
+            for variable, share in ((fine_stride, self._tolerance), (stride, _OVER_A_PEAK)):
+                program.assign(variable, move / (share * excursion + allowed))
+            allowed += ca.if_else(loosened, _CHATTER_TOLERANCE, 0) * (size + ca.fabs(nominal))
+            program.assign(excess, ca.fmax(excess, ca.fabs(error) / allowed))
+            program.assign(everything, everything + (ca.fabs(error) + size))
+        program.assign(excess, ca.if_else(ca.fabs(everything) < 1e300, excess, math.nan))
+
+    def _is_bounded(self, rate: ca.SX, state: ca.SX) -> ca.SX:
+        return self._period * ca.fabs(rate) < _BOUNDED_RATE_PER_PERIOD * ca.fabs(state)
+
+    @cached_property
+    def _minding_landmarks(self) -> Routine:
+        program, excesses = self._program, landmark_excesses(self._dynamics, self._fine_strides)
+        with program.routine([self._past_landmark]) as routine, program.computing(Arithmetic.EXACT):
+            program.assign(self._past_landmark, _largest([ca.SX(0), *excesses]))
+        return routine
 
     def _sample_delayed(self, history: History, attempt: Attempt, may_shorten: ca.SX) -> None:
         """Sample the delayed expressions along the step, which is too long if quartics cannot follow them."""
@@ -174,23 +211,15 @@ class Adaptive:
                 [history.sources, history.roundings],
             )
             for at, share in enumerate(NODES[1:], start=1):
-                dynamics.move_to(self._new if share == 1 else attempt.between(share))
+                if share == 1:
+                    program.copy(dynamics.trial, self._new)
+                else:
+                    attempt.move_to(share)
+                dynamics.solve_trial_roots()
                 program.assign([tape.samples[at] for tape in tapes], dynamics.at_last_stage(history.sources))
             worst = _largest(tape.excess() for tape in tapes)
             judged = ca.if_else(may_shorten, ca.fmax(self._excess, worst), self._excess)
             program.assign(self._excess, ca.if_else(worst <= math.inf, judged, math.nan))
-
-    def _allowed(self, attempt: Attempt, size: ca.SX, excursions: ca.SX) -> ca.SX:
-        """The error that each state may have."""
-        relative = ca.fmin(self._tolerance * size, _OF_EXCURSION * excursions + _FINEST * size)
-        rounding = ca.if_else(attempt.terms < math.inf, ROUNDING * attempt.terms, 0)
-        first, last = (
-            self._period * ca.fabs(stage.rates) < _BOUNDED_RATE_PER_PERIOD * ca.fabs(states)
-            for stage, states in ((attempt.stages[0], self._dynamics.states), (attempt.stages[-1], self._new))
-        )
-        nominal = ca.fabs(self._nominal)
-        share = ca.if_else(ca.logic_and(first, last), _NEGLIGIBLE_TRACE, _NEGLIGIBLE)
-        return relative + rounding + share * nominal + _NEGLIGIBLE * (nominal == 0)
 
     def _conclude(self) -> None:
         """Accept or reject the step, and choose the next one and its method."""
@@ -200,7 +229,9 @@ class Adaptive:
         pinned = ca.if_else(chatters, _PINNED_IN_CHATTER, _PINNED) * self._period
         program.assign(self._pinned, ca.if_else(ca.logic_and(crossed, is_number), pinned, 0))
         program.assign(accepted, ca.logic_or(excess <= 1, step <= self._pinned * (1 + 1e-6)))
-        program.assign([states, left], [ca.if_else(accepted, self._new, states), left - accepted * step])
+        with program.each(states, self._new) as (state, new):
+            program.assign(state, ca.if_else(accepted, new, state))
+        program.assign(left, left - accepted * step)
 
         most = ca.if_else(self._was_rejected, 1, _MOST_FACTOR)
         ideal = _SAFETY / ca.sqrt(ca.sqrt(excess))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from bumpless.engine.compiler.program import Arithmetic, Program
+from bumpless.engine.compiler.program import Arithmetic, Program, Routine
 from bumpless.engine.integrators.landmarks import landmarks
 from bumpless.engine.integrators.root_blocks import RootBlock
 from bumpless.model.operations import column, switches, term_sizes
@@ -34,40 +34,53 @@ class Dynamics:
         self._equations = column([plant.derivatives, *(root.residual for root in plant.roots)])
         self.some_rates = ca.SX.sym("rate", len(plant.states))
         """Stands in `slope_of` for a stage's rates."""
-        self._trial, self._trial_roots = self.per_state(), column(program.privates(len(plant.roots)))
+        self.trial, self._trial_roots = self.per_state(), column(program.privates(len(plant.roots)))
+        """The other values of the states at which `at_trial` evaluates."""
         self._blocks = [RootBlock(program, x, follows=not plant.is_verified) for x in plant.root_blocks]
         sizes = [len(block) for block in plant.root_blocks]
         self._inverse_slopes = [column(program.privates(n * n)).reshape((n, n)) for n in sizes]
-        self._stages = [Stage(self.per_state(), *program.privates(2)) for _ in range(MOST_STAGES)]
+        self._found, *self._stages = (
+            Stage(self.per_state(), *program.temporaries(2).elements()) for _ in range(1 + MOST_STAGES)
+        )
+        self._terms = self.per_state()
 
     def per_state(self) -> ca.SX:
-        """A column of new variables, one for each state."""
-        return column(self.program.privates(len(self.plant.states)))
+        """A column of new temporaries, one for each state."""
+        return self.program.temporaries(len(self.plant.states))
 
     def solve_roots(self) -> None:
         """Set the plant's roots for the present states."""
-        for block in self._blocks:
-            block.solve_own()
+        self.program.call(self._solving_own)
 
     def at_states(self) -> Stage:
         """The first stage of a step. It leaves the plant's own roots solved."""
         self.solve_roots()
-        return self._evaluate(self._stages[0], self._results)
+        self.program.copy(self.trial, self.states)
+        self.program.assign(self._trial_roots, self.roots)
+        return self._evaluate(self._stages[0])
 
     def at(self, point: ca.SX, number: int) -> Stage:
         """A later stage, at other values of the states."""
-        self.move_to(point)
-        return self._evaluate(self._stages[number], self._results_at_trial)
+        self.program.assign(self.trial, point)
+        return self.at_trial(number)
 
-    def move_to(self, point: ca.SX) -> None:
-        """Solve the roots at other values of the states, for `at_last_stage`."""
-        self.program.assign(self._trial, point)
-        for block in self._blocks:
-            block.solve(self.at_last_stage(block.unknowns), self.at_last_stage)
+    def at_trial(self, number: int) -> Stage:
+        """A later stage, once `trial` has been set."""
+        self.solve_trial_roots()
+        return self._evaluate(self._stages[number])
+
+    def solve_trial_roots(self) -> None:
+        """Once `trial` has been set, for `at_last_stage`."""
+        self.program.call(self._solving_at_trial)
+
+    def terms(self) -> ca.SX:
+        """The `term_sizes` at the present states, as variables."""
+        self.program.call(self._sizing_terms)
+        return self._terms
 
     def at_last_stage(self, expressions: ca.SX) -> ca.SX:
         """Expressions of the states and roots, at the point that was last moved to."""
-        own, trial = column([self.states, self.roots]), column([self._trial, self._trial_roots])
+        own, trial = column([self.states, self.roots]), column([self.trial, self._trial_roots])
         return ca.substitute(expressions, own, trial)
 
     def slope_of(self, value: ca.SX) -> ca.SX:
@@ -122,14 +135,35 @@ class Dynamics:
         return signature, places if max(places, default=0) < count else list(range(count))
 
     @cached_property
-    def _results(self) -> ca.SX:
-        return column([self.plant.derivatives, self._switches[0], ca.sum1(column([ca.SX(0), self.roots]))])
+    def _solving_own(self) -> Routine:
+        with self.program.routine(calls=2) as routine:
+            for block in self._blocks:
+                block.solve_own()
+        return routine
 
     @cached_property
-    def _results_at_trial(self) -> ca.SX:
-        return self.at_last_stage(self._results)
+    def _solving_at_trial(self) -> Routine:
+        with self.program.routine(calls=MOST_STAGES) as routine:
+            for block in self._blocks:
+                block.solve(self.at_last_stage(block.unknowns), self.at_last_stage)
+        return routine
 
-    def _evaluate(self, stage: Stage, results: ca.SX) -> Stage:
-        with self.program.computing(Arithmetic.EXACT):
-            self.program.assign(list(stage), results)
+    @cached_property
+    def _evaluating(self) -> Routine:
+        program, roots = self.program, ca.sum1(column([ca.SX(0), self.roots]))
+        results = self.at_last_stage(column([self.plant.derivatives, self._switches[0], roots]))
+        with program.routine(self._found, calls=MOST_STAGES) as routine, program.computing(Arithmetic.EXACT):
+            program.assign(list(self._found), results)
+        return routine
+
+    @cached_property
+    def _sizing_terms(self) -> Routine:
+        with self.program.routine([self._terms]) as routine, self.program.computing(Arithmetic.EXACT):
+            self.program.assign(self._terms, self.term_sizes)
+        return routine
+
+    def _evaluate(self, stage: Stage) -> Stage:
+        self.program.call(self._evaluating)
+        self.program.copy(stage.rates, self._found.rates)
+        self.program.assign(stage[1:], self._found[1:])
         return stage

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import casadi as ca
 
 from bumpless.engine.integrators.dynamics import Dynamics, Stage
-from bumpless.engine.integrators.sparse_lu import SparseLU
+from bumpless.engine.integrators.sparse_lu import SparseLU, StoredLU
 
 # Dormand and Prince (1980), of order 5 with an estimate of order 4. The last stage is at the new states.
 _EXPLICIT_POINTS = (
@@ -50,11 +50,11 @@ _IMPLICIT_BETWEEN = (
     (10.12623508344586, -7.487995877610167, -34.80091861555747, -7.992771707568823, 1.025137723295662),
     (-0.6762803392801253, 6.087714651680015, 16.43084320892478, 24.76722511418386, -6.594389125716872),
 )
-IMPLICIT_STAGES = len(_IMPLICIT_POINTS) + 1
+_IMPLICIT_STAGES = len(_IMPLICIT_POINTS) + 1
 
 
 class Attempt(NamedTuple):
-    """A step that may yet be rejected."""
+    """A step that may yet be rejected. Its columns are temporaries."""
 
     states: ca.SX
     error: ca.SX
@@ -63,60 +63,68 @@ class Attempt(NamedTuple):
     stages: list[Stage]
     stiffness: ca.SX
     """The step times the fastest rate of decay that it met; 0 if the method does not mind."""
-    between: Callable[[float], ca.SX]
-    """The states at a share of the step, by the method's continuous extension, which has one order less."""
+    move_to: Callable[[float], None]
+    """Sets `Dynamics.trial` at a share of the step, by a continuous extension, which has one order less."""
 
 
-def explicit_step(dynamics: Dynamics, first: Stage, step: ca.SX) -> Attempt:
-    stages, moves = [first], []
-    for number, weights in enumerate(_EXPLICIT_POINTS, start=1):
-        moves.append(_weighted(weights, [stage.rates for stage in stages]))
-        stages.append(dynamics.at(dynamics.states + step * moves[-1], number))
-    rates = [stage.rates for stage in stages]
-    sizes = ca.DM([abs(state.nominal) or 1.0 for state in dynamics.plant.states])
-    apart, change = (moves[-1] - moves[-2]) / sizes, (rates[-1] - rates[-2]) / sizes  # both at the step's end
-
-    def between(share: float) -> ca.SX:
-        bend = rates[0] - moves[-1]
-        rest = moves[-1] - rates[-1] - bend + (1 - share) * _weighted(_EXPLICIT_BETWEEN, rates)
-        return dynamics.states + step * share * (moves[-1] + (1 - share) * (bend + share * rest))
-
-    return Attempt(
-        between=between,
-        states=dynamics.states + step * moves[-1],
-        error=step * _weighted(_EXPLICIT_ERROR, rates),
-        terms=step * dynamics.term_sizes,
-        stages=stages,
-        stiffness=ca.sqrt(ca.sumsqr(change) / ca.sumsqr(apart)),
-    )
-
-
-def factorise(dynamics: Dynamics, step: ca.SX) -> SparseLU:
-    """For `implicit_step`. Raises InputError if the factors are too large to compile."""
-    return SparseLU(dynamics.differentiable_rates, dynamics.states, 1 / (_GAMMA * step))
-
-
-def implicit_step(
-    dynamics: Dynamics, first: Stage, step: ca.SX, factors: SparseLU, corrections: Sequence[ca.SX]
-) -> Attempt:
-    """`corrections` are a column of variables for each stage."""
+def explicit_step(dynamics: Dynamics, first: Stage, step: ca.SX, new: ca.SX) -> Attempt:
+    """`new` are the variables for the states at its end."""
     program, stages = dynamics.program, [first]
+    for number, weights in enumerate(_EXPLICIT_POINTS, start=1):
+        with program.each(dynamics.trial, dynamics.states, *(x.rates for x in stages)) as (trial, x, *slopes):
+            program.assign(trial, x + step * _weighted(weights, slopes))
+        stages.append(dynamics.at_trial(number))
+    program.copy(new, dynamics.trial)
+
+    rates, errors, terms = [stage.rates for stage in stages], dynamics.per_state(), dynamics.per_state()
+    sizes = program.table([abs(state.nominal) or 1.0 for state in dynamics.plant.states])
+    apart, change = program.let(0), program.let(0)  # between the last two stages, both at the step's end
+    with program.each(errors, terms, dynamics.terms(), sizes, *rates) as (error, moved, term, size, *slopes):
+        last, before = (_weighted(x, slopes[: len(x)]) for x in (_EXPLICIT_POINTS[-1], _EXPLICIT_POINTS[-2]))
+        program.assign([error, moved], [step * _weighted(_EXPLICIT_ERROR, slopes), step * term])
+        program.assign(apart, apart + ((last - before) / size) ** 2)
+        program.assign(change, change + ((slopes[-1] - slopes[-2]) / size) ** 2)
+
+    def move_to(share: float) -> None:
+        with program.each(dynamics.trial, dynamics.states, *rates) as (trial, x, *slopes):
+            move = _weighted(_EXPLICIT_POINTS[-1], slopes[:-1])
+            bend = slopes[0] - move
+            rest = move - slopes[-1] - bend + (1 - share) * _weighted(_EXPLICIT_BETWEEN, slopes)
+            program.assign(trial, x + step * share * (move + (1 - share) * (bend + share * rest)))
+
+    return Attempt(new, errors, terms, stages, ca.sqrt(change / apart), move_to)
+
+
+def factorise(dynamics: Dynamics, step: ca.SX) -> StoredLU:
+    """For `implicit_step`. Raises InputError if the factors are too large to compile."""
+    factors = SparseLU(dynamics.differentiable_rates, dynamics.states, 1 / (_GAMMA * step))
+    return StoredLU(dynamics.program, factors, solutions=_IMPLICIT_STAGES + 1)
+
+
+def implicit_step(dynamics: Dynamics, first: Stage, step: ca.SX, new: ca.SX, factors: StoredLU) -> Attempt:
+    program, states, stages = dynamics.program, dynamics.states, [first]
     dynamics.prepare_jacobian()
-    solve = factors.solve
-    program.assign(corrections[0], solve(first.rates))
+    factors.factorise()
+    program.copy(factors.right_side, first.rates)
+    corrections = [factors.solve()]
     for number, (weights, coupling) in enumerate(zip(_IMPLICIT_POINTS, _IMPLICIT_COUPLING, strict=True), 1):
-        point = dynamics.states + _weighted(weights, corrections[:number])
-        stages.append(dynamics.at(point, number))
-        right_side = stages[-1].rates + _weighted(coupling, corrections[:number]) / step
-        program.assign(corrections[number], solve(right_side))
-    terms = ca.fabs(solve(dynamics.term_sizes)) / _GAMMA
+        with program.each(dynamics.trial, states, *corrections) as (trial, x, *earlier):
+            program.assign(trial, x + _weighted(weights, earlier))
+        stages.append(dynamics.at_trial(number))
+        with program.each(factors.right_side, stages[-1].rates, *corrections) as (side, rate, *earlier):
+            program.assign(side, rate + _weighted(coupling, earlier) / step)
+        corrections.append(factors.solve())
+    program.copy(factors.right_side, dynamics.terms())
+    terms = factors.solve()
+    with program.each(new, terms, dynamics.trial, corrections[-1]) as (end, term, trial, last):
+        program.assign([end, term], [trial + last, ca.fabs(term) / _GAMMA])
 
-    def between(share: float) -> ca.SX:
-        bend, rest = (_weighted(weights, corrections[:-1]) for weights in _IMPLICIT_BETWEEN)
-        move = point + corrections[-1] - dynamics.states
-        return dynamics.states + share * (move + (1 - share) * (bend + share * rest))
+    def move_to(share: float) -> None:
+        with program.each(dynamics.trial, states, new, *corrections[:-1]) as (trial, x, end, *earlier):
+            bend, rest = (_weighted(weights, earlier) for weights in _IMPLICIT_BETWEEN)
+            program.assign(trial, x + share * (end - x + (1 - share) * (bend + share * rest)))
 
-    return Attempt(point + corrections[-1], corrections[-1], terms, stages, ca.SX(0), between)
+    return Attempt(new, corrections[-1], terms, stages, ca.SX(0), move_to)
 
 
 def _weighted(weights: Sequence[float], columns: Sequence[ca.SX]) -> ca.SX:

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import casadi as ca
 
+from bumpless.engine.compiler.program import Program
 from bumpless.engine.integrators.tangents import Weight, tangents
 from bumpless.model.errors import InputError
 
@@ -36,7 +37,7 @@ class SparseLU:
     """The factors of shift·I − ∂rates/∂states, as CasADi expressions."""
 
     def __init__(self, rates: ca.SX, states: ca.SX, shift: ca.SX) -> None:
-        self._size = states.numel()
+        self.size = states.numel()
         self._rows, results = tangents(rates, states)
         self._diagonal: dict[int, Weight] = dict.fromkeys(self._rows, 1.0)
         for state, rate in enumerate(results):
@@ -63,7 +64,25 @@ class SparseLU:
         for unknown, inverse, row, _ in reversed(self._pivots):
             terms = (_times(weight, solution[used]) for used, weight in row.items())
             solution[unknown] = _times(inverse, reduce(_plus, terms, sides.get(unknown, 0.0)))
-        return ca.vertcat(*(solution[state] for state in range(self._size)))
+        return ca.vertcat(*(solution[state] for state in range(self.size)))
+
+    def store(self, variables_for: Callable[[int], ca.SX]) -> tuple[ca.SX, ca.SX]:
+        """From now on `solve` reads the factors from variables. Returns those, and their values."""
+        weights = (
+            x for each in self._pivots for x in (each.inverse, *each.row.values(), *each.column.values())
+        )
+        values = {x.element_hash(): x for x in weights if not isinstance(x, float) and not x.is_leaf()}
+        variables = variables_for(len(values))
+        by_hash = dict(zip(values, variables.elements(), strict=True))
+
+        def stored(weight: Weight) -> Weight:
+            return weight if isinstance(weight, float) else by_hash.get(weight.element_hash(), weight)
+
+        self._pivots = [
+            _Pivot(unknown, stored(inverse), *({at: stored(x) for at, x in line.items()} for line in lines))
+            for unknown, inverse, *lines in self._pivots
+        ]
+        return variables, ca.vertcat(ca.SX(0, 1), *values.values())
 
     def _factorise(self) -> list[_Pivot]:
         """Always take the cheapest unknown next, as Markowitz (1957) does."""
@@ -80,7 +99,7 @@ class SparseLU:
             products += len(pivot.row) * len(pivot.column)
             if products > MAX_PRODUCTS:
                 raise InputError(
-                    f"the stiff stepper would need over {MAX_PRODUCTS:,} operations for these {self._size} "
+                    f"the stiff stepper would need over {MAX_PRODUCTS:,} operations for these {self.size} "
                     'states, which is too many to compile; use fewer states, or integrator = "cvodes"'
                 )
             for neighbour in {*pivot.row, *pivot.column}:
@@ -111,6 +130,29 @@ class SparseLU:
                     target[used] = _plus(target.get(used, 0.0), _times(outer, inner))
                     self._users[used].add(user)
         return _Pivot(unknown, inverse, row, column)
+
+
+class StoredLU:
+    """Factors that a program computes once, and then solves with several times."""
+
+    def __init__(self, program: Program, factors: SparseLU, solutions: int) -> None:
+        self._program = program
+        self.right_side, self._solution = (program.temporaries(factors.size) for _ in range(2))
+        variables, values = factors.store(program.temporaries)
+        with program.routine([variables]) as self._factorising:
+            program.assign(variables, values)
+        with program.routine([self._solution], calls=solutions) as self._solving:
+            program.assign(self._solution, factors.solve(self.right_side))
+
+    def factorise(self) -> None:
+        self._program.call(self._factorising)
+
+    def solve(self) -> ca.SX:
+        """New temporaries with the solution for `right_side`."""
+        solution = self._program.temporaries(self._solution.numel())
+        self._program.call(self._solving)
+        self._program.copy(solution, self._solution)
+        return solution
 
 
 def _combine(

@@ -60,10 +60,11 @@ class _Swept(Variables):
 def comparing(dynamics: Dynamics) -> Iterator[None]:
     """The statements inside integrate the period accurately. Their outputs are noted, and they are undone."""
     program, start = dynamics.program, dynamics.per_state()
-    program.assign(start, dynamics.states)
+    program.copy(start, dynamics.states)
     yield
     _note_outputs(dynamics, [program[_Swept(sensor.tag).accurate] for sensor in _sensors(dynamics.plant)])
-    program.assign(dynamics.states, ca.if_else(program[STALL], dynamics.states, start))
+    with program.each(dynamics.states, start) as (state, before):
+        program.assign(state, ca.if_else(program[STALL], state, before))
 
 
 def note_errors(dynamics: Dynamics) -> None:
