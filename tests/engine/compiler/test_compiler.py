@@ -9,7 +9,7 @@ import pytest
 from bumpless import InputError
 from bumpless.engine.compiler.expressions import _FROM_C_LIBRARY
 from bumpless.engine.compiler.kernel import Kernel, Machine, Processor
-from bumpless.engine.compiler.program import HALT, Assign, Program
+from bumpless.engine.compiler.program import HALT, Assign, Each, Program, Routine
 from bumpless.engine.compiler.variables import Variables, declare
 from bumpless.engine.signals import named
 
@@ -102,6 +102,7 @@ def test_an_operation_that_cannot_be_compiled_is_named():
 def random_program(rng):
     program = Program()
     variables = [*map(program.keep, program.privates(3)), *program.privates(4)]
+    routines = []
 
     def pick():
         return variables[rng.integers(len(variables))]
@@ -117,6 +118,19 @@ def random_program(rng):
                 with program.repeat(while_=left > 0):
                     block(depth + 1)
                     program.assign(left, left - 1)
+            elif choice < 0.5:
+                halves = ca.vertcat(*variables[:3]), ca.vertcat(*variables[3:6])
+                with program.each(*halves[:: rng.choice([1, -1])]) as (x, y):
+                    program.assign(x, ca.sin(x + y * variables[6]))
+                    with program.when(x < y):
+                        program.assign([y, variables[6]], [x, ca.cos(variables[6] + y)])
+            elif choice < 0.6:
+                with program.routine() as routine:
+                    block(depth + 1)
+                routines.append(routine)
+                program.call(routine)
+            elif choice < 0.7 and routines:
+                program.call(routines[rng.integers(len(routines))])
             else:
                 targets = [variables[i] for i in rng.choice(len(variables), 2, replace=False)]
                 program.assign(targets, [ca.sin(pick() - pick() + rng.normal()), pick()])
@@ -135,19 +149,31 @@ def interpret(program, statements, memory):
         if isinstance(statement, Assign):
             memory[[program.slot_of(x) for x in ca.vertsplit(statement.targets)]] = value(statement.values)
             continue
+        if isinstance(statement, Routine):
+            interpret(program, statement.body, memory)
+            continue
+        if isinstance(statement, Each):
+            for slots in map(list, zip(*statement.columns.values(), strict=True)):
+                memory[list(statement.columns)] = memory[slots]
+                interpret(program, statement.body, memory)
+                memory[slots] = memory[list(statement.columns)]
+            continue
         while value(statement.condition)[0]:
             interpret(program, statement.body, memory)
             if not statement.repeats:
                 break
 
 
-@pytest.mark.parametrize("seed", range(30))
-def test_branches_and_loops_do_in_each_lane_what_an_interpreter_does(seed):
+@pytest.mark.parametrize("seed", range(48))
+def test_branches_loops_and_routines_do_in_each_lane_what_an_interpreter_does(seed, monkeypatch):
+    if seed % 6 > 1:
+        monkeypatch.setattr("bumpless.engine.compiler.program.MOST_WRITTEN_OUT", 0)
+        monkeypatch.setattr("bumpless.engine.compiler.program.MOST_INLINE", 0 if seed % 6 > 3 else 20)
     rng = np.random.default_rng(seed)
     program, variables = random_program(rng)
     machine = Machine(Kernel(program, lanes=1 + 3 * (seed % 2)))
     machine.memory[variables] = rng.normal(size=machine.memory[variables].shape)
-    expected = machine.memory.T.copy()
+    expected = np.hstack([machine.memory.T, np.zeros((machine.kernel.lanes, program.temporary_count))])
     for memory in expected:
         interpret(program, program.statements * 3, memory)
     assert machine.advance(3) == 3

@@ -17,6 +17,7 @@ from enum import Enum, auto
 from typing import Any, Literal
 
 import casadi as ca
+import numpy as np
 
 from bumpless.engine.compiler.variables import Variable, Variables, declare
 from bumpless.model.operations import column
@@ -93,7 +94,7 @@ class Each:
     columns: dict[int, range]
     """By the slot of the variable that stands for an element in the body, the column's slots."""
     count: int
-    body: list[Statement] = field(default_factory=list)
+    body: list[Statement]
 
     @property
     def is_loop(self) -> bool:
@@ -337,14 +338,17 @@ class Program:
     def each(self, *columns: ca.SX) -> Iterator[list[ca.SX]]:
         """The statements inside apply to each place in turn, given a variable for each column's element.
 
-        The columns are different variables, each declared in one go, and are not otherwise used inside.
+        The columns are different variables, which are not otherwise used inside.
         """
-        count, elements = columns[0].numel(), self.temporaries(len(columns)).elements()
-        slots = [range(self.slot_of(x[0]), self.slot_of(x[-1]) + 1) for x in columns]
-        assert {*map(len, slots)} == {count} and len(set(slots)) == len(slots)
-        each = Each(dict(zip(map(self.slot_of, elements), slots, strict=True)), count)
-        self._open.append(each)
-        with self._into(each.body):
+        elements, body = self.temporaries(len(columns)).elements(), list[Statement]()
+        slots = np.array([[*map(self.slot_of, each.elements())] for each in columns], dtype=int)
+        assert len(np.unique(slots)) == slots.size
+        for part in np.split(slots, np.flatnonzero((np.diff(slots) != 1).any(axis=0)) + 1, axis=1):
+            if part.size:  # in which every column's slots are consecutive
+                ranges = (range(row[0], row[-1] + 1) for row in part.tolist())
+                by_element = dict(zip(map(self.slot_of, elements), ranges, strict=True))
+                self._open.append(Each(by_element, part.shape[1], body))
+        with self._into(body):
             yield elements
 
     def copy(self, targets: ca.SX, sources: ca.SX) -> None:
