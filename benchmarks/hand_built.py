@@ -130,10 +130,17 @@ def in_jax(step, start, runs):
     operations = {
         **{getattr(ca, f"OP_{x.upper()}"): getattr(operator, x) for x in ("add", "sub", "mul", "neg")},
         **{getattr(ca, f"OP_{x.upper()}"): getattr(jnp, x) for x in ("exp", "log", "sqrt", "fabs")},
-        ca.OP_DIV: operator.truediv, ca.OP_INV: lambda x: 1 / x, ca.OP_SQ: jnp.square,
-        ca.OP_TWICE: lambda x: 2 * x, ca.OP_FMIN: jnp.minimum, ca.OP_FMAX: jnp.maximum,
-        ca.OP_LT: jnp.less, ca.OP_LE: jnp.less_equal, ca.OP_NOT: jnp.logical_not,
-        ca.OP_OR: jnp.logical_or, ca.OP_IF_ELSE_ZERO: lambda mask, x: jnp.where(mask, x, 0.0),
+        ca.OP_DIV: operator.truediv,
+        ca.OP_INV: lambda x: 1 / x,
+        ca.OP_SQ: jnp.square,
+        ca.OP_TWICE: lambda x: 2 * x,
+        ca.OP_FMIN: jnp.minimum,
+        ca.OP_FMAX: jnp.maximum,
+        ca.OP_LT: jnp.less,
+        ca.OP_LE: jnp.less_equal,
+        ca.OP_NOT: jnp.logical_not,
+        ca.OP_OR: jnp.logical_or,
+        ca.OP_IF_ELSE_ZERO: lambda mask, x: jnp.where(mask, x, 0.0),
     }
 
     def advance(_, vector):

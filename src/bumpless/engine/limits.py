@@ -60,6 +60,11 @@ def sides(plant: Plant) -> list[Side]:
     ]
 
 
+def declare_limits(program: Program, plant: Plant) -> None:
+    for side in sides(plant):
+        program.declare(side.seen, nearest=side.farthest, peak=side.farthest)
+
+
 def note_peaks(program: Program, plant: Plant) -> None:
     """Between instants: note the limited values at the present states, for the next instant to judge."""
     peaks = [program[side.seen.peak] for side in sides(plant)]
@@ -73,7 +78,6 @@ def watch_limits(program: Program, plant: Plant, *, peaks: bool) -> tuple[ca.SX,
     """Whether the plant trips at this instant, or a value is NaN; and whether an alarm has changed."""
     safe, alarmed = ca.SX(1), ca.SX(0)
     for side in sides(plant):
-        program.declare(side.seen, nearest=side.farthest, peak=side.farthest)
         value, seen = program[Aspects(side.limit.signal).true], program.symbols(side.seen)
         if peaks:
             value = program.let(side.worse(program.keep(value), seen.peak))  # Python sees if it has come back

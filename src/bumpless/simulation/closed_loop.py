@@ -19,13 +19,13 @@ from bumpless.engine.compiler.kernel import Kernel, Processor, objects_of, proce
 from bumpless.engine.compiler.program import HALT, Arithmetic, Deferred, Program
 from bumpless.engine.compiler.stored import load, save
 from bumpless.engine.integrators.adaptive import IMPLICIT_STEPS_LEFT
-from bumpless.engine.integrators.integration import Integration, controls_error
+from bumpless.engine.integrators.integration import controls_error
 from bumpless.engine.integrators.reference import Reference
 from bumpless.engine.limits import watch_limits
+from bumpless.engine.plant_steps import can_be_on, plant_steps
 from bumpless.engine.random_signals import advance_random_signal
 from bumpless.engine.sensors import NOISE, measure
-from bumpless.engine.signals import declare_plant, named, unnamed
-from bumpless.model.plant import symbols
+from bumpless.engine.signals import named
 from bumpless.reconfig.faceplates import Faceplates
 from bumpless.reconfig.hardware import move_valves, read_sensors
 from bumpless.simulation.failures import watch_control, watch_plant
@@ -80,28 +80,24 @@ class ClosedLoop:
 
     @cached_property
     def program(self) -> Program:
-        program, layout, implicit, blocks = Program(), self.layout, self._implicit, self.sequence.blocks
-        plant, period = layout.plant, layout.period
-        declare_plant(program, plant, layout.varied)
+        layout, implicit, blocks = self.layout, self._implicit, self.sequence.blocks
+        plant, period, varied = layout.plant, layout.period, layout.varied
+        steps = plant_steps(plant, period, layout.integrator, varied, layout.history, implicit)
+        program = steps.program.continued()
         program.bind(NOISE, ca.SX.sym("noise"), constant=not layout.noise)
         wiring = Wiring(program, plant, period, blocks, switches=layout.switches)
-        integration = Integration(
-            program, plant, period, layout.integrator, layout.history, implicit=implicit
-        )
         disturbed = [part.tag for part in plant.disturbances if part.tag in layout.varied]
 
         ramped = self.sequence.ramped(plant, switches=layout.switches)
         start_queued_ramps(program, sorted(layout.series))
         advance_ramps(program, [*ramped, *map(named, disturbed)])
         for signal in plant.random_signals:
-            can_be_on = self._can_be_on(signal.size)
-            program.keep(program.bind(unnamed(signal), signal.symbol, constant=not can_be_on))
-            if can_be_on:
+            if can_be_on(plant, signal.size, varied):
                 advance_random_signal(program, signal, program[SAMPLE] * period)
 
-        integration.solve_roots()
+        program.call(steps.solve_roots)
         measure(program, plant, period)
-        integration.observe()
+        program.call(steps.observe)
         read_sensors(program, plant, layout.faults)
         tripped, alarmed = watch_limits(program, plant, peaks=self.watches_peaks)
         watch_plant(program, plant, tripped)
@@ -113,28 +109,20 @@ class ClosedLoop:
             alarmed = alarmed + program[HAS_NEWS]
         for detector in sorted(layout.detectors, key=lambda detector: detector.key):
             alarmed = alarmed + detector.write(program, plant)
-        sticking = [tag for tag, band in plant.sticking.items() if self._can_be_on(band)]
+        sticking = [tag for tag, band in plant.sticking.items() if can_be_on(plant, band, varied)]
         move_valves(program, plant, layout.faults, sticking)
 
         ends = program.let(ca.logic_or(tripped, watch_control(wiring, blocks)))
         program.assign(program[HALT], alarmed + ends)
         record(wiring, layout, blocks, self.faceplates, disturbed, ends=ends)
 
-        integration.advance()
+        program.call(steps.advance)
         program.assign(program[SAMPLE], program[SAMPLE] + 1)
-        self.references = integration.references
-        if integration.is_adaptive and not implicit:
+        self.references = steps.references
+        if steps.is_adaptive and not implicit:
             slot = program.slots[IMPLICIT_STEPS_LEFT]
             program.deferred = Deferred(slot, lambda: ClosedLoop(layout, implicit=True).program)
         return program
-
-    def _can_be_on(self, size: ca.SX) -> bool:
-        """Whether an expression of disturbances is ever anything but zero."""
-        if any(symbol.name() in self.layout.varied for symbol in ca.symvar(size)):
-            return True
-        parts = [self.plant.signals[symbol.name()] for symbol in ca.symvar(size)]
-        nominal = ca.DM([self.plant.operating_point()[part.tag] for part in parts])
-        return not (ca.substitute(size, symbols(parts), ca.SX(nominal)) if parts else size).is_zero()
 
     def _share_readings(self, program: Program) -> None:
         """Compute once the readings that several optional blocks use, instead of in each of them."""

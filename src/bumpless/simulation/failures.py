@@ -43,11 +43,18 @@ def watch_plant(program: Program, plant: Plant, tripped: ca.SX) -> None:
     own.is_broken = program[STALL] != 0
     if not plant.is_verified:  # on one that is, a NaN soon reaches a limit, which is as good as a trip
         truths = [program[Aspects(output.tag).true] for output in plant.outputs]
-        own.is_broken = ca.logic_or(own.is_broken, _is_lost([held, *truths]))
+        own.is_broken = ca.logic_or(own.is_broken, _is_lost([_total(program, held), *truths]))
     with program.when(ca.logic_or(own.is_broken, tripped)):
-        own.is_broken, own.plant_is_put_aside = ca.logic_or(own.is_broken, _is_lost([held])), 1
-        for symbol in ca.vertsplit(symbols((*plant.states, *plant.inputs, *plant.dead_times))):
-            program.assign(program[_measured(symbol.name())], symbol)
+        own.is_broken = ca.logic_or(own.is_broken, _is_lost([_total(program, held)]))
+        own.plant_is_put_aside, measured = 1, symbols((*plant.states, *plant.inputs, *plant.dead_times))
+        program.copy(column(program[_measured(x.name())] for x in measured.elements()), measured)
+
+
+def _total(program: Program, variables: ca.SX) -> ca.SX:
+    total = program.let(0)
+    with program.each(variables) as [value]:
+        program.assign(total, total + value)
+    return total
 
 
 def watch_control(wiring: Wiring, blocks: Sequence[Block]) -> ca.SX:
