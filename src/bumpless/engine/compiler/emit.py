@@ -3,7 +3,7 @@
 import hashlib
 import itertools
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from bumpless.engine.compiler.elementary import bits_of
@@ -53,7 +53,7 @@ def _emit_routine(routine: Lowered, lanes: int) -> _Compiled:
             mask = writer.value(
                 f"bitcast i{lanes} {writer.value(f'trunc i64 %lanes to i{lanes}')} to {writer.mask}"
             )
-        writer.block(routine.actions, {}, mask)
+        writer.block(routine.actions, {}, mask, routine.results)
         module = writer.module(ROUTINE.format(name="unnamed", body="\n".join(writer.lines)))
         name = f"routine{hashlib.sha256(module.encode()).hexdigest()[:32]}"
         modules = [module.replace("unnamed", name, 1), *writer.called]
@@ -80,6 +80,8 @@ class _Writer:
         self.called: dict[str, None] = {}
         """The modules of the routines that are called."""
         self.temporaries = "%scratch"
+        self.stored: set[Action] = set()
+        """The stores that pieces have made."""
         self.elements: Mapping[int, str] = {}
         """Inside an "each", the addresses that its variables stand for."""
         self.number, self.mask = self.vector("double"), self.vector("i1")
@@ -105,12 +107,17 @@ class _Writer:
             declarations="\n".join(sorted(self.declarations)),
         )
 
-    def block(self, actions: list[Action], scope: Scope, mask: str | None) -> None:
+    def block(
+        self, actions: list[Action], scope: Scope, mask: str | None, results: Container[int] = ()
+    ) -> None:
+        """Pieces store the `results` themselves, since a block of thousands of stores compiles slowly."""
         unconditional = needed(self.graph, (n for a in actions if a.kind != "repeat" for n in a.nodes), scope)
         for place, action in enumerate(actions):
             if place == 0 or actions[place - 1].kind != "store":  # schedule a run of stores as a whole
-                run = itertools.takewhile(lambda each: each.kind == "store", actions[place:])
-                self.compute([each.nodes[0] for each in run], scope)
+                run = list(itertools.takewhile(lambda each: each.kind == "store", actions[place:]))
+                self.compute([each.nodes[0] for each in run], scope, [x for x in run if x.slot in results])
+            if action in self.stored:
+                continue
             self.load_before_overwriting(action, scope)
             if action.body:
                 inside = needed(self.graph, (node for inner in walk([action]) for node in inner.nodes), scope)
@@ -184,31 +191,36 @@ class _Writer:
         self.block(action.body, inner, mask if self.lanes > 1 else None)
         self.lines += [f"br label %{label}.{'test' if action.kind == 'repeat' else 'end'}", f"{label}.end:"]
 
-    def compute(self, nodes: Iterable[Node], scope: Scope) -> None:
+    def compute(self, nodes: Iterable[Node], scope: Scope, stores: Sequence[Action] = ()) -> None:
         wanted = needed(self.graph, nodes, scope)
         if len(wanted) > LONGEST_WHOLE and not self.elements:
-            wanted = needed(self.graph, self.compute_in_pieces(wanted, scope), scope)
+            wanted = needed(self.graph, self.compute_in_pieces(wanted, scope, stores), scope)
         self.write(schedule(self.graph, wanted), scope)
 
-    def compute_in_pieces(self, wanted: set[Node], scope: Scope) -> set[Node]:
+    def compute_in_pieces(self, wanted: set[Node], scope: Scope, stores: Sequence[Action]) -> set[Node]:
         """Returns the nodes that something else uses. Only those come into scope, short of the free ones."""
+        homes: dict[Node, list[int | None]] = defaultdict(list)
+        for store in stores:
+            if store.nodes[0] in wanted:
+                homes[store.nodes[0]].append(store.slot)
+                self.stored.add(store)
         operations = self.graph.operations
-        used = {node for action in self.place for node in action.nodes}
+        used = {node for action in self.place.keys() - self.stored for node in action.nodes}
         used.update(*(operations[node].operands for node in self.last_use.keys() - wanted))
         used.update(*[operations[node].operands for node in used if operations[node].name in FREE])
         results = [node for node in used & wanted if operations[node].name not in FREE]
-        division = cut(self.graph, wanted, results)
+        division = cut(self.graph, wanted, results, homes)
         self.scratch = max(self.scratch, division.slots)
         for node, slot in division.given.items():
             self.compute([node], scope)
             self.park(node, scope[node], slot)
         for piece in division.pieces:
-            name = self.function(piece)
+            name = self.function(piece, homes)
             self.lines.append(f"call void @{name}(ptr %memory, ptr %scratch, ptr %scratch, ptr %constants)")
         scope |= {node: self.fetch(node, "%scratch", slot) for node, slot in division.results.items()}
         return used & wanted
 
-    def function(self, piece: Piece) -> str:
+    def function(self, piece: Piece, homes: dict[Node, list[int | None]]) -> str:
         caller, self.lines, self.temporaries = self.lines, [], "%earlier"
         scope: Scope = {}
         for node in piece.nodes:
@@ -218,6 +230,8 @@ class _Writer:
             self.write([node], scope)
             if node in piece.parked:
                 self.park(node, scope[node], piece.parked[node])
+            for slot in homes.pop(node, ()):
+                self.store(scope[node], self.address("%scratch", slot))
         name = f"piece{next(self.numbers)}"
         self.declarations.add(PIECE.format(name=name, body="\n".join(self.lines)))
         self.lines, self.temporaries = caller, "%scratch"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Container, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -65,6 +65,8 @@ class Lowered:
     actions: list[Action]
     reads: set[int]
     writes: set[int]
+    results: set[int]
+    """The temporaries that it only sets, once, for its callers. It may set them in every lane."""
     modules: dict[int, Any] = field(default_factory=dict)
     """By the number of lanes, what has been emitted for it."""
 
@@ -106,8 +108,9 @@ def _lower_routine(routine: Routine, *, fused_multiply_add: bool) -> Lowered:
         nodes = needed(graph, (node for action in walk(actions) for node in action.nodes))
         reads = {graph.operations[node].detail[0] for node in nodes if graph.operations[node].name == "load"}
         reads.update(*(action.reads for action in walk(actions)))
-        writes = {slot for action in walk(actions) for slot in action.written}
-        routine.lowered[fused_multiply_add] = Lowered(graph, actions, reads, writes)
+        writes = Counter(slot for action in walk(actions) for slot in action.written)
+        results = {slot for slot in routine.results - reads if writes[slot] == 1}
+        routine.lowered[fused_multiply_add] = Lowered(graph, actions, reads, set(writes), results)
     return routine.lowered[fused_multiply_add]
 
 

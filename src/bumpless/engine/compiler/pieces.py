@@ -4,7 +4,7 @@ LLVM's register allocator takes time that grows with the square of a block's len
 would not fit in the registers anyway lose little by going to memory at once.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Container
 from dataclasses import dataclass, field
 
 from bumpless.engine.compiler.graph import Graph, Node
@@ -35,10 +35,10 @@ class Pieces:
     slots: int
 
 
-def cut(graph: Graph, wanted: set[Node], results: Collection[Node]) -> Pieces:
-    """Pieces that compute `wanted`, of which `results` are needed afterwards."""
+def cut(graph: Graph, wanted: set[Node], results: Collection[Node], stored: Container[Node]) -> Pieces:
+    """Pieces that compute `wanted`, of which `results` are needed afterwards, and others `stored` at once."""
     operations = graph.operations
-    costly = [node for node in sorted(wanted) if operations[node].name not in FREE]
+    costly = [node for node in sorted(wanted) if operations[node].name not in FREE or node in stored]
     pieces: list[Piece] = []
     last_use: dict[Node, int] = {}
     for start in range(0, len(costly), _PIECE_LENGTH):

@@ -182,7 +182,7 @@ class Program:
         self.temporary_count = 0
         self._symbols: dict[Variable, ca.SX] = {}
         self._slot_of_symbol: dict[int, int] = {}
-        self._temporaries: list[ca.SX] = []
+        self._slots_of_column: dict[int, tuple[ca.SX, list[int]]] = {}
         self._open = self.statements
         self._arithmetic = Arithmetic.QUICK
         self.declare(_Kernel())
@@ -244,9 +244,11 @@ class Program:
         """
         self.temporary_count += count
         symbols = ca.SX.sym("temporary", count)
-        for slot, symbol in enumerate(symbols.elements(), start=-self.temporary_count):
-            self._slot_of_symbol[symbol.element_hash()] = slot
-        self._temporaries.append(symbols)  # a hash is an address, which must not be used again
+        slots = list(range(-self.temporary_count, count - self.temporary_count))
+        self._slot_of_symbol |= {
+            x.element_hash(): slot for x, slot in zip(symbols.elements(), slots, strict=True)
+        }
+        self._slots_of_column[id(symbols)] = symbols, slots  # which keeps them alive, and their hashes theirs
         return symbols
 
     def table(self, values: Sequence[float]) -> ca.SX:
@@ -263,6 +265,12 @@ class Program:
     def slot_of(self, symbol: ca.SX) -> int:
         """Where a variable lives in a lane's memory."""
         return self._slot_of_symbol[symbol.element_hash()]
+
+    def slots_of(self, variables: ca.SX) -> list[int]:
+        """Those of a column. A stepper asks for the same long ones again and again."""
+        if id(variables) not in self._slots_of_column:
+            self._slots_of_column[id(variables)] = variables, [*map(self.slot_of, variables.elements())]
+        return self._slots_of_column[id(variables)][1]
 
     def assign(
         self, targets: ca.SX | Sequence[ca.SX], values: ca.SX | float | Sequence[ca.SX | float]
@@ -341,7 +349,7 @@ class Program:
         The columns are different variables, which are not otherwise used inside.
         """
         elements, body = self.temporaries(len(columns)).elements(), list[Statement]()
-        slots = np.array([[*map(self.slot_of, each.elements())] for each in columns], dtype=int)
+        slots = np.array([self.slots_of(each) for each in columns], dtype=int)
         assert len(np.unique(slots)) == slots.size
         for part in np.split(slots, np.flatnonzero((np.diff(slots) != 1).any(axis=0)) + 1, axis=1):
             if part.size:  # in which every column's slots are consecutive
@@ -362,7 +370,7 @@ class Program:
 
         `results` are the temporaries that it sets for its callers. It may not record.
         """
-        routine = Routine(self, frozenset(map(self.slot_of, column(results).elements())))
+        routine = Routine(self, frozenset().union(*map(self.slots_of, results)))
         with self._into(routine.body), self.computing(Arithmetic.QUICK):
             yield routine
         routine.is_apart = _size(routine.body) * calls > MOST_INLINE

@@ -21,6 +21,7 @@ from bumpless.model.errors import InputError
 
 MAX_PRODUCTS = 300_000
 """In a factorisation. Compilation time grows in proportion."""
+_LONG_ROW = 128
 
 
 class _Pivot(NamedTuple):
@@ -50,7 +51,7 @@ class SparseLU:
         for unknown, row in self._rows.items():
             for used in row:
                 self._users[used].add(unknown)
-        self._pivots = self._factorise()
+        self._pivots = self._in_solutions(self._factorise())
 
     def solve(self, right_side: ca.SX) -> ca.SX:
         """k for this b."""
@@ -107,11 +108,29 @@ class SparseLU:
                 heapq.heappush(queue, (costs[neighbour], neighbour))
         return pivots
 
-    def _cost(self, unknown: int) -> int:
+    def _in_solutions(self, pivots: list[_Pivot]) -> list[_Pivot]:
+        """Without the columns that no right-hand side reaches, and the rows that no state needs."""
+        reached, needed, kept = set(range(self.size)), set(range(self.size)), []
+        for unknown, inverse, row, column in pivots:
+            if unknown in reached or unknown in needed:
+                kept.append(
+                    _Pivot(
+                        unknown,
+                        inverse,
+                        row if unknown in needed else {},
+                        column if unknown in reached else {},
+                    )
+                )
+                needed.update(kept[-1].row)
+                reached.update(kept[-1].column)
+        return kept
+
+    def _cost(self, unknown: int) -> tuple[int, int]:
+        """Long rows wait, or else a sum of n terms would be copied n times as it grows."""
         entries, users = len(self._rows[unknown]), len(self._users[unknown])
         # One that is on a loop through the states also takes part in every solution.
         solved = not isinstance(self._diagonal[unknown], float)
-        return (entries - 1) * (users - 1) + solved * (entries + users + 2)
+        return (entries - 1) * (users - 1) + solved * (entries + users + 2), entries // _LONG_ROW
 
     def _eliminate(self, unknown: int) -> _Pivot:
         row, inverse = self._rows.pop(unknown), 1 / self._diagonal.pop(unknown)
