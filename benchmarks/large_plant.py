@@ -9,6 +9,8 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
+from functools import partial
 from pathlib import Path
 
 import casadi as ca
@@ -131,11 +133,36 @@ def compare_design(other, everything):
         print(line)
 
 
+def start_up(layouts):
+    """The CPU seconds of a run of one period, for each of these fault layouts in turn."""
+    bl.simulate(under_control(tubular_reactor(cells=2)))  # imports are not timed
+    scenario = under_control(tubular_reactor()).replace(duration="1 s", disturbances=[])
+    faults = [("stuck", "coolant"), ("stuck", "feed"), ("sensor_loss", "outlet")]
+    for kind, target in (faults[at] for at in layouts):
+        faulty = scenario.replace(faults=[bl.Fault(kind=kind, target=target)])
+        print(timed(partial(bl.simulate, faulty))[0])
+
+
+def compare_layouts():
+    with tempfile.TemporaryDirectory() as folder:
+        paths = [*filter(None, [os.environ.get("PYTHONPATH")]), str(Path(__file__).parent)]
+        settings = os.environ | {"PYTHONPATH": os.pathsep.join(paths), "BUMPLESS_CACHE": folder}
+        seconds = []
+        for layouts in ([0, 1], [2]):
+            command = [sys.executable, "-c", f"import large_plant; large_plant.start_up({layouts})"]
+            printed = subprocess.run(command, env=settings, stdout=subprocess.PIPE, check=True).stdout
+            seconds += map(float, printed.split())
+    labels = "the first fault layout", "a second", "a third, in a new process"
+    for label, each in zip(labels, seconds, strict=True):
+        print(f"{label:30}{each:5.2f} CPU s, {each / seconds[0]:.3f} of the first")
+
+
 def main():
     other = next((argument for argument in sys.argv[1:] if argument != "--all"), None)
     if other and not Path(other, "bumpless").is_dir():
         sys.exit(f"{other} holds no folder bumpless; give the src of another checkout")
     compare_design(other, everything="--all" in sys.argv)
+    compare_layouts()
 
 
 if __name__ == "__main__":

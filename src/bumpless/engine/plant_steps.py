@@ -1,45 +1,78 @@
 """The parts of a step that are the plant's own, which serve whatever controls it and whatever fails."""
 
+from collections.abc import Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import casadi as ca
 
-from bumpless.engine.compiler.program import Program
+from bumpless.engine.cache import store
+from bumpless.engine.cache.keys import key_of
+from bumpless.engine.compiler.program import Program, Routine
+from bumpless.engine.compiler.stored import load_routines, save_routines
 from bumpless.engine.integrators.integration import Integration
+from bumpless.engine.integrators.reference import Reference
 from bumpless.engine.limits import declare_limits
 from bumpless.engine.signals import declare_plant, unnamed
 from bumpless.model.plant import Plant, symbols
 
 
-class PlantSteps:
-    """Routines, for a program that is `continued` from this one. See `Integration` for their order."""
+class Basis(NamedTuple):
+    """All that the steps depend on."""
 
-    def __init__(
-        self,
-        plant: Plant,
-        period: float,
-        integrator: str,
-        varied: frozenset[str],
-        history: int,
-        implicit: bool,
-    ) -> None:
-        self.program = program = Program()
-        declare_plant(program, plant, varied)
-        declare_limits(program, plant)
-        for signal in plant.random_signals:
-            is_off = not can_be_on(plant, signal.size, varied)
-            program.keep(program.bind(unnamed(signal), signal.symbol, constant=is_off))
-        integration = Integration(program, plant, period, integrator, history, implicit=implicit)
-        with program.routine() as self.solve_roots:
-            integration.solve_roots()
-        with program.routine() as self.observe:
-            integration.observe()
-        with program.routine() as self.advance:
-            integration.advance()
-        self.references, self.is_adaptive = integration.references, integration.is_adaptive
+    plant: Plant
+    period: float
+    integrator: str
+    varied: frozenset[str]
+    history: int
+    implicit: bool
 
 
-plant_steps = lru_cache(maxsize=8)(PlantSteps)
+class PlantSteps(NamedTuple):
+    """Routines, for a program that is `continued` from theirs. `Integration` says when to call each."""
+
+    solve_roots: Routine
+    observe: Routine
+    advance: Routine
+    references: Sequence[Reference] = ()
+
+
+@lru_cache(maxsize=8)
+def composed_steps(basis: Basis) -> PlantSteps:
+    program = _declared(basis)
+    integration = Integration(
+        program, basis.plant, basis.period, basis.integrator, basis.history, implicit=basis.implicit
+    )
+    with program.routine() as solve_roots:
+        integration.solve_roots()
+    with program.routine() as observe:
+        integration.observe()
+    with program.routine() as advance:
+        integration.advance()
+    return PlantSteps(solve_roots, observe, advance, integration.references)
+
+
+@lru_cache(maxsize=8)
+def cached_steps(basis: Basis, lanes: int, *, fused_multiply_add: bool) -> PlantSteps:
+    """For this kind of kernel only. A large plant's come from the disk, so they need not be composed."""
+    ingredients = basis, basis.plant.operating_point(), lanes, fused_multiply_add
+    key = key_of(ingredients, __name__) if store.folder() else None
+    if key and (found := load_routines(key, _declared(basis), lanes, fused_multiply_add=fused_multiply_add)):
+        return PlantSteps(found[0], found[1], found[2])
+    steps = composed_steps(basis)
+    if key and steps.advance.is_apart and not steps.references:
+        save_routines(key, steps[:3], lanes, fused_multiply_add=fused_multiply_add)
+    return steps
+
+
+def _declared(basis: Basis) -> Program:
+    program, plant = Program(), basis.plant
+    declare_plant(program, plant, basis.varied)
+    declare_limits(program, plant)
+    for signal in plant.random_signals:
+        is_off = not can_be_on(plant, signal.size, basis.varied)
+        program.keep(program.bind(unnamed(signal), signal.symbol, constant=is_off))
+    return program
 
 
 def can_be_on(plant: Plant, size: ca.SX, varied: frozenset[str]) -> bool:

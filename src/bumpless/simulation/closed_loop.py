@@ -5,6 +5,7 @@ Within an instant: events (in Python, just before), measure, control, diagnose, 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property, lru_cache
 
 import casadi as ca
@@ -22,7 +23,7 @@ from bumpless.engine.integrators.adaptive import IMPLICIT_STEPS_LEFT
 from bumpless.engine.integrators.integration import controls_error
 from bumpless.engine.integrators.reference import Reference
 from bumpless.engine.limits import watch_limits
-from bumpless.engine.plant_steps import can_be_on, plant_steps
+from bumpless.engine.plant_steps import Basis, PlantSteps, cached_steps, can_be_on, composed_steps
 from bumpless.engine.random_signals import advance_random_signal
 from bumpless.engine.sensors import NOISE, measure
 from bumpless.engine.signals import named
@@ -50,6 +51,9 @@ def _cached(layout: Layout, lanes: int, target: Processor, *, implicit: bool) ->
     if key and (found := load(key, lambda: ClosedLoop(layout, implicit=implicit).program)):
         loop.program, objects = found
     else:
+        loop.program = loop.compose(
+            cached_steps(loop.basis, lanes, fused_multiply_add=target.fused_multiply_add)
+        )
         objects = objects_of(loop.program, lanes, target)
         if key and not loop.references:  # those are Python's objects, which only composing makes
             save(key, loop.program, objects)
@@ -70,7 +74,10 @@ class ClosedLoop:
         self.sequence = BlockSequence(layout.structures, layout.pausable)
         self.faceplates = Faceplates(self.plant, layout.structures, self.sequence.blocks)
         self.watches_peaks = controls_error(self.plant, layout.integrator) or not self.plant.is_verified
-        self.references: list[Reference] = []
+        self.basis = Basis(
+            self.plant, layout.period, layout.integrator, layout.varied, layout.history, self._implicit
+        )
+        self.references: Sequence[Reference] = ()
         """The integrators that Python calls after each step. Composing the program finds them."""
 
     def ingredients(self) -> object:
@@ -80,10 +87,12 @@ class ClosedLoop:
 
     @cached_property
     def program(self) -> Program:
+        return self.compose(composed_steps(self.basis))
+
+    def compose(self, steps: PlantSteps) -> Program:
         layout, implicit, blocks = self.layout, self._implicit, self.sequence.blocks
         plant, period, varied = layout.plant, layout.period, layout.varied
-        steps = plant_steps(plant, period, layout.integrator, varied, layout.history, implicit)
-        program = steps.program.continued()
+        program = steps.advance.program.continued()
         program.bind(NOISE, ca.SX.sym("noise"), constant=not layout.noise)
         wiring = Wiring(program, plant, period, blocks, switches=layout.switches)
         disturbed = [part.tag for part in plant.disturbances if part.tag in layout.varied]
@@ -119,7 +128,7 @@ class ClosedLoop:
         program.call(steps.advance)
         program.assign(program[SAMPLE], program[SAMPLE] + 1)
         self.references = steps.references
-        if steps.is_adaptive and not implicit:
+        if controls_error(plant, layout.integrator) and not implicit:
             slot = program.slots[IMPLICIT_STEPS_LEFT]
             program.deferred = Deferred(slot, lambda: ClosedLoop(layout, implicit=True).program)
         return program

@@ -21,10 +21,10 @@ import pytest
 import bumpless as bl
 from bumpless.controllers.relations import Follower
 from bumpless.engine.cache.keys import key_of
-from bumpless.engine.compiler import emit
+from bumpless.engine.compiler import emit, kernel
 from bumpless.engine.compiler.kernel import processor, toolchain
-from bumpless.engine.compiler.program import HALT
 from bumpless.engine.integrators import integration
+from bumpless.engine.plant_steps import cached_steps, composed_steps
 from bumpless.simulation import closed_loop
 from bumpless.simulation.layout import Layout
 from bumpless.simulation.preparation import prepare
@@ -79,7 +79,7 @@ def anew(monkeypatch):
 
     # Watched in the libraries, since to replace a function of Bumpless would change the key.
     def counted_sym(name, *shape):
-        work["composed"] += name == str(HALT)
+        work["composed"] += name == "noise"  # a closed loop makes this symbol once
         return sym(name, *shape)
 
     def counted_emit(*arguments):
@@ -88,7 +88,8 @@ def anew(monkeypatch):
 
     def simulate(scenario, *, cached=True):
         prepare(scenario)  # which tries a new kind of block in a program
-        closed_loop._compiled.cache_clear()
+        for remembering in (closed_loop._compiled, cached_steps, composed_steps, kernel._routine_code):
+            remembering.cache_clear()
         work.clear()
         with monkeypatch.context() as patch:
             patch.setattr(ca.SX, "sym", counted_sym)
@@ -152,7 +153,7 @@ def test_symbols_of_one_name_are_told_apart():
         (llvmlite, "__version__", "0"),
         (sys, "version", "0"),
         (integration, "TOLERANCE", 1e-3),
-        (emit, "_INSTRUCTIONS", emit._INSTRUCTIONS | {"add": "fsub {F} {0}, {1}"}),
+        (emit, "INSTRUCTIONS", emit.INSTRUCTIONS | {"add": "fsub {F} {0}, {1}"}),
         (closed_loop, "advance_ramps", closed_loop.measure),
         (closed_loop, "advance_ramps", lambda *_: None),
         (closed_loop, "advance_ramps", mock.Mock()),
@@ -259,3 +260,27 @@ def test_processes_share_a_kernel_until_the_source_changes(python, tmp_path, fol
     with (package / "gym" / "task.py").open("a") as file:
         file.write("# a module that the run does not even import\n")
     assert entries_after_a_run("2") == 3  # the instructions are the same, so they are not compiled again
+
+
+def chain(last_rate=1.0):
+    """Enough states for the plant's steps to be compiled apart."""
+    plant = bl.PlantBuilder("chain", time_unit="s")
+    before = plant.input("u", 0, "1")
+    for number in range(100):
+        x = plant.state(f"x{number}", 0, "1")
+        plant.derivative(x, (last_rate if number == 2 else 1.0) * ca.tanh(before - x))
+        if number == 3:
+            plant.output("y", x, "1")
+        before = x
+    return plant.build(bl.Defaults(period=0.5), at_rest=False)
+
+
+def test_a_new_fault_does_not_compile_a_large_plant_again_but_a_new_equation_does(anew):
+    stuck = [bl.Fault(kind="stuck", target="u", at=2)]
+    first = anew(scenario(plant=chain()))[1]
+    outcome, work = anew(scenario(plant=chain(), faults=stuck))
+    assert first["compiled"] > 1 and work["compiled"] == 1
+    assert composed_steps.cache_info().currsize == 0
+    assert outcome == anew(scenario(plant=chain(), faults=stuck), cached=False)[0]
+    changed, work = anew(scenario(plant=chain(last_rate=2.0), faults=stuck))
+    assert work["compiled"] > 1 and changed != outcome

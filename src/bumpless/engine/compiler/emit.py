@@ -18,7 +18,7 @@ Scope = dict[Node, str]
 """The nodes that are computed on every path to here, with their IR names."""
 
 
-class _Compiled(NamedTuple):
+class Emitted(NamedTuple):
     """A routine as IR."""
 
     name: str
@@ -46,8 +46,9 @@ def emit(program: Program, lanes: int, *, fused_multiply_add: bool) -> list[str]
     return [writer.module(function), *writer.called]
 
 
-def _emit_routine(routine: Lowered, lanes: int) -> _Compiled:
+def emit_routine(routine: Lowered, lanes: int) -> Emitted:
     if lanes not in routine.modules:
+        assert routine.actions or not routine.modules, "a stored routine serves only its own lanes"
         writer, mask = _Writer(routine.graph, lanes, routine.actions), None
         if lanes > 1:
             mask = writer.value(
@@ -57,7 +58,7 @@ def _emit_routine(routine: Lowered, lanes: int) -> _Compiled:
         module = writer.module(ROUTINE.format(name="unnamed", body="\n".join(writer.lines)))
         name = f"routine{hashlib.sha256(module.encode()).hexdigest()[:32]}"
         modules = [module.replace("unnamed", name, 1), *writer.called]
-        routine.modules[lanes] = _Compiled(name, modules, writer.scratch)
+        routine.modules[lanes] = Emitted(name, modules, writer.scratch)
     return routine.modules[lanes]
 
 
@@ -158,7 +159,7 @@ class _Writer:
                 del scope[node]
 
     def call_routine(self, routine: Lowered, mask: str | None) -> None:
-        name, modules, scratch = _emit_routine(routine, self.lanes)
+        name, modules, scratch = emit_routine(routine, self.lanes)
         self.called |= dict.fromkeys(modules)
         self.scratch = max(self.scratch, scratch)
         self.declarations.add(f"declare void @{name}(ptr, ptr, i64, i64)")

@@ -79,7 +79,6 @@ def toolchain(target: Processor) -> tuple[object, ...]:
     return llvmlite.__version__, llvm.llvm_version_info, llvm.get_process_triple(), target, _OPTIONS
 
 
-@lru_cache(maxsize=32)  # a large plant's routines serve all of its layouts
 def object_code(ir: str, target: Processor) -> ObjectCode:
     """Compile a module of LLVM IR, unless the cache has it."""
     key = hashlib.sha256(f"{toolchain(target)}\n{ir}".encode()).hexdigest()
@@ -96,8 +95,11 @@ def object_code(ir: str, target: Processor) -> ObjectCode:
 def objects_of(program: Program, lanes: int, target: Processor) -> list[ObjectCode]:
     """A program's modules, compiled. One defines `advance`, and they may call each other."""
     with ONE_AT_A_TIME:
-        modules = emit(program, lanes, fused_multiply_add=target.fused_multiply_add)
-    return [object_code(ir, target) for ir in modules]
+        own, *routines = emit(program, lanes, fused_multiply_add=target.fused_multiply_add)
+    return [object_code(own, target), *(_routine_code(ir, target) for ir in routines)]
+
+
+_routine_code = lru_cache(maxsize=32)(object_code)  # a large plant's serve all of its layouts
 
 
 def _target_machine(target: Processor) -> llvm.TargetMachine:

@@ -98,7 +98,7 @@ def lower(program: Program, graph: Graph) -> tuple[list[Action], Node]:
     return _without_dead(actions, _live_actions(graph, actions, program.kept)), halt
 
 
-def _lower_routine(routine: Routine, *, fused_multiply_add: bool) -> Lowered:
+def lower_routine(routine: Routine, *, fused_multiply_add: bool) -> Lowered:
     """It knows nothing of its callers, so all that it writes to a lane is kept."""
     if fused_multiply_add not in routine.lowered:
         graph = Graph(fused_multiply_add=fused_multiply_add)
@@ -197,7 +197,7 @@ class _Lowering:
                 ]
 
     def lowered(self, routine: Routine) -> Lowered:
-        return _lower_routine(routine, fused_multiply_add=self.graph.fuses)
+        return lower_routine(routine, fused_multiply_add=self.graph.fuses)
 
     def store(self, slot: int, node: Node) -> Action:
         self.values[slot] = node

@@ -189,10 +189,21 @@ class Program:
 
     def continued(self) -> Program:
         """A program without statements, but with these variables, which can therefore call these routines."""
-        other = Program()
+        other = copy(self)
         vars(other).update({name: copy(x) for name, x in vars(self).items()})
         other._open = other.statements = []
         return other
+
+    def complete(self, whole: Program) -> None:
+        """Take on the variables of a program that began as this one has. Its outline is enough."""
+        for variable, slot in whole.slots.items():
+            if self.slots.setdefault(variable, slot) != slot:
+                raise ValueError(f"{variable} has two slots")
+            if variable not in self._symbols:
+                symbol = self._symbols[variable] = ca.SX.sym(str(variable))
+                self._slot_of_symbol[symbol.element_hash()] = slot
+        self.initial, self.rings, self.constants = whole.initial, whole.rings, whole.constants
+        self.kept, self.temporary_count = whole.kept, whole.temporary_count
 
     def __getitem__(self, variable: Variable) -> ca.SX:
         if variable not in self._symbols and variable.group.made_on_use:

@@ -14,8 +14,11 @@ from typing import Any
 
 from bumpless.engine.cache import store
 from bumpless.engine.cache.code import UnknownError
+from bumpless.engine.compiler.emit import Emitted, emit_routine
+from bumpless.engine.compiler.graph import Graph
 from bumpless.engine.compiler.kernel import ONE_AT_A_TIME, ObjectCode
-from bumpless.engine.compiler.program import Deferred, Program
+from bumpless.engine.compiler.lowering import Lowered, lower_routine
+from bumpless.engine.compiler.program import Deferred, Program, Routine
 from bumpless.engine.compiler.variables import Variable
 from bumpless.model.errors import SimulationError
 
@@ -41,6 +44,33 @@ def load(key: str, compose: Callable[[], Program]) -> tuple[Program, list[Object
         return None
 
 
+def save_routines(key: str, routines: Sequence[Routine], lanes: int, *, fused_multiply_add: bool) -> None:
+    """Routines of one program, as IR."""
+    lowered = [lower_routine(each, fused_multiply_add=fused_multiply_add) for each in routines]
+    with suppress(UnknownError):
+        texts = [(sorted(each.reads), sorted(each.writes), emit_routine(each, lanes)) for each in lowered]
+        entry = {"routines": texts, "outline": _outline(routines[0].program)}
+        store.write(key, zlib.compress(json.dumps(entry).encode(), level=1))
+
+
+def load_routines(
+    key: str, program: Program, lanes: int, *, fused_multiply_add: bool
+) -> list[Routine] | None:
+    """What was saved, which serves only these lanes. `program` is completed with their variables."""
+    if (content := store.read(key)) is None:
+        return None
+    entry, routines = json.loads(zlib.decompress(content)), []
+    try:
+        program.complete(_Outlined(entry["outline"], Program))
+    except KeyError:  # as in `load`
+        return None
+    for reads, writes, emitted in entry["routines"]:
+        graph = Graph(fused_multiply_add=fused_multiply_add)
+        lowered = Lowered(graph, [], set(reads), set(writes), set(), {lanes: Emitted(*emitted)})
+        routines.append(Routine(program, frozenset(), is_apart=True, lowered={fused_multiply_add: lowered}))
+    return routines
+
+
 def _outline(program: Program) -> dict[str, Any]:
     groups: dict[type, int] = {}
 
@@ -62,6 +92,7 @@ def _outline(program: Program) -> dict[str, Any]:
         "constants": [(slot, float(value)) for slot, value in program.constants.items()],
         "kept": sorted(program.kept),
         "columns": program.columns,
+        "temporaries": program.temporary_count,
         "deferred": program.deferred and program.deferred.slot,
     }
 
@@ -84,7 +115,7 @@ class _Outlined(Program):
         self.initial, self.columns = outline["initial"], tuple(outline["columns"])
         self.rings = [(source, slice(start, stop)) for source, start, stop in outline["rings"]]
         self.constants, self.kept = dict(outline["constants"]), set(outline["kept"])
-        slot = outline["deferred"]
+        self.temporary_count, slot = outline["temporaries"], outline["deferred"]
         self.deferred = None if slot is None else Deferred(slot, lambda: self._whole.deferred.program())
 
     def __getattr__(self, name: str) -> Any:

@@ -47,8 +47,6 @@ class Integration:
         self._integrator, self._implicit = integrator, implicit
         self._fixed = integrator == NATIVE and plant.defaults.stepper != "adaptive" and bool(plant.states)
         self._watched = self._fixed and not plant.is_verified
-        self.is_adaptive = controls_error(plant, integrator)
-        """Whether the program holds error-controlled steps."""
         self.references: list[Reference] = []
         """The integrators that Python calls after each step, where the kernel has none."""
         self._stall = program[STALL]
