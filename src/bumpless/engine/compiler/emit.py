@@ -48,7 +48,7 @@ def emit(program: Program, lanes: int, *, fused_multiply_add: bool) -> list[str]
 
 def emit_routine(routine: Lowered, lanes: int) -> Emitted:
     if lanes not in routine.modules:
-        assert routine.actions or not routine.modules, "a stored routine serves only its own lanes"
+        assert routine.graph, "a stored routine serves only its own lanes"
         writer, mask = _Writer(routine.graph, lanes, routine.actions), None
         if lanes > 1:
             mask = writer.value(

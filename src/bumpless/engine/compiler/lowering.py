@@ -61,7 +61,8 @@ class Action:
 class Lowered:
     """A routine that is compiled apart."""
 
-    graph: Graph
+    graph: Graph | None
+    """None if it comes from the disk, with its `modules` made already."""
     actions: list[Action]
     reads: set[int]
     writes: set[int]

@@ -15,7 +15,6 @@ from typing import Any
 from bumpless.engine.cache import store
 from bumpless.engine.cache.code import UnknownError
 from bumpless.engine.compiler.emit import Emitted, emit_routine
-from bumpless.engine.compiler.graph import Graph
 from bumpless.engine.compiler.kernel import ONE_AT_A_TIME, ObjectCode
 from bumpless.engine.compiler.lowering import Lowered, lower_routine
 from bumpless.engine.compiler.program import Deferred, Program, Routine
@@ -65,9 +64,9 @@ def load_routines(
     except KeyError:  # as in `load`
         return None
     for reads, writes, emitted in entry["routines"]:
-        graph = Graph(fused_multiply_add=fused_multiply_add)
-        lowered = Lowered(graph, [], set(reads), set(writes), set(), {lanes: Emitted(*emitted)})
-        routines.append(Routine(program, frozenset(), is_apart=True, lowered={fused_multiply_add: lowered}))
+        lowered = Lowered(None, [], set(reads), set(writes), set(), {lanes: Emitted(*emitted)})
+        is_apart = bool(writes)  # an empty one needs no call
+        routines.append(Routine(program, frozenset(), [], is_apart, {fused_multiply_add: lowered}))
     return routines
 
 
