@@ -14,6 +14,8 @@ from bumpless.engine.compiler.program import Program
 from bumpless.engine.compiler.schedule import schedule
 from bumpless.engine.compiler.templates import ADVANCE, INSTRUCTIONS, INTEGER_RESULTS, MODULE, PIECE, ROUTINE
 
+_NARROW = 4  # lanes; wider instruction sets broadcast and mask for nothing
+_MOST_WIDE_CONSTANTS = 512  # more would crowd the first-level cache
 Scope = dict[Node, str]
 """The nodes that are computed on every path to here, with their IR names."""
 
@@ -99,12 +101,17 @@ class _Writer:
         for node in sorted(self.last_use):
             if graph.operations[node].name == "load":
                 self.loads[graph.operations[node].detail[0]].append(node)
+        constants = sum(graph.operations[node].name in ("constant", "integer") for node in self.last_use)
+        self.copies = lanes if lanes <= _NARROW and constants <= _MOST_WIDE_CONSTANTS else 1
+        """Of each constant in the table. Narrow instructions can take a whole vector straight from memory."""
 
     def module(self, function: str) -> str:
         return MODULE.format(
             function=function,
-            count=len(self.constants),
-            constants=", ".join(f"i64 {_signed(bits)}" for bits in self.constants),
+            count=len(self.constants) * self.copies,
+            constants=", ".join(
+                f"i64 {_signed(bits)}" for bits in self.constants for _ in range(self.copies)
+            ),
             declarations="\n".join(sorted(self.declarations)),
         )
 
@@ -278,7 +285,9 @@ class _Writer:
             return scope[node]
         scalar = "double" if name == "constant" else "i64"
         place = self.constants.setdefault(bits, len(self.constants))
-        address = self.value(f"getelementptr inbounds i64, ptr %constants, i64 {place}")
+        address = self.value(f"getelementptr inbounds i64, ptr %constants, i64 {place * self.copies}")
+        if self.copies > 1:  # volatile, or LLVM would load it once and then spill it
+            return self.value(f"load volatile {self.vector(scalar)}, ptr {address}, align {8 * self.lanes}")
         value = self.value(f"load {scalar}, ptr {address}, align 8")
         vector, indices = self.vector(scalar), self.vector("i32")
         first = self.value(f"insertelement {vector} poison, {scalar} {value}, i32 0")
@@ -362,12 +371,14 @@ class _Writer:
     def address(self, base: str, index: object) -> str:
         return self.value(f"getelementptr inbounds {self.number}, ptr {base}, i64 {index}")
 
-    def load(self, address: str) -> str:
-        return self.value(f"load {self.number}, ptr {address}, align {min(64, 8 * self.lanes)}")
+    def load(self, address: str, how: str = "") -> str:
+        return self.value(f"load {how}{self.number}, ptr {address}, align {min(64, 8 * self.lanes)}")
 
     def store(self, value: str, address: str, mask: str | None = None) -> None:
         if mask is not None:
-            value = self.value(INSTRUCTIONS["select"].format(mask, value, self.load(address), **self.words))
+            # A volatile load keeps LLVM from making a masked store, which is slow in AVX2.
+            old = self.load(address, "volatile " * (self.lanes <= _NARROW))
+            value = self.value(INSTRUCTIONS["select"].format(mask, value, old, **self.words))
         self.lines.append(f"store {self.number} {value}, ptr {address}, align {min(64, 8 * self.lanes)}")
 
     def value(self, instruction: str) -> str:
