@@ -35,7 +35,7 @@ def test_the_compiled_equations_match_the_original_model():
         for lane, row in zip(machine.lanes, four, strict=True):
             lane.update({named(name): row[name] for name in table.dtype.names if name in plant.signals})
         machine.advance(1)
-        rows += [machine.recorded(lane)[0] for lane in range(4)]
+        rows += [machine.recorded(lane)[0].copy() for lane in range(4)]
     for name, values in list(zip(names, np.transpose(rows), strict=True))[: 50 + 41]:
         assert np.abs(values - table[name]).max() <= 1e-9 * np.ptp(table[name]), name
 

@@ -224,9 +224,9 @@ class Machine:
         return self.advance(steps)
 
     def recorded(self, lane: int) -> NDArray[np.float64]:
-        """A copy of the rows that the last `advance` recorded for a lane."""
+        """The rows that the last `advance` recorded for a lane. The next may overwrite them."""
         rows = self._records[: self.rows, :, lane]
-        return rows[rows[:, 0] != 0, 1:]
+        return rows[:, 1:] if rows[:, 0].all() else rows[rows[:, 0] != 0, 1:]
 
 
 class Lane:
