@@ -13,12 +13,11 @@ import bumpless as bl
 from bumpless.commissioning.campaign import Requirements
 from bumpless.commissioning.evaluation import Evaluator
 from bumpless.engine.compiler.kernel import Machine, processor
-from bumpless.simulation import execution
+from bumpless.simulation import execution, starting_values
 from bumpless.simulation.batch import run_in_lanes
 from bumpless.simulation.layout import Layout
 from bumpless.simulation.parallel import run_in_threads
 from bumpless.simulation.preparation import prepare
-from bumpless.simulation.standby import Standby
 
 
 def far_from_nominal(samples):
@@ -186,10 +185,8 @@ def test_runs_that_differ_in_any_one_thing_are_as_they_are_alone(families, recor
     together = dict(run_in_threads(enumerate(runs), layout, threads=3))
     shared = sum(lane_steps.values())
 
-    def nothing_waits(first, later, *_):
-        return Standby({variable: x for each in later for variable, x in each.start.items()}, {})
-
-    monkeypatch.setattr(execution, "standby", nothing_waits)
+    monkeypatch.setattr(starting_values, "_unread_until_a_switch", lambda *_: set())
+    monkeypatch.setattr(execution, "starting_values", starting_values.starting_values.__wrapped__)
     for number, prepared in enumerate(runs):
         [(_, alone)] = run_in_lanes([prepared], layout)
         assert all_that_is_told(together[number]) == all_that_is_told(alone), prepared.scenario

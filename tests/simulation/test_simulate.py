@@ -162,11 +162,12 @@ def test_a_series_longer_than_the_kernels_queue_is_followed_around_other_entries
     generator = np.random.default_rng(4)
     times = np.cumsum(generator.integers(1, 4, 3 * MOST_QUEUED_RAMPS)) / 10  # on control instants
     levels = generator.uniform(45, 55, len(times))
-    series, knot = list(zip(times, levels, strict=True)), 3 + times[200]
+    series, knot = list(zip(times, levels, strict=True)), 3 + times[400]
     breaks = [(20.1, 20.2), (knot, knot + 5)]
     run = bl.simulate(
         on_lags(
             [INNER],
+            duration=times[-1] + 10,
             disturbances=[bl.Disturbance(name="d", at=3, series=series)]
             + [bl.Disturbance(name="d", at=at, until=until, value=1) for at, until in breaks],
             setpoints=[
@@ -178,5 +179,5 @@ def test_a_series_longer_than_the_kernels_queue_is_followed_around_other_entries
     followed, time = np.interp(run.time - 3, times, levels), run.time + 1e-6
     broken = np.any([(at <= time) & (time < until) for at, until in breaks], axis=0)
     np.testing.assert_allclose(run.columns["d"], np.select([time < 3, broken], [0, 1], followed), rtol=1e-12)
-    target = np.select([time < 3, time >= knot], [50, levels[200] + 2], followed)
+    target = np.select([time < 3, time >= knot], [50, levels[400] + 2], followed)
     np.testing.assert_allclose(run.columns["y1.target"], target, rtol=1e-12)

@@ -91,10 +91,10 @@ class Evaluator:
         self.scored_signals = list(dict.fromkeys([*plant.key_signals, *bounded]))
 
     def run(self, scenarios: Sequence[Scenario], progress: Progress | None = None) -> list[EvaluatedRun]:
-        if len(scenarios) > MAX_RUNS:
-            raise InputError(
-                f"that is {len(scenarios):,} runs, and the limit is {MAX_RUNS:,}; use fewer seeds"
-            )
+        _check_count(len(scenarios))
+        return self._run([prepare(each) for each in scenarios], progress)
+
+    def _run(self, runs: Sequence[PreparedRun], progress: Progress | None) -> list[EvaluatedRun]:
         done = 0
 
         def runner(prepared_runs: Sequence[PreparedRun], layout: Layout) -> Iterator[tuple[int, Finished]]:
@@ -105,12 +105,12 @@ class Evaluator:
                 for place, finished in ends:
                     done += 1
                     if progress:
-                        progress(done / len(scenarios))
+                        progress(done / len(runs))
                     yield place, self._without_trajectories(finished)
 
         valves = [valve.tag for valve in self.plant.inputs] if self._saturation is not None else []
         limited = [limit.signal for limit in self.plant.limits if limit.trips or self._alarms_count]
-        prepared_runs = [(_finely_recorded if valves else _thinly_recorded)(prepare(x)) for x in scenarios]
+        prepared_runs = [(_finely_recorded if valves else _thinly_recorded)(each) for each in runs]
         finished_runs = run_batch(
             prepared_runs, recorded=[*valves, *limited], scored=self.scored_signals, runner=runner
         )
@@ -120,7 +120,8 @@ class Evaluator:
         self, scenarios: Sequence[Scenario], runs: range, progress: Progress | None = None
     ) -> list[Trial]:
         """A trial of each scenario. All of them get the same run numbers, and so the same noise."""
-        evaluated = self.run(on_seeds(scenarios, runs), progress)
+        _check_count(len(scenarios) * len(runs))
+        evaluated = self._run([x.numbered(run) for x in map(prepare, scenarios) for run in runs], progress)
         starts = range(0, len(evaluated), len(runs))
         if self._open_ended:
             evaluated = self._followed_up(evaluated)
@@ -244,6 +245,11 @@ class Evaluator:
             totals={total.name: fmean(x[total.name] for x in whole) for total in self.plant.totals if whole},
             replay=_with_only_what_it_uses(prepared),
         )
+
+
+def _check_count(runs: int) -> None:
+    if runs > MAX_RUNS:
+        raise InputError(f"that is {runs:,} runs, and the limit is {MAX_RUNS:,}; use fewer seeds")
 
 
 def approach(plant: Plant, bound: Bound) -> str:

@@ -14,7 +14,7 @@ from bumpless.controllers.initialisation.spans import spans
 from bumpless.controllers.initialisation.start import balanced_start, fixed_start_warnings
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.loss import Loss, loss_of
-from bumpless.controllers.memory import variable_of
+from bumpless.controllers.memory import BlockMemory, variable_of
 from bumpless.controllers.relations import Formula, Ratio, Relation, Selector
 from bumpless.controllers.structure import with_operator
 from bumpless.engine.compiler.variables import Variable
@@ -61,7 +61,16 @@ class Configuration:
 
     def loss(self, lost: Collection[str]) -> Loss:
         """What the loss of these sensors does to the structure."""
-        return loss_of(self.plant, self.blocks, lost)
+        return _loss(self, frozenset(lost))
+
+    @cached_property
+    def by_output(self) -> dict[str, Block]:
+        return {block.output: block for block in self.blocks}
+
+    @cached_property
+    def memories(self) -> dict[str, BlockMemory]:
+        """By each block's output, its variables."""
+        return {block.output: block.variables for block in self.blocks}
 
     @cached_property
     def steered(self) -> set[str]:
@@ -99,6 +108,11 @@ class Configuration:
             for name in readers.keys() & block.inputs:
                 readers[name].append(block.output)
         return readers
+
+
+@lru_cache(maxsize=256)
+def _loss(configuration: Configuration, lost: frozenset[str]) -> Loss:
+    return loss_of(configuration.plant, configuration.blocks, lost)
 
 
 @lru_cache(maxsize=256)

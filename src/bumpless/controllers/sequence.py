@@ -1,9 +1,10 @@
 """Every structure that a run may use, as one sequence of blocks, of which each lane runs its own."""
 
 from collections.abc import Callable, Collection, Iterable, Sequence
+from functools import lru_cache
 
 from bumpless.controllers.block import Block
-from bumpless.controllers.configuration import Shape
+from bumpless.controllers.configuration import Configuration, Shape
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.memory import TRACKING_PASSES_LEFT, variable_of
 from bumpless.controllers.piecewise import clip
@@ -38,6 +39,7 @@ class BlockSequence:
             if block.output in pausable or any(at not in used for used in places)
         }
         self.overruling = {at for at, block in enumerate(self.blocks) if block.traits.overrules_manual}
+        self._flags = lru_cache(maxsize=64)(self._find_flags)
 
     def ramped(self, plant: Plant, *, switches: bool) -> list[Variable]:
         """The variables that the operator or the switch may set ramping."""
@@ -73,13 +75,15 @@ class BlockSequence:
         wiring.clear_reports()
         each(backwards, lambda block: block.report_windup(wiring))
 
-    def activate(self, lane: Lane, shape: Shape, running: Collection[str]) -> None:
+    def activate(self, lane: Lane, structure: Configuration, running: Collection[str]) -> None:
         """Let a lane run the blocks of one structure that have these outputs, and no others."""
-        active = {at for at in self._places[shape] if self.blocks[at].output in running}
-        for at in self.optional:
-            lane[_Place(at).is_active] = at in active
-        for at in self.overruling:
-            lane[_Place(at).is_present] = at in self._places[shape]
+        lane.update(self._flags(structure, frozenset(running)))
+
+    def _find_flags(self, structure: Configuration, running: frozenset[str]) -> dict[Variable, float]:
+        places = self._places[structure.shape]
+        active = {at for at in places if self.blocks[at].output in running}
+        flags: dict[Variable, float] = {_Place(at).is_active: at in active for at in self.optional}
+        return flags | {_Place(at).is_present: at in places for at in self.overruling}
 
 
 def _execute(block: Block, wiring: Wiring) -> None:

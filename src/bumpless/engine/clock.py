@@ -13,7 +13,7 @@ from bumpless.engine.signals import named
 
 LONG_AGO = -1.0
 """A sample before the first."""
-MOST_QUEUED_RAMPS = 128
+MOST_QUEUED_RAMPS = 256
 """How much of a time series a lane holds at once, however long the series is."""
 
 
@@ -87,11 +87,12 @@ def queue_ramps(lane: Lane, name: str, samples: Sequence[int], values: Sequence[
     The numbers are those of a call of `ramp` at each knot.
     """
     assert 0 < len(samples) - 1 <= MOST_QUEUED_RAMPS
-    queue, last, (knots, levels) = _Queue(name), _Clock().ramping_until, np.array([samples, values])
-    ramps = np.column_stack([levels[1:], np.diff(levels) / np.diff(knots), start + knots[1:]]).ravel()
-    first = int(lane[queue.first_slot])
-    lane.values[first : first + len(ramps)] = ramps
-    lane.update({queue.due: start + samples[0], queue.place: 0, queue.length: len(ramps)})
+    queue, last, knots, levels = _Queue(name), _Clock().ramping_until, np.array(samples), np.array(values)
+    first, length = int(lane[queue.first_slot]), 3 * (len(samples) - 1)
+    ramps = lane.values[first : first + length]
+    ramps[0::3], ramps[2::3] = levels[1:], start + knots[1:]
+    ramps[1::3] = (levels[1:] - levels[:-1]) / (knots[1:] - knots[:-1])
+    lane.update({queue.due: start + samples[0], queue.place: 0, queue.length: length})
     lane[last] = max(lane[last], start + samples[-1])
 
 

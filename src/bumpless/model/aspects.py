@@ -20,7 +20,7 @@ class Aspect(StrEnum):
     """What the operator asks of the signal."""
 
     def of(self, signal: str) -> str:
-        return signal + self.value
+        return signal + self
 
 
 TRUE, HEALTHY, COMMAND, POSITION, SETPOINT, TARGET = Aspect
@@ -34,4 +34,4 @@ def split_aspect(name: str) -> tuple[str, str]:
 
 def signal_of(name: str) -> str:
     """The name without its aspect."""
-    return split_aspect(name)[0]
+    return name.partition(".")[0]

@@ -5,6 +5,7 @@ An output that is controlled through another signal, such as its filtered value,
 """
 
 from collections.abc import Collection, Sequence
+from functools import lru_cache
 from itertools import product
 
 import casadi as ca
@@ -15,7 +16,7 @@ from bumpless.controllers.configuration import Configuration, Shape
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.wiring import Wiring
 from bumpless.engine.compiler.kernel import Lane
-from bumpless.engine.compiler.variables import Variables, declare
+from bumpless.engine.compiler.variables import Variable, Variables, declare
 from bumpless.model.aspects import SETPOINT, TARGET
 from bumpless.model.plant import Plant
 from bumpless.reconfig.shared_targets import borrowed_targets, operated, stand_ins, straight_lines
@@ -58,6 +59,7 @@ class Faceplates:
         for tag, other in sorted({(y, x) for each in found for y in each for x in each[y]}):
             self.stand_ins.setdefault(tag, []).append(other)
             self.loops.setdefault(tag, [])
+        self._flags = lru_cache(maxsize=64)(self._find_flags)
 
     def columns(self, wiring: Wiring) -> dict[str, ca.SX]:
         """Each signal's working set point, and its target: the r of the IAE."""
@@ -81,19 +83,22 @@ class Faceplates:
 
     def set_flags(self, lane: Lane, configuration: Configuration, running: Collection[str]) -> None:
         """Set a lane's flags for a structure, in which the blocks with these outputs are in automatic."""
-        by_hand = operated(configuration.blocks)
+        lane.update(self._flags(configuration, frozenset(running)))
+
+    def _find_flags(self, configuration: Configuration, running: frozenset[str]) -> dict[Variable, float]:
+        by_hand, found = operated(configuration.blocks), dict[Variable, float]()
         for signal, loops in self.loops.items():
             main = configuration.main_loops.get(signal)
-            lane[_OfSignal(signal).target_is_setpoint] = main is None and signal in by_hand
+            found[_OfSignal(signal).target_is_setpoint] = main is None and signal in by_hand
             for loop in loops:
                 flags = _OfLoop(_key(loop))
                 is_main = main is not None and _key(main) == _key(loop)
-                lane[flags.gives_setpoint] = is_main and loop.output in running
+                found[flags.gives_setpoint] = is_main and loop.output in running
                 # A law of the plant's own signals stays the target once its loop has gone.
                 law = formulas.names_in(loop.setpoint_formula)
                 outlives = main is None and all(name in configuration.plant.signals for name in law)
-                stays = outlives and bool(lane[flags.gives_target])
-                lane[flags.gives_target] = signal not in by_hand and (is_main or stays)
+                if signal in by_hand or not outlives:
+                    found[flags.gives_target] = signal not in by_hand and is_main
         for tag, others in self.stand_ins.items():
             lender, line = borrowed_targets(configuration).get(tag, (None, None))
             # If its quantity has no loop any more, it keeps the target that it had.
@@ -101,4 +106,5 @@ class Faceplates:
                 factor, shift = (
                     (1 / line.slope, -line.offset / line.slope) if line and other == lender else (0, 0)
                 )
-                lane.update(_OfStandIn((tag, other)).set_to(factor=factor, shift=shift))
+                found |= _OfStandIn((tag, other)).set_to(factor=factor, shift=shift)
+        return found

@@ -18,7 +18,8 @@ LeftOut = Mapping[str, frozenset[str]]
 
 def stays(block: Block, before: Running) -> bool:
     """Whether the same block, perhaps with another tuning, was in automatic before."""
-    return block.output in before and before[block.output].identity == block.identity
+    earlier = before.get(block.output)
+    return earlier is block or (earlier is not None and earlier.identity == block.identity)
 
 
 def how_each_enters(
@@ -89,8 +90,7 @@ def tracking(
 ) -> Tracking:
     """`left_out` is what the selectors did without at the last instant."""
     unused, free, needs_iteration = set[str](), set[str](), False
-    for block in configuration.blocks:
-        output = block.output
+    for output, block in configuration.by_output.items():
         readers = [running[reader] for reader in configuration.readers[output] if reader in running]
         relying = [reader.output for reader in readers if output not in left_out.get(reader.output, ())]
         follows_a_free_signal = not isinstance(block, Loop) and not free.isdisjoint(block.inputs)

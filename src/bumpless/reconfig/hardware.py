@@ -1,11 +1,11 @@
 """The way from the controllers to the valves, and from the sensors back, with each fault in its place."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 import casadi as ca
 
-from bumpless.engine.compiler.kernel import Lane
 from bumpless.engine.compiler.program import Program
+from bumpless.engine.compiler.variables import Variable
 from bumpless.engine.signals import Aspects, named
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Input, Output
@@ -36,13 +36,14 @@ def move_valves(program: Program, plant: Plant, faulty: Faulty, sticking: Collec
         program.assign(valve.symbol, signal)
 
 
-def rest_valves(lane: Lane, plant: Plant) -> None:
-    """Make it as if each valve had long been where it is."""
+def resting_valves(plant: Plant, start: Mapping[Variable, float]) -> dict[Variable, float]:
+    """What makes it as if each valve had long been where it starts. A program may lack some of these."""
+    resting: dict[Variable, float] = {}
     for valve in plant.inputs:
         positions = [kind(valve.tag).position for kind in (kinds.Stiction, kinds.StickSlip, kinds.Backlash)]
-        for variable in (Aspects(valve.tag).command, *positions, _own_stiction(valve).position):
-            if variable in lane:
-                lane[variable] = lane[named(valve.tag)]
+        remembering = (Aspects(valve.tag).command, *positions, _own_stiction(valve).position)
+        resting |= dict.fromkeys(remembering, start[named(valve.tag)])
+    return resting
 
 
 def _pass_through(

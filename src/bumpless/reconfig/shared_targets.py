@@ -155,13 +155,15 @@ def stated_and_lost(old: Configuration, new: Configuration) -> Iterator[tuple[st
             yield signal, heir
 
 
-def _successions(old: Configuration, new: Configuration) -> Iterator[tuple[str, str]]:
-    before, after = set(operated(old.blocks)), set(operated(new.blocks))
+@lru_cache(maxsize=256)
+def _successions(old: Configuration, new: Configuration) -> list[tuple[str, str]]:
+    before, after, found = set(operated(old.blocks)), set(operated(new.blocks)), []
     for signal in sorted(before - after):
         for heir in sorted(after - before):
             is_alike = heir in twins(old.plant, signal) or not {signal, heir} <= old.plant.signals.keys()
             if is_alike and not _sensors(old, signal).isdisjoint(_sensors(new, heir)):
-                yield signal, heir
+                found.append((signal, heir))
+    return found
 
 
 def operated(blocks: Sequence[Block]) -> list[str]:

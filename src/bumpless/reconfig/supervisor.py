@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import partial
+from functools import lru_cache, partial
 
 from bumpless.controllers.configuration import Configuration
 from bumpless.reconfig.diagnosis.detector import Finding
@@ -182,6 +182,7 @@ class Supervisor:
         return latest + (switch.delay or 0)
 
 
+@lru_cache(maxsize=256)
 def _reassigned(old: Configuration, new: Configuration) -> tuple[str, ...]:
     """The valves that get another loop, a first one or none."""
     before, after = ({(block.identity, block.output) for block in each.blocks} for each in (old, new))

@@ -65,7 +65,7 @@ class Switchboard:
         first: Configuration,
         at_first_switch: Mapping[Variable, float],
     ) -> None:
-        """`at_first_switch` are starting values of the other structures that the lane does not have yet."""
+        """The lane has the structures' starting values already, except for those `at_first_switch`."""
         self._at_first_switch = at_first_switch
         self._agenda, self._lane, self._plant = agenda, agenda.lane, first.plant
         self._sequence, self._faceplates = sequence, faceplates
@@ -77,7 +77,7 @@ class Switchboard:
         """The outputs that the operator has taken over."""
         self.operated: set[str] = set()
         """The signals whose target the operator is setting."""
-        self._running: Running = {block.output: block for block in first.blocks}
+        self._running: Running = first.by_output
         self._released: set[str] = set()
         self._warned_of: set[str] = set()
         self._known_effectiveness: dict[str, float] = {}
@@ -88,7 +88,6 @@ class Switchboard:
         Several events of one instant may each change `_left_out`, but only this tells what was in use.
         """
 
-        self._lane.update(first.start)
         for signal, text in first.warnings.items():
             agenda.log("warning", signal, text)
         self._activate()
@@ -103,8 +102,8 @@ class Switchboard:
         interlocks.exchange(self._lane, old, new, self.manual)
         self._hand_over(stepped=self._retarget(old, new), newly_watched=new.watched - old.watched)
 
-        driven = {block.output for block in new.blocks}
-        released = {block.output for block in old.blocks if block.output in self._plant.signals} - driven
+        driven = new.by_output.keys()
+        released = (old.by_output.keys() & self._plant.signals.keys()) - driven
         self._released = (self._released | released) - driven
         for valve in released:
             self._return_to_nominal(valve)
@@ -181,7 +180,7 @@ class Switchboard:
         before, idle = self._running, self.configuration.idle(self.lost, held)
         interlocks.tell_of_losses(self._lane, self.configuration, self.lost)
         self._running = {
-            block.output: block for block in self.configuration.blocks if block.output not in idle
+            output: x for output, x in self.configuration.by_output.items() if output not in idle
         }
         for unsent in (Unsent(output).change for output in before):
             if unsent in self._lane:
@@ -198,8 +197,8 @@ class Switchboard:
             newly_watched,
         )
         for output, block in self._running.items():
-            if not self._is_incoming(block):
-                self._lane[block.variables.was_running] = handover.stays(block, before)
+            if not self._is_incoming(output):
+                self._lane[self.configuration.memories[output].was_running] = handover.stays(block, before)
             if entries[output] is not Entry.UNDISTURBED:
                 self._enter(block, entries[output])
         if self._lane[TRACKING_PASSES_LEFT]:
@@ -226,23 +225,23 @@ class Switchboard:
         lane[TRACKING_PASSES_LEFT] = max(lane[TRACKING_PASSES_LEFT], 1)
         hold(lane, variable_of(self._plant, block.output))
 
-    def _is_incoming(self, block: Block) -> bool:
+    def _is_incoming(self, output: str) -> bool:
         """By this or an earlier event of this instant."""
-        return self._lane[block.variables.entry] == Entry.INCOMING
+        return self._lane[self.configuration.memories[output].entry] == Entry.INCOMING
 
     def _free_signals(self) -> None:
-        incoming = {output for output, block in self._running.items() if self._is_incoming(block)}
+        incoming = set(filter(self._is_incoming, self._running))
         left_out = self._left_out_before[self._agenda.now]
         tracking = handover.tracking(self.configuration, self._running, incoming, left_out)
-        for block in self.configuration.blocks:
-            link = Link(block.output)
-            self._lane[link.is_unused] = block.output in tracking.unused
-            self._lane[link.is_free] = block.output in tracking.free
+        for output in self.configuration.by_output:
+            link = Link(output)
+            self._lane[link.is_unused] = output in tracking.unused
+            self._lane[link.is_free] = output in tracking.free
         if tracking.needs_iteration:
             self._lane[TRACKING_PASSES_LEFT] = MOST_TRACKING_PASSES
 
     def _activate(self) -> None:
-        self._sequence.activate(self._lane, self.configuration.shape, self._running)
+        self._sequence.activate(self._lane, self.configuration, self._running)
         self._faceplates.set_flags(self._lane, self.configuration, self._running)
 
     def _return_to_nominal(self, tag: str) -> None:

@@ -28,7 +28,7 @@ def with_file_read(entry: Entry, plant: str | Plant, folder: Path) -> Entry:
     plant = load_plant(plant)
     provided, path = _provided(plant, "series"), user_path(entry.series, folder)
     if provided and not path.suffix and not path.exists():
-        return entry.replace(series=choose("file or series", entry.series, provided))
+        return entry.model_copy(update={"series": choose("file or series", entry.series, provided)})
 
     from bumpless.scenarios.series_file import read_points
 

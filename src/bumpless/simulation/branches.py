@@ -53,7 +53,8 @@ class Branch(Generic[Key]):
 
     @property
     def steps_without_python(self) -> int:
-        return min(member.stop for member in self.members) - self.now
+        members = self.members
+        return (members[0].stop if len(members) == 1 else min(x.stop for x in members)) - self.now
 
     def enter(self, machine: Machine, lane: int) -> None:
         machine.restore(lane, self._state)
@@ -110,7 +111,7 @@ class Backlog(Generic[Key]):
         self._jobs, self._changed = iter(jobs), threading.Condition(ONE_AT_A_TIME)
         self._starting: dict[bytes, Branch[Key]] = {}
         self._starting_bytes = 0
-        self._begun: list[tuple[bool, int, int, Branch[Key]]] = []
+        self._begun: list[tuple[bool, int, int, int, Branch[Key]]] = []
         self._arrivals = itertools.count()
         self._may_divide = 0
         """How many lanes hold more than one run."""
@@ -147,8 +148,8 @@ class Backlog(Generic[Key]):
             return
         with self._changed:
             for branch in new[1:]:
-                # Lanes that run the same case of a study need the same parts of the kernel.
-                turn = len(branch.members) == 1, branch.members[0].place, next(self._arrivals)
+                # Longest first, and then by case: lanes with the same case need the same parts of the kernel.
+                turn = len(branch.members) == 1, branch.now, branch.members[0].place, next(self._arrivals)
                 heapq.heappush(self._begun, (*turn, branch))
             self._may_divide -= not new or len(new[0].members) == 1
             self._changed.notify_all()

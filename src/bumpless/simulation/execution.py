@@ -2,7 +2,6 @@
 
 import copy
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,14 +10,12 @@ from numpy.typing import NDArray
 from bumpless.engine.compiler.kernel import ONE_AT_A_TIME, Machine
 from bumpless.engine.compiler.program import HALT, STREAM_KEY
 from bumpless.engine.compiler.random_numbers import stream_key
-from bumpless.engine.compiler.variables import Variable
 from bumpless.engine.integrators.adaptive import STALL, Stall
 from bumpless.engine.integrators.step_check import Sweep, read_sweeps
 from bumpless.engine.limits import Side, sides
 from bumpless.engine.sensors import NOISE
 from bumpless.engine.signals import Aspects
 from bumpless.reconfig.entries import Agenda
-from bumpless.reconfig.hardware import rest_valves
 from bumpless.reconfig.supervisor import Supervisor
 from bumpless.reconfig.switch import Switchboard
 from bumpless.results.detection import detection_scores
@@ -31,7 +28,7 @@ from bumpless.simulation.operator import Operator
 from bumpless.simulation.preparation import PreparedRun
 from bumpless.simulation.recording import ERROR_SUM, TIME, Recorder
 from bumpless.simulation.scores import read_error_sums, read_scores
-from bumpless.simulation.standby import standby
+from bumpless.simulation.starting_values import starting_values
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -69,15 +66,12 @@ class Execution:
         machine.reset(lane)
         self.lane = copy.copy(machine.lanes[lane])  # its own, so that it can move
         self.agenda = Agenda(self.lane, prepared.timing)
-        first, *later = (switch.configuration for switch in prepared.switches)
         operated = frozenset(change.signal for change in prepared.changes)
-        at_once, at_first_switch = standby(first, tuple(later), loop.layout.recorded, operated)
-        self.lane.update(at_once)
+        slots, values, waiting = starting_values(loop, prepared.start, prepared.structures, operated)
+        self.lane.values[slots] = values
         self._set_start()
-        self.board = Switchboard(
-            self.agenda, loop.sequence, loop.faceplates, prepared.policy, first, at_first_switch
-        )
-        self.lane.update(_resting_memory(loop, prepared.start.memory))
+        first = prepared.structures[0]
+        self.board = Switchboard(self.agenda, loop.sequence, loop.faceplates, prepared.policy, first, waiting)
         stream = "{} {}".format(*prepared.stream)
         self.supervisor = Supervisor(
             self.agenda, self.board, prepared.faults, prepared.switches, prepared.diagnosis, stream
@@ -93,8 +87,6 @@ class Execution:
 
     def _set_start(self) -> None:
         prepared, lane = self.prepared, self.lane
-        lane.update(prepared.start.variables)
-        rest_valves(lane, prepared.plant)
         lane.fill_rings()
         if STREAM_KEY in lane:
             lane[STREAM_KEY] = stream_key(*prepared.stream)
@@ -198,7 +190,7 @@ class Execution:
             Bound(s.limit.signal, s.side, s.bound, s.limit.trips, s.limit.description, lane[s.seen.nearest])
             for s in sides(prepared.plant)
         )
-        read = read_scores(lane, prepared.plant, layout.scored, layout.period, prepared.blocks)
+        read = read_scores(lane, prepared.plant, layout.scored, layout.period, prepared.structures)
         failure, trip = self._failure(end_time, columns, read), None
         if self._stalled and (failure or not tripped):  # a limit that was passed before the stall still trips
             failure = self._stalled
@@ -251,11 +243,3 @@ class Execution:
     def _breakdown(self, time: float) -> Breakdown:
         when = f"by t = {time:.6g} {self.prepared.timing.unit}"
         return Breakdown(self.prepared.plant, self._loop.program, self.lane, when)
-
-
-def _resting_memory(loop: ClosedLoop, by_text: Mapping[str, float]) -> dict[Variable, float]:
-    """A user's controller fills its memory from `initial` in its first sample, so that is set too."""
-    values = {x: by_text[str(x)] for x in loop.program.slots if str(x) in by_text} if by_text else {}
-    return values | {
-        twin: x for each, x in values.items() if (twin := each._replace(name="initial")) in loop.program.slots
-    }

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import chain
 from typing import TypeVar
 
 from bumpless.controllers.block import Block
-from bumpless.controllers.configuration import Configuration, configure
+from bumpless.controllers.configuration import Configuration, Shape, configure
 from bumpless.controllers.library import builtin_structures, resolver
 from bumpless.controllers.names import Names
-from bumpless.controllers.structure import NOTHING, STABILISING, default_period, internal_signals
+from bumpless.controllers.structure import NOTHING, STABILISING, Resolver, default_period, internal_signals
 from bumpless.model import signals
 from bumpless.model.aspects import SETPOINT, TARGET, signal_of
 from bumpless.model.errors import InputError, at_place, choose
@@ -73,7 +74,15 @@ class PreparedRun:
     @property
     def blocks(self) -> list[Block]:
         """Those of every structure that it may use."""
-        return [block for switch in self.switches for block in switch.configuration.blocks]
+        return [block for each in self.structures for block in each.blocks]
+
+    @property
+    def structures(self) -> tuple[Configuration, ...]:
+        return tuple(switch.configuration for switch in self.switches)
+
+    def numbered(self, run: int) -> "PreparedRun":
+        """The same with another `run`, and so other noise. Nothing that is prepared depends on that."""
+        return replace(self, scenario=self.scenario.model_copy(update={"run": run}))
 
 
 def prepare(scenario: Scenario) -> PreparedRun:
@@ -87,6 +96,26 @@ def _each(key: str, entries: Sequence[Entry], preparer: Callable[[Entry], Prepar
         with at_place(f"{key} #{number}"):
             prepared.append(preparer(entry))
     return prepared
+
+
+# Hashing a structure's blocks is slow, and these two do it once for all the runs of a study.
+@lru_cache(maxsize=64)
+def _configured(resolver: Resolver, name: str, start: Start, mode: str, period: float) -> Configuration:
+    blocks = resolver.blocks(name)
+    with at_place(f'structure "{name}"'):
+        return configure(start.plant, mode, period, blocks, start.moved)
+
+
+@lru_cache(maxsize=64)
+def _shapes(structures: tuple[Configuration, ...]) -> frozenset[Shape]:
+    return frozenset(each.shape for each in structures)
+
+
+@lru_cache(maxsize=64)
+def _off_nominal(start: Start) -> set[str]:
+    """The disturbances and parameters that its mode has moved."""
+    base, outside = start.plant.operating_point(), (*start.plant.disturbances, *start.plant.parameters)
+    return {part.tag for part in outside if start.point[part.tag] != base[part.tag]}
 
 
 class _Preparer:
@@ -197,9 +226,7 @@ class _Preparer:
 
     def _configure(self, structure: str) -> tuple[str, Configuration]:
         name = choose("structure", structure, [*self.structures, STABILISING, NOTHING])
-        blocks = self.resolver.blocks(name)
-        with at_place(f'structure "{name}"'):
-            return name, configure(self.plant, self.mode, self.timing.period, blocks, self.start.moved)
+        return name, _configured(self.resolver, name, self.start, self.mode, self.timing.period)
 
     def _switch(self, rule: Reconfigure) -> PreparedSwitch:
         name, configuration = self._configure(rule.to)
@@ -314,16 +341,12 @@ class _Preparer:
             plant=self.plant,
             period=self.timing.period,
             integrator=self.scenario.integrator,
-            structures=frozenset(each.shape for each in configurations),
+            structures=_shapes(tuple(configurations)),
             switches=len(configurations) > 1 or bool(pausable) or leaves_out,
             pausable=pausable,
             faults=frozenset((fault.kind, fault.target) for fault in self.faults),
-            varied=frozenset(moved.union(self.parameters, self._moved_by_mode())),
+            varied=frozenset(moved.union(self.parameters, _off_nominal(self.start))),
             noise=self.scenario.noise,
             series=frozenset(change.moved for change in changes if change.series),
             detectors=frozenset(prepared.detector for prepared in diagnosis.detectors),
         )
-
-    def _moved_by_mode(self) -> set[str]:
-        base, outside = self.plant.operating_point(), (*self.plant.disturbances, *self.plant.parameters)
-        return {part.tag for part in outside if self.point[part.tag] != base[part.tag]}

@@ -5,17 +5,19 @@ the scoring instants of `scoring_periods`.
 """
 
 from collections.abc import Collection, Iterable, Mapping
+from functools import lru_cache
 from typing import Any
 
 import casadi as ca
 
 from bumpless.controllers.block import Block
+from bumpless.controllers.configuration import Configuration
 from bumpless.controllers.custom import Controller
 from bumpless.controllers.loop import Loop
 from bumpless.engine.clock import SAMPLE
 from bumpless.engine.compiler.kernel import Lane
 from bumpless.engine.compiler.program import Program
-from bumpless.engine.compiler.variables import Variables, declare
+from bumpless.engine.compiler.variables import Variable, Variables, declare
 from bumpless.engine.signals import Aspects, named
 from bumpless.model.aspects import HEALTHY, signal_of
 from bumpless.model.plant import Plant
@@ -148,33 +150,48 @@ def read_error_sums(lane: Lane, tags: Iterable[str]) -> dict[str, float]:
 
 
 def read_scores(
-    lane: Lane, plant: Plant, scored: Collection[str], period: float, blocks: Iterable[Block]
+    lane: Lane, plant: Plant, scored: frozenset[str], period: float, structures: tuple[Configuration, ...]
 ) -> dict[str, float | None]:
     """A finished run's `iae_<output>`, `emax_<output>`, `eu_<input>`, and the plant's totals by name.
 
     A total whose divisor integrates to zero is None. With `EVERYTHING` there are `ise_<output>` and
-    `integral_<column>` in place of the totals. `blocks` are the run's own.
+    `integral_<column>` in place of the totals. `structures` are the run's own.
     """
-
-    summed = {("iae", tag): _Errors(tag).iae for tag in summed_signals(plant, period, blocks)}
-
-    def read(subjects: Iterable[Any]) -> dict[str, float | None]:
-        return {
-            f"{metric}_{x}": lane[summed.get((metric, x)) or _Score((metric, x)).value]
-            * (1 if metric == "emax" else period)
-            for metric, x in subjects
-        }
 
     def integral(tag: str) -> float:
         return lane[_Score(("integral", HEALTHY.of(tag))).value]
 
     if not scored:
         return {}
-    if scored == EVERYTHING:
-        return read(variable.owner for variable in lane.slots if variable.group is _Score)
-    scores = read((metric, x.tag) for metric in ("iae", "emax") for x in plant.outputs if x.tag in scored)
-    scores |= read(("eu", valve.tag) for valve in plant.inputs if valve.tag in scored)
-    for total in plant.totals:
+    everything = scored == EVERYTHING
+    subjects = (
+        tuple(x.owner for x in lane.slots if x.group is _Score) if everything else _subjects(plant, scored)
+    )
+    sources = _sources(subjects, plant, period, structures)
+    scores: dict[str, float | None] = {name: lane[variable] * factor for name, variable, factor in sources}
+    for total in () if everything else plant.totals:
         divisor = integral(total.per) if total.per else 1 / period
         scores[total.name] = integral(total.of) / divisor if divisor else None
     return scores
+
+
+@lru_cache(maxsize=32)
+def _subjects(plant: Plant, scored: frozenset[str]) -> tuple[tuple[str, str], ...]:
+    outputs = ((metric, x.tag) for metric in ("iae", "emax") for x in plant.outputs if x.tag in scored)
+    return (*outputs, *(("eu", valve.tag) for valve in plant.inputs if valve.tag in scored))
+
+
+@lru_cache(maxsize=64)
+def _sources(
+    subjects: tuple[Any, ...], plant: Plant, period: float, structures: tuple[Configuration, ...]
+) -> list[tuple[str, Variable, float]]:
+    """Each metric's name, the variable that holds it, and the factor that takes that to its unit."""
+    summed = summed_signals(plant, period, (block for each in structures for block in each.blocks))
+    return [
+        (
+            f"{metric}_{x}",
+            _Errors(x).iae if metric == "iae" and x in summed else _Score((metric, x)).value,
+            1 if metric == "emax" else period,
+        )
+        for metric, x in subjects
+    ]

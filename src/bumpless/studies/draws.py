@@ -79,11 +79,17 @@ class Draws:
             self._fixed[case] = {key: getattr(scenario, key) for key in values if key not in varied}
         return scenario
 
+    def has_draws(self, case: int) -> bool:
+        """If not, its runs differ only in their noise."""
+        return isinstance(self._trees[case], _Drawn)
+
     def extreme_runs(self, case: int, quantiles: NDArray[np.float64], most_combinations: int) -> list[int]:
         """The runs that reveal what a case needs and what is wrong with it.
 
         They have each number at its lowest and highest, each option, and each combination of options.
         """
+        if not self.has_draws(case):
+            return [0]
         runs = set(range(min(len(quantiles), _ALWAYS_CHECKED)))
         combination = np.zeros(len(quantiles), np.int64)
         for draw, among in _reached(self._trees[case], quantiles, np.arange(len(quantiles))):

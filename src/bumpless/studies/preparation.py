@@ -44,6 +44,7 @@ from bumpless.studies.sampling import sample
 
 MAX_KERNELS = 12
 _COMBINATIONS_CHECKED = 2000  # in all cases together
+_MOST_CASES_KEPT = 256
 Job = tuple[int, Sequence[float]]
 """A row's number and its run's quantiles."""
 
@@ -56,9 +57,17 @@ class RowRunner:
         self.representatives = representatives
         """A few rows that together need every kernel feature and library entry that any row does."""
         self._draws = Draws(header.cases, plant, header.time_unit)
+        self._first_runs: dict[int, PreparedRun] = {}
+        """By case, for some of those without draws."""
 
     def prepare(self, job: Job, drawn: dict[str, float]) -> PreparedRun:
-        return prepare(self._draws.scenario(*divmod(job[0], self.header.runs), job[1], drawn))
+        case, run = divmod(job[0], self.header.runs)
+        if case not in self._first_runs:
+            if self._draws.has_draws(case) or len(self._first_runs) == _MOST_CASES_KEPT:
+                return prepare(self._draws.scenario(case, run, job[1], drawn))
+            self._first_runs[case] = prepare(self._draws.scenario(case, 0, job[1], drawn))
+        first = self._first_runs[case]
+        return first.numbered(first.scenario.run + run)
 
     @cached_property
     def layout(self) -> Layout:

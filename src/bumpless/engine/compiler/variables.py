@@ -12,7 +12,7 @@ name is an error for mypy and for Python, and so is a handle that the program do
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class Variable(NamedTuple):
@@ -34,7 +34,8 @@ class declare:
         self._group, self._name = group, name
 
     def __get__(self, variables: Variables, _: type) -> Variable:
-        return Variable(self._group, self._name, variables.owner)
+        fields: Any = self._group, self._name, variables.owner
+        return tuple.__new__(Variable, fields)  # twice as quick as its constructor
 
 
 class Variables:

@@ -98,5 +98,8 @@ def track_sweeps(program: Program, plant: Plant) -> None:
 
 def read_sweeps(lane: Lane, plant: Plant) -> dict[str, Sweep]:
     """By output; nothing if the program does not track them."""
-    swept = {x.tag: _Swept(x.tag) for x in _sensors(plant) if _Swept(x.tag).total in lane}
+    sensors = _sensors(plant)
+    swept = (
+        {x.tag: _Swept(x.tag) for x in sensors} if sensors and _Swept(sensors[0].tag).total in lane else {}
+    )
     return {tag: Sweep(*(lane[getattr(own, name)] for name in Sweep._fields)) for tag, own in swept.items()}
