@@ -1,5 +1,6 @@
 """The figures of docs/detection.md: python benchmarks/detection.py [FOLDER WITH THE PUBLIC .dat FILES]"""
 
+import os
 import sys
 from pathlib import Path
 
@@ -107,6 +108,7 @@ def slowdown():
 
 
 if __name__ == "__main__":
+    os.environ["BUMPLESS_CACHE"] = "off"  # the set-up is timed too
     slowdown()
     published_scenarios()
     false_alarms()

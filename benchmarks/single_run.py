@@ -1,5 +1,6 @@
 """One 100 h run of Tennessee Eastman beside tep-studio, and the time and memory of whole commands."""
 
+import os
 import resource
 import subprocess
 import sys
@@ -32,6 +33,7 @@ def whole_command(*arguments):
 
 
 def main():
+    os.environ["BUMPLESS_CACHE"] = "off"  # the set-up is timed too
     # First, while this process is small: a child's peak memory starts from its parent's.
     for arguments in (["--help"], ["run", "scenario1"], ["compare", "S4-unreconfigured", "S4"]):
         seconds, megabytes = whole_command(*arguments)

@@ -68,6 +68,7 @@ def kernel_share(study):
 
 
 def main(folder):
+    os.environ["BUMPLESS_CACHE"] = "off"  # the set-up is timed too
     # First, while this process is small: a child's peak memory starts from its parent's.
     (few_s, few_mb), (many_s, many_mb) = whole_command(RUNS, folder), whole_command(10 * RUNS, folder)
     print(f"the whole command, {RUNS:6} runs  {few_s:6.1f} s {few_mb:5.0f} MB")
