@@ -15,6 +15,7 @@ HOURS, STUDY_RUNS, JAX_RUNS, ROUNDS = 100, 32, 256, 15
 SCENARIO = bl.Scenario(
     plant="te", structure="NC5", duration=HOURS, disturbances=[bl.Disturbance(name="idv1")]
 )
+DRAWN = {"disturbances.1.value": {"uniform": [0.8, 1]}}  # or runs without noise would all be one
 
 
 def checked(run):
@@ -36,7 +37,7 @@ def contenders(wanted):
         "one run, noise": (lambda: bl.simulate(SCENARIO), HOURS),
     }
     for name, scenario in (("a study, no noise", quiet), ("a study, noise", SCENARIO)):
-        study = bl.Study(scenario, runs=STUDY_RUNS)
+        study = bl.Study(scenario, runs=STUDY_RUNS, **DRAWN)
         jobs[name] = (lambda study=study: bl.run_study(study, workers=1), HOURS * STUDY_RUNS)
     if "jax" in wanted:
         in_jax = checked(hand_built.in_jax(step, start, JAX_RUNS))

@@ -113,7 +113,7 @@ def random_signals():
     machine, chunks = Machine(Kernel(program)), []
     while machine.tick < 300_000:
         machine.advance(300_000 - machine.tick)
-        chunks.append(machine.recorded(0))
+        chunks.append(machine.recorded(0).copy())
     sizes = {s: float(ca.substitute(x.size, ca.vertcat(*ca.symvar(x.size)), 1)) for s, x in signals.items()}
     return {
         s: (signals[s], values / sizes[s]) for s, values in zip(signals, np.vstack(chunks).T, strict=True)

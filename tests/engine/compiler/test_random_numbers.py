@@ -25,7 +25,7 @@ def draws():
     chunks = []
     while machine.tick < COUNT:
         machine.advance(COUNT - machine.tick)
-        chunks.append([machine.recorded(lane) for lane in range(4)])
+        chunks.append([machine.recorded(lane).copy() for lane in range(4)])
     return np.concatenate(chunks, axis=1)
 
 
