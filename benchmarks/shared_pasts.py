@@ -11,7 +11,7 @@ from timing import timed
 import bumpless as bl
 
 RUNS = int(sys.argv[1]) if len(sys.argv) > 1 else 16
-REPEATS = 7
+REPEATS = 5
 START = bl.Scenario(plant="te", structure="NC5", duration="100 h")
 
 

@@ -15,6 +15,7 @@ from bumpless.commissioning.evaluation import Evaluator
 from bumpless.engine.compiler.kernel import Machine, processor
 from bumpless.simulation import execution, starting_values
 from bumpless.simulation.batch import run_in_lanes
+from bumpless.simulation.branches import Backlog
 from bumpless.simulation.layout import Layout
 from bumpless.simulation.parallel import run_in_threads
 from bumpless.simulation.preparation import prepare
@@ -22,6 +23,10 @@ from bumpless.simulation.preparation import prepare
 
 def far_from_nominal(samples):
     return "y1" if abs(samples[:, 0].mean() - 50) > 1.5 else None
+
+
+def creep(now):
+    return {"u2": now["wanted"], "wanted": now["wanted"] + 0.01 * (50 - now["y2"])}
 
 
 def switch(to, **keys):
@@ -49,6 +54,7 @@ STRUCTURES = {
     "cascade": [OTHER.replace(mv="y1.sp"), MAIN.replace(mv="u2")],
     "late": [MAIN.replace(mv="wish"), bl.DeadTime(output="u2", of="wish", time=0.7)],
     "guarded": [MAIN.replace(mv="wish"), bl.Interlock(output="u2", of="wish", when="y2 > 52", value=40)],
+    "own": [bl.Controller(name="creep", reads="y2", writes="u2", memory={"wanted": 48}, step=creep)],
 }
 OPTIONS = {
     "structure": ["main", "tight", "guarded"],
@@ -104,7 +110,11 @@ OPTIONS = {
         *(load(value=None, series=wave(later)) for later in (0, 3)),
     ],
     "setpoints": [[], *([{"signal": "y1", "at": at, "change": by}] for at in (8, 26) for by in (0, 1))],
-    "manual": [[], [{"loop": "u2", "at": 18}], [{"loop": "u2", "at": 18, "value": 55, "over": 4}]],
+    "manual": [
+        [],
+        [{"loop": "u2", "at": 18}],
+        *([{"loop": moved, "at": 9, "value": 52, "over": 12}] for moved in ("u2", "wish")),
+    ],
 }  # fmt: skip
 NEVER_IN_ONE_KERNEL = {"plant", "period", "integrator", "spares"}
 
@@ -126,10 +136,15 @@ def pipes(*, delays_a_state=False):
 
 @pytest.fixture(scope="module")
 def families():
-    """Each is a drawn scenario, and for every key one that differs from it in that alone."""
+    """Each is a scenario, mostly a drawn one, and for every key some that differ from it in that alone."""
     plant, generator, found = pipes(), random.Random(15), []
-    for _ in range(10):
-        base = {key: generator.choice(options) for key, options in OPTIONS.items()}
+    plain = {key: options[0] for key, options in OPTIONS.items()}
+    bases = [
+        plain | {"reconfigure": switch("own", at=15)},
+        plain | {"reconfigure": switch("late", at=15), "manual": OPTIONS["manual"][-1]},
+        *({key: generator.choice(options) for key, options in OPTIONS.items()} for _ in range(8)),
+    ]
+    for base in bases:
         others = [(key, x) for key, options in OPTIONS.items() for x in options if x is not base[key]]
         family = []
         for key, value in [("seed", base["seed"]), *generator.sample(others, len(others))]:
@@ -213,6 +228,21 @@ def test_without_noise_runs_share_what_comes_before_their_drawn_fault(on_lags, l
     assert sum(lane_steps.values()) == starts.max() + (1001 - starts).sum()
 
 
+def test_a_study_that_is_interrupted_among_the_cases_of_a_run_is_completed_alike(on_lags, tmp_path):
+    start, values = on_lags([MAIN], noise=True, duration=20), [40, 45, 55]
+    study = bl.Study(start, runs=12, faults=fault(value={"each": values}))
+
+    def interrupt(share):
+        if share > 0.3:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        bl.run_study(study, tmp_path / "study.h5", workers=1, progress=interrupt)
+    assert bl.load_study_result(tmp_path / "study.h5").finished_runs == 11
+    apart = [bl.run_study(bl.Study(start, runs=12, faults=fault(value=x)))["iae_y1"] for x in values]
+    assert bl.run_study(study, tmp_path / "study.h5")["iae_y1"].tolist() == np.concatenate(apart).tolist()
+
+
 def test_a_search_computes_the_time_before_the_fault_once_for_each_seed(on_lags, lags, lane_steps):
     keys = {"noise": True, "faults": fault(at=45), "reconfigure": switch("new")}
     candidates = [on_lags([MAIN], others={"new": [OTHER.replace(kc=n / 9)]}, **keys) for n in range(1, 5)]
@@ -227,9 +257,19 @@ def test_runs_that_need_python_at_every_instant_soon_stop_being_compared(on_lags
     assert 350 < sum(lane_steps.values()) < 402
 
 
-def test_an_idle_thread_waits_for_the_branches_of_another(on_lags, lane_steps):
-    """Each waits here until both have a branch, so it fails by its timeout if one has left."""
-    both, seen = threading.Barrier(2, timeout=60), set()
+def test_an_idle_thread_waits_for_the_branches_of_another(on_lags, lane_steps, monkeypatch):
+    """No step is taken until one thread has found nothing to do, and the runs end only if it stays."""
+    both, seen, is_idle = threading.Barrier(2, timeout=30), set(), threading.Event()
+    wait_for_more, advance = Backlog.wait_for_more, Machine.advance
+
+    def idling(backlog, seconds):
+        try:
+            return wait_for_more(backlog, seconds)
+        finally:
+            is_idle.set()
+
+    monkeypatch.setattr(Backlog, "wait_for_more", idling)
+    monkeypatch.setattr(Machine, "advance", lambda *arguments: is_idle.wait(30) and advance(*arguments))
 
     def meet(samples):
         if threading.get_ident() not in seen:

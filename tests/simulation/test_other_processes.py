@@ -111,7 +111,7 @@ def test_a_schedulers_workers_get_the_plant_with_its_library(client, tmp_path, m
     monkeypatch.setattr(catalogue, "_ADDED", {})
     monkeypatch.chdir(tmp_path)  # where the worker is not
     bl.add_plant(own_plant(Path("library")))
-    study = study_on(plant="own")
+    study = study_on(plant="own", manual={"each": [[], *([{"loop": "u", "at": at}] for at in (3, 4))]})
     there, here = bl.run_study(study, scheduler=client), bl.run_study(study)
     assert_frame_equal(there.to_pandas(), here.to_pandas(), check_exact=True)
 
