@@ -117,15 +117,11 @@ class Lockstep(Generic[Run]):
         self._quiet = 0
         """The steps that can be taken without Python; 0 if that is not known."""
         self._has_shadows = False
-        # As bytes, which are several times as quick as arrays to compare and copy.
+        # As bytes, which are several times as quick as arrays to compare and to set.
         self._none = bytes(8 * len(machine.lanes))
-        self._memory, self._halt, self._stall = (
-            x.data.cast("B")
-            for x in (machine.memory, machine.memory[slots[HALT]], machine.memory[slots[STALL]])
-        )
-        self._trial_memory, self._trial_halt, self._trial_due = (
-            x.data.cast("B")
-            for x in (trial.memory, trial.memory[slots[HALT]], trial.memory[slots[_RECORDER.due]])
+        self._halt, self._stall = (machine.memory[slots[x]].data.cast("B") for x in (HALT, STALL))
+        self._trial_halt, self._trial_due = (
+            trial.memory[slots[x]].data.cast("B") for x in (HALT, _RECORDER.due)
         )
 
     def start(self, lane: int, run: Run) -> None:
@@ -161,8 +157,8 @@ class Lockstep(Generic[Run]):
         """
         if self.running:
             quiet = self._quiet or self._prepare()
-            self._trial_memory[:], self._trial_due[:] = self._memory, self._none
-            self._trial.tick = self.machine.tick
+            self._trial.become(self.machine)
+            self._trial_due[:] = self._none
             self._trial.advance(1)
             if quiet == 1 or self._trial_halt.tobytes() != self._none:
                 self._finish_those_over()

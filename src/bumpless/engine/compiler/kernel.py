@@ -10,7 +10,7 @@ import re
 import threading
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
 import llvmlite
@@ -24,7 +24,7 @@ from bumpless.engine.compiler.program import Program
 from bumpless.engine.compiler.variables import Variable
 from bumpless.model.errors import InputError
 
-_ADVANCE = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 4, ctypes.c_int64)
+_ADVANCE = ctypes.CFUNCTYPE(ctypes.c_int64)  # its arguments come as ctypes' objects, which need no converting
 _RECORD_BUFFER_BYTES = 2**20  # small enough to stay in the cache
 ONE_AT_A_TIME = threading.RLock()
 """Held by a thread that prepares, compiles or starts a run, since CasADi's symbols are not thread-safe."""
@@ -168,11 +168,14 @@ class Machine:
         self._records = aligned(rows, width, kernel.lanes) if records is None else records
         self._counters = np.array([0, 0, len(self._records)], dtype=np.int64)
         self._counts: Any = self._counters.data  # for single numbers, several times as quick as the array
+        self._bytes = self.memory.data.cast("B")
         self._use(kernel.fuller or kernel)
 
     def _use(self, kernel: Kernel) -> None:
         self.kernel, self._room = kernel, aligned(kernel.room + 1, kernel.lanes)
-        self._addresses = [x.ctypes.data for x in (self.memory, self._records, self._counters, self._room)]
+        self._deferred, self._steps = kernel.program.deferred, ctypes.c_int64()
+        arrays = self.memory, self._records, self._counters, self._room
+        self._run = partial(kernel.advance, *(ctypes.c_void_p(x.ctypes.data) for x in arrays), self._steps)
 
     @property
     def tick(self) -> int:
@@ -202,6 +205,10 @@ class Machine:
         if self.kernel.program.rings:
             self.memory[:, lane] = self.lanes[lane].turned(self.tick)
 
+    def become(self, other: Machine) -> None:
+        """Take the whole state of another machine for this kernel."""
+        self._bytes[:], self._counts[0] = other._bytes, other._counts[0]
+
     def shadow(self, busy: Collection[int]) -> None:
         """Make every other lane a copy of a busy one, so that it can neither halt nor stray."""
         leader = self.memory[:, next(iter(busy))]
@@ -211,13 +218,12 @@ class Machine:
 
     def advance(self, steps: int) -> int:
         """Take at least one and at most `steps` steps, and return how many."""
-        self._counts[1] = 0
-        deferred = self.kernel.program.deferred
-        if deferred is None:
-            return self.kernel.advance(*self._addresses, steps)
+        self._counts[1], self._steps.value = 0, steps
+        if self._deferred is None:
+            return self._run()
         memory, tick = self.memory.copy(), self.tick
-        taken = int(self.kernel.advance(*self._addresses, steps))
-        if not any(self.memory[deferred.slot].tolist()):
+        taken = self._run()
+        if not any(self.memory[self._deferred.slot].tolist()):
             return taken
         self.memory[:], self.tick = memory, tick
         self._use(self.kernel.compile_fuller())
