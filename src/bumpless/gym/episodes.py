@@ -117,8 +117,7 @@ class Episodes:
         self._memory[self._moved] = middles + shares * np.where(shares > 0, above, below)
         periods = self._task.periods
         for lockstep in self._locksteps:
-            lockstep.advance(periods)
-            lockstep.look()  # now, while its memory is in the cache
+            lockstep.step(periods)
 
     def observe(self) -> tuple[Vector, list[float], Vector]:
         """The observations, the rewards and the times. It also brings `finished` up to date."""

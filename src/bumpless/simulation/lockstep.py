@@ -144,6 +144,25 @@ class Lockstep(Generic[Run]):
             if taken == quiet or machine.rows or self.has_news():
                 self._collect(list(self.running))
 
+    def step(self, periods: int) -> NDArray[np.float64]:
+        """`advance` and `look`. The usual case, in which nothing happens, is spelt out for speed."""
+        machine, trial, none = self.machine, self._trial, self._none
+        if self._quiet <= periods + 1 or self._has_shadows or self.finished:
+            self.advance(periods)
+        else:
+            taken = machine.advance(periods)
+            self._quiet -= taken
+            if machine.rows or self._halt.tobytes() != none or self._stall.tobytes() != none:
+                self._collect(list(self.running))
+                self.advance(periods - taken)
+            else:
+                trial.become(machine)
+                self._trial_due[:] = none
+                trial.advance(1)
+                if self._trial_halt.tobytes() == none:
+                    return self._row
+        return self.look()
+
     def has_news(self) -> bool:
         """Whether the last step has left Python something to do."""
         none = self._none

@@ -103,8 +103,7 @@ class Stepper:
         for moved, value in checked:
             moved.move(self._lockstep.running[0], value)
             self._moves.append((self.readings.time, moved, value))
-        self._lockstep.advance(self._periods)
-        return self._look()
+        return self._read(self._lockstep.step(self._periods))
 
     def snapshot(self) -> Snapshot:
         """The present state: plant, controllers, pending events and records."""
@@ -137,7 +136,10 @@ class Stepper:
         return as_run(replace(self._lockstep.finished[0], prepared=prepared))
 
     def _look(self) -> Readings:
-        row, lockstep = self._lockstep.look(), self._lockstep
+        return self._read(self._lockstep.look())
+
+    def _read(self, row: NDArray[np.float64]) -> Readings:
+        lockstep = self._lockstep
         finished = lockstep.finished.get(0)
         if finished and finished.failure:
             raise SimulationError(finished.failure)
