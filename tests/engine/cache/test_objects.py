@@ -11,6 +11,9 @@ define i64 @twice(i64 %x) {
 }"""
 CALLER = """
 declare i64 @twice(i64)
+define i64 @room() {
+  ret i64 0
+}
 define i64 @advance(ptr %memory, ptr %records, ptr %counters, i64 %steps) {
   %y = call i64 @twice(i64 %steps)
   ret i64 %y
