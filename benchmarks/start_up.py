@@ -1,15 +1,17 @@
 """Whole commands beside the mere import of the libraries that they need, in CPU time.
 
 Each command runs with the cache off, and then repeated with a cache that its first run has filled.
+"repeated" is the ratio of the least times, and "median" the median of the ratios within each round.
 """
 
 import os
 import resource
+import statistics
 import subprocess
 import sys
 import tempfile
 
-REPEATS = 9
+REPEATS = 15
 IMPORTS = ["-c", "import numpy, casadi, llvmlite.binding, pydantic, typer, rich"]
 TARGETS = {"run S2": 2.5, "run F3": 4.0}
 
@@ -35,11 +37,12 @@ def main():
 
     least = {name: min(each[name] for each in rounds) for name in jobs}
     base = least["the imports"]
-    print(
-        f"the imports take {base:.2f} s; times that:\n{'':32}{'cache off':>10}{'repeated':>10}{'target':>8}"
-    )
+    print(f"the imports take {base:.2f} s; times that:")
+    print(f"{'':24}{'cache off':>10}{'repeated':>10}{'median':>10}{'target':>10}")
     for name in commands:
-        print(f"{name:32}{uncached[name] / base:10.1f}{least[name] / base:10.2f}{TARGETS.get(name, ''):>8}")
+        median = statistics.median(each[name] / each["the imports"] for each in rounds)
+        ratios = "".join(f"{ratio:10.2f}" for ratio in (uncached[name] / base, least[name] / base, median))
+        print(f"{name:24}{ratios}{TARGETS.get(name, ''):>10}")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """The flowsheet: its signals, how its units are connected, and its limits."""
 
-from functools import cache
 from pathlib import Path
 
 import casadi as ca
@@ -12,6 +11,7 @@ from bumpless.bpsim.reformer import reformer
 from bumpless.bpsim.shift import high_temperature_shift, low_temperature_shift, preferential_oxidation
 from bumpless.bpsim.stack import Anode, stack_voltage
 from bumpless.bpsim.thermochemistry import AMBIENT, CO, H2, Gas, Stream, air, bioethanol_flows, mixture
+from bumpless.engine.cache.plants import cached_plant
 from bumpless.model.builder import PlantBuilder
 from bumpless.model.plant import Defaults, Plant, verified
 
@@ -35,7 +35,7 @@ _DEFAULTS = Defaults(
 )
 
 
-@cache
+@cached_plant
 def bioethanol() -> Plant:
     """A bio-ethanol processor with a PEM fuel cell: 91 states, with time in seconds.
 

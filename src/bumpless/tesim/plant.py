@@ -1,11 +1,11 @@
 """The Tennessee Eastman flowsheet: puts the vessels, streams, balances and measurements together."""
 
 from collections.abc import Mapping
-from functools import cache
 from pathlib import Path
 
 import casadi as ca
 
+from bumpless.engine.cache.plants import cached_plant
 from bumpless.model.builder import PlantBuilder
 from bumpless.model.plant import Defaults, Plant, verified
 from bumpless.tesim import balances, vessels
@@ -40,7 +40,7 @@ _DEFAULTS = Defaults(
 )
 
 
-@cache
+@cached_plant
 def tennessee_eastman() -> Plant:
     """The plant of Downs and Vogel (1993): 50 states, 12 valves, 41 measurements and 28 disturbances.
 
