@@ -1,28 +1,26 @@
 """Runs scenarios on every core, and judges each run against the requirements."""
 
+import itertools
 import math
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
-from functools import lru_cache
+from dataclasses import dataclass, field, replace
 from statistics import fmean
 
 import numpy as np
 
 from bumpless.commissioning.campaign import Requirements
 from bumpless.commissioning.generic_trials import MOST_PERIODS, signal_scale
-from bumpless.commissioning.records import Stability, Trial, least_margin
-from bumpless.commissioning.trends import ENOUGH_RECORDS, time_to_reach
-from bumpless.controllers.block import OperatorSetPoint
-from bumpless.controllers.configuration import Configuration
-from bumpless.design.dynamics.closed_loop import steady_state
-from bumpless.design.dynamics.linear import model_at
+from bumpless.commissioning.records import Trial, least_margin
+from bumpless.commissioning.stability import instability, where_it_ends, with_its_faults
+from bumpless.commissioning.trends import ENOUGH_RECORDS, Motion, motion, time_to_reach
 from bumpless.model.aspects import COMMAND, SETPOINT, TRUE
-from bumpless.model.errors import BumplessError, InputError, at_place, choose
+from bumpless.model.errors import InputError, at_place, choose
 from bumpless.model.plant import Plant
 from bumpless.model.signals import Output
 from bumpless.model.units import parse_amount
+from bumpless.reconfig.rules import PreparedSwitch
 from bumpless.results.records import Bound
 from bumpless.results.wording import quantity
 from bumpless.scenarios.scenario import Scenario
@@ -42,6 +40,11 @@ _UPSETS = ("disturbance", "setpoint", "fault")
 UNCOMPUTED = "could not be computed"
 """The first words of a trial's `problem` if the numerics failed, which says nothing about the plant."""
 _ENDS_EARLY = "ends too soon to tell: "
+_RESTLESS = "does not come to rest: "
+_CAUTION = re.compile(f"(?:^|; )it (?={_ENDS_EARLY}|{_RESTLESS})")
+_STILL, _MOTIONLESS = 0.02, 1e-7  # spans, in scales: of a signal at rest, and of one that no loop holds
+_LONGER, _MOST_LENGTHENINGS = 4, 3
+_FRICTION = ("stiction", "stick_slip", "backlash")
 
 
 @dataclass(frozen=True)
@@ -59,12 +62,27 @@ class EvaluatedRun:
     """The mean absolute error of the scored signals, each in its scale."""
     heading: tuple[float, Bound] | None = None
     """If it meets the requirements, but ends on its way to a limit: when it would get there, and which."""
+    motions: Mapping[str, Motion] = field(default_factory=dict)
+    """In a trial, how the key signals and those with limits move at the end."""
+
+
+@dataclass
+class _Outcome:
+    """A trial's runs, and what is known of whether the plant then comes to rest."""
+
+    runs: list[EvaluatedRun]
+    worst: EvaluatedRun
+    """It may be a longer run than those."""
+    restless: str = ""
+    """A problem that holds for all the runs."""
+    unheld: tuple[str, ...] = ()
+    caution: str = ""
 
 
 class Evaluator:
     """Simulates batches of scenarios on one plant, against one set of requirements.
 
-    If the scenarios are `open_ended`, nobody chose their durations, so no run passes on its way to a limit.
+    If the scenarios are `open_ended`, nobody chose their durations, so a trial goes on until it is at rest.
     """
 
     def __init__(
@@ -89,13 +107,18 @@ class Evaluator:
             self._saturation = None if requirements.saturation is None else share(requirements.saturation)
         bounded = [key.removeprefix("iae_") for key in self._upper_bounds if key.startswith("iae_")]
         self.scored_signals = list(dict.fromkeys([*plant.key_signals, *bounded]))
+        limited = [limit.signal for limit in plant.limits if limit.trips or self._alarms_count]
+        self._watched = {tag: signal_scale(plant, tag) for tag in (*plant.key_signals, *limited)}
+        """With their scales."""
 
     def run(self, scenarios: Sequence[Scenario], progress: Progress | None = None) -> list[EvaluatedRun]:
         _check_count(len(scenarios))
         return self._run([prepare(each) for each in scenarios], progress)
 
-    def _run(self, runs: Sequence[PreparedRun], progress: Progress | None) -> list[EvaluatedRun]:
-        done = 0
+    def _run(
+        self, runs: Sequence[PreparedRun], progress: Progress | None = None, *, watch: bool = False
+    ) -> list[EvaluatedRun]:
+        done, motions = 0, dict[PreparedRun, dict[str, Motion]]()
 
         def runner(prepared_runs: Sequence[PreparedRun], layout: Layout) -> Iterator[tuple[int, Finished]]:
             nonlocal done
@@ -106,37 +129,126 @@ class Evaluator:
                     done += 1
                     if progress:
                         progress(done / len(runs))
+                    if watch and finished.columns and finished.outcome == "completed":
+                        columns, quiet = finished.columns, _quiet_from(finished)
+                        motions[finished.prepared] = {
+                            tag: motion(columns[TIME], columns[TRUE.of(tag)], quiet) for tag in self._watched
+                        }
                     yield place, self._without_trajectories(finished)
 
         valves = [valve.tag for valve in self.plant.inputs] if self._saturation is not None else []
-        limited = [limit.signal for limit in self.plant.limits if limit.trips or self._alarms_count]
         prepared_runs = [(_finely_recorded if valves else _thinly_recorded)(each) for each in runs]
         finished_runs = run_batch(
-            prepared_runs, recorded=[*valves, *limited], scored=self.scored_signals, runner=runner
+            prepared_runs, recorded=[*valves, *self._watched], scored=self.scored_signals, runner=runner
         )
-        return [self._evaluate(each) for each in finished_runs]
+        return [replace(self._evaluate(x), motions=motions.get(x.prepared, {})) for x in finished_runs]
 
     def trials(
         self, scenarios: Sequence[Scenario], runs: range, progress: Progress | None = None
     ) -> list[Trial]:
         """A trial of each scenario. All of them get the same run numbers, and so the same noise."""
         _check_count(len(scenarios) * len(runs))
-        evaluated = self._run([x.numbered(run) for x in map(prepare, scenarios) for run in runs], progress)
+        numbered = [x.numbered(run) for x in map(prepare, scenarios) for run in runs]
+        evaluated = self._run(numbered, progress, watch=True)
         starts = range(0, len(evaluated), len(runs))
         if self._open_ended:
             evaluated = self._followed_up(evaluated)
-        return [self._trial(evaluated[start : start + len(runs)]) for start in starts]
+        outcomes = [self._outcome(evaluated[start : start + len(runs)]) for start in starts]
+        if self._open_ended:
+            self._follow_to_rest([each for each in outcomes if not (each.worst.problem or each.restless)])
+        return [self._trial(each) for each in outcomes]
 
     def _followed_up(self, runs: list[EvaluatedRun]) -> list[EvaluatedRun]:
         """Each run that ended on its way to a limit is made longer, until it gets there or settles."""
         latest = list(runs)
         while longer := {at: x for at, run in enumerate(latest) if (x := _lengthened(run))}:
-            for at, run in zip(longer, self.run(list(longer.values())), strict=True):
-                # Bounds on integrals are meant for the first duration, and it has met those.
-                first = runs[at].finished.scores
-                scores = run.finished.scores | {x: first[x] for x in first if not x.startswith("reaches_")}
-                latest[at] = self._evaluate(replace(run.finished, scores=scores))
+            again = self._run_longer([runs[at] for at in longer], list(longer.values()))
+            for at, run in zip(longer, again, strict=True):
+                latest[at] = run
         return latest
+
+    def _run_longer(self, runs: list[EvaluatedRun], longer: list[Scenario]) -> Iterator[EvaluatedRun]:
+        for run, again in zip(runs, self._run([prepare(x) for x in longer], watch=True), strict=True):
+            # Bounds on integrals are meant for the first duration, and it has met those.
+            first = run.finished.scores
+            scores = again.finished.scores | {x: first[x] for x in first if not x.startswith("reaches_")}
+            yield replace(self._evaluate(replace(again.finished, scores=scores)), motions=again.motions)
+
+    def _outcome(self, runs: list[EvaluatedRun]) -> _Outcome:
+        """What the runs themselves, and the linear models, say of a trial."""
+        found = _Outcome(runs, worst := min(runs, key=_worst_first))
+        if worst.problem:
+            return found
+        prepared, configuration = worst.finished.prepared, _last_switch(worst.finished).configuration
+        usual = with_its_faults(prepared, configuration)
+        if usual and not usual.stability.stable:
+            return replace(found, restless=f"is {instability(usual.stability, self.plant)}")
+        end = where_it_ends(prepared, configuration)
+        if end and not end.stability.stable and not self._rests_elsewhere(worst, end.point):
+            return replace(found, restless=f"is {instability(end.stability, self.plant, ' where it ends')}")
+        found.unheld = tuple(dict.fromkeys(tag for rest in (usual, end) if rest for tag in rest.unheld))
+        cycling = [(x, tag) for x in runs for tag in self._moving(x) if x.motions[tag].cycles]
+        if found.unheld:
+            found.caution = (
+                f"no loop holds {' or '.join(found.unheld)}, which integrates, "
+                "so the least imbalance takes it to a limit in the end"
+            )
+        elif 2 * len({id(run) for run, _ in cycling}) > len(runs):
+            found.caution = self._movement(*cycling[0])
+        return found
+
+    def _moving(self, run: EvaluatedRun) -> list[str]:
+        """The signals that end by moving more than is negligible, or than their own noise would explain."""
+        noisy = run.finished.prepared.scenario.noise
+        noise = {output.tag: output.noise or 0.0 for output in self.plant.outputs if noisy}
+        spans = {tag: each.span - 3 * noise.get(tag, 0.0) for tag, each in run.motions.items()}
+        return [tag for tag, span in spans.items() if span > _STILL * self._watched[tag]]
+
+    def _rests_elsewhere(self, run: EvaluatedRun, point: Mapping[str, float]) -> bool:
+        """Whether the run has found another steady state, as a reactor does that ignites."""
+        faulty = {fault.target for fault in run.finished.prepared.faults}
+        sound = [tag for tag in run.motions if faulty.isdisjoint(self.plant.sensors_behind[tag])]
+        is_far = any(abs(run.motions[tag].last - point[tag]) > self._watched[tag] for tag in sound)
+        return is_far and not self._moving(run)
+
+    def _follow_to_rest(self, outcomes: list[_Outcome]) -> None:
+        """Where a trial ends in motion, one longer run shows whether that dies away, lasts or grows.
+
+        That run has no noise, which would hide the answer, unless it is to move a level that no loop holds.
+        """
+        latest = [(each, each.worst) for each in outcomes]
+        for count in itertools.count():
+            going_on = []
+            for outcome, run in latest:
+                prepared, moving = run.finished.prepared, self._moving(run)
+                has_time = prepared.timing.last_sample < 0.9 * MOST_PERIODS
+                astir = {tag for tag, x in run.motions.items() if x.span > _MOTIONLESS * self._watched[tag]}
+                drifts = not astir.isdisjoint(outcome.unheld)
+                if run.problem and not (run.heading and has_time):
+                    outcome.worst, outcome.restless = run, run.problem
+                elif has_time and (drifts or run.heading or (moving and count < _MOST_LENGTHENINGS)):
+                    going_on.append((outcome, run))
+                elif outcome.unheld or (not count and prepared.scenario.noise):
+                    continue
+                elif growing := [tag for tag in moving if run.motions[tag].grows]:
+                    if not self.plant.random_signals:
+                        outcome.worst, outcome.restless = run, _RESTLESS + self._movement(run, growing[0])
+                elif not self.plant.random_signals:
+                    outcome.caution = self._movement(run, moving[0]) if moving else ""
+            if not going_on:
+                return
+            longer = [_further(run, with_noise=bool(outcome.unheld)) for outcome, run in going_on]
+            again = self._run_longer([run for _, run in going_on], longer)
+            latest = [(outcome, run) for (outcome, _), run in zip(going_on, again, strict=True)]
+
+    def _movement(self, run: EvaluatedRun, tag: str) -> str:
+        moves, finished = run.motions[tag], run.finished
+        verb = "swings wider, over" if moves.grows else "cycles over" if moves.cycles else "still moves by"
+        span = quantity(moves.span, self.plant.signals[tag].unit, 2)
+        text = f"after {quantity(finished.end_time, self.plant.time_unit, 2)}, {tag} {verb} {span}"
+        if not moves.grows and any(fault.kind in _FRICTION for fault in finished.prepared.faults):
+            text += "; stiction and backlash cause such cycles, which stay bounded"
+        return text
 
     def _reusable_layout(self, layout: Layout) -> Layout:
         """The previous layout if it includes this one. A leaner kernel would not repay its compilation."""
@@ -151,7 +263,7 @@ class Evaluator:
             command = finished.columns[COMMAND.of(valve.tag)]
             at_an_end = (command <= valve.low) | (command >= valve.high)
             scores[f"saturation_{valve.tag}"] = float(at_an_end.mean()) if np.ptp(command) else 0.0
-        quiet_from = max((event.time for event in finished.events if event.kind in _UPSETS), default=0.0)
+        quiet_from = _quiet_from(finished)
         for number, bound in enumerate(finished.bounds if finished.outcome == "completed" else ()):
             if bound.trips or self._alarms_count:
                 room = finished.columns[TRUE.of(bound.signal)] - bound.limit
@@ -214,31 +326,29 @@ class Evaluator:
             if key.startswith("saturation_") and value > (self._saturation or 0.0):
                 yield f"{key.removeprefix('saturation_')} is saturated for {value:.0%} of the time"
 
-    def _trial(self, runs: list[EvaluatedRun]) -> Trial:
-        worst = min(runs, key=_worst_first)
-        prepared, problem = worst.finished.prepared, worst.problem
+    def _trial(self, outcome: _Outcome) -> Trial:
+        runs, worst = outcome.runs, outcome.worst
+        prepared, problem = worst.finished.prepared, outcome.restless or worst.problem
         computed = [run for run in runs if not run.finished.failure]
         if 0 < len(computed) < len(runs):
             problem = f"{UNCOMPUTED} in {len(runs) - len(computed)} of its runs: {worst.finished.failure}"
             if other := min(computed, key=_worst_first).problem:
                 problem += f". In another run: {other}"
-        passed = sum(not run.problem for run in runs)
-        switched = [event.target for event in worst.finished.events if event.kind == "switch"]
-        last = next(each for each in prepared.switches if not switched or each.name == switched[-1])
-        linear = stability(prepared, last.configuration) if prepared.faults and not problem else None
-        if linear and not linear.stable:
-            problem, passed = f"is {instability(linear, self.plant)}", 0
+        passed = 0 if outcome.restless else sum(not run.problem for run in runs)
         whole = [run.finished.scores for run in runs if run.finished.outcome == "completed"]
         headings = sorted((run.heading for run in runs if run.heading), key=lambda heading: heading[0])
-        is_unsettled = not problem and 2 * len(headings) > len(runs)
+        caution = outcome.caution and _RESTLESS + outcome.caution
+        if 2 * len(headings) > len(runs):
+            caution = _on_its_way(self.plant, *headings[0])
+        remarks = (worst.nearest, f"it {caution}" if caution and not problem else "")
         return Trial(
             name=prepared.scenario.name,
             runs=len(runs),
             passed=passed,
             problem=problem,
-            margin=least_margin(runs),
-            nearest=worst.nearest + (f"; it {_on_its_way(self.plant, *headings[0])}" if is_unsettled else ""),
-            structure=last.name,
+            margin=least_margin([*runs, worst]),
+            nearest="; ".join(filter(None, remarks)),
+            structure=_last_switch(worst.finished).name,
             iae={
                 tag: fmean(scores[f"iae_{tag}"] for scores in whole) for tag in self.scored_signals if whole
             },
@@ -267,13 +377,31 @@ def _on_its_way(plant: Plant, time: float, bound: Bound) -> str:
 
 
 def nearest_approach(trial: Trial) -> str:
-    return trial.nearest.partition(f"; it {_ENDS_EARLY}")[0]
+    return _CAUTION.split(trial.nearest)[0]
 
 
 def unsettled(trials: Iterable[Trial]) -> list[str]:
-    """A warning for each trial that passes, but ends on its way to a limit."""
-    parted = ((trial.name, trial.nearest.partition(_ENDS_EARLY)[2]) for trial in trials)
-    return [f"{name} {_ENDS_EARLY}{rest}" for name, rest in parted if rest]
+    """A warning for each trial that passes, but does not end at rest."""
+    return [f"{trial.name} {text}" for trial in trials for text in _CAUTION.split(trial.nearest)[1:]]
+
+
+def _quiet_from(finished: Finished) -> float:
+    return max((event.time for event in finished.events if event.kind in _UPSETS), default=0.0)
+
+
+def _last_switch(finished: Finished) -> PreparedSwitch:
+    switched = [event.target for event in finished.events if event.kind == "switch"]
+    return next(each for each in finished.prepared.switches if not switched or each.name == switched[-1])
+
+
+def _further(run: EvaluatedRun, *, with_noise: bool) -> Scenario:
+    scenario, timing = run.finished.prepared.scenario, run.finished.prepared.timing
+    duration = timing.time(min(_LONGER * timing.last_sample, MOST_PERIODS))
+    update: dict[str, object] = {"duration": float(f"{duration:.2g}")}
+    if not with_noise:
+        faults = tuple(x.replace(value=0) if x.kind == "noise" else x for x in scenario.faults)
+        update |= {"noise": False, "faults": faults}
+    return scenario.model_copy(update=update)
 
 
 def _lengthened(run: EvaluatedRun) -> Scenario | None:
@@ -334,53 +462,6 @@ def share(amount: float | str) -> float:
     if not 0 <= value <= 1:
         raise InputError(f'a share is from 0 to 1, not {value:g}; write a percentage as "{value:g} %"')
     return value
-
-
-def instability(linear: Stability, plant: Plant) -> str:
-    return f"unstable: an eigenvalue's real part is {linear.growth_rate:.2g} per {plant.time_unit}"
-
-
-def stability(prepared: PreparedRun, configuration: Configuration) -> Stability | None:
-    """The linear stability without the loops that the run's stuck valves and lost sensors disable."""
-    lost = {fault.target for fault in prepared.faults if fault.kind == "sensor_loss" and fault.end is None}
-    stuck = {fault.target for fault in prepared.faults if fault.kind == "stuck" and fault.end is None}
-    out, loss = frozenset(configuration.idle(lost, stuck)), configuration.loss(lost)
-    if loss.left_out:
-        configuration = replace(configuration, blocks=tuple(map(loss.bypassed, configuration.blocks)))
-    return linear_stability(prepared, configuration, out)[0]
-
-
-def linear_stability(
-    prepared: PreparedRun, configuration: Configuration, out: frozenset[str]
-) -> tuple[Stability | None, str]:
-    """The stability with the loops in `out` in manual, and why the answer is in doubt, if it is.
-
-    It holds for the run's mode, period and parameters, and is None if there is no steady state.
-    """
-    parameters = frozenset(prepared.parameters.items())
-    return _linear_stability(configuration, prepared.mode, prepared.timing.period, parameters, out)
-
-
-@lru_cache(maxsize=1024)
-def _linear_stability(
-    configuration: Configuration,
-    mode: str,
-    period: float,
-    parameters: frozenset[tuple[str, float]],
-    out: frozenset[str],
-) -> tuple[Stability | None, str]:
-    blocks = tuple(block for block in configuration.blocks if not isinstance(block, OperatorSetPoint))
-    opened = [block.output for block in blocks if block.output in out]
-    try:
-        model = model_at(
-            steady_state(configuration.plant, blocks, mode, period, parameters=dict(parameters)), open=opened
-        )
-        rate = model.growth_rate
-    except BumplessError:
-        return None, ""
-    finite_rate = rate if math.isfinite(rate) else None
-    found = Stability(loop_out=", ".join(opened), stable=model._loop.stable, growth_rate=finite_rate)
-    return found, model._doubt
 
 
 def _with_only_what_it_uses(prepared: PreparedRun) -> Scenario:

@@ -38,7 +38,7 @@ class Trial(Spec):
     margin: float | None = None
     """The least share left of the distance from the operating point to a limit; None without limits."""
     nearest: str = ""
-    """In words, how near the worst run came to its nearest limit, and whether it ended on its way to one."""
+    """In words, how near the worst run came to its nearest limit, and why the plant may not be at rest."""
     structure: str
     """The structure in force at the end of the worst run."""
     iae: dict[str, float] = Field(default_factory=dict)

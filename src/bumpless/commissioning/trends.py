@@ -1,6 +1,7 @@
-"""Tells from the end of a run whether a signal is still on its way to a limit."""
+"""Tells from the end of a run whether a signal is at rest, swings, or is still on its way to a limit."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +10,9 @@ ENOUGH_RECORDS = 256
 _WINDOWS, _LAST_SHARE = 8, 0.25
 _SOON, _EVER = 3.0, 1000.0  # in durations of the run
 _REGULAR = 0.25  # how far the logarithm of a step between windows may lie from their straight line
+_FEWEST_RECORDS = 16
+_GROWTH, _LASTING = 1.2, 0.8  # ratios of a later span to an earlier one
+_ALIKE, _ROUNDING = 0.85, 1e-12  # an autocorrelation, and a variance in squared spans
 
 
 def time_to_reach(time: NDArray[np.float64], room: NDArray[np.float64], quiet_from: float) -> float:
@@ -36,3 +40,36 @@ def time_to_reach(time: NDArray[np.float64], room: NDArray[np.float64], quiet_fr
     # Noise makes a signal wander, at times one way for long. That is believed only over a short distance.
     is_regular = np.abs(np.log(rates) - (last + growth * ago)).max() < _REGULAR
     return float(time[-1] + needed) if needed < (_EVER if is_regular else _SOON) * time[-1] else math.inf
+
+
+class Motion(NamedTuple):
+    """How a signal moves after the last change to a run."""
+
+    last: float
+    span: float
+    """From its lowest to its highest value in the last quarter of that time."""
+    grows: bool
+    """Whether it spans more in each quarter than in the one before, and most in the last."""
+    cycles: bool
+    """Whether it swings regularly throughout the last half, and does not die away."""
+
+
+def motion(time: NDArray[np.float64], values: NDArray[np.float64], quiet_from: float) -> Motion:
+    quiet = values[time >= quiet_from]
+    if len(quiet) < _FEWEST_RECORDS:
+        return Motion(float(values[-1]), float(np.ptp(quiet)), grows=False, cycles=False)
+    first, second, third, last = (float(np.ptp(quarter)) for quarter in np.array_split(quiet, 4))
+    grows = second < third < last and last > max(first, _GROWTH * second)
+    cycles = last > _LASTING * third > 0 and _repeats(quiet[len(quiet) // 2 :])
+    return Motion(float(values[-1]), last, grows, cycles)
+
+
+def _repeats(values: NDArray[np.float64]) -> bool:
+    """Whether its autocorrelation turns negative and comes back near to 1, unlike that of noise."""
+    count, place = len(values), np.arange(len(values)) - (len(values) - 1) / 2
+    swings = (values - values.mean()) / np.ptp(values)
+    swings -= place * (place @ swings) / (place @ place)
+    power = np.abs(np.fft.rfft(swings, 2 * count)) ** 2
+    products = np.fft.irfft(power)[: count // 2] / (count - np.arange(count // 2))
+    has_turned = np.minimum.accumulate(products) < 0
+    return bool(products[0] > _ROUNDING and (products[has_turned] > _ALIKE * products[0]).any())

@@ -15,6 +15,7 @@ from bumpless.commissioning import evaluation
 from bumpless.commissioning.campaign import Campaign
 from bumpless.commissioning.evaluation import EvaluatedRun, Evaluator, Progress
 from bumpless.commissioning.records import Trial, least_margin
+from bumpless.commissioning.stability import where_it_ends, with_its_faults
 from bumpless.commissioning.trial_set import TrialSet, with_defaults
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.names import Names
@@ -149,7 +150,8 @@ def objective_on(
         scores = [score(evaluated[start : start + size], ample) for start in range(0, len(evaluated), size)]
         # A slow instability can outlast the scenarios. Linearising is slow, so only the best is checked.
         for place in sorted(range(len(scores)), key=lambda place: scores[place].value):
-            if not scores[place].passes or _is_stable(evaluated[place * size].finished.prepared):
+            runs = evaluated[place * size : (place + 1) * size]
+            if not scores[place].passes or all(_is_stable(run.finished.prepared) for run in runs):
                 break
             scores[place] = Score(2 + scores[place].value / 100, scores[place].margin)
         report_progress()
@@ -171,8 +173,8 @@ def _warn_of_failures(evaluator: Evaluator, evaluated: Sequence[EvaluatedRun]) -
 
 
 def _is_stable(prepared: PreparedRun) -> bool:
-    linear = evaluation.stability(prepared, prepared.switches[-1].configuration)
-    return linear is None or linear.stable
+    rests = (find(prepared, prepared.switches[-1].configuration) for find in (with_its_faults, where_it_ends))
+    return all(rest.stability.stable for rest in rests if rest)
 
 
 @dataclass(frozen=True)

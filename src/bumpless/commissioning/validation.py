@@ -7,6 +7,7 @@ from bumpless.commissioning import evaluation, records
 from bumpless.commissioning.campaign import Campaign
 from bumpless.commissioning.evaluation import Evaluator, Progress
 from bumpless.commissioning.records import FaultResult, Screens, Stability, Trial, Validation, Verdict
+from bumpless.commissioning.stability import instability, linear_stability
 from bumpless.commissioning.trial_set import FaultTrials, TrialSet, with_defaults
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.structure import STABILISING, Structure
@@ -114,7 +115,7 @@ def _verdict(trial_set: TrialSet, trials: list[Trial], faults: list[FaultResult]
         if trial.problem
     ]
     if stability and not stability[0].stable:
-        failures.append(evaluation.instability(stability[0], trial_set.plant))
+        failures.append(instability(stability[0], trial_set.plant))
     uncovered = [f"{x.fault} ({x.note})" if x.note else x.fault for x in faults if not x.covered]
     if len(faults) - len(uncovered) < coverage * len(faults) - 1e-9:
         failures.append(f"must cover {coverage:.0%} of the faults, but does not cover {', '.join(uncovered)}")
@@ -192,6 +193,6 @@ def _stability(trial_set: TrialSet) -> tuple[list[Stability], list[str]]:
     configuration = trial_set.configuration
     loops = [block.output for block in configuration.blocks if isinstance(block, Loop)]
     outs = [frozenset(), *(frozenset({loop}) for loop in loops)]
-    answers = [evaluation.linear_stability(trial_set.at_rest, configuration, out) for out in outs]
+    answers = [linear_stability(trial_set.at_rest, configuration, out) for out in outs]
     found, doubts = zip(*answers, strict=True)
     return [each for each in found if each and found[0]], [doubt for doubt in dict.fromkeys(doubts) if doubt]

@@ -287,7 +287,7 @@ def test_bad_requests_are_named(lags, arguments, message):
     ("pick", "lost", "gain"), [("high", (), 3), ("median", (), 2), ("median", ("ya",), 2.5)]
 )
 def test_a_selector_of_sensors_is_linearised_on_what_it_passes_on(pick, lost, gain):
-    from bumpless.commissioning.evaluation import stability
+    from bumpless.commissioning.stability import with_its_faults
     from bumpless.simulation.preparation import prepare
 
     builder = bl.PlantBuilder("lag", time_unit="s")
@@ -305,6 +305,6 @@ def test_a_selector_of_sensors_is_linearised_on_what_it_passes_on(pick, lost, ga
         bl.Scenario(plant=plant, structure="s", structures=structures, duration=1, faults=faults)
     )
     slowest = max(np.roots([1, 1 + gain, gain / 1e3]))
-    assert stability(prepared, prepared.switches[0].configuration).growth_rate == pytest.approx(
-        slowest, rel=1e-3
-    )
+    assert with_its_faults(
+        prepared, prepared.switches[0].configuration
+    ).stability.growth_rate == pytest.approx(slowest, rel=1e-3)

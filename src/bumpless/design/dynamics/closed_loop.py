@@ -44,6 +44,7 @@ class SteadyState:
     """By each block's output."""
     process: Sequence[Part | Delay]
     """With the parameters' values."""
+    sensors: Sequence[Part | Delay]
     point: Mapping[str, float]
     overridden: Mapping[str, str]
     """By selector, why the plant would not stay here."""
@@ -214,7 +215,7 @@ def _steady_state(
         }
         return [*process_parts(plant, usual | between), *equations]
 
-    point = _followed(plant, parts_at, guess) if changed else _solve([*process, *equations], guess)
+    point = followed(plant, parts_at, guess) if changed else _solve([*process, *equations], guess)
     point = with_true_bands(structure, normal, [*process, *equations], whole.signals | point, _solve)
     for block in serving if bounded else ():
         _check_limits(block, point[block.output], start.start)
@@ -225,15 +226,14 @@ def _steady_state(
                 "change the set points, or its condition"
             )
     overridden = overrides_in_force(whole, whole.signals | point)
-    return SteadyState(
-        plant, period, structure, start.blocks, parts, process, point | dict(changed), overridden
-    )
+    sensors, point = sensor_parts(plant), point | dict(changed)
+    return SteadyState(plant, period, structure, start.blocks, parts, process, sensors, point, overridden)
 
 
-def _followed(
+def followed(
     plant: Plant, parts_at: Callable[[float], list[Part | Delay]], guess: Mapping[str, float]
 ) -> dict[str, float]:
-    """The operating point's own steady state, followed as the parameters move by stages from 0 to 1.
+    """The operating point's own steady state, followed as a change to it is made by stages from 0 to 1.
 
     A stage in which a state jumps is halved. Where the branch ends, as at an ignition, the plant is left to
     settle.

@@ -22,7 +22,7 @@ from bumpless.design.dynamics.closed_loop import (
 )
 from bumpless.design.dynamics.corners import misleading_slope
 from bumpless.design.dynamics.integrators import LongRun, long_run, steady_gains
-from bumpless.design.dynamics.parts import APPLIED, Part, sensor_parts
+from bumpless.design.dynamics.parts import APPLIED, Part
 from bumpless.design.dynamics.sampled_loop import SampledLoop, sampled_loop
 from bumpless.design.dynamics.systems import (
     Complex,
@@ -177,7 +177,7 @@ class LinearModel:
     def _controls(self) -> list[Part | Delay]:
         """From `sensor.true` to the valves' commands."""
         parts = (part for block in self._blocks for part in self._steady.parts[block.output])
-        return [*sensor_parts(self.plant), *parts]
+        return [*self._steady.sensors, *parts]
 
     @cached_property
     def _parts(self) -> list[StateSpace | Delay]:
