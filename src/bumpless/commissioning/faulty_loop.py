@@ -7,7 +7,7 @@ from functools import cache
 
 import casadi as ca
 
-from bumpless.design.dynamics.closed_loop import SteadyState, followed, in_service
+from bumpless.design.dynamics.closed_loop import SteadyState, followed, in_service, solved
 from bumpless.design.dynamics.parts import APPLIED, Part
 from bumpless.design.dynamics.systems import Delay
 from bumpless.model.aspects import COMMAND, HEALTHY
@@ -40,11 +40,17 @@ def with_faults(steady: SteadyState, effects: Effects, share: float = 1.0) -> St
 
 
 def at_rest_with(
-    steady: SteadyState, effects: Effects, given: Mapping[str, float], opened: Iterable[str]
+    steady: SteadyState,
+    effects: Effects,
+    given: Mapping[str, float],
+    opened: Iterable[str],
+    *,
+    by_stages: bool,
 ) -> SteadyState:
     """The steady state once the faults have come, and the `given` signals have moved to their values.
 
-    The `opened` blocks stay where they are, unless they are given. Raises SimulationError if there is none.
+    The `opened` blocks stay where they are, unless they are given. Going `by_stages` is slower, but keeps
+    to the plant's own branch. Raises SimulationError if there is no steady state.
     """
     plant, faulty = steady.plant, with_faults(steady, effects)
     serving = in_service(plant, steady.blocks, set(opened))
@@ -57,7 +63,7 @@ def at_rest_with(
         sources = [Part(_constant(), (), (), (name,), {"value": value}) for name, value in moved.items()]
         return [*steady.process, *holds, *loop.sensors, *controls, *sources]
 
-    point = followed(plant, parts_at, faulty.point)
+    point = followed(plant, parts_at, faulty.point) if by_stages else solved(parts_at(1), faulty.point)
     return replace(faulty, point=point, overridden={}, _linear={}, _reduced={})
 
 

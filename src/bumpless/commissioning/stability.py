@@ -50,6 +50,7 @@ class _Case:
     effects: tuple[tuple[str, str, float], ...] = ()
     given: Values = frozenset()
     """The disturbances, targets and held valves that are not at their usual values."""
+    by_stages: bool = False
 
 
 def instability(linear: Stability, plant: Plant, where: str = "") -> str:
@@ -73,7 +74,7 @@ def with_its_faults(prepared: PreparedRun, configuration: Configuration) -> Rest
     If the faults leave it none, their gains and lags are put in at that of the sound loop.
     """
     case = _faulty(prepared, configuration)
-    return _rest(case) or _rest(case, moves=False)
+    return _rest(case) or _linearised(case, moves=False)
 
 
 def where_it_ends(prepared: PreparedRun, configuration: Configuration) -> Rest | None:
@@ -146,8 +147,16 @@ def _last_values(prepared: PreparedRun, configuration: Configuration, sample: in
     return values
 
 
+def _rest(case: _Case) -> Rest | None:
+    """Newton's method is quick, but can fail or land on another branch. So bad news is checked by stages."""
+    found = _linearised(case)
+    if (found and found.stability.stable) or not (case.effects or case.given):
+        return found
+    return _linearised(replace(case, by_stages=True))
+
+
 @lru_cache(maxsize=1024)
-def _rest(case: _Case, *, moves: bool = True) -> Rest | None:
+def _linearised(case: _Case, *, moves: bool = True) -> Rest | None:
     try:
         if moves and (case.effects or case.given):
             steady, out = _moved(case)
@@ -174,7 +183,7 @@ def _moved(case: _Case, *, may_reorder: bool = True) -> tuple[SteadyState, froze
     usual, whole = _usual(case), case.configuration
     given, out = dict(case.given), case.out
     while True:
-        steady = at_rest_with(usual, case.effects, given, out)
+        steady = at_rest_with(usual, case.effects, given, out, by_stages=case.by_stages)
         point = whole.signals | dict(steady.point)
         if overridden := overrides_in_force(whole, point).keys() - out:
             for other in _reordered(case, min(overridden)) if may_reorder else ():

@@ -58,7 +58,7 @@ def motion(time: NDArray[np.float64], values: NDArray[np.float64], quiet_from: f
     quiet = values[time >= quiet_from]
     if len(quiet) < _FEWEST_RECORDS:
         return Motion(float(values[-1]), float(np.ptp(quiet)), grows=False, cycles=False)
-    first, second, third, last = (float(np.ptp(quarter)) for quarter in np.array_split(quiet, 4))
+    first, second, third, last = np.ptp(quiet[len(quiet) % 4 :].reshape(4, -1), axis=1).tolist()
     grows = second < third < last and last > max(first, _GROWTH * second)
     cycles = last > _LASTING * third > 0 and _repeats(quiet[len(quiet) // 2 :])
     return Motion(float(values[-1]), last, grows, cycles)
@@ -69,7 +69,7 @@ def _repeats(values: NDArray[np.float64]) -> bool:
     count, place = len(values), np.arange(len(values)) - (len(values) - 1) / 2
     swings = (values - values.mean()) / np.ptp(values)
     swings -= place * (place @ swings) / (place @ place)
-    power = np.abs(np.fft.rfft(swings, 2 * count)) ** 2
+    power = np.abs(np.fft.rfft(swings, 2 << count.bit_length())) ** 2
     products = np.fft.irfft(power)[: count // 2] / (count - np.arange(count // 2))
     has_turned = np.minimum.accumulate(products) < 0
     return bool(products[0] > _ROUNDING and (products[has_turned] > _ALIKE * products[0]).any())

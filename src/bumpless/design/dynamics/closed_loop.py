@@ -215,8 +215,8 @@ def _steady_state(
         }
         return [*process_parts(plant, usual | between), *equations]
 
-    point = followed(plant, parts_at, guess) if changed else _solve([*process, *equations], guess)
-    point = with_true_bands(structure, normal, [*process, *equations], whole.signals | point, _solve)
+    point = followed(plant, parts_at, guess) if changed else solved([*process, *equations], guess)
+    point = with_true_bands(structure, normal, [*process, *equations], whole.signals | point, solved)
     for block in serving if bounded else ():
         _check_limits(block, point[block.output], start.start)
     for logic in whole.interlocks.values():
@@ -243,7 +243,7 @@ def followed(
     while done < 1 and stage >= _SHORTEST_STAGE:
         share, found = min(done + stage, 1), None
         with suppress(SimulationError):
-            found = _solve(parts_at(share), point)
+            found = solved(parts_at(share), point)
         if found and all(
             abs(found[x] - point[x]) <= 0.3 * max(abs(point[x]), size / 5) for x, size in sizes.items()
         ):
@@ -253,11 +253,11 @@ def followed(
     if done == 1:
         return point
     with suppress(SimulationError):
-        return _solve(parts_at(1), point, settling=True)
-    return _solve(parts_at(1), point)
+        return solved(parts_at(1), point, settling=True)
+    return solved(parts_at(1), point)
 
 
-def _solve(
+def solved(
     parts: Sequence[Part | Delay], guess: Mapping[str, float], *, settling: bool = False
 ) -> dict[str, float]:
     states = [name for part in parts if isinstance(part, Part) for name in part.states]
