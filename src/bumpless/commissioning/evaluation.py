@@ -35,6 +35,8 @@ from bumpless.simulation.scores import scoring_periods
 
 Progress = Callable[[float], None]
 MAX_RUNS = 200_000
+LEAST_SHARE = 0.99
+"""In hardening a fault is covered if this share of the fresh runs passes, in each of its scenarios."""
 _TIME_DIGITS = 3
 _UPSETS = ("disturbance", "setpoint", "fault")
 UNCOMPUTED = "could not be computed"
@@ -73,6 +75,8 @@ class _Outcome:
     runs: list[EvaluatedRun]
     worst: EvaluatedRun
     """It may be a longer run than those."""
+    passing: EvaluatedRun | None = None
+    """The worst run that passes, if enough do for the trial to count."""
     restless: str = ""
     """A problem that holds for all the runs."""
     unheld: tuple[str, ...] = ()
@@ -155,7 +159,7 @@ class Evaluator:
             evaluated = self._followed_up(evaluated)
         outcomes = [self._outcome(evaluated[start : start + len(runs)]) for start in starts]
         if self._open_ended:
-            self._follow_to_rest([each for each in outcomes if not (each.worst.problem or each.restless)])
+            self._follow_to_rest(outcomes)
         return [self._trial(each) for each in outcomes]
 
     def _followed_up(self, runs: list[EvaluatedRun]) -> list[EvaluatedRun]:
@@ -176,9 +180,10 @@ class Evaluator:
 
     def _outcome(self, runs: list[EvaluatedRun]) -> _Outcome:
         """What the runs themselves, and the linear models, say of a trial."""
-        found = _Outcome(runs, worst := min(runs, key=_worst_first))
-        if worst.problem:
+        found, passing = _Outcome(runs, min(runs, key=_worst_first)), [x for x in runs if not x.problem]
+        if found.worst.finished.failure or len(passing) < LEAST_SHARE * len(runs) - 1e-9:
             return found
+        found.passing = worst = min(passing, key=_worst_first)
         prepared, configuration = worst.finished.prepared, _last_switch(worst.finished).configuration
         usual = with_its_faults(prepared, configuration)
         if usual and not usual.stability.stable:
@@ -216,11 +221,12 @@ class Evaluator:
 
         That run has no noise, which would hide the answer, unless it is to move a level that no loop holds.
         """
-        latest = [(each, each.worst) for each in outcomes]
+        latest = [(each, each.passing) for each in outcomes if each.passing and not each.restless]
         for count in itertools.count():
             going_on = []
             for outcome, run in latest:
-                prepared, moving = run.finished.prepared, self._moving(run)
+                prepared = run.finished.prepared
+                moving = [] if self.plant.random_signals else self._moving(run)  # those never let it rest
                 has_time = prepared.timing.last_sample < 0.9 * MOST_PERIODS
                 astir = {tag for tag, x in run.motions.items() if x.span > _MOTIONLESS * self._watched[tag]}
                 drifts = not astir.isdisjoint(outcome.unheld)
@@ -231,9 +237,8 @@ class Evaluator:
                 elif outcome.unheld or (not count and prepared.scenario.noise):
                     continue
                 elif growing := [tag for tag in moving if run.motions[tag].grows]:
-                    if not self.plant.random_signals:
-                        outcome.worst, outcome.restless = run, _RESTLESS + self._movement(run, growing[0])
-                elif not self.plant.random_signals:
+                    outcome.worst, outcome.restless = run, _RESTLESS + self._movement(run, growing[0])
+                else:
                     outcome.caution = self._movement(run, moving[0]) if moving else ""
             if not going_on:
                 return
@@ -328,7 +333,7 @@ class Evaluator:
 
     def _trial(self, outcome: _Outcome) -> Trial:
         runs, worst = outcome.runs, outcome.worst
-        prepared, problem = worst.finished.prepared, outcome.restless or worst.problem
+        prepared, problem = worst.finished.prepared, worst.problem or outcome.restless
         computed = [run for run in runs if not run.finished.failure]
         if 0 < len(computed) < len(runs):
             problem = f"{UNCOMPUTED} in {len(runs) - len(computed)} of its runs: {worst.finished.failure}"

@@ -10,7 +10,7 @@ from dataclasses import replace
 from bumpless.commissioning import records
 from bumpless.commissioning.alternatives import Alternative, Alternatives
 from bumpless.commissioning.campaign import MAX_SEEDS, Campaign
-from bumpless.commissioning.evaluation import Evaluator, Progress, uncomputed
+from bumpless.commissioning.evaluation import LEAST_SHARE, Evaluator, Progress, uncomputed
 from bumpless.commissioning.records import THIN_MARGIN, Attempt, FaultResult, ReconfigurationPlan, Trial
 from bumpless.commissioning.successive_halving import SuccessiveHalving
 from bumpless.commissioning.trial_set import FaultTrials, TrialSet, with_defaults
@@ -25,8 +25,6 @@ from bumpless.scenarios.scenario import Scenario
 from bumpless.simulation.preparation import prepare
 from bumpless.studies.fingerprint import model_fingerprint
 
-LEAST_SHARE = 0.99
-"""A fault is covered if this share of the fresh runs passes, in each of its scenarios."""
 _CONFIRMATION_BATCHES = 3  # of fresh seeds; a fault with fewer scenarios than this repeats them
 _SCREENING_RUNS = 8  # enough to see that most faults are not covered, but never that one is
 

@@ -1,0 +1,178 @@
+"""No trial passes, and no fault is covered, unless the plant comes to a safe rest."""
+
+import math
+
+import numpy as np
+import pytest
+from numpy.polynomial import Polynomial
+
+import bumpless as bl
+from bumpless.commissioning.trends import motion
+
+PERIOD = 0.25
+HEATER = """
+time_unit = "min"
+period = 0.25
+parameters = { lag = 10, slope = 0 }
+inputs.u = { value = 0, scale = 1 }
+disturbances.d = { value = 0, scale = 1 }
+states.x = { value = 0, rate = "(2 * (1 + slope * d) * delay(u, 2) + d - x) / lag" }
+outputs.y = { of = "x", noise = 0.01, scale = 1 }
+"""
+DRUM = """
+time_unit = "min"
+period = 0.1
+inputs.u = { value = 50, limits = [0, 100], scale = 10 }
+disturbances.heat = { value = 0, scale = 1 }
+states.q = { value = 1, rate = "(u / 50 - q) / 0.2" }
+states.h = { value = 2, rate = "(1 - q) / 4" }
+outputs.level = { of = "h", noise = 0.005, trip_low = 0.5, trip_high = 3.5, scale = 0.3 }
+outputs.flow = { of = "q", scale = 0.1 }
+[structures.cascade]
+loops = [{ cv = "level", mv = "flow.sp", kc = -1, ti = 20 }, { cv = "flow", mv = "u", kc = 10, ti = 0.2 }]
+"""
+HEADER = """
+time_unit = "min"
+period = 0.1
+inputs.u = { value = 50, limits = [0, 100], scale = 5 }
+disturbances.d = { value = 0, scale = 10 }
+transfers.F."u - 50" = { gain = 1, lags = [1] }
+transfers.P = { "u - 50" = { gain = 2, lags = [10], dead_time = 2 }, d = { gain = 1, lags = [5] } }
+outputs = { F = { scale = 1 }, P = { scale = 1, trip_high = 40 } }
+"""
+
+
+def plant_of(text, folder):
+    (folder / "plant.toml").write_text(text)
+    return bl.load_plant(folder / "plant.toml")
+
+
+@pytest.fixture(scope="module")
+def heater(tmp_path_factory):
+    return plant_of(HEATER, tmp_path_factory.mktemp("heater"))
+
+
+def campaign(plant, *blocks, **settings):
+    structures = {"s": bl.Structure(blocks=blocks)}
+    return bl.Campaign(plant=plant, structures=structures, structure="s", seeds=1, **settings)
+
+
+def verdict(plant, *blocks, **settings):
+    return bl.validate(campaign(plant, *blocks, **settings), workers=1).candidates[0]
+
+
+def pi(kc, ti):
+    return bl.Loop(cv="y", mv="u", kc=kc, ti=ti)
+
+
+def load(value, duration=30):
+    return [{"name": "d", "duration": duration, "disturbances": [{"name": "d", "value": value, "at": 5}]}]
+
+
+def growth_rate(gain, lag, ti, valve_lag=0.0):
+    """From the roots of the heater's characteristic equation in z, for this gain around the loop."""
+    z, pole = Polynomial([0, 1]), math.exp(-PERIOD / lag)
+    kept = math.exp(-PERIOD / valve_lag) if valve_lag else 0.0
+    forward = gain * (1 - pole) * (1 - kept) * z * (z - 1 + z * PERIOD / ti)
+    roots = ((z - pole) * (z - kept) * (z - 1) * z ** round(2 / PERIOD) + forward).roots()
+    return math.log(abs(roots).max()) / PERIOD
+
+
+def test_drawn_verdicts_agree_with_the_characteristic_equation(heater):
+    """The trials are far too short to show a slow instability, and nothing can trip."""
+    generator, seen = np.random.default_rng(14), []
+    for _ in range(12):
+        lag, ti, slope, step = generator.uniform([5, 4, -0.4, 0.5], [20, 15, 1.2, 1.5]).tolist()
+        kc, gain, share, slow = generator.uniform([0.08 * lag, 0.5, 0.2, 1], [0.3 * lag, 2.5, 1, 12]).tolist()
+        faults = [("gain", "y", gain), ("effectiveness", "u", share), ("slow", "u", slow), ("bias", "y", 1)]
+        found = verdict(
+            heater,
+            pi(kc, ti),
+            parameters={"lag": lag, "slope": slope},
+            scenarios=load(step),
+            fault_scenarios=load(step),
+            faults=[dict(zip(("kind", "target", "value"), each, strict=True)) for each in faults],
+        )
+        passes = [found.verdict == "pass", *(fault.covered for fault in found.faults)]
+        changes = [(1, 0), (gain, 0), (share, 0), (1, slow), (1, 0)]
+        for passed, (factor, valve_lag) in zip(passes, changes, strict=True):
+            rates = [growth_rate(2 * kc * factor * (1 + slope * d), lag, ti, valve_lag) for d in (0, step)]
+            if abs(max(rates)) > 0.003:  # nearer than this, the rule for the integral's sum decides
+                assert passed == (max(rates) < 0), (lag, ti, slope, step, kc, factor, valve_lag)
+                seen.append((rates[0] < 0, rates[1] < 0))
+    assert min(seen.count(kind) for kind in ((True, True), (True, False), (False, False))) >= 4
+
+
+def test_drawn_rate_limits_agree_with_a_much_longer_run(heater):
+    """A slow valve winds the loop up into ever wider swings, which no linear model shows."""
+    rates = np.exp(np.random.default_rng(3).uniform(math.log(0.003), math.log(0.3), 6)).tolist()
+    faults = [{"kind": "rate_limit", "target": "u", "value": rate} for rate in rates]
+    found = verdict(heater, pi(2, 4), scenarios=[], faults=faults).faults
+    for fault in found:
+        run = bl.simulate(fault.trials[0].replay.replace(duration=30_000, noise=False, record_every=1))
+        assert fault.covered == (abs(run["y.true"][-5000:]).max() < 0.01)
+    assert {fault.covered for fault in found} == {True, False}
+
+
+def test_a_set_point_can_take_a_loop_to_where_it_is_unstable(tmp_path):
+    plant = plant_of(HEATER.replace("(1 + slope * d) * delay(u, 2)", "(exp(delay(u, 2)) - 1)"), tmp_path)
+    moves = [{"name": str(x), "duration": 9, "setpoints": [{"signal": "y", "change": x}]} for x in (0.5, 3)]
+    near, far = verdict(plant, pi(2, 10), scenarios=moves, faults=[]).scenarios
+    assert growth_rate(2 * 2.5, 10, 10) < 0 < growth_rate(2 * 5, 10, 10)  # the plant's gain is 2 + y
+    assert (near.problem, far.problem.partition(":")[0]) == ("", "is unstable where it ends")
+
+
+def test_a_loop_that_ends_with_its_valve_at_a_limit_is_open(tmp_path):
+    plant = plant_of(HEATER.replace("0, scale = 1 }\ndist", "0, limits = [-0.1, 1] }\ndist"), tmp_path)
+    assert growth_rate(2 * 2 * 3, 10, 10) > 0
+    assert verdict(plant, pi(2, 10), parameters={"slope": 1}, scenarios=load(2), faults=[]).verdict == "pass"
+
+
+def test_a_vote_hides_the_gain_of_one_sensor(heater):
+    blocks = bl.Selector(output="m", pick="median", of=["y", "b", "c"]), bl.Loop(cv="m", mv="u", kc=2, ti=10)
+    spares = [{"name": name, "of": "y"} for name in "bc"]
+    faults = [{"kind": "gain", "target": "y", "value": 5}]
+    assert verdict(heater, *blocks, spares=spares, scenarios=[], faults=faults).coverage == 1
+
+
+@pytest.mark.parametrize("kc", [2, 8])
+def test_an_override_loop_counts_once_it_is_selected(tmp_path, kc):
+    """Its ultimate gain is near 3.8."""
+    loops = bl.Loop(cv="F", mv="a", kc=0.5, ti=1), bl.Loop(cv="P", mv="b", kc=kc, ti=10, setpoint=3)
+    selector = bl.Selector(output="u", pick="low", of=["a", "b"])
+    [trial] = verdict(plant_of(HEADER, tmp_path), *loops, selector, scenarios=load(10), faults=[]).scenarios
+    assert trial.problem.partition(":")[0] == ("is unstable where it ends" if kc > 3.8 else "")
+
+
+def test_a_level_that_no_loop_holds_never_passes_in_silence(tmp_path):
+    settings = {"plant": plant_of(DRUM, tmp_path), "structure": "cascade", "seeds": 1, "scenarios": []}
+    lost = bl.Campaign(faults=[{"kind": "sensor_loss", "target": "level"}], **settings)
+    [followed] = bl.validate(lost, workers=1).candidates[0].faults
+    assert not followed.covered and bl.simulate(followed.trials[0].replay).outcome == "tripped"
+    [stated] = bl.validate(lost.replace(fault_scenarios=[{"name": "a", "duration": 3}]), workers=1).candidates
+    assert stated.coverage == 1 and "a does not come to rest: no loop holds level" in stated.warnings[0]
+
+
+@pytest.mark.parametrize("stated", [None, load(1, duration=2000)])
+def test_a_cycle_from_stiction_is_covered_with_a_warning(heater, stated):
+    faults = [{"kind": "stiction", "target": "u", "value": 0.3}]
+    found = verdict(heater, pi(1, 8), scenarios=[], faults=faults, fault_scenarios=stated)
+    assert found.coverage == 1
+    assert "y cycles over" in found.warnings[0] and "stay bounded" in found.warnings[0]
+
+
+def test_tuning_and_hardening_see_the_faults_in_every_scenario(heater):
+    faults = [{"kind": "gain", "target": "y", "value": 4, "at": 29}]  # too late to show in the runs
+    fragile = campaign(heater, scenarios=load(1), fault_scenarios=load(1), faults=faults)
+    fragile = fragile.replace(structures={"s": bl.Structure(loops=[pi(2, 10)])})
+    [loop] = bl.tune_by_simulation(fragile, generations=2, workers=1).structure.loops
+    assert growth_rate(8 * loop.kc, 10, float(loop.ti.split()[0])) < 0.003 < growth_rate(8 * 2, 10, 10)
+    assert not bl.harden(fragile, budget=0, workers=1).faults[0].covered
+
+
+def test_noise_and_dying_swings_are_not_taken_for_cycles():
+    time, generator = np.arange(257.0), np.random.default_rng(2)
+    noises = [np.convolve(generator.normal(size=300), np.ones(n))[43:300] for n in (1, 5, 20, 40) * 100]
+    assert sum(motion(time, each, 0).cycles for each in noises) <= 8
+    found = [motion(time, np.exp(rate * time) * np.sin(time / 2), 0) for rate in (-0.01, 0, 0.003)]
+    assert [(x.cycles, x.grows) for x in found] == [(False, False), (True, False), (True, True)]
