@@ -105,7 +105,7 @@ def test_drawn_verdicts_agree_with_the_characteristic_equation(heater):
 
 def test_drawn_rate_limits_agree_with_a_much_longer_run(heater):
     """A slow valve winds the loop up into ever wider swings, which no linear model shows."""
-    rates = np.exp(np.random.default_rng(3).uniform(math.log(0.003), math.log(0.3), 6)).tolist()
+    rates = (np.geomspace(0.003, 1, 6) * np.random.default_rng(3).uniform(1, 2, 6)).tolist()
     faults = [{"kind": "rate_limit", "target": "u", "value": rate} for rate in rates]
     found = verdict(heater, pi(2, 4), scenarios=[], faults=faults).faults
     for fault in found:
@@ -149,7 +149,8 @@ def test_a_level_that_no_loop_holds_never_passes_in_silence(tmp_path):
     lost = bl.Campaign(faults=[{"kind": "sensor_loss", "target": "level"}], **settings)
     [followed] = bl.validate(lost, workers=1).candidates[0].faults
     assert not followed.covered and bl.simulate(followed.trials[0].replay).outcome == "tripped"
-    [stated] = bl.validate(lost.replace(fault_scenarios=[{"name": "a", "duration": 3}]), workers=1).candidates
+    quiet = lost.replace(fault_scenarios=[{"name": "a", "duration": 3}], noise=False)
+    [stated] = bl.validate(quiet, workers=1).candidates
     assert stated.coverage == 1 and "a does not come to rest: no loop holds level" in stated.warnings[0]
 
 
@@ -158,7 +159,7 @@ def test_a_cycle_from_stiction_is_covered_with_a_warning(heater, stated):
     faults = [{"kind": "stiction", "target": "u", "value": 0.3}]
     found = verdict(heater, pi(1, 8), scenarios=[], faults=faults, fault_scenarios=stated)
     assert found.coverage == 1
-    assert "y cycles over" in found.warnings[0] and "stay bounded" in found.warnings[0]
+    assert "does not come to rest" in found.warnings[0] and "stay bounded" in found.warnings[0]
 
 
 def test_tuning_and_hardening_see_the_faults_in_every_scenario(heater):

@@ -46,7 +46,6 @@ _RESTLESS = "does not come to rest: "
 _CAUTION = re.compile(f"(?:^|; )it (?={_ENDS_EARLY}|{_RESTLESS})")
 _STILL, _MOTIONLESS = 0.02, 1e-7  # spans, in scales: of a signal at rest, and of one that no loop holds
 _LONGER, _MOST_LENGTHENINGS = 4, 3
-_FRICTION = ("stiction", "stick_slip", "backlash")
 
 
 @dataclass(frozen=True)
@@ -192,7 +191,8 @@ class Evaluator:
         if end and not end.stability.stable and not self._rests_elsewhere(worst, end.point):
             return replace(found, restless=f"is {instability(end.stability, self.plant, ' where it ends')}")
         found.unheld = tuple(dict.fromkeys(tag for rest in (usual, end) if rest for tag in rest.unheld))
-        cycling = [(x, tag) for x in runs for tag in self._moving(x) if x.motions[tag].cycles]
+        sticks = _has_friction(prepared)  # noise makes such cycles irregular
+        cycling = [(x, tag) for x in runs for tag in self._moving(x) if sticks or x.motions[tag].cycles]
         if found.unheld:
             found.caution = (
                 f"no loop holds {' or '.join(found.unheld)}, which integrates, "
@@ -251,8 +251,8 @@ class Evaluator:
         verb = "swings wider, over" if moves.grows else "cycles over" if moves.cycles else "still moves by"
         span = quantity(moves.span, self.plant.signals[tag].unit, 2)
         text = f"after {quantity(finished.end_time, self.plant.time_unit, 2)}, {tag} {verb} {span}"
-        if not moves.grows and any(fault.kind in _FRICTION for fault in finished.prepared.faults):
-            text += "; stiction and backlash cause such cycles, which stay bounded"
+        if not moves.grows and _has_friction(finished.prepared):
+            text += "; stiction and backlash can cause cycles, which stay bounded"
         return text
 
     def _reusable_layout(self, layout: Layout) -> Layout:
@@ -392,6 +392,10 @@ def unsettled(trials: Iterable[Trial]) -> list[str]:
 
 def _quiet_from(finished: Finished) -> float:
     return max((event.time for event in finished.events if event.kind in _UPSETS), default=0.0)
+
+
+def _has_friction(prepared: PreparedRun) -> bool:
+    return any(fault.kind in ("stiction", "stick_slip", "backlash") for fault in prepared.faults)
 
 
 def _last_switch(finished: Finished) -> PreparedSwitch:
