@@ -41,10 +41,10 @@ def campaign(plant, **settings):
 
 def watched_hardening(plant, **options):
     """The plan, and for each batch whether it compared tunings, its run numbers, and those that failed."""
-    batches, run = [], Evaluator.run
+    batches, run = [], Evaluator._run
 
-    def watching(self, scenarios, *arguments):
-        judged = run(self, scenarios, *arguments)
+    def watching(self, runs, *arguments, **keywords):
+        judged, scenarios = run(self, runs, *arguments, **keywords), [each.scenario for each in runs]
         searching = any(each.structures != scenarios[0].structures for each in scenarios)
         failed = {each.run for each, found in zip(scenarios, judged, strict=True) if found.problem}
         if scenarios[0].reconfigure:
@@ -52,7 +52,7 @@ def watched_hardening(plant, **options):
         return judged
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Evaluator, "run", watching)
+        patch.setattr(Evaluator, "_run", watching)
         return bl.harden(campaign(plant), workers=1, **options), batches
 
 

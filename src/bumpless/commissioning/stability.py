@@ -101,7 +101,9 @@ def _faulty(prepared: PreparedRun, configuration: Configuration) -> _Case:
     lasting = [fault for fault in prepared.faults if fault.end is None]
     lost = {fault.target for fault in lasting if fault.kind == "sensor_loss"}
     stuck = {fault.target: fault.size for fault in lasting if fault.kind == "stuck"}
-    stuck = {x.target: 0.0 for x in lasting if x.kind == "effectiveness" and x.size == 0} | stuck
+    stuck |= {
+        x.target: 0.0 for x in lasting if (x.kind, x.size) == ("effectiveness", 0) and x.target not in stuck
+    }
     out, loss = frozenset(configuration.idle(lost, stuck)), configuration.loss(lost)
     effects = tuple(
         (fault.kind, fault.target, fault.size or 0.0)
