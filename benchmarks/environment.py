@@ -13,7 +13,7 @@ import bumpless.gym
 from bumpless.engine.compiler.kernel import processor
 
 STEPS = 50  # half an hour, which the peer's plant survives in open loop
-ROUNDS = 100
+ROUNDS = 200
 
 
 def episode(env, action):
@@ -27,6 +27,18 @@ def episode(env, action):
     if np.any(tripped):
         raise RuntimeError("the plant tripped")
     return np.diff(clock)
+
+
+def with_random_actions(env, steps=200):
+    """Steps a second, and trips, when Python has episodes to end and to start."""
+    env.action_space.seed(1)
+    actions, trips = [env.action_space.sample() for _ in range(steps)], []
+
+    def play():
+        env.reset(seed=1)
+        trips.append(sum(env.step(action)[2].sum() for action in actions))
+
+    return env.num_envs * steps / peer.least_cpu_seconds(play), trips[0]
 
 
 def main():
@@ -48,6 +60,9 @@ def main():
     print(f"{'':30}steps a second   times tep-studio's default   and its fastest   median of the rounds")
     for name, rate, median in zip(jobs, rates, medians, strict=True):
         print(f"{name:30}{rate:14.0f}{rate / rates[0]:29.1f}{rate / rates[1]:18.1f}{median:23.1f}")
+    rate, trips = with_random_actions(many)
+    name = f"with random actions, {trips} trips"
+    print(f"{name:30}{rate:14.0f}{rate / rates[0]:29.1f}{rate / rates[1]:18.1f}")
 
 
 if __name__ == "__main__":

@@ -128,7 +128,7 @@ class Episodes:
             if lockstep.finished:
                 finished |= {number * self._lanes + lane: x for lane, x in lockstep.finished.items()}
         times = self._task.prepared.timing.time(self._memory.take(self._samples))
-        if finished or not np.isfinite(self._rows).all():
+        if finished or np.count_nonzero(np.isfinite(self._rows)) < self._rows.size:
             self._check(times)
         rewards = self._task.rewards(self._rows.take(self._rewarded))
         for index, ending in finished.items():

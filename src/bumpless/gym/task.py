@@ -123,7 +123,7 @@ class Task:
             names = ", ".join(each.signal for each in self._handles)
             found = f"has shape {shares.shape[1:]}" if len(shares) else "is not an array of numbers"
             raise InputError(f"an action has one number for each of {names}; this one {found}")
-        if not np.abs(shares).max() <= 1:
+        if np.count_nonzero(np.abs(shares) <= 1) < shares.size:  # quicker than all()
             shares[list(ignored)] = 0
             for index, place in np.argwhere(~np.isfinite(shares)):
                 self._handles[place].limited(shares[index, place].item())
