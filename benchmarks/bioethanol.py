@@ -25,20 +25,27 @@ def on_cvodes(scenario, relative, absolute):
         return timed(lambda: bl.simulate(scenario))
 
 
+def study_seconds(draws):
+    """For each run of a study of F1."""
+    study = bl.Study(bl.load_scenario("F1"), runs=STUDY_RUNS, **draws)
+    return timed(lambda: bl.run_study(study, workers=1), repeats=4)[0] / STUDY_RUNS  # the first one compiles
+
+
 def main():
     scenario = bl.load_scenario("udds")
     first, _ = timed(lambda: bl.simulate(scenario))
     single, run = timed(lambda: bl.simulate(scenario), repeats=5)
 
-    study = bl.Study(bl.load_scenario("F1"), runs=STUDY_RUNS, **{"faults.1.at": {"uniform": [10, 1000]}})
-    whole_study, _ = timed(lambda: bl.run_study(study, workers=1), repeats=3)  # the first one compiles
+    unlike = study_seconds({"faults.1.at": 0, "faults.1.offset": {"uniform": ["1 %", "5 %"]}})
+    alike = study_seconds({"faults.1.at": {"uniform": [10, 1000]}})  # they share the time before the fault
     cvodes, _ = on_cvodes(scenario, 1e-6, 1e-10)
 
     print(f"{'':44}CPU seconds a run   times as fast")
     for label, seconds in (
         ("CVODES, rtol 1e-6", cvodes),
         ("Compiled, one run", single),
-        (f"Compiled, a study of {STUDY_RUNS} runs on one core", whole_study / STUDY_RUNS),
+        (f"Compiled, a study of {STUDY_RUNS} runs on one core", unlike),
+        ("The same, with the fault's time drawn", alike),
     ):
         print(f"{label:44}{seconds:17.3f}{cvodes / seconds:16.0f}")
     print(f"Compilation: {first - single:.1f} s")

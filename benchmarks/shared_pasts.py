@@ -3,6 +3,7 @@
 Run it as `python benchmarks/shared_pasts.py [RUNS]`.
 """
 
+import math
 import sys
 import tracemalloc
 
@@ -10,7 +11,7 @@ from timing import timed
 
 import bumpless as bl
 
-RUNS = int(sys.argv[1]) if len(sys.argv) > 1 else 16
+RUNS = int(sys.argv[1]) if len(sys.argv) > 1 else 8
 REPEATS = 5
 START = bl.Scenario(plant="te", structure="NC5", duration="100 h")
 
@@ -25,15 +26,15 @@ def cases(target, switches):
 def compare(label, faults, rules):
     one = bl.Study(START, runs=RUNS, faults={"each": faults}, reconfigure={"each": rules})
     eight = [bl.Study(START, runs=RUNS, faults=x, reconfigure=y) for x in faults for y in rules]
-    best, results = [float("inf")] * 9, [None] * 9
+    shared = separate = math.inf
     for _ in range(REPEATS):  # the first round compiles
-        for place, study in enumerate([one, *eight]):
-            seconds, results[place] = timed(lambda study=study: bl.run_study(study, workers=1))
-            best[place] = min(best[place], seconds)
-    together, *apart = results
+        seconds, together = timed(lambda: bl.run_study(one, workers=1))
+        shared = min(shared, seconds)
+        seconds, apart = timed(lambda: [bl.run_study(study, workers=1) for study in eight])
+        separate = min(separate, seconds)
     assert set(together["outcome"]) == {"completed"}
     assert sorted(together["iae_xmeas7"]) == sorted(x for each in apart for x in each["iae_xmeas7"])
-    print(f"{label:44}{best[0]:9.2f}{sum(best[1:]):9.2f}{best[0] / sum(best[1:]):7.2f}")
+    print(f"{label:44}{shared:9.2f}{separate:9.2f}{shared / separate:7.2f}")
 
 
 def peak_megabytes(runs):
