@@ -114,3 +114,12 @@ def test_hardening_moves_a_filtered_loop_to_the_bypass(level):
     alternatives = Alternatives(trial_set, prepare(trial_set.faults[0].scenarios[0]).faults)
     found = {each.pairs: alternatives.structure(each) for each in alternatives.by_cost()[0]}
     assert (found[(("f", "b"),)].drop, found[(("h", "b"),)].drop) == (("u",), ("u", "f"))
+
+
+@pytest.mark.parametrize("keys", [["h", "volume"], ["volume"]])
+def test_a_loop_on_a_derived_output_warns_of_a_key_signal_behind_it(tmp_path, keys):
+    text = (
+        LEVEL.replace('cv = "h"', 'cv = "volume"') + f'outputs.volume.derived = "2 * h"\nkey_signals = {keys}'
+    )
+    warned = TrialSet(bl.Campaign(plant=plant_of(text, tmp_path), faults=[]), "PI").misleading
+    assert [x.partition(" counts")[0] for x in warned.values()] == ["the IAE of h"] * ("h" in keys)

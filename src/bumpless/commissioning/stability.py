@@ -82,7 +82,7 @@ def where_it_ends(prepared: PreparedRun, configuration: Configuration) -> Rest |
     case = _faulty(prepared, configuration)
     given = dict(case.given) | _last_values(prepared, configuration, prepared.timing.last_sample)
     frozen = [x.start for x in prepared.faults if x.kind in ("stuck", "sensor_loss") and x.end is None]
-    if case.out and (earlier := _last_values(prepared, configuration, min(frozen) - 1)):
+    if case.out and (earlier := _last_values(prepared, configuration, min(frozen, default=0) - 1)):
         # The loops that are out stay where the changes before the fault had brought them.
         before = _rest(replace(_healthy(prepared, configuration), given=frozenset(earlier.items())))
         if not before:

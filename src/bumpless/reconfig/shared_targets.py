@@ -97,10 +97,12 @@ def borrowed_targets(structure: Configuration) -> dict[str, tuple[str, Line]]:
 def _without_target(structure: Configuration, signal: str) -> list[str]:
     """The outputs that a computed signal's set point moves, and that get no target from it."""
     plant = structure.plant
-    if signal in plant.signals or signal not in _controlled(structure.blocks):
+    if signal not in _controlled(structure.blocks):
         return []
     aimed = {*_controlled(structure.blocks), *borrowed_targets(structure)}
     read = {name for block in _leading_to(structure, signal) for name in block.inputs}
+    if signal in plant.signals:  # a derived output has an IAE of its own, so only the key signals can mislead
+        read = set(plant.sensors_behind.get(signal, ())).intersection(plant.key_signals)
     return [x.tag for x in plant.outputs if x.tag in read - aimed]
 
 
@@ -108,10 +110,12 @@ def misleading_scores(structure: Configuration, signal: str) -> str:
     """What to say if this signal's set point is moved; empty if every metric follows it."""
     if not (outputs := " and ".join(_without_target(structure, signal))):
         return ""
+    cause, remedy = "is no straight line in one reading", "compute it in the plant, as a key signal"
+    if signal in structure.plant.signals:
+        cause, remedy = "is a derived output", f"leave {outputs} out of the plant's key_signals"
     return (
         f"the IAE of {outputs} counts from the operating point, although the set point of {signal} is moved, "
-        f"since that is no straight line in one reading; judge the loop by {signal}, and for validate and "
-        "tune compute it in the plant, as a key signal"
+        f"since that {cause}; judge the loop by {signal}, and for validate and tune {remedy}"
     )
 
 
