@@ -82,7 +82,7 @@ class _Writer:
         """The slots of scratch memory that pieces need."""
         self.called: dict[str, None] = {}
         """The modules of the routines that are called."""
-        self.temporaries = "%scratch"
+        self.in_piece = False
         self.stored: set[Action] = set()
         """The stores that pieces have made."""
         self.elements: Mapping[int, str] = {}
@@ -229,7 +229,7 @@ class _Writer:
         return used & wanted
 
     def function(self, piece: Piece, homes: dict[Node, list[int | None]]) -> str:
-        caller, self.lines, self.temporaries = self.lines, [], "%earlier"
+        caller, self.lines, self.in_piece = self.lines, [], True
         scope: Scope = {}
         for node in piece.nodes:
             for operand in self.graph.operations[node].operands:
@@ -242,7 +242,7 @@ class _Writer:
                 self.store(scope[node], self.address("%scratch", slot))
         name = f"piece{next(self.numbers)}"
         self.declarations.add(PIECE.format(name=name, body="\n".join(self.lines)))
-        self.lines, self.temporaries = caller, "%scratch"
+        self.lines, self.in_piece = caller, False
         return name
 
     def park(self, node: Node, value: str, slot: int) -> None:
@@ -286,8 +286,9 @@ class _Writer:
         scalar = "double" if name == "constant" else "i64"
         place = self.constants.setdefault(bits, len(self.constants))
         address = self.value(f"getelementptr inbounds i64, ptr %constants, i64 {place * self.copies}")
-        if self.copies > 1:  # volatile, or LLVM would load it once and then spill it
-            return self.value(f"load volatile {self.vector(scalar)}, ptr {address}, align {8 * self.lanes}")
+        if self.copies > 1:
+            how = "" if self.in_piece else "volatile "  # or LLVM would load it once, and then spill it
+            return self.value(f"load {how}{self.vector(scalar)}, ptr {address}, align {8 * self.lanes}")
         value = self.value(f"load {scalar}, ptr {address}, align 8")
         vector, indices = self.vector(scalar), self.vector("i32")
         first = self.value(f"insertelement {vector} poison, {scalar} {value}, i32 0")
@@ -366,7 +367,8 @@ class _Writer:
     def slot(self, slot: int | None) -> str:
         """A variable's address."""
         assert slot is not None
-        return self.elements.get(slot) or self.address("%memory" if slot >= 0 else self.temporaries, slot)
+        base = "%memory" if slot >= 0 else "%earlier" if self.in_piece else "%scratch"
+        return self.elements.get(slot) or self.address(base, slot)
 
     def address(self, base: str, index: object) -> str:
         return self.value(f"getelementptr inbounds {self.number}, ptr {base}, i64 {index}")
