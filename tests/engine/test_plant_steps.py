@@ -6,7 +6,7 @@ import pytest
 from scipy.linalg import expm
 
 import bumpless as bl
-from bumpless.engine.compiler import emit, pieces, program
+from bumpless.engine.compiler import emit, pieces, statements
 from bumpless.engine.integrators import sparse_lu
 from bumpless.simulation.batch import run_batch
 from bumpless.simulation.preparation import prepare
@@ -29,8 +29,8 @@ def test_loops_routines_and_pieces_change_no_bit(ode, monkeypatch, name, stepper
 
     monkeypatch.setenv("BUMPLESS_CACHE", "off")
     written_out = in_lanes()
-    monkeypatch.setattr(program, "MOST_WRITTEN_OUT", 0)
-    monkeypatch.setattr(program, "MOST_INLINE", 0)
+    monkeypatch.setattr(statements, "MOST_WRITTEN_OUT", 0)
+    monkeypatch.setattr(statements, "MOST_INLINE", 0)
     monkeypatch.setattr(emit, "LONGEST_WHOLE", 5)
     monkeypatch.setattr(pieces, "_PIECE_LENGTH", 20)
     assert in_lanes() == written_out

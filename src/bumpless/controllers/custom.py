@@ -14,7 +14,7 @@ from bumpless.controllers.memory import BlockMemory
 from bumpless.controllers.names import Names
 from bumpless.controllers.relations import Reader, Relation
 from bumpless.controllers.wiring import Traits, Wiring
-from bumpless.engine.compiler.program import Arithmetic
+from bumpless.engine.compiler.statements import Arithmetic
 from bumpless.engine.compiler.variables import Variable, Variables, declare
 from bumpless.model.errors import InputError, choose, unknown
 from bumpless.model.lookup import without_calls

@@ -16,7 +16,7 @@ from bumpless.controllers.memory import BlockMemory, Entry
 from bumpless.controllers.names import Names
 from bumpless.controllers.piecewise import Directions, clip
 from bumpless.controllers.wiring import Traits, Wiring
-from bumpless.engine.compiler.program import Arithmetic
+from bumpless.engine.compiler.statements import Arithmetic
 from bumpless.engine.compiler.variables import Variable, declare
 from bumpless.model.aspects import SETPOINT
 from bumpless.model.errors import InputError

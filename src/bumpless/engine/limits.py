@@ -6,7 +6,8 @@ from functools import lru_cache
 
 import casadi as ca
 
-from bumpless.engine.compiler.program import Arithmetic, Program
+from bumpless.engine.compiler.program import Program
+from bumpless.engine.compiler.statements import Arithmetic
 from bumpless.engine.compiler.variables import Variables, declare
 from bumpless.engine.signals import Aspects
 from bumpless.model.plant import Plant

@@ -8,7 +8,8 @@ import casadi as ca
 
 from bumpless.engine.cache import store
 from bumpless.engine.cache.keys import key_of
-from bumpless.engine.compiler.program import Program, Routine
+from bumpless.engine.compiler.program import Program
+from bumpless.engine.compiler.statements import Routine
 from bumpless.engine.compiler.stored import load_routines, save_routines
 from bumpless.engine.integrators.integration import Integration
 from bumpless.engine.integrators.reference import Reference
@@ -29,8 +30,9 @@ class Basis(NamedTuple):
 
 
 class PlantSteps(NamedTuple):
-    """Routines, for a program that is `continued` from theirs. `Integration` says when to call each."""
+    """Routines, for a program that is `continued` from this one. `Integration` says when to call each."""
 
+    program: Program
     solve_roots: Routine
     observe: Routine
     advance: Routine
@@ -49,7 +51,7 @@ def composed_steps(basis: Basis) -> PlantSteps:
         integration.observe()
     with program.routine() as advance:
         integration.advance()
-    return PlantSteps(solve_roots, observe, advance, integration.references)
+    return PlantSteps(program, solve_roots, observe, advance, integration.references)
 
 
 @lru_cache(maxsize=8)
@@ -57,11 +59,12 @@ def cached_steps(basis: Basis, lanes: int, *, fused_multiply_add: bool) -> Plant
     """For this kind of kernel only. A large plant's come from the disk, so they need not be composed."""
     ingredients = basis, basis.plant.operating_point(), lanes, fused_multiply_add
     key = key_of(ingredients, __name__) if store.folder() else None
-    if key and (found := load_routines(key, _declared(basis), lanes, fused_multiply_add=fused_multiply_add)):
-        return PlantSteps(found[0], found[1], found[2])
+    program = _declared(basis) if key else Program()
+    if key and (found := load_routines(key, program, lanes, fused_multiply_add=fused_multiply_add)):
+        return PlantSteps(program, found[0], found[1], found[2])
     steps = composed_steps(basis)
     if key and steps.advance.is_apart and not steps.references:
-        save_routines(key, steps[:3], lanes, fused_multiply_add=fused_multiply_add)
+        save_routines(key, steps.program, steps[1:4], lanes, fused_multiply_add=fused_multiply_add)
     return steps
 
 

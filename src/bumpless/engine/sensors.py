@@ -3,7 +3,8 @@
 import casadi as ca
 
 from bumpless.engine.clock import SAMPLE
-from bumpless.engine.compiler.program import Arithmetic, Program
+from bumpless.engine.compiler.program import Program
+from bumpless.engine.compiler.statements import Arithmetic
 from bumpless.engine.compiler.variables import Variables, declare
 from bumpless.engine.signals import Aspects, named
 from bumpless.model.aspects import HEALTHY, TRUE, Aspect

@@ -17,7 +17,8 @@ from bumpless.engine.cache import store
 from bumpless.engine.cache.keys import key_of
 from bumpless.engine.clock import SAMPLE, advance_ramps, start_queued_ramps
 from bumpless.engine.compiler.kernel import Kernel, Processor, objects_of, processor, toolchain
-from bumpless.engine.compiler.program import HALT, Arithmetic, Deferred, Program
+from bumpless.engine.compiler.program import HALT, Deferred, Program
+from bumpless.engine.compiler.statements import Arithmetic
 from bumpless.engine.compiler.stored import load, save
 from bumpless.engine.integrators.adaptive import IMPLICIT_STEPS_LEFT
 from bumpless.engine.integrators.integration import controls_error
@@ -92,7 +93,7 @@ class ClosedLoop:
     def compose(self, steps: PlantSteps) -> Program:
         layout, implicit, blocks = self.layout, self._implicit, self.sequence.blocks
         plant, period, varied = layout.plant, layout.period, layout.varied
-        program = steps.advance.program.continued()
+        program = steps.program.continued()
         program.bind(NOISE, ca.SX.sym("noise"), constant=not layout.noise)
         wiring = Wiring(program, plant, period, blocks, switches=layout.switches)
         disturbed = [part.tag for part in plant.disturbances if part.tag in layout.varied]

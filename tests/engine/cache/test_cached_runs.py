@@ -21,7 +21,7 @@ import pytest
 import bumpless as bl
 from bumpless.controllers.relations import Follower
 from bumpless.engine.cache.keys import key_of
-from bumpless.engine.compiler import emit, kernel
+from bumpless.engine.compiler import emit, instructions, kernel
 from bumpless.engine.compiler.kernel import processor, toolchain
 from bumpless.engine.integrators import integration
 from bumpless.engine.plant_steps import cached_steps, composed_steps
@@ -153,7 +153,7 @@ def test_symbols_of_one_name_are_told_apart():
         (llvmlite, "__version__", "0"),
         (sys, "version", "0"),
         (integration, "TOLERANCE", 1e-3),
-        (emit, "INSTRUCTIONS", emit.INSTRUCTIONS | {"add": "fsub {F} {0}, {1}"}),
+        (instructions, "INSTRUCTIONS", instructions.INSTRUCTIONS | {"add": "fsub {F} {0}, {1}"}),
         (closed_loop, "advance_ramps", closed_loop.measure),
         (closed_loop, "advance_ramps", lambda *_: None),
         (closed_loop, "advance_ramps", mock.Mock()),

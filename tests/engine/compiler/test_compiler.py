@@ -9,7 +9,8 @@ import pytest
 from bumpless import InputError
 from bumpless.engine.compiler.expressions import _FROM_C_LIBRARY
 from bumpless.engine.compiler.kernel import Kernel, Machine, Processor
-from bumpless.engine.compiler.program import HALT, Assign, Each, Program, Routine
+from bumpless.engine.compiler.program import HALT, Program
+from bumpless.engine.compiler.statements import Assign, Each, Routine
 from bumpless.engine.compiler.variables import Variables, declare
 from bumpless.engine.signals import named
 
@@ -167,8 +168,8 @@ def interpret(program, statements, memory):
 @pytest.mark.parametrize("seed", range(48))
 def test_branches_loops_and_routines_do_in_each_lane_what_an_interpreter_does(seed, monkeypatch):
     if seed % 6 > 1:
-        monkeypatch.setattr("bumpless.engine.compiler.program.MOST_WRITTEN_OUT", 0)
-        monkeypatch.setattr("bumpless.engine.compiler.program.MOST_INLINE", 0 if seed % 6 > 3 else 20)
+        monkeypatch.setattr("bumpless.engine.compiler.statements.MOST_WRITTEN_OUT", 0)
+        monkeypatch.setattr("bumpless.engine.compiler.statements.MOST_INLINE", 0 if seed % 6 > 3 else 20)
     rng = np.random.default_rng(seed)
     program, variables = random_program(rng)
     machine = Machine(Kernel(program, lanes=1 + 3 * (seed % 2)))

@@ -8,7 +8,8 @@ import pytest
 
 import bumpless as bl
 from bumpless.engine.compiler.kernel import Kernel, Machine
-from bumpless.engine.compiler.program import Arithmetic, Program
+from bumpless.engine.compiler.program import Program
+from bumpless.engine.compiler.statements import Arithmetic
 from bumpless.engine.compiler.variables import Variables, declare
 
 WHOLE = [(a, b) for a in range(1, 60) for b in (3, 7, 10, 49)]

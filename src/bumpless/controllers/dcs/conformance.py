@@ -8,7 +8,8 @@ import casadi as ca
 from bumpless.controllers.block import Block
 from bumpless.controllers.relations import Relation
 from bumpless.controllers.wiring import Wiring
-from bumpless.engine.compiler.program import Assign, Branch, Program, Statement
+from bumpless.engine.compiler.program import Program
+from bumpless.engine.compiler.statements import Assign, Branch, Statement
 from bumpless.engine.compiler.variables import Variable
 from bumpless.engine.signals import declare_plant
 from bumpless.model.operations import column

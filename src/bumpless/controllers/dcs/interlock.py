@@ -18,7 +18,7 @@ from bumpless.controllers.memory import HAS_NEWS, BlockMemory
 from bumpless.controllers.names import Names
 from bumpless.controllers.relations import Formula
 from bumpless.controllers.wiring import Traits, Wiring
-from bumpless.engine.compiler.program import Arithmetic
+from bumpless.engine.compiler.statements import Arithmetic
 from bumpless.engine.compiler.variables import Variable, declare
 from bumpless.model.errors import InputError
 from bumpless.model.plant import Plant

@@ -20,7 +20,8 @@ from bumpless.controllers.loop import Loop, LoopMemory
 from bumpless.controllers.memory import variable_of
 from bumpless.controllers.wiring import Wiring
 from bumpless.design.dynamics.systems import Delay, Hold, StateSpace, Stored, bilinear
-from bumpless.engine.compiler.program import Assign, Branch, Program, Statement
+from bumpless.engine.compiler.program import Program
+from bumpless.engine.compiler.statements import Assign, Branch, Statement
 from bumpless.model.aspects import TRUE
 from bumpless.model.errors import InputError
 from bumpless.model.operations import column

@@ -12,7 +12,7 @@ import casadi as ca
 
 from bumpless.engine.compiler import elementary
 from bumpless.engine.compiler.graph import Graph, Node
-from bumpless.engine.compiler.program import Arithmetic
+from bumpless.engine.compiler.statements import Arithmetic
 from bumpless.model.errors import InputError
 from bumpless.model.operations import STEPWISE, column, operation_name
 

@@ -12,9 +12,8 @@ import casadi as ca
 from bumpless.engine.compiler import random_numbers
 from bumpless.engine.compiler.expressions import translate
 from bumpless.engine.compiler.graph import Graph, Node
-from bumpless.engine.compiler.program import (
-    HALT,
-    STREAM_KEY,
+from bumpless.engine.compiler.program import HALT, STREAM_KEY, Program
+from bumpless.engine.compiler.statements import (
     Arithmetic,
     Assign,
     Branch,
@@ -22,7 +21,6 @@ from bumpless.engine.compiler.program import (
     Draw,
     Each,
     Indexed,
-    Program,
     Record,
     Routine,
     Statement,
@@ -99,11 +97,11 @@ def lower(program: Program, graph: Graph) -> tuple[list[Action], Node]:
     return _without_dead(actions, _live_actions(graph, actions, program.kept)), halt
 
 
-def lower_routine(routine: Routine, *, fused_multiply_add: bool) -> Lowered:
-    """It knows nothing of its callers, so all that it writes to a lane is kept."""
+def lower_routine(routine: Routine, program: Program, *, fused_multiply_add: bool) -> Lowered:
+    """`program` has its variables. Whoever calls it, all that it writes to a lane is kept."""
     if fused_multiply_add not in routine.lowered:
         graph = Graph(fused_multiply_add=fused_multiply_add)
-        actions = _Lowering(routine.program, graph).statements(routine.body)
+        actions = _Lowering(program, graph).statements(routine.body)
         kept = {slot for action in walk(actions) for slot in action.written if slot >= 0} | routine.results
         actions = _without_dead(actions, _live_actions(graph, actions, kept))
         nodes = needed(graph, (node for action in walk(actions) for node in action.nodes))
@@ -198,7 +196,7 @@ class _Lowering:
                 ]
 
     def lowered(self, routine: Routine) -> Lowered:
-        return lower_routine(routine, fused_multiply_add=self.graph.fuses)
+        return lower_routine(routine, self.program, fused_multiply_add=self.graph.fuses)
 
     def store(self, slot: int, node: Node) -> Action:
         self.values[slot] = node

@@ -17,7 +17,8 @@ from bumpless.engine.cache.code import UnknownError
 from bumpless.engine.compiler.emit import Emitted, emit_routine
 from bumpless.engine.compiler.kernel import ONE_AT_A_TIME, ObjectCode
 from bumpless.engine.compiler.lowering import Lowered, lower_routine
-from bumpless.engine.compiler.program import Deferred, Program, Routine
+from bumpless.engine.compiler.program import Deferred, Program
+from bumpless.engine.compiler.statements import Routine
 from bumpless.engine.compiler.variables import Variable
 from bumpless.model.errors import SimulationError
 
@@ -43,12 +44,14 @@ def load(key: str, compose: Callable[[], Program]) -> tuple[Program, list[Object
         return None
 
 
-def save_routines(key: str, routines: Sequence[Routine], lanes: int, *, fused_multiply_add: bool) -> None:
+def save_routines(
+    key: str, program: Program, routines: Sequence[Routine], lanes: int, *, fused_multiply_add: bool
+) -> None:
     """Routines of one program, as IR."""
-    lowered = [lower_routine(each, fused_multiply_add=fused_multiply_add) for each in routines]
+    lowered = [lower_routine(each, program, fused_multiply_add=fused_multiply_add) for each in routines]
     with suppress(UnknownError):
         texts = [(sorted(each.reads), sorted(each.writes), emit_routine(each, lanes)) for each in lowered]
-        entry = {"routines": texts, "outline": _outline(routines[0].program)}
+        entry = {"routines": texts, "outline": _outline(program)}
         store.write(key, zlib.compress(json.dumps(entry).encode(), level=1))
 
 
@@ -66,7 +69,7 @@ def load_routines(
     for reads, writes, emitted in entry["routines"]:
         lowered = Lowered(None, [], set(reads), set(writes), set(), {lanes: Emitted(*emitted)})
         is_apart = bool(writes)  # an empty one needs no call
-        routines.append(Routine(program, frozenset(), [], is_apart, {fused_multiply_add: lowered}))
+        routines.append(Routine(frozenset(), [], is_apart, {fused_multiply_add: lowered}))
     return routines
 
 

@@ -13,7 +13,8 @@ from functools import cached_property
 
 import casadi as ca
 
-from bumpless.engine.compiler.program import HALT, Arithmetic, Routine
+from bumpless.engine.compiler.program import HALT
+from bumpless.engine.compiler.statements import Arithmetic, Routine
 from bumpless.engine.compiler.variables import Variables, declare
 from bumpless.engine.integrators import embedded
 from bumpless.engine.integrators.dynamics import Dynamics, Stage

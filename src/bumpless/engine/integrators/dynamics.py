@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import casadi as ca
 
-from bumpless.engine.compiler.program import Arithmetic, Program, Routine
+from bumpless.engine.compiler.program import Program
+from bumpless.engine.compiler.statements import Arithmetic, Routine
 from bumpless.engine.integrators.landmarks import landmarks
 from bumpless.engine.integrators.root_blocks import RootBlock
 from bumpless.model.operations import column, switches, term_sizes

@@ -10,7 +10,8 @@ from collections.abc import Callable, Sequence
 
 import casadi as ca
 
-from bumpless.engine.compiler.program import Arithmetic, Program
+from bumpless.engine.compiler.program import Program
+from bumpless.engine.compiler.statements import Arithmetic
 from bumpless.model.operations import column
 from bumpless.model.plant import symbols
 from bumpless.model.signals import Root

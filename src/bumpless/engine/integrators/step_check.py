@@ -12,7 +12,8 @@ from typing import NamedTuple
 import casadi as ca
 
 from bumpless.engine.compiler.kernel import Lane
-from bumpless.engine.compiler.program import Arithmetic, Program
+from bumpless.engine.compiler.program import Program
+from bumpless.engine.compiler.statements import Arithmetic
 from bumpless.engine.compiler.variables import Variables, declare
 from bumpless.engine.integrators.adaptive import STALL
 from bumpless.engine.integrators.dynamics import Dynamics
