@@ -6,16 +6,15 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 from bumpless.controllers.block import Block, Initial, OperatorSetPoint, bounds_of
-from bumpless.controllers.custom import Controller, Tap
-from bumpless.controllers.dcs.conformance import check_block
+from bumpless.controllers.custom import Controller
+from bumpless.controllers.dcs.conformance import check_inputs, check_new_kinds
 from bumpless.controllers.dcs.interlock import Gate, Trip
-from bumpless.controllers.guards import Override, RateLimit
 from bumpless.controllers.initialisation.spans import spans
 from bumpless.controllers.initialisation.start import balanced_start, fixed_start_warnings
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.loss import Loss, loss_of
 from bumpless.controllers.memory import BlockMemory, variable_of
-from bumpless.controllers.relations import Formula, Ratio, Relation, Selector
+from bumpless.controllers.relations import Relation
 from bumpless.controllers.structure import with_operator
 from bumpless.engine.compiler.variables import Variable
 from bumpless.model.aspects import SETPOINT, TARGET, signal_of
@@ -23,9 +22,6 @@ from bumpless.model.errors import InputError
 from bumpless.model.plant import Plant
 
 Shape = tuple[Block, ...]
-_PROVEN = (OperatorSetPoint, Loop, Formula, Ratio, Selector, RateLimit, Override, Controller, Tap, Trip, Gate)
-"""The kinds that are spared `check_block`, which would slow the start of most runs."""
-_CHECKED: set[Block] = set()
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,6 +121,7 @@ def configure(
 ) -> Configuration:
     """`moved` are the signals, and the targets, that are not as at the mode's operating point."""
     blocks, point = with_operator(structure), {**plant.operating_point(mode), **dict(moved)}
+    check_inputs(blocks)
     signals, targets, initials = _starting(plant, blocks, point)
     balanced = balanced_start(plant, blocks, point, signals)
     if balanced.outputs:
@@ -144,10 +141,7 @@ def configure(
     by_preference = sorted(loops, key=lambda loop: isinstance(loop.setpoint, str))
     main_loops = {loop.cv: loop for loop in reversed(by_preference)}
     shape = tuple(block.untuned() for block in blocks)
-    for block, untuned in zip(blocks, shape, strict=True):
-        if type(block) not in _PROVEN and untuned not in _CHECKED:
-            check_block(block, plant, period, signals)
-            _CHECKED.update([untuned] * (untuned != block))  # its numbers may happen to be the placeholders
+    check_new_kinds(blocks, plant, period, signals, start)
     warnings = fixed_start_warnings(plant, blocks, point, signals, balanced.warnings) | balanced.warnings
     warnings |= {block.output: x.warning for block, x in zip(blocks, initials, strict=True) if x.warning}
     return Configuration(plant, blocks, shape, settings, signals, start, targets, main_loops, warnings)

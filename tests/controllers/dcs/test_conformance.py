@@ -6,7 +6,8 @@ import casadi as ca
 import pytest
 
 import bumpless as bl
-from bumpless.controllers.block import Block
+from bumpless.controllers.block import Block, OperatorSetPoint
+from bumpless.controllers.dcs import conformance
 from bumpless.controllers.dcs.compensators import Compensator, CompensatorMemory
 from bumpless.controllers.memory import BlockMemory
 from bumpless.controllers.relations import Follower
@@ -51,6 +52,16 @@ class Smooth(Compensator, Plain):
         own = wiring.memory(self)
         own.level += self.share * (value - own.level)
         return own.level
+
+
+class Cold(Smooth):
+    def untuned(self):
+        return self
+
+
+class Peeking(Plain):
+    def law(self, signal):
+        return signal(self.of) + signal("y1")
 
 
 class Unlimited(Plain):
@@ -106,6 +117,8 @@ class Squashed(Plain):
         (Unlimited, r"start it from super\(\).tuning"),
         (Doubled, "law gives 100 where its kernel gives 50"),
         (Triple, "never takes over"),
+        (Cold, "starts at 5, where its law gives 50"),
+        (Peeking, "reads y1; add it to inputs"),
     ],
 )
 def test_a_broken_rule_is_named(lags, kind, message):
@@ -117,9 +130,9 @@ def test_a_first_block_whose_number_is_the_placeholder_does_not_excuse_the_next(
     class Again(Cap):
         pass
 
-    bl.simulate(scenario(lags, Again(output="u1", of="y3", top=1)))
+    bl.simulate(scenario(lags, Again(output="u1", of="y3", top=1, limits=(0, 90))))
     with pytest.raises(TypeError, match="write _value"):
-        bl.simulate(scenario(lags, Again(output="u1", of="y3", top=60)))
+        bl.simulate(scenario(lags, Again(output="u1", of="y3", top=60, limits=(0, 90))))
 
 
 def test_a_law_written_with_math_is_refused(lags):
@@ -130,6 +143,27 @@ def test_a_law_written_with_math_is_refused(lags):
 def test_a_new_signal_needs_initialise(lags):
     with pytest.raises(TypeError, match="needs initialise"):
         bl.simulate(scenario(lags, BumplessTriple(output="q", of="y3"), bl.Formula(output="u1", formula="q")))
+
+
+def test_only_a_relation_may_stand_between_a_loop_and_its_valve(lags):
+    with pytest.raises(TypeError, match="make it a Relation"):
+        bl.simulate(scenario(lags, bl.Loop(cv="y1", mv="v", kc=1), BumplessTriple(output="u1", of="v")))
+
+
+def test_our_own_blocks_keep_the_rules_too(lags, monkeypatch):
+    monkeypatch.setattr(conformance, "_PROVEN", {OperatorSetPoint})
+    blocks = [
+        bl.Loop(cv="y1", mv="v", kc=2, ti=3),
+        bl.Filter(output="a", of="v", lag=2),
+        bl.LeadLag(output="b", of="a", lead=1, lag=3, gain=2),
+        bl.DeadTime(output="c", of="b", time=0.5),
+        bl.Formula(output="half", formula="c / 2"),
+        bl.Ratio(output="whole", ratio=2, of="half"),
+        bl.Selector(output="lower", pick="low", of=["whole", "y3"]),
+        bl.RateLimit(output="slow", of="lower", rate=5),
+        bl.Characteriser(output="u1", of="slow", points=[(0, 0), (30, 50), (100, 100)]),
+    ]
+    assert bl.simulate(scenario(lags, *blocks))["u1"] == pytest.approx(50)
 
 
 def test_no_block_takes_a_valve_past_its_range(lags):

@@ -31,6 +31,8 @@ class CompensatorMemory(BlockMemory):
 class Compensator(Follower):
     """A block whose `law` is what it settles at. It comes in at rest at that value."""
 
+    Memory: ClassVar[type[BlockMemory]] = CompensatorMemory
+
     @property
     def traits(self) -> Traits:
         return super().traits._replace(remembers_input=True)

@@ -1,23 +1,68 @@
 """Tries a kind of block against the rules of the protocol that would otherwise be broken in silence."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 
 import casadi as ca
+import numpy as np
 
-from bumpless.controllers.block import Block
-from bumpless.controllers.relations import Relation
+from bumpless.controllers.block import Block, OperatorSetPoint
+from bumpless.controllers.custom import Controller, Tap
+from bumpless.controllers.dcs.characterisers import Characteriser, DeadBand, Offset
+from bumpless.controllers.dcs.compensators import Compensator, DeadTime, Filter, LeadLag
+from bumpless.controllers.dcs.interlock import Gate, Trip
+from bumpless.controllers.guards import Override, RateLimit
+from bumpless.controllers.loop import Loop
+from bumpless.controllers.relations import Formula, Ratio, Relation, Selector
 from bumpless.controllers.wiring import Wiring
 from bumpless.engine.compiler.program import Program
 from bumpless.engine.compiler.statements import Assign, Branch, Statement
 from bumpless.engine.compiler.variables import Variable
 from bumpless.engine.signals import declare_plant
+from bumpless.model.aspects import signal_of
 from bumpless.model.operations import column
 from bumpless.model.plant import Plant
 
+Start = Mapping[Variable, float]
+_PROVEN = {OperatorSetPoint, Loop, Formula, Ratio, Selector, RateLimit, Override, Tap, Trip, Gate}
+_PROVEN |= {Filter, LeadLag, DeadTime, Characteriser, DeadBand, Offset}
+"""The kinds that are not tried again, which would slow every study that draws a tuning."""
 
-def check_block(block: Block, plant: Plant, period: float, signals: Mapping[str, float]) -> None:
-    """Raises TypeError, since the fault is in the block's class. `signals` are at the operating point."""
+
+def check_inputs(blocks: Sequence[Block]) -> None:
+    """Each of these checks raises TypeError, since the fault is in a block's class."""
+    for block in blocks:
+        if type(block) not in _PROVEN and isinstance(block, Relation):
+            read: dict[str, ca.SX] = defaultdict(lambda: ca.SX.sym("signal"))
+            block.law(read.__getitem__)
+            if unlisted := read.keys() - {*block.inputs, block.output}:
+                raise TypeError(
+                    f"{type(block).__name__}.law reads {min(unlisted)}; add it to inputs and bind"
+                )
+
+
+def check_new_kinds(
+    blocks: Sequence[Block], plant: Plant, period: float, signals: Mapping[str, float], start: Start
+) -> None:
+    """`signals` are at the operating point, and `start` holds the variables at t = 0."""
+    from_loops: set[str] = set()
+    read = {name for block in blocks for name in block.inputs}
+    for block in blocks:
+        is_steered = not from_loops.isdisjoint(block.inputs)
+        if (is_steered or isinstance(block, Loop)) and block.output not in plant.signals:
+            from_loops.update([block.output] * (signal_of(block.output) == block.output))
+        if type(block) in _PROVEN or isinstance(block, Controller):  # whose taps take over for it
+            continue
+        _check(block, plant, period, signals)
+        if isinstance(block, Compensator):
+            _check_rest(block, _alone(block, plant, period, switches=False), signals, start)
+        is_used = block.output in plant.signals or block.output in read
+        if is_steered and is_used and not isinstance(block, Relation | Loop):
+            raise TypeError(f"{type(block).__name__} stands between a loop and its valve; make it a Relation")
+
+
+def _check(block: Block, plant: Plant, period: float, signals: Mapping[str, float]) -> None:
     name, tuning = type(block).__name__, block.tuning(plant, period)
     if isinstance(block, Relation):
         if block.variables.low not in tuning:
@@ -39,10 +84,10 @@ def check_block(block: Block, plant: Plant, period: float, signals: Mapping[str,
         )
 
 
-def _alone(block: Block, plant: Plant, period: float) -> Wiring:
+def _alone(block: Block, plant: Plant, period: float, *, switches: bool = True) -> Wiring:
     program = Program()
     declare_plant(program, plant)
-    return Wiring(program, plant, period, [block], switches=True)
+    return Wiring(program, plant, period, [block], switches=switches)
 
 
 def _written(block: Block, plant: Plant, period: float) -> Program:
@@ -58,6 +103,32 @@ def _assignments(statements: list[Statement]) -> Iterator[Assign]:
             yield statement
         elif isinstance(statement, Branch):
             yield from _assignments(statement.body)
+
+
+def _check_rest(block: Compensator, wiring: Wiring, signals: Mapping[str, float], start: Start) -> None:
+    """Its first step, with its inputs at the operating point, must leave it where it is."""
+    block.execute(wiring)
+    program = wiring.program
+    assignments = [each for each in program.statements if isinstance(each, Assign)]
+    if len(assignments) < len(program.statements):
+        return  # it has branches or an array
+    memory = np.array(program.initial)
+    for variable in start.keys() & program.slots.keys():
+        memory[program.slots[variable]] = start[variable]
+    for name in block.inputs:
+        memory[program.slot_of(wiring.signal(name))] = signals[name]
+    for each in assignments:
+        read = column(ca.symvar(each.values))
+        values = ca.Function("step", [read], [each.values])(memory[program.slots_of(read)])
+        memory[program.slots_of(each.targets)] = values.full().ravel()
+    first, resting = memory[program.slot_of(wiring.signal(block.output))], signals[block.output]
+    if not math.isclose(
+        first, resting, abs_tol=1e-6 * max(abs(signals[name]) for name in block.inputs) + 1e-9, rel_tol=1e-6
+    ):
+        raise TypeError(
+            f"{type(block).__name__} starts at {first:g}, where its law gives {resting:g}; set its memory in "
+            "initialise"
+        )
 
 
 def _check_law(
