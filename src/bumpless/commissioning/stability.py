@@ -24,6 +24,7 @@ from bumpless.model.units import parse_amount
 from bumpless.simulation.preparation import PreparedRun
 
 Values = frozenset[tuple[str, float]]
+_FEW_STATES = 20  # with more, it takes seconds to find by stages that there is no steady state
 
 
 @dataclass(frozen=True)
@@ -152,7 +153,8 @@ def _last_values(prepared: PreparedRun, configuration: Configuration, sample: in
 def _rest(case: _Case) -> Rest | None:
     """Newton's method is quick, but can fail or land on another branch. So bad news is checked by stages."""
     found = _linearised(case)
-    if (found and found.stability.stable) or not (case.effects or case.given):
+    is_final = found.stability.stable if found else len(case.configuration.plant.states) > _FEW_STATES
+    if is_final or not (case.effects or case.given):
         return found
     return _linearised(replace(case, by_stages=True))
 
