@@ -77,7 +77,7 @@ def ramp(lane: Lane, variable: Variable, end: float, periods: int) -> None:
         hold(lane, variable)
         return
     own, until, last = _Ramp(variable), lane[SAMPLE] + periods, _Clock().ramping_until
-    lane.update({own.end: end, own.slope: (end - _upcoming(lane, variable)) / periods, own.until: until})
+    lane.update({own.end: end, own.slope: (end - upcoming(lane, variable)) / periods, own.until: until})
     lane[last] = max(lane[last], until)
 
 
@@ -101,7 +101,7 @@ def hold(lane: Lane, variable: Variable) -> None:
     lane[_Ramp(variable).until] = LONG_AGO
 
 
-def _upcoming(lane: Lane, variable: Variable) -> float:
+def upcoming(lane: Lane, variable: Variable) -> float:
     """The value that a variable has at the instant about to run, its ramp included."""
     own = _Ramp(variable)
     left = lane[own.until] - lane[SAMPLE]

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from bumpless.design.dynamics.systems import StateSpace, connect
 from bumpless.model.solving.steady import Array
 
+_LARGEST_LOG = 709.0
 _MOST_SLOW_SAMPLES, _MOST_PERIODS = 1000, 2**22  # in the stretch of time that is lifted
 _FINEST_SHARE = 1000  # of a control period, in a sample period
 
@@ -93,6 +94,8 @@ def lift(parts: Sequence[StateSpace | Clocked]) -> Lifted:
         return part.sampling if due[part.clock][sample] else part.waiting
 
     steps = [connect([at(sample, part) for part in parts], (), ()).A for sample in examples.tolist()]
+    if not np.isfinite(steps).all():  # some mode outgrows the largest number within one period
+        return Lifted(np.array([periods * _LARGEST_LOG], dtype=complex), periods, periods == common)
     matrix, log_factor = _product(steps, patterns)
     multipliers = np.linalg.eigvals(matrix).astype(complex)
     return Lifted(np.log(multipliers[multipliers != 0]) + log_factor, periods, periods == common)
