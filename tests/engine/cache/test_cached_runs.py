@@ -231,7 +231,7 @@ def test_a_reference_integrator_is_composed_but_not_compiled_again(anew):
 def test_other_lanes_and_another_processor_get_their_own_code(anew, monkeypatch, folder):
     anew(scenario())
     closed_loop.compiled(prepare(scenario()).layout, 2)
-    monkeypatch.setenv("BUMPLESS_CPU", "generic" if processor().name != "generic" else "")
+    monkeypatch.setenv("BUMPLESS_CPU", "" if processor().lanes == 2 else "generic")
     anew(scenario())
     assert len(list(folder.iterdir())) == 3 * 2
 

@@ -9,6 +9,11 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import bumpless as bl
+from bumpless.engine.compiler.program import Program
+from bumpless.engine.integrators.dynamics import Dynamics
+from bumpless.engine.integrators.history import History
+from bumpless.engine.signals import declare_plant
+from bumpless.model.operations import operations_of
 
 every_integrator = pytest.mark.parametrize("integrator", ["native", "cvodes", "scipy"])
 
@@ -165,3 +170,17 @@ def test_a_delay_that_varies_with_a_state_and_a_fixed_stepper_are_refused(ode):
         ode([1], lambda plant, u, x: [plant.delayed(u, x)], duration=1)
     with pytest.raises(bl.InputError, match="leave the stepper out"):
         ode([1], lambda plant, u, x: [plant.delayed(x, 1)], duration=1, stepper="rk4")
+
+
+def test_the_quartic_that_plays_a_delayed_value_has_no_landmarks_of_its_own(ode):
+    """They moved with every merge, so a step could find one just ahead for ever."""
+
+    def signature(rates):
+        plant, program = ode([1], rates, duration=1).plant, Program()
+        declare_plant(program, plant)
+        history = History(program, plant, 1.0, 16)
+        return Dynamics(program, history.plant, history.played).landmarks[0]
+
+    assert signature(lambda plant, u, x: [-plant.delayed(x, 2) / (1 + u**2)]).is_zero()
+    bent = signature(lambda plant, u, x: [ca.tanh(plant.delayed(x, 2))])
+    assert [each.code for each in operations_of(bent)[0]].count(ca.OP_LT) == 1  # the centre of the tanh

@@ -29,8 +29,10 @@ class Stage(NamedTuple):
 class Dynamics:
     """Writes evaluations of the equations into a program. It declares all of its variables at once."""
 
-    def __init__(self, program: Program, plant: Plant) -> None:
+    def __init__(self, program: Program, plant: Plant, played: ca.SX | None = None) -> None:
+        """`played` are those of a `History`."""
         self.program, self.plant = program, plant
+        self._played = ca.SX(0, 1) if played is None else played
         self.states, self.roots = symbols(plant.states), symbols(plant.roots)
         self._equations = column([plant.derivatives, *(root.residual for root in plant.roots)])
         self.some_rates = ca.SX.sym("rate", len(plant.states))
@@ -102,7 +104,9 @@ class Dynamics:
         limited = column(
             [*(limit.value for limit in plant.limits), *(delay.source for delay in plant.delays)]
         )
-        signature, places = landmarks(self._equations, limited, column([self.states, self.roots]))
+        signature, places = landmarks(
+            self._equations, limited, column([self.states, self.roots]), self._played
+        )
         return signature, places if max(places, default=0) < count else list(range(count))
 
     @cached_property

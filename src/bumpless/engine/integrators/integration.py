@@ -53,7 +53,7 @@ class Integration:
 
     @cached_property
     def _dynamics(self) -> Dynamics:
-        return Dynamics(self._program, self._plant)
+        return Dynamics(self._program, self._plant, self._history.played if self._history else None)
 
     def solve_roots(self) -> None:
         """At an instant, before measuring."""

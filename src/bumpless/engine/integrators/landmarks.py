@@ -16,24 +16,29 @@ _FLATTENING = STEPWISE | _S_SHAPED | {ca.OP_FMIN, ca.OP_FMAX, ca.OP_INV, ca.OP_P
 _TURNING = frozenset({ca.OP_SQ, ca.OP_POW, ca.OP_CONSTPOW, ca.OP_COSH})
 
 
-def landmarks(equations: ca.SX, limited: ca.SX, variables: ca.SX) -> tuple[ca.SX, list[int]]:
+def landmarks(equations: ca.SX, limited: ca.SX, variables: ca.SX, played: ca.SX) -> tuple[ca.SX, list[int]]:
     """A number that changes as `variables` pass an edge or a centre, and the places of those involved.
 
-    The `limited` values are compared with their limits, which flattens them too.
+    The `limited` values are compared with their limits, which flattens them too. `played` are the quartics
+    that stand for delayed values, whose own terms are no features of the plant.
     """
-    operations, results = operations_of(ca.vertcat(equations, limited), variables)
+    operations, results = operations_of(ca.vertcat(played, equations, limited), variables)
     moving = set(range(variables.numel()))
     for at, operation in enumerate(operations):
         if not moving.isdisjoint(operation.operands):
             moving.add(at)
-    flattened = set(results[equations.numel() :])
+    in_quartics = set(results[: played.numel()])
+    flattened = set(results[played.numel() + equations.numel() :])
     watched: set[int] = set()
     signature = ca.SX(0)
     for at in sorted(moving, reverse=True):
         code, _, operands = operation = operations[at]
         own = [operations[each].value for each in operands if each in moving]
         side = side_of(operation, operations)
-        side = _side_of_centre(operation, own, is_flattened=at in flattened) if side is None else side
+        if at in in_quartics:
+            in_quartics.update(operands)
+        elif side is None:
+            side = _side_of_centre(operation, own, is_flattened=at in flattened)
         if side is not None:
             signature += math.sqrt(at + math.pi) * side  # unlike weights, so that two flips do not cancel
         if side is not None or at in watched:
