@@ -190,14 +190,12 @@ class Evaluator:
         end = where_it_ends(prepared, configuration)
         if end and not end.stability.stable and not self._rests_elsewhere(worst, end.point):
             return replace(found, restless=f"is {instability(end.stability, self.plant, ' where it ends')}")
-        found.unheld = tuple(dict.fromkeys(tag for rest in (usual, end) if rest for tag in rest.unheld))
+        unheld = {tag: why for rest in (usual, end) if rest for tag, why in rest.unheld.items()}
+        found.unheld = tuple(unheld)
         sticks = _has_friction(prepared)  # noise makes such cycles irregular
         cycling = [(x, tag) for x in runs for tag in self._moving(x) if sticks or x.motions[tag].cycles]
         if found.unheld:
-            found.caution = (
-                f"no loop holds {' or '.join(found.unheld)}, which integrates, "
-                "so the least imbalance takes it to a limit in the end"
-            )
+            found.caution = ", and ".join(dict.fromkeys(unheld.values()))
         elif 2 * len({id(run) for run, _ in cycling}) > len(runs):
             found.caution = self._movement(*cycling[0])
         return found

@@ -4,9 +4,10 @@ import math
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from functools import lru_cache, partial
+from functools import lru_cache
 
 from bumpless.commissioning.campaign import Situation
+from bumpless.commissioning.linear.saturation import usual_rest
 from bumpless.controllers.block import Block, OperatorSetPoint
 from bumpless.controllers.dcs.compensators import DeadTime
 from bumpless.controllers.library import resolve_structure
@@ -58,15 +59,14 @@ def _slowest(
 ) -> float:
     """The longest time constant. Integrators have none: a trial is lengthened while one of them ramps."""
     stated = tuple(block for block in blocks if not isinstance(block, OperatorSetPoint))
-    rest = partial(steady_state, plant, stated, mode, period)
     with warnings.catch_warnings(action="ignore"):
         try:
-            steady = rest(parameters=dict(parameters))
+            steady, held = usual_rest(plant, stated, mode, period, frozenset(parameters))
         except SimulationError:  # it may need a candidate's loops to come to rest
             if not trim:
                 raise
-            steady = rest(trim=True)
-    rates = abs(model_at(steady).eigenvalues.real)
+            steady, held = steady_state(plant, stated, mode, period, trim=True), {}
+    rates = abs(model_at(steady, open=list(held)).eigenvalues.real)
     return float(1 / rates[rates > 0].min(initial=0.01 / period))
 
 

@@ -1,21 +1,21 @@
 """The linear stability of a run's loop: with its faults in place, and where its changes take the plant."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
-import numpy as np
-
-from bumpless.commissioning.faulty_loop import LINEAR_KINDS, at_rest_with, with_faults
+from bumpless.commissioning.linear.drift import drifting
+from bumpless.commissioning.linear.faulty_loop import LINEAR_KINDS, at_rest_with, with_faults
+from bumpless.commissioning.linear.saturation import Held, usual_rest, within_limits
 from bumpless.commissioning.records import Stability
-from bumpless.controllers.block import Block, OperatorSetPoint
+from bumpless.controllers.block import OperatorSetPoint
 from bumpless.controllers.configuration import Configuration, configure
 from bumpless.controllers.guards import Override
 from bumpless.controllers.relations import Selector
-from bumpless.design.dynamics.closed_loop import SteadyState, in_service, steady_state
-from bumpless.design.dynamics.linear import LinearModel, model_at
+from bumpless.design.dynamics.closed_loop import SteadyState
+from bumpless.design.dynamics.linear import model_at
 from bumpless.design.dynamics.obstacles import overrides_in_force
 from bumpless.model.aspects import COMMAND
 from bumpless.model.errors import BumplessError, SimulationError
@@ -34,8 +34,9 @@ class Rest:
     stability: Stability
     doubt: str
     point: Mapping[str, float]
-    unheld: tuple[str, ...]
-    """The outputs with a limit that integrate, since no loop holds them."""
+    unheld: Mapping[str, str]
+    """The outputs with a limit that can drift without end, each with the reason."""
+    at_limits: Held
 
 
 @dataclass(frozen=True)
@@ -53,20 +54,33 @@ class _Case:
     """The disturbances, targets and held valves that are not at their usual values."""
     by_stages: bool = False
 
+    @property
+    def stuck(self) -> set[str]:
+        """The stuck valves whose commands still act on other valves."""
+        return {tag for kind, tag, _ in self.effects if kind == "stuck"}
+
+
+class _OverriddenError(Exception):
+    """A selector, named by its output, would not pass on its normal signal."""
+
 
 def instability(linear: Stability, plant: Plant, where: str = "") -> str:
     return f"unstable{where}: an eigenvalue's real part is {linear.growth_rate:.2g} per {plant.time_unit}"
 
 
-def linear_stability(
-    prepared: PreparedRun, configuration: Configuration, out: frozenset[str]
-) -> tuple[Stability | None, str]:
-    """The stability with the loops in `out` in manual, and why the answer is in doubt, if it is.
+def without_faults(prepared: PreparedRun, configuration: Configuration, out: frozenset[str]) -> Rest | None:
+    """With the loops in `out` in manual, for the run's mode, period and parameters."""
+    return _rest(replace(_healthy(prepared, configuration), out=out))
 
-    It holds for the run's mode, period and parameters, and is None if there is no steady state.
-    """
-    found = _rest(replace(_healthy(prepared, configuration), out=out))
-    return (found.stability, found.doubt) if found else (None, "")
+
+def why_not_linearised(prepared: PreparedRun, configuration: Configuration) -> str:
+    """The cause and a remedy, if `without_faults` gives None."""
+    try:
+        steady, held = _usual(_healthy(prepared, configuration))
+        model_at(steady, open=list(held))._whole_loop  # noqa: B018
+    except BumplessError as error:
+        return str(error)
+    return ""
 
 
 def with_its_faults(prepared: PreparedRun, configuration: Configuration) -> Rest | None:
@@ -83,12 +97,14 @@ def where_it_ends(prepared: PreparedRun, configuration: Configuration) -> Rest |
     case = _faulty(prepared, configuration)
     given = dict(case.given) | _last_values(prepared, configuration, prepared.timing.last_sample)
     frozen = [x.start for x in prepared.faults if x.kind in ("stuck", "sensor_loss") and x.end is None]
-    if case.out and (earlier := _last_values(prepared, configuration, min(frozen, default=0) - 1)):
+    stay = case.out | case.stuck
+    if stay and (earlier := _last_values(prepared, configuration, min(frozen, default=0) - 1)):
         # The loops that are out stay where the changes before the fault had brought them.
         before = _rest(replace(_healthy(prepared, configuration), given=frozenset(earlier.items())))
         if not before:
             return None
-        given = {name: before.point[name] for name in case.out} | given
+        given = {name: before.point[name] for name in stay} | given
+        given |= {COMMAND.of(name): before.point[name] for name in case.out & case.stuck}
     found = _rest(replace(case, given=frozenset(given.items())))
     return found if found and not found.doubt else None
 
@@ -105,7 +121,8 @@ def _faulty(prepared: PreparedRun, configuration: Configuration) -> _Case:
     stuck |= {
         x.target: 0.0 for x in lasting if (x.kind, x.size) == ("effectiveness", 0) and x.target not in stuck
     }
-    out, loss = frozenset(configuration.idle(lost, stuck)), configuration.loss(lost)
+    read = _still_acting(configuration, stuck, configuration.idle(lost, ()))
+    out, loss = frozenset(configuration.idle(lost, stuck.keys() - read)), configuration.loss(lost)
     effects = tuple(
         (fault.kind, fault.target, fault.size or 0.0)
         for fault in lasting
@@ -113,10 +130,23 @@ def _faulty(prepared: PreparedRun, configuration: Configuration) -> _Case:
         and fault.target not in (*lost, *stuck)
         and not _may_be_outvoted(configuration, fault.target)
     )
+    effects += tuple(("stuck", tag, 0.0) for tag in sorted(read))
     if loss.left_out:
         configuration = _without(configuration, frozenset(lost))
     given = frozenset((tag, value) for tag, value in stuck.items() if value is not None)
     return replace(_healthy(prepared, configuration), out=out, effects=effects, given=given)
+
+
+def _still_acting(configuration: Configuration, stuck: Collection[str], idle: Collection[str]) -> set[str]:
+    """The stuck valves whose commands reach a sound valve, as in valve-position control."""
+    running = {name: block for name, block in configuration.by_output.items() if name not in idle}
+    pending = [name for name in running if name in configuration.plant.signals and name not in stuck]
+    read = set[str]()
+    while pending:
+        new = set(running[pending.pop()].inputs) - read
+        read |= new
+        pending += new & running.keys()
+    return read.intersection(stuck)
 
 
 @lru_cache(maxsize=256)
@@ -163,49 +193,57 @@ def _rest(case: _Case) -> Rest | None:
 def _linearised(case: _Case, *, moves: bool = True) -> Rest | None:
     try:
         if moves and (case.effects or case.given):
-            steady, out = _moved(case)
+            steady, held = _moved(case)
         else:
-            steady, out = with_faults(_usual(case), case.effects), case.out
+            usual, held = _usual(case)
+            steady = with_faults(usual, case.effects)
+        out = case.out | case.configuration.idle((), {*case.out, *held} if held else ())
         opened = [block.output for block in steady.structure if block.output in out]
         model = model_at(steady, open=opened)
         loop = model._loop if case.given or case.effects else model._whole_loop
     except BumplessError:
         return None
     rate = loop.growth_rate if math.isfinite(loop.growth_rate) else None
-    found = Stability(loop_out=", ".join(opened), stable=model._loop.stable, growth_rate=rate)
-    return Rest(found, model._doubt, model.point, _unheld(model) if (loop.eigenvalues == 0).any() else ())
+    manual = ", ".join(name for name in opened if name in case.out)
+    found = Stability(loop_out=manual, stable=model._loop.stable, growth_rate=rate)
+    unheld = drifting(model, opened) if (loop.eigenvalues == 0).any() else {}
+    return Rest(found, model._doubt, model.point, unheld, held)
 
 
-def _usual(case: _Case) -> SteadyState:
+def _usual(case: _Case) -> tuple[SteadyState, Held]:
     blocks = tuple(block for block in case.configuration.blocks if not isinstance(block, OperatorSetPoint))
-    plant, parameters = case.configuration.plant, dict(case.parameters)
-    return steady_state(plant, blocks, case.mode, case.period, parameters=parameters)
+    return usual_rest(case.configuration.plant, blocks, case.mode, case.period, case.parameters)
 
 
-def _moved(case: _Case, *, may_reorder: bool = True) -> tuple[SteadyState, frozenset[str]]:
-    """The steady state, and the blocks that are then in manual or at a limit."""
-    usual, whole = _usual(case), case.configuration
-    given, out = dict(case.given), case.out
-    while True:
+def _moved(case: _Case, *, may_reorder: bool = True) -> tuple[SteadyState, Held]:
+    """The steady state, and the blocks that are then at a limit."""
+    (usual, _), whole = _usual(case), case.configuration
+
+    def solve(held: Held) -> SteadyState:
+        given, out = dict(case.given), case.out | whole.idle((), {*case.out, *held} if held else ())
+        for name, value in held.items():
+            effects = [(kind, size) for kind, tag, size in case.effects if tag == name]
+            if effects:
+                given[COMMAND.of(name)] = value
+            if name not in case.stuck:
+                given[name] = value * math.prod(size for kind, size in effects if kind == "effectiveness")
         steady = at_rest_with(usual, case.effects, given, out, by_stages=case.by_stages)
-        point = whole.signals | dict(steady.point)
-        if overridden := overrides_in_force(whole, point).keys() - out:
-            for other in _reordered(case, min(overridden)) if may_reorder else ():
-                with suppress(BumplessError):
-                    return _moved(other, may_reorder=False)
-            raise SimulationError("no choice of the selectors has a steady state")
-        # A slave comes after its master, and its limit explains the master's.
-        limited = list(_beyond_limits(whole, in_service(whole.plant, steady.blocks, out), point))
-        if not limited:
-            break
-        name, value = limited[-1]
-        factors = (size for kind, tag, size in case.effects if (kind, tag) == ("effectiveness", name))
-        given[name] = value * math.prod(factors)
-        out |= whole.idle((), {*out, name})
+        if overridden := overrides_in_force(whole, whole.signals | dict(steady.point)).keys() - out:
+            raise _OverriddenError(min(overridden))
+        return steady
+
+    try:
+        steady, held = within_limits(whole, solve, case.out, case.stuck)
+    except _OverriddenError as selector:
+        for other in _reordered(case, str(selector)) if may_reorder else ():
+            with suppress(BumplessError):
+                return _moved(other, may_reorder=False)
+        raise SimulationError("no choice of the selectors has a steady state") from None
+    point = whole.signals | dict(steady.point)
     latches = any(isinstance(block, Override) and block.engages_at(point) for block in whole.blocks)
     if latches or any(logic.holds_at(point) for logic in whole.interlocks.values()):
         raise SimulationError("an override or an interlock would act at the steady state")
-    return steady, out
+    return steady, held
 
 
 def _reordered(case: _Case, output: str) -> Iterator[_Case]:
@@ -218,22 +256,3 @@ def _reordered(case: _Case, output: str) -> Iterator[_Case]:
         stated = (block for block in whole.blocks if not isinstance(block, OperatorSetPoint))
         blocks = tuple(other if block is selector else block for block in stated)
         yield replace(case, configuration=configure(whole.plant, case.mode, case.period, blocks))
-
-
-def _beyond_limits(
-    whole: Configuration, serving: list[Block], point: Mapping[str, float]
-) -> Iterator[tuple[str, float]]:
-    for block in serving:
-        asked = point.get(COMMAND.of(block.output), point[block.output])
-        low, high = (whole.start.get(end, asked) for end in (block.variables.low, block.variables.high))
-        if not math.isclose(allowed := min(max(asked, low), high), asked, rel_tol=1e-9, abs_tol=1e-12):
-            yield block.output, allowed
-
-
-def _unheld(model: LinearModel) -> tuple[str, ...]:
-    limited = {limit.signal for limit in model.plant.limits if limit.trips}
-    with suppress(BumplessError, np.linalg.LinAlgError):
-        if limited and (ramps := model._long_run.ramps):
-            rows = zip(model.outputs, np.any(ramps, axis=(0, 2)), strict=True)
-            return tuple(tag for tag, integrates in rows if integrates and tag in limited)
-    return ()

@@ -7,7 +7,7 @@ from bumpless.commissioning import evaluation, records
 from bumpless.commissioning.campaign import Campaign
 from bumpless.commissioning.evaluation import Evaluator, Progress
 from bumpless.commissioning.records import FaultResult, Screens, Stability, Trial, Validation, Verdict
-from bumpless.commissioning.stability import instability, linear_stability
+from bumpless.commissioning.stability import instability, why_not_linearised, without_faults
 from bumpless.commissioning.trial_set import FaultTrials, TrialSet, with_defaults
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.structure import STABILISING, Structure
@@ -107,7 +107,7 @@ def fault_result(
 
 
 def _verdict(trial_set: TrialSet, trials: list[Trial], faults: list[FaultResult], coverage: float) -> Verdict:
-    gains, (stability, doubts) = _gains(trial_set), _stability(trial_set)
+    gains, (stability, remarks) = _gains(trial_set), _stability(trial_set)
     screens = _screens(gains) if gains and gains.stable else None
     failures = [
         f"{trial.name}: {trial.problem} ({trial.runs - trial.passed} of {trial.runs} runs)"
@@ -136,11 +136,9 @@ def _verdict(trial_set: TrialSet, trials: list[Trial], faults: list[FaultResult]
             f"fails the steady-state screen: least relative gain {worst[0]:.2g} ({'–'.join(worst[1])}), "
             f"Niederlinski index {screens.niederlinski:.3g}"
         )
-    if not stability:
-        warnings.append("no steady state was found, so its stability rests on the scenarios alone")
-    elif stability[0].stable and (fragile := [each.loop_out for each in stability if not each.stable]):
+    if stability and stability[0].stable and (fragile := [x.loop_out for x in stability if not x.stable]):
         warnings.append(f"unstable with the loop on {' or '.join(fragile)} in manual")
-    warnings += [f"its linear stability is uncertain: {doubt}" for doubt in doubts]
+    warnings += remarks
     if unknown := {
         x.fault: found
         for x in faults
@@ -189,10 +187,17 @@ def _screens(gains: Gains) -> Screens | None:
 
 
 def _stability(trial_set: TrialSet) -> tuple[list[Stability], list[str]]:
-    """The stability with all loops closed and with each in manual, and any doubts about it."""
+    """The stability with all loops closed and with each in manual, and any warnings about it."""
     configuration = trial_set.configuration
     loops = [block.output for block in configuration.blocks if isinstance(block, Loop)]
-    outs = [frozenset(), *(frozenset({loop}) for loop in loops)]
-    answers = [linear_stability(trial_set.at_rest, configuration, out) for out in outs]
-    found, doubts = zip(*answers, strict=True)
-    return [each for each in found if each and found[0]], [doubt for doubt in dict.fromkeys(doubts) if doubt]
+    if not (closed := without_faults(trial_set.at_rest, configuration, frozenset())):
+        cause = why_not_linearised(trial_set.at_rest, configuration)
+        return [], [f"its stability rests on the scenarios alone, since {cause}"]
+    opened = (without_faults(trial_set.at_rest, configuration, frozenset({loop})) for loop in loops)
+    found = [closed, *filter(None, opened)]
+    warnings = [f"its linear stability is uncertain: {rest.doubt}" for rest in found if rest.doubt]
+    warnings += [
+        f"{name} rests at its limit, {limit:g}, so only a scenario that moves it from there tests its tuning"
+        for name, limit in closed.at_limits.items()
+    ]
+    return [rest.stability for rest in found], list(dict.fromkeys(warnings))

@@ -97,18 +97,18 @@ def steady_state(
     changed = _by_tag(plant, {} if parameters is None else parameters)
     mode = choose("mode", mode, plant.modes)
     try:
-        return _steady_state(plant, blocks, mode, interval, changed)
+        return steady_with(plant, blocks, mode, interval, changed)
     except SimulationError:
         moved = {block.output for block in blocks}
         free = tuple(valve for valve in plant.inputs if valve.tag not in moved)
         if trim and free:
             with suppress(SimulationError):
-                found = _steady_state(plant, blocks, mode, interval, changed, tuple(x.tag for x in free))
+                found = steady_with(plant, blocks, mode, interval, changed, tuple(x.tag for x in free))
                 if all(valve.low <= found.point[valve.tag] <= valve.high for valve in free):
                     _warn_of_trimming(found, free, plant.operating_point(mode))
                     return found
         if cause := obstacle(
-            blocks, lambda x: _steady_state(plant, x, mode, interval, changed, bounded=False).point
+            blocks, lambda x: steady_with(plant, x, mode, interval, changed, bounded=False).point
         ):
             raise SimulationError(cause) from None
         raise
@@ -176,7 +176,7 @@ def in_service(plant: Plant, blocks: Sequence[Block], opened: Collection[str] = 
 
 
 @lru_cache(maxsize=256)
-def _steady_state(
+def steady_with(
     plant: Plant,
     structure: tuple[Block, ...],
     mode: str,
@@ -184,6 +184,7 @@ def _steady_state(
     changed: frozenset[tuple[str, float]],
     free: tuple[str, ...] = (),
     *,
+    held: tuple[tuple[str, float], ...] = (),
     bounded: bool = True,
 ) -> SteadyState:
     whole = configure(plant, mode, period, structure)
@@ -195,7 +196,7 @@ def _steady_state(
     for block in start.blocks:
         parts[block.output], memory = block_parts(plant, block, period, guess)
         guess |= memory
-    serving = in_service(plant, start.blocks)
+    serving, guess = in_service(plant, start.blocks, dict(held)), guess | dict(held)
     equations: list[Part | Delay] = [Delay(valve.tag, valve.tag + APPLIED, 0.0) for valve in plant.inputs]
     equations += [*sensor_parts(plant), *(part for block in serving for part in parts[block.output])]
     equations += [Delay(valve, valve, 0.0) for valve in free]  # an unknown that any value satisfies

@@ -13,7 +13,10 @@ from bumpless.design.dynamics.systems import Delay
 from bumpless.model.aspects import COMMAND, HEALTHY
 
 Effects = Sequence[tuple[str, str, float]]
-"""The kind, target and size of each fault that is one of the `LINEAR_KINDS`."""
+"""The kind, target and size of each fault that is one of the `LINEAR_KINDS`.
+
+"stuck" is among them if blocks read that valve's command, which goes on moving. Its size is not used.
+"""
 LINEAR_KINDS = ("gain", "bias", "effectiveness", "slow")
 """The others open a loop, or have no linear model and are left to the runs."""
 
@@ -21,6 +24,7 @@ LINEAR_KINDS = ("gain", "bias", "effectiveness", "slow")
 def with_faults(steady: SteadyState, effects: Effects, share: float = 1.0) -> SteadyState:
     """The loop with this share of each fault, but still at the same point."""
     sensors, parts, point = list(steady.sensors), dict(steady.parts), dict(steady.point)
+    stuck = {target for kind, target, _ in effects if kind == "stuck"}
     for tag in dict.fromkeys(target for _, target, _ in effects):
         sizes = {x: [size for kind, at, size in effects if (kind, at) == (x, tag)] for x in LINEAR_KINDS}
         factor = 1 + share * (math.prod(sizes["gain"] + sizes["effectiveness"]) - 1)
@@ -29,10 +33,12 @@ def with_faults(steady: SteadyState, effects: Effects, share: float = 1.0) -> St
             point[healthy := HEALTHY.of(tag)] = point[tag]
             sensors = [_renamed(x, tag, healthy) if tag in x.outputs else x for x in sensors]
             sensors.append(Part(_line(), (), (healthy,), (tag,), line))
-        elif tag in parts:  # a valve that no block moves is in no loop
+        elif tag in parts or tag in stuck:  # otherwise it is in no loop
             command, last = COMMAND.of(tag), f"{tag} last applied"
             point[command] = point[last] = point[tag]
             parts = {name: [_renamed(x, tag, command) for x in own] for name, own in parts.items()}
+            if tag in stuck:
+                continue
             kept = math.exp(-steady.period / lag) if (lag := sum(sizes["slow"])) else 0.0
             valve = Part(_lag(), (last,), (command,), (tag,), {"factor": factor, "kept": kept}, steady.period)
             parts[tag] = [*parts[tag], valve]
@@ -59,7 +65,7 @@ def at_rest_with(
     def parts_at(share: float) -> list[Part | Delay]:
         loop = with_faults(steady, effects, share)
         controls = [part for block in serving for part in loop.parts[block.output]]
-        moved = {name: (1 - share) * steady.point[name] + share * value for name, value in given.items()}
+        moved = {name: (1 - share) * faulty.point[name] + share * value for name, value in given.items()}
         sources = [Part(_constant(), (), (), (name,), {"value": value}) for name, value in moved.items()]
         return [*steady.process, *holds, *loop.sensors, *controls, *sources]
 
