@@ -111,7 +111,7 @@ def test_no_output_replaces_a_plant_file(plant, capsys):
     shutil.copy(plant, "other.toml")
     for line in (f"run work/case.toml --csv {plant}", f"design {plant} --save other.toml"):
         assert main(line.split()) == 2
-        assert line.split()[-1] in capsys.readouterr().err
+        assert str(Path(line.split()[-1])) in capsys.readouterr().err
         assert Path(line.split()[-1]).read_text() == PLANT
 
 
