@@ -7,8 +7,8 @@ from functools import cached_property, lru_cache
 
 from bumpless.controllers.block import Block, Initial, OperatorSetPoint, bounds_of
 from bumpless.controllers.custom import Controller
-from bumpless.controllers.dcs.conformance import check_inputs, check_new_kinds
 from bumpless.controllers.dcs.interlock import Gate, Trip
+from bumpless.controllers.initialisation.conformance import check_inputs, check_new_kinds
 from bumpless.controllers.initialisation.spans import spans
 from bumpless.controllers.initialisation.start import balanced_start, fixed_start_warnings
 from bumpless.controllers.loop import Loop

@@ -7,8 +7,8 @@ import pytest
 
 import bumpless as bl
 from bumpless.controllers.block import Block, OperatorSetPoint
-from bumpless.controllers.dcs import conformance
 from bumpless.controllers.dcs.compensators import Compensator, CompensatorMemory
+from bumpless.controllers.initialisation import conformance
 from bumpless.controllers.memory import BlockMemory
 from bumpless.controllers.relations import Follower
 from bumpless.engine.compiler.variables import declare
