@@ -53,6 +53,8 @@ def serve():
 
 
 def main(other):
+    if hasattr(os, "sched_setaffinity"):  # the cores of a virtual machine differ from minute to minute
+        os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
     processes = []
     for source in (Path(bl.__file__).parents[1], Path(other).resolve()):
         settings = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (source, Path(__file__).parent)))}
