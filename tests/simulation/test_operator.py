@@ -26,6 +26,14 @@ CASES = {
         [RISING, {"at": 5, "value": 0, "over": 5, "until": 20}],
         {0: 0, 5: 5, 10: 0, 20: 0, 25: 25, 40: 40},
     ),
+    "a pulse over a ramp back": (
+        [{"value": 10, "over": 10, "until": 15}, {"at": 16, "until": 18, "value": 1}],
+        {0: 0, 10: 10, 15: 10, 16: 1, 17: 1, 18: 7, 25: 0},
+    ),
+    "a pulse over the start of a ramp back": (
+        [{"value": 10, "over": 10, "until": 15}, {"at": 12, "until": 18, "value": 1}],
+        {0: 0, 10: 10, 11: 10, 12: 1, 17: 1, 18: 7, 25: 0},
+    ),
     "a step during the ramp back": (
         [RISING, {"at": 5, "value": 0, "over": 5, "until": 20}, {"at": 22, "value": 3}],
         {0: 0, 5: 5, 10: 0, 20: 0, 21: 5, 22: 3},
@@ -41,7 +49,7 @@ def test_the_later_entry_holds_and_then_the_earlier_goes_on(on_lags, name):
     np.testing.assert_allclose(run["d"], np.interp(run.time, [*corners], [*corners.values()]), atol=1e-12)
 
 
-@pytest.mark.parametrize("name", list(CASES)[::2][:2])
+@pytest.mark.parametrize("name", ["a hidden end", "a pulse over a ramp", "a pulse over a ramp back"])
 def test_manual_moves_overlap_likewise(on_lags, name):
     entries, corners = CASES[name]
     moves = [bl.Manual(loop="u1", **entry | {"value": 50 + entry["value"]}) for entry in entries]

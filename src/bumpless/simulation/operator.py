@@ -63,6 +63,8 @@ class Operator:
         """Where each entry found its signal."""
         self._moves: Counter[Variable] = Counter()
         """Counts the fresh moves of each variable, which call off what the last one had planned."""
+        self._ended: dict[tuple[str, str], list[tuple[PreparedChange, float]]] = defaultdict(list)
+        """For each signal, the entries that ramp back, and the values that they do so from."""
         for change in changes:
             for sample in (change.start,) if change.end is None else (change.start, change.end):
                 heapq.heappush(self._coming[change.kind, change.signal], sample)
@@ -79,56 +81,97 @@ class Operator:
                 active[:] = [earlier for earlier in active if earlier.end is not None]
             active.append(change)
         else:
-            later = active[active.index(change) + 1 :]
-            active.remove(change)
-            if any(each.change is None for each in later):
+            at = active.index(change)
+            if (
+                change.ramp_periods
+                and (last := self._level(change, active[: at + 1], self._agenda.now)) is not None
+            ):
+                self._ended[change.kind, change.signal].append((change, last))
+            del active[at]
+            if any(each.change is None for each in active[at:]):
                 return  # it was hidden
         if change.kind == "manual":
-            self._operate_by_hand(change, active)
+            self._operate_by_hand(change, active, starts=starts)
             return
-        signal, name, board = change.signal, change.moved, self._board
+        signal, board = change.signal, self._board
         if change.kind == "setpoint":
             (board.operated.add if active else board.operated.discard)(signal)
             board.warn_of_scores(signal)
+        verb = "ramps" if self._move(change, active, starts=starts) else "steps"
         if active and active[-1].series is not None:
             self._agenda.log(change.kind, signal, f"{signal} follows a series")
-            top, periods = active[-1], 0 if starts else change.ramp_periods
-            self._join(
-                named(name), top.level(self._agenda.now + periods), periods, partial(self._follow, top)
-            )
             return
-        value = self._value(name, active, change.usual)
         what = f"set point of {signal}" if change.kind == "setpoint" else signal
-        verb = "ramps" if self._move(named(name), value, change, active) else "steps"
-        self._agenda.log(change.kind, signal, f"{what} {verb} to {value:.5g}")
+        self._agenda.log(change.kind, signal, f"{what} {verb} to {self._value(change, active):.5g}")
 
-    def _value(self, name: str, active: list[PreparedChange], usual: float) -> float:
-        signals = self._board.configuration.signals
-        value = signals[name] if name in signals else signals.get(name.removesuffix(TARGET), usual)
-        for at, change in enumerate(active):
+    def _value(self, like: PreparedChange, entries: list[PreparedChange]) -> float | None:
+        """Where these entries on one signal lead. None if that is for a loop to say, or is held by hand."""
+        name, configuration = like.moved, self._board.configuration
+        signals = configuration.signals
+        if like.kind == "manual":
+            has_block = any(block.output == name for block in configuration.blocks)
+            return entries[-1].value if entries else None if has_block else signals.get(name)
+        value = signals[name] if name in signals else signals.get(name.removesuffix(TARGET), like.usual)
+        for at, change in enumerate(entries):
             if change.series is not None:
-                value = change.level(active[at + 1].start)  # where the next entry found it
+                value = change.level(entries[at + 1].start)  # where the next entry found it
             elif change.change is not None:
                 value += parse_amount(change.change, abs(value))
             elif change.value is not None:
                 value = change.value
         return value
 
-    def _move(
-        self, variable: Variable, value: float, change: PreparedChange, active: list[PreparedChange]
-    ) -> bool:
-        """As `change` starts or ends, head for the active entries' `value`. Returns whether it ramps."""
-        lane, top, periods = self._agenda.lane, active[-1] if active else change, change.ramp_periods
-        left = top.start + top.ramp_periods - self._agenda.now - periods
-        if top is change or left <= 0:
-            self._origins[change] = upcoming(lane, variable)
-            self._join(variable, value, periods, None)
-            return periods > 0
-        on_its_ramp = value - (value - self._origins[top]) * left / top.ramp_periods
-        self._join(variable, on_its_ramp, periods, partial(ramp, lane, variable, value, left))
-        return True
+    def _level(self, like: PreparedChange, entries: list[PreparedChange], sample: int) -> float | None:
+        """Where they have the signal at an instant."""
+        if entries and entries[-1].series is not None:
+            return entries[-1].level(sample)
+        value = self._value(like, entries)
+        left = entries[-1].start + entries[-1].ramp_periods - sample if entries else 0
+        if value is None or left <= 0:
+            return value
+        return value - (value - self._origins[entries[-1]]) * left / entries[-1].ramp_periods
 
-    def _join(self, variable: Variable, value: float, periods: int, then: Callable[[], None] | None) -> None:
+    def _move(self, change: PreparedChange, active: list[PreparedChange], *, starts: bool) -> bool:
+        """As an entry starts or ends. Returns whether the signal ramps."""
+        variable, periods = self._variable(change), change.ramp_periods
+        if starts:
+            self._origins[change] = upcoming(self._agenda.lane, variable)
+            return self._head_for(change, active, 0 if change.series else periods)
+        since = active[-1].start if active else 0
+        for earlier, last in reversed(self._ended[change.kind, change.signal]):
+            back = (earlier.end or 0) + earlier.ramp_periods
+            left, goal = back - self._agenda.now - periods, self._level(change, active, back)
+            if (
+                since <= earlier.start <= change.start and left > 0 and goal is not None
+            ):  # it is on its way back
+                on_its_ramp = goal + (last - goal) * left / earlier.ramp_periods
+                self._join(variable, on_its_ramp, periods, partial(self._head_for, change, active, left))
+                return True
+        return self._head_for(change, active, periods)
+
+    def _head_for(self, like: PreparedChange, active: list[PreparedChange], periods: int) -> bool:
+        """Ramp to where the active entries have the signal by then, and go on as they do."""
+        variable, arrival = self._variable(like), self._agenda.now + periods
+        level = self._level(like, active, arrival)
+        then: Callable[[], object] | None = None
+        left = active[-1].start + active[-1].ramp_periods - arrival if active else 0
+        if active and active[-1].series is not None:
+            then = partial(self._follow, active[-1])
+        elif left > 0:
+            then = partial(self._head_for, like, active, left)
+        if level is not None:
+            self._join(variable, level, periods, then)
+        return periods > 0 or left > 0
+
+    def _variable(self, change: PreparedChange) -> Variable:
+        is_manual = change.kind == "manual"
+        return (
+            variable_of(self._board.configuration.plant, change.signal) if is_manual else named(change.moved)
+        )
+
+    def _join(
+        self, variable: Variable, value: float, periods: int, then: Callable[[], object] | None
+    ) -> None:
         """Ramp to a value, and `then` go on from there."""
         self._moves[variable] += 1
         ramp(self._agenda.lane, variable, value, periods)
@@ -137,9 +180,14 @@ class Operator:
         elif then:
             then()
 
-    def _plan(self, variable: Variable, sample: int, action: Callable[[], None]) -> None:
+    def _plan(self, variable: Variable, sample: int, action: Callable[[], object]) -> None:
         move = self._moves[variable]
-        self._agenda.add(sample, Turn.STARTING, lambda: action() if self._moves[variable] == move else None)
+
+        def unless_called_off() -> None:
+            if self._moves[variable] == move:
+                action()
+
+        self._agenda.add(sample, Turn.STARTING, unless_called_off)
 
     def _follow(self, change: PreparedChange) -> None:
         """Ramp along the piece of the series that this instant is in, and queue the next for the kernel."""
@@ -159,19 +207,14 @@ class Operator:
             queue_ramps(lane, change.moved, samples[queued], values[queued], change.start)
         self._plan(variable, change.start + samples[back], partial(self._follow, change))
 
-    def _operate_by_hand(self, change: PreparedChange, active: list[PreparedChange]) -> None:
-        signal, board, lane = change.signal, self._board, self._agenda.lane
-        configuration = board.configuration
-        variable = variable_of(configuration.plant, signal)
+    def _operate_by_hand(self, change: PreparedChange, active: list[PreparedChange], *, starts: bool) -> None:
+        signal, board, variable = change.signal, self._board, self._variable(change)
         (board.manual.add if active else board.manual.discard)(signal)
         board.update_modes()
-        value = active[-1].value if active else None
-        if not active and all(block.output != signal for block in configuration.blocks):
-            value = configuration.signals.get(signal)
-        if value is not None:
+        if (value := self._value(change, active)) is not None:
             self._agenda.log("manual", signal, f"{signal} is moved to {value:.5g}")
-            self._move(variable, value, change, active)
+            self._move(change, active, starts=starts)
             return
         self._moves[variable] += 1
         if active:
-            hold(lane, variable)
+            hold(self._agenda.lane, variable)

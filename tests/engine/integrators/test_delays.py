@@ -184,3 +184,29 @@ def test_the_quartic_that_plays_a_delayed_value_has_no_landmarks_of_its_own(ode)
     assert signature(lambda plant, u, x: [-plant.delayed(x, 2) / (1 + u**2)]).is_zero()
     bent = signature(lambda plant, u, x: [ca.tanh(plant.delayed(x, 2))])
     assert [each.code for each in operations_of(bent)[0]].count(ca.OP_LT) == 1  # the centre of the tanh
+
+
+DRYER = """
+time_unit = "min"
+period = "6 s"
+parameters.belt = 4
+inputs.gas = { value = 50, limits = [0, 100] }
+disturbances.wet = 30
+states.T = { value = 120, rate = "(20 + 2*gas - T)/3" }
+states.w = { value = 8, rate = "(wet*exp(-(T-20)/75) - w)/2" }
+outputs.T = { trip_high = 170 }
+outputs.M = { of = "delay(w, belt)", analyser_period = "1 min", trip_high = 11 }
+steady = { hold = { M = 8 }, free = ["gas"] }
+"""
+
+
+@pytest.mark.parametrize("kc", [-4.5, -5])
+def test_a_loop_that_has_almost_come_to_rest_behind_a_delay_goes_on(tmp_path, kc):
+    """Its past is then one long quartic, whose peak must not keep just ahead of the steps."""
+    (path := tmp_path / "dryer.toml").write_text(DRYER)
+    structures = {"pi": bl.Structure(loops=[bl.Loop(cv="M", mv="gas", kc=kc, ti=5)])}
+    step = [bl.Disturbance(name="wet", value=33, at=5)]
+    run = bl.simulate(
+        bl.Scenario(plant=str(path), structure="pi", structures=structures, duration=12000, disturbances=step)
+    )
+    assert run["M"][-1] == pytest.approx(8, abs=1e-5)

@@ -97,7 +97,9 @@ class Tape:
             self.excess() <= 1, _terms_through(self.samples), _terms_through([last] * len(NODES))
         )
         merged, error = _merged(newest, Quartic(newest.end, now, terms))
-        merges = self.merge_error + error <= self.allowed()
+        # One that is being played stays as it is. Else its peaks could keep just ahead of every step.
+        is_waiting = self.newest_number > self.playing_number
+        merges = ca.logic_and(is_waiting, self.merge_error + error <= self.allowed())
         joined = ca.vertcat(newest.start, now, merged, self.newest_number, self.merge_error + error)
         apart = ca.vertcat(newest.end, now, terms, self.newest_number + 1, 0)
         values = [ca.if_else(merges, joined, apart), ca.fmin(self.lowest, last), ca.fmax(self.highest, last)]
@@ -155,7 +157,6 @@ class History:
         program = self._program
         for tape in self.tapes:
             number, (start, end, terms) = tape.playing_number, tape.playing
-            program.fetch(tape.ring, tape.place(number) + 1, into=end)  # it may have been merged since
             with program.repeat(while_=self.is_used_up(tape)):
                 program.assign(number, number + 1)
                 program.fetch(tape.ring, tape.place(number) + 1, into=end)
