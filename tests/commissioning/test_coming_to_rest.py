@@ -177,3 +177,77 @@ def test_noise_and_dying_swings_are_not_taken_for_cycles():
     assert sum(motion(time, each, 0).cycles for each in noises) <= 8
     found = [motion(time, np.exp(rate * time) * np.sin(time / 2), 0) for rate in (-0.01, 0, 0.003)]
     assert [(x.cycles, x.grows) for x in found] == [(False, False), (True, False), (True, True)]
+
+
+TANK = """
+time_unit = "min"
+period = 0.1
+inputs.u = { value = 50, limits = [0, 100], scale = 5 }
+disturbances.q = { value = 1, scale = 0.2 }
+states.h = { value = 2, rate = "(q - u / 50) / 10" }
+outputs.y = { of = "h", noise = 0.01, scale = 0.2, trip_high = 4 }
+"""
+
+
+@pytest.fixture(scope="module")
+def tank(tmp_path_factory):
+    return plant_of(TANK, tmp_path_factory.mktemp("tank"))
+
+
+def test_a_drift_without_an_end_is_followed_to_its_trip(tank):
+    """The loop holds the reading, so the level has risen by 2 after 2 / 0.001 min."""
+    drift = {"kind": "drift", "target": "y", "value": -0.001, "at": 0}
+    faults = [drift, drift | {"until": 20, "name": "brief"}]
+    tried = campaign(tank, pi(-50, 40), scenarios=[], faults=faults)
+    endless, brief = bl.validate(tried.replace(seeds=2), workers=1).candidates[0].faults
+    assert brief.covered and not brief.note
+    for trial in endless.trials:
+        assert trial.passed == 0 and trial.problem.endswith("while the drift of y goes on")
+        assert float(trial.problem.split()[2]) == pytest.approx(2000, rel=0.01)
+    stated = tried.replace(fault_scenarios=[{"name": "a", "duration": 30}])
+    short = bl.validate(stated, workers=1).candidates[0].faults[0]
+    assert short.covered and short.note.endswith("the drift of y goes on, and it was followed for 30 min")
+
+
+def test_fouling_fails_a_plant_at_rest_and_a_clock_that_nothing_reads_does_not(tmp_path):
+    """The open valve passes q = 1 until R = 1, at 1000 min. Then h = 2 + ∫ (1 − 2 / (1 + R)) / 10."""
+    text = TANK + 'states.R = { value = 0, rate = "0.001" }\n'
+    stuck = [{"kind": "stuck", "target": "u"}]
+    fouled = verdict(plant_of(text.replace("u / 50", "u / 50 / (1 + R)"), tmp_path), pi(-50, 4), faults=stuck)
+    rest = fouled.scenarios[0]
+    assert rest.name == "at rest" and rest.problem.endswith("while R goes on changing at a constant rate")
+    fouling = float(rest.problem.split()[2]) / 1000
+    assert 100 * (fouling - 1 - 2 * math.log((1 + fouling) / 2)) == pytest.approx(2, rel=0.05)
+    assert "also fails at rest" in fouled.faults[0].note
+    clean = verdict(plant_of(text, tmp_path), pi(-50, 40), faults=[])
+    assert clean.verdict == "pass" and not any("come to rest" in text for text in clean.warnings)
+
+
+def test_every_run_of_a_trial_gets_as_long_as_one_that_trips(tmp_path):
+    """The level tends to 2 + 0.2 × 50 / 5 = 4 on every seed, but noise hides its last creep in some."""
+    plant = plant_of(TANK.replace("0.01", "0.012").replace("high = 4", "high = 3.9995"), tmp_path)
+    tried = campaign(plant, bl.Loop(cv="y", mv="u", kc=-5), faults=[]).replace(seeds=12)
+    trial = bl.validate(tried, workers=1).candidates[0].scenarios[0]
+    assert trial.passed == 0 and trial.problem.startswith("trips")
+
+
+def test_a_loop_without_gain_at_the_start_alone_holds_its_level(tank):
+    squared = bl.Formula(output="e", formula="(y - 2) * abs(y - 2)")
+    found = verdict(tank, squared, bl.Loop(cv="e", mv="u", kc=-50, setpoint=0), faults=[])
+    assert found.verdict == "pass" and not any("come to rest" in text for text in found.warnings)
+    assert found.scenarios[0].margin == pytest.approx(1 - math.sqrt(0.2) / 2, abs=0.01)
+
+
+def test_a_loop_without_a_steady_state_is_explained_without_internal_names(tmp_path):
+    plant = plant_of(TANK.replace("u / 50", "delay(u / 50, 1)"), tmp_path)
+    found = verdict(plant, bl.Formula(output="u", formula="70"), scenarios=[], faults=[])
+    assert "the delayed expression" in found.warnings[0] and ".past" not in found.warnings[0]
+
+
+def test_a_pass_says_how_often_an_interlock_acted(tank):
+    dump = bl.Interlock(output="u", of="w", when="q > 1.1", value=100, latch=False)
+    pulses = [{"name": "q", "value": 1.2, "at": at, "until": at + 1} for at in (2, 5, 8)]
+    stated = [{"name": "a", "duration": 200, "disturbances": pulses}]
+    found = verdict(tank, bl.Loop(cv="y", mv="w", kc=-50), dump, scenarios=stated, faults=[])
+    assert found.verdict == "pass"
+    assert found.warnings[0].startswith("a sets off an interlock 3 times in one run, first at 2 min")

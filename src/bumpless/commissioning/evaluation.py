@@ -11,6 +11,7 @@ from statistics import fmean
 import numpy as np
 
 from bumpless.commissioning.campaign import Requirements
+from bumpless.commissioning.endless import endless_causes
 from bumpless.commissioning.generic_trials import MOST_PERIODS, signal_scale
 from bumpless.commissioning.records import Trial, least_margin
 from bumpless.commissioning.stability import instability, where_it_ends, with_its_faults
@@ -43,7 +44,8 @@ UNCOMPUTED = "could not be computed"
 """The first words of a trial's `problem` if the numerics failed, which says nothing about the plant."""
 _ENDS_EARLY = "ends too soon to tell: "
 _RESTLESS = "does not come to rest: "
-_CAUTION = re.compile(f"(?:^|; )it (?={_ENDS_EARLY}|{_RESTLESS})")
+_INTERLOCKS = "sets off an interlock "
+_CAUTION = re.compile(f"(?:^|; )it (?={_ENDS_EARLY}|{_RESTLESS}|{_INTERLOCKS})")
 _STILL, _MOTIONLESS = 0.02, 1e-7  # spans, in scales: of a signal at rest, and of one that no loop holds
 _LONGER, _MOST_LENGTHENINGS = 4, 3
 
@@ -155,16 +157,16 @@ class Evaluator:
         evaluated = self._run(numbered, progress, watch=True)
         starts = range(0, len(evaluated), len(runs))
         if self._open_ended:
-            evaluated = self._followed_up(evaluated)
+            evaluated = self._followed_up(evaluated, len(runs))
         outcomes = [self._outcome(evaluated[start : start + len(runs)]) for start in starts]
         if self._open_ended:
             self._follow_to_rest(outcomes)
         return [self._trial(each) for each in outcomes]
 
-    def _followed_up(self, runs: list[EvaluatedRun]) -> list[EvaluatedRun]:
-        """Each run that ended on its way to a limit is made longer, until it gets there or settles."""
+    def _followed_up(self, runs: list[EvaluatedRun], per_trial: int) -> list[EvaluatedRun]:
+        """Each run that may yet reach a limit is made longer, until it gets there or settles."""
         latest = list(runs)
-        while longer := {at: x for at, run in enumerate(latest) if (x := _lengthened(run))}:
+        while longer := dict(_to_lengthen(latest, per_trial)):
             again = self._run_longer([runs[at] for at in longer], list(longer.values()))
             for at, run in zip(longer, again, strict=True):
                 latest[at] = run
@@ -190,7 +192,8 @@ class Evaluator:
         end = where_it_ends(prepared, configuration)
         if end and not end.stability.stable and not self._rests_elsewhere(worst, end.point):
             return replace(found, restless=f"is {instability(end.stability, self.plant, ' where it ends')}")
-        unheld = {tag: why for rest in (usual, end) if rest for tag, why in rest.unheld.items()}
+        # The end decides, since a loop may have no gain at the start alone, as one on the squared error.
+        unheld = rest.unheld if (rest := end or usual) else {}
         found.unheld = tuple(unheld)
         sticks = _has_friction(prepared)  # noise makes such cycles irregular
         cycling = [(x, tag) for x in runs for tag in self._moving(x) if sticks or x.motions[tag].cycles]
@@ -329,6 +332,23 @@ class Evaluator:
             if key.startswith("saturation_") and value > (self._saturation or 0.0):
                 yield f"{key.removeprefix('saturation_')} is saturated for {value:.0%} of the time"
 
+    def _cautions(self, outcome: _Outcome) -> Iterator[str]:
+        """What to be wary of if the trial passes."""
+        runs, unit = outcome.runs, self.plant.time_unit
+        headings = sorted((run.heading for run in runs if run.heading), key=lambda heading: heading[0])
+        caution = outcome.caution and _RESTLESS + outcome.caution
+        if 2 * len(headings) > len(runs):
+            caution = _on_its_way(self.plant, *headings[0])
+        shortest = min((run.finished for run in runs), key=lambda finished: finished.end_time)
+        if endless := endless_causes(shortest.prepared):
+            followed = f"{endless}, and it was followed for {quantity(shortest.end_time, unit, _TIME_DIGITS)}"
+            caution = f"{caution}; {followed}" if caution else _RESTLESS + followed
+        if caution:
+            yield caution
+        if acts := max(([x for x in run.finished.events if x.kind == "interlock"] for run in runs), key=len):
+            count = f"{len(acts):,} times in one run, first" if len(acts) > 1 else "once,"
+            yield f"{_INTERLOCKS}{count} at {quantity(acts[0].time, unit, _TIME_DIGITS)}: {acts[0].text}"
+
     def _trial(self, outcome: _Outcome) -> Trial:
         runs, worst = outcome.runs, outcome.worst
         prepared, problem = worst.finished.prepared, worst.problem or outcome.restless
@@ -337,13 +357,11 @@ class Evaluator:
             problem = f"{UNCOMPUTED} in {len(runs) - len(computed)} of its runs: {worst.finished.failure}"
             if other := min(computed, key=_worst_first).problem:
                 problem += f". In another run: {other}"
+        elif worst.finished.trip and (endless := endless_causes(prepared)):
+            problem += f", while {endless}"
         passed = 0 if outcome.restless else sum(not run.problem for run in runs)
         whole = [run.finished.scores for run in runs if run.finished.outcome == "completed"]
-        headings = sorted((run.heading for run in runs if run.heading), key=lambda heading: heading[0])
-        caution = outcome.caution and _RESTLESS + outcome.caution
-        if 2 * len(headings) > len(runs):
-            caution = _on_its_way(self.plant, *headings[0])
-        remarks = (worst.nearest, f"it {caution}" if caution and not problem else "")
+        remarks = [worst.nearest, *(f"it {text}" for text in self._cautions(outcome) if not problem)]
         return Trial(
             name=prepared.scenario.name,
             runs=len(runs),
@@ -384,7 +402,7 @@ def nearest_approach(trial: Trial) -> str:
 
 
 def unsettled(trials: Iterable[Trial]) -> list[str]:
-    """A warning for each trial that passes, but does not end at rest."""
+    """A warning for each trial that passes, but does not end at rest or needs an interlock."""
     return [f"{trial.name} {text}" for trial in trials for text in _CAUTION.split(trial.nearest)[1:]]
 
 
@@ -411,13 +429,25 @@ def _further(run: EvaluatedRun, *, with_noise: bool) -> Scenario:
     return scenario.model_copy(update=update)
 
 
-def _lengthened(run: EvaluatedRun) -> Scenario | None:
-    """The run's scenario, well past the time at which it would reach its limit; None if that cannot be."""
-    prepared = run.finished.prepared
-    if not run.heading or prepared.timing.last_sample >= 0.9 * MOST_PERIODS:
-        return None
-    duration = min(2 * run.heading[0], MOST_PERIODS * prepared.timing.period)
-    return prepared.scenario.model_copy(update={"duration": float(f"{duration:.2g}")})
+def _to_lengthen(runs: Sequence[EvaluatedRun], per_trial: int) -> Iterator[tuple[int, Scenario]]:
+    """The places of the runs that may yet reach a limit, with scenarios that go well past that time."""
+    for start in range(0, len(runs), per_trial):
+        trial = runs[start : start + per_trial]
+        # Noise hides in some runs the trend that it shows in others, so all get as long as one that failed.
+        failed = [x.finished.prepared.timing for x in trial if x.problem and not x.heading]
+        for at, run in enumerate(trial, start):
+            prepared, timing = run.finished.prepared, run.finished.prepared.timing
+            if (run.problem and not run.heading) or timing.last_sample >= 0.9 * MOST_PERIODS:
+                continue
+            wanted = [x.time(x.last_sample) for x in failed if 0.9 * x.last_sample > timing.last_sample]
+            if run.heading:
+                wanted.append(2 * run.heading[0])
+            can_fail = prepared.plant.limits or any(x.configuration.interlocks for x in prepared.switches)
+            if can_fail and endless_causes(prepared):
+                wanted.append(math.inf)
+            if wanted:
+                duration = min(max(wanted), MOST_PERIODS * timing.period)
+                yield at, prepared.scenario.model_copy(update={"duration": float(f"{duration:.2g}")})
 
 
 def difference_from(trial: Trial, again: Finished) -> str:

@@ -27,6 +27,8 @@ from bumpless.simulation.preparation import PreparedRun
 MOST_PERIODS = 900_000  # rounded up, it is still within the limit on records
 _SETTLING_TIMES, _DEAD_TIMES = 8, 4
 _DOWN = " down"
+AT_REST = "at rest"
+"""The name of the trial in which nothing happens."""
 
 
 def signal_scale(plant: Plant, tag: str) -> float:
@@ -94,7 +96,7 @@ def generic_situations(
         for tag, change in dict(_setpoint_changes(at_rest, loops, sign, notes)).items():
             move = SetPoint(signal=tag, at=at, change=change)
             situations.append(Situation(name=SETPOINT.of(tag) + suffix, duration=duration, setpoints=[move]))
-    return situations or [Situation(name="at rest", duration=duration)], list(dict.fromkeys(notes))
+    return situations or [Situation(name=AT_REST, duration=duration)], list(dict.fromkeys(notes))
 
 
 def _loads(at_rest: PreparedRun, sign: int, notes: list[str]) -> Iterator[tuple[str, float]]:

@@ -7,7 +7,8 @@ from functools import cached_property
 from typing import Any
 
 from bumpless.commissioning.campaign import Campaign, Requirements, Situation, usual_campaign, with_files_read
-from bumpless.commissioning.generic_trials import dead_time, generic_situations, settling_time
+from bumpless.commissioning.endless import acting_clocks
+from bumpless.commissioning.generic_trials import AT_REST, dead_time, generic_situations, settling_time
 from bumpless.controllers.configuration import Configuration
 from bumpless.controllers.library import resolve_structure
 from bumpless.controllers.loop import Loop
@@ -159,6 +160,8 @@ class TrialSet:
         self.notes |= dict.fromkeys(notes)
         if with_setpoints and not any(each.setpoints for each in situations):
             self.notes["no default trial moves a set point of this structure"] = None
+        if with_setpoints and acting_clocks(self.plant) and situations[0].name != AT_REST:
+            situations.insert(0, Situation(name=AT_REST, duration=duration))  # what the clock does alone
         return situations
 
     @cached_property

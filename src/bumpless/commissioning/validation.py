@@ -6,6 +6,7 @@ from contextlib import suppress
 from bumpless.commissioning import evaluation, records
 from bumpless.commissioning.campaign import Campaign
 from bumpless.commissioning.evaluation import Evaluator, Progress
+from bumpless.commissioning.generic_trials import AT_REST
 from bumpless.commissioning.records import FaultResult, Screens, Stability, Trial, Validation, Verdict
 from bumpless.commissioning.stability import instability, why_not_linearised, without_faults
 from bumpless.commissioning.trial_set import FaultTrials, TrialSet, with_defaults
@@ -116,6 +117,9 @@ def _verdict(trial_set: TrialSet, trials: list[Trial], faults: list[FaultResult]
     ]
     if stability and not stability[0].stable:
         failures.append(instability(stability[0], trial_set.plant))
+    if trial_set.campaign.scenarios is None and any(x.name == AT_REST and x.problem for x in trials):
+        blameless = "the plant also fails at rest, with no fault"
+        faults = [x if x.covered or x.note else x.replace(note=blameless) for x in faults]
     uncovered = [f"{x.fault} ({x.note})" if x.note else x.fault for x in faults if not x.covered]
     if len(faults) - len(uncovered) < coverage * len(faults) - 1e-9:
         failures.append(f"must cover {coverage:.0%} of the faults, but does not cover {', '.join(uncovered)}")

@@ -1,5 +1,6 @@
 """Newton's method for steady states, made for equations whose units differ by many decades."""
 
+import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -72,6 +73,7 @@ def solve_steady(
     if (misfit <= 100 * _TOLERANCE).all():  # rounding stopped the last step
         return values
     worst = [names[at] for at in np.argsort(-misfit)[:3] if misfit[at] > 1e-3 * misfit.max()]
+    worst = list(dict.fromkeys(re.sub(r"(.+)\.past\d+.*", r"the delayed \1", name) for name in worst))
     raise SimulationError(
         f"no steady state was found near the operating point: {', '.join(worst)} cannot come to rest; "
         "close a loop on what drifts, or choose set points that the plant can reach"
