@@ -197,11 +197,11 @@ def tank(tmp_path_factory):
 def test_a_drift_without_an_end_is_followed_to_its_trip(tank):
     """The loop holds the reading, so the level has risen by 2 after 2 / 0.001 min."""
     drift = {"kind": "drift", "target": "y", "value": -0.001, "at": 0}
-    faults = [drift, drift | {"until": 20, "name": "brief"}]
+    faults = [drift, drift | {"value": 0.001}]
     tried = campaign(tank, pi(-50, 40), scenarios=[], faults=faults)
-    endless, brief = bl.validate(tried.replace(seeds=2), workers=1).candidates[0].faults
-    assert brief.covered and not brief.note
-    for trial in endless.trials:
+    rising, falling = bl.validate(tried.replace(seeds=2), workers=1).candidates[0].faults
+    assert falling.covered and falling.note.endswith("followed for 90000 min")  # there is no low limit
+    for trial in rising.trials:
         assert trial.passed == 0 and trial.problem.endswith("while the drift of y goes on")
         assert float(trial.problem.split()[2]) == pytest.approx(2000, rel=0.01)
     stated = tried.replace(fault_scenarios=[{"name": "a", "duration": 30}])

@@ -11,9 +11,8 @@ from bumpless.simulation.preparation import PreparedRun
 
 
 def endless_causes(prepared: PreparedRun) -> str:
-    """In words, the drifts and clocks that still act at the end of the run; empty if there are none."""
-    last = prepared.timing.last_sample
-    drifts = (x for x in prepared.faults if x.kind == "drift" and x.size and (x.end is None or x.end > last))
+    """In words, the drifts and clocks that act on the run without end; empty if there are none."""
+    drifts = (x for x in prepared.faults if x.kind == "drift" and x.size and x.end is None)
     causes = [f"the drift of {tag} goes on" for tag in dict.fromkeys(x.target for x in drifts)]
     causes += [f"{tag} goes on changing at a constant rate" for tag in acting_clocks(prepared.plant)]
     return " and ".join(causes)
