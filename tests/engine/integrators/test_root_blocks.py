@@ -92,3 +92,18 @@ def test_a_root_may_read_a_delay_whose_time_is_a_parameter(integrator):
     plant, step = one_state(lambda z, _, late: z**3 + z - late, 0), bl.Manual(loop="u", value=10, at=1)
     run = bl.simulate(bl.Scenario(plant=plant, duration=6, manual=[step], integrator=integrator))
     assert run["behind"][-1] == pytest.approx(2 * (1 - np.exp(-2.5)), rel=1e-6)
+
+
+def test_a_root_may_rest_on_a_landmark_behind_a_delay(tmp_path):
+    (path := tmp_path / "neutraliser.toml").write_text("""
+        time_unit = "min"
+        period = "1 s"
+        inputs.v = { value = 45, limits = [0, 100] }
+        disturbances.acid = 1
+        states.x = { value = 0, rate = "(1e-3*(delay(30^(v/100-1)*5, 0.2) - acid) - x)/5" }
+        algebraic.pH = { guess = 7, equation = "10^(pH-14) - 10^-pH + 2e-4*(1/(1+10^(7-pH)) - 0.5) = x" }
+        outputs.pH = { trip_low = 5, trip_high = 9 }
+        steady = { hold = { pH = 7 }, free = ["v"] }
+    """)
+    run = bl.simulate(bl.Scenario(plant=str(path), duration=10))
+    assert run["pH"] == pytest.approx(7, abs=1e-9)

@@ -145,6 +145,8 @@ class Adaptive:
         with program.computing(Arithmetic.EXACT):
             loosened = self._allow_for_jumps(attempt)
             self._compare_errors(attempt, loosened)
+            if self._history:
+                self._stride_in_time(self._history)
             program.call(self._minding_landmarks)
             unseen = _largest([self._past_landmark, *peak_excesses(dynamics, attempt, step, self._strides)])
             may_shorten = ca.logic_and(step > _PINNED * self._period, ca.logic_not(loosened))
@@ -192,6 +194,14 @@ class Adaptive:
             program.assign(excess, ca.fmax(excess, ca.fabs(error) / allowed))
             program.assign(everything, everything + (ca.fabs(error) + size))
         program.assign(excess, ca.if_else(ca.fabs(everything) < 1e300, excess, math.nan))
+
+    def _stride_in_time(self, history: History) -> None:
+        """The last state is the time within the step. It strides as far as the delayed values do."""
+        moves = ca.fabs(self._dynamics.at_last_stage(history.played) - history.played)
+        spans = column(tape.highest - tape.lowest for tape in history.tapes)
+        for strides, share in ((self._fine_strides, self._tolerance), (self._strides, _OVER_A_PEAK)):
+            allowed = (share + _OF_EXCURSION) * spans + _FINEST * ca.fabs(history.played) + 1e-300
+            self._program.assign(strides[-1], _largest(ca.vertsplit(moves / allowed)))
 
     def _is_bounded(self, rate: ca.SX, state: ca.SX) -> ca.SX:
         return self._period * ca.fabs(rate) < _BOUNDED_RATE_PER_PERIOD * ca.fabs(state)

@@ -22,6 +22,7 @@ _STAGES = 10
 _FAR = 0.5  # of a stated value
 _MOST_EIGENVALUES = 300  # more would slow the loading of a plant
 Equations = Callable[[Array], tuple[Array, Array]]
+_LOST_IN_ROUNDING = 1e-16  # the search does not resolve less
 
 
 def with_steady_points(plant: Plant, hold: Mapping[str, float | None], free: Sequence[str]) -> Plant:
@@ -83,6 +84,8 @@ def _solved(
     own_rows = [at for at, tag in enumerate(resting) if tag not in held]
     guess = np.array([point[tag] for tag in unknowns])
     values = _search(equations, guess, names, own_rows)
+    # The size of a state sets the integrator's tolerance, so rounding must not pass for one.
+    values = np.where((guess == 0) & (np.abs(values) < _LOST_IN_ROUNDING), 0.0, values)
     if not plant.delays and (stray := _far_and_unstable(equations, guess, values, own_rows)) is not None:
         warnings.warn(
             f'the plant "{plant.name}" rests at {unknowns[stray]} = {values[stray]:.6g}, far from its stated '
