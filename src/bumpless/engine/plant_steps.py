@@ -59,9 +59,10 @@ def cached_steps(basis: Basis, lanes: int, *, fused_multiply_add: bool) -> Plant
     """For this kind of kernel only. A large plant's come from the disk, so they need not be composed."""
     ingredients = basis, basis.plant.operating_point(), lanes, fused_multiply_add
     key = key_of(ingredients, __name__) if store.folder() else None
-    program = _declared(basis) if key else Program()
-    if key and (found := load_routines(key, program, lanes, fused_multiply_add=fused_multiply_add)):
-        return PlantSteps(program, found[0], found[1], found[2])
+    if key:
+        program = _declared(basis)
+        if found := load_routines(key, program, lanes, fused_multiply_add=fused_multiply_add):
+            return PlantSteps(program, found[0], found[1], found[2])
     steps = composed_steps(basis)
     if key and steps.advance.is_apart and not steps.references:
         save_routines(key, steps.program, steps[1:4], lanes, fused_multiply_add=fused_multiply_add)

@@ -50,8 +50,9 @@ def check_new_kinds(
     read = {name for block in blocks for name in block.inputs}
     for block in blocks:
         is_steered = not from_loops.isdisjoint(block.inputs)
-        if (is_steered or isinstance(block, Loop)) and block.output not in plant.signals:
-            from_loops.update([block.output] * (signal_of(block.output) == block.output))
+        is_internal = block.output not in plant.signals and signal_of(block.output) == block.output
+        if is_internal and (is_steered or isinstance(block, Loop)):
+            from_loops.add(block.output)
         if type(block) in _PROVEN or isinstance(block, Controller):  # whose taps take over for it
             continue
         _check(block, plant, period, signals)

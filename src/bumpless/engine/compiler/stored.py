@@ -27,14 +27,13 @@ def save(key: str, program: Program, objects: Sequence[ObjectCode]) -> None:
     """Nothing is kept if an owner of variables is more than texts, numbers, variables and tuples."""
     with suppress(UnknownError):
         entry = {"objects": [each.key for each in objects], "outline": _outline(program)}
-        store.write(key, zlib.compress(json.dumps(entry).encode(), level=1))
+        _write(key, entry)
 
 
 def load(key: str, compose: Callable[[], Program]) -> tuple[Program, list[ObjectCode]] | None:
     """What was saved, if all of it is still there. `compose` gives the whole program, should it be needed."""
-    if (content := store.read(key)) is None:
+    if (entry := _read(key)) is None:
         return None
-    entry = json.loads(zlib.decompress(content))
     objects = [ObjectCode(each, code) for each in entry["objects"] if (code := store.read(each))]
     if len(objects) < len(entry["objects"]):
         return None
@@ -52,16 +51,16 @@ def save_routines(
     with suppress(UnknownError):
         texts = [(sorted(each.reads), sorted(each.writes), emit_routine(each, lanes)) for each in lowered]
         entry = {"routines": texts, "outline": _outline(program)}
-        store.write(key, zlib.compress(json.dumps(entry).encode(), level=1))
+        _write(key, entry)
 
 
 def load_routines(
     key: str, program: Program, lanes: int, *, fused_multiply_add: bool
 ) -> list[Routine] | None:
     """What was saved, which serves only these lanes. `program` is completed with their variables."""
-    if (content := store.read(key)) is None:
+    if (entry := _read(key)) is None:
         return None
-    entry, routines = json.loads(zlib.decompress(content)), []
+    routines = []
     try:
         program.complete(_Outlined(entry["outline"], Program))
     except KeyError:  # as in `load`
@@ -71,6 +70,15 @@ def load_routines(
         is_apart = bool(writes)  # an empty one needs no call
         routines.append(Routine(frozenset(), [], is_apart, {fused_multiply_add: lowered}))
     return routines
+
+
+def _write(key: str, entry: object) -> None:
+    store.write(key, zlib.compress(json.dumps(entry).encode(), level=1))
+
+
+def _read(key: str) -> Any:
+    content = store.read(key)
+    return None if content is None else json.loads(zlib.decompress(content))
 
 
 def _outline(program: Program) -> dict[str, Any]:
