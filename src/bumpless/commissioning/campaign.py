@@ -105,6 +105,8 @@ class Campaign(Definitions):
         For the fault-free trials, and for those with a fault.
     coverage
         The share of the faults that a candidate must withstand to pass, such as "100 %".
+    product
+        The outputs that say whether the product is on specification, in rate and quality.
     seeds, seed
         How many runs each trial gets, and the seed that they share.
     """
@@ -120,6 +122,7 @@ class Campaign(Definitions):
     requirements: Requirements | None = None
     fault_requirements: Requirements | None = None
     coverage: Amount = 0.0
+    product: Names | None = None
     seeds: Annotated[Whole, Field(ge=1, le=MAX_SEEDS)] = 3
     seed: Annotated[Whole, Field(ge=0)] = 1
     noise: bool = True

@@ -88,13 +88,20 @@ class Evaluator:
     """Simulates batches of scenarios on one plant, against one set of requirements.
 
     If the scenarios are `open_ended`, nobody chose their durations, so a trial goes on until it is at rest.
+    `drawn` gives each run of a trial its own scenario, as `TrialSet.drawn` does.
     """
 
     def __init__(
-        self, plant: Plant, requirements: Requirements, workers: int | None, *, open_ended: bool = False
+        self,
+        plant: Plant,
+        requirements: Requirements,
+        workers: int | None,
+        *,
+        open_ended: bool = False,
+        drawn: Callable[[Scenario, int], Scenario] | None = None,
     ) -> None:
         threads_for(1, workers)
-        self._open_ended = open_ended
+        self._open_ended, self._drawn = open_ended, drawn
         self.plant, self._workers, self._alarms_count = plant, workers, requirements.no_alarm
         self._interlocks_count = not requirements.allow_interlocks
         self._last_layout: Layout | None = None
@@ -153,7 +160,7 @@ class Evaluator:
     ) -> list[Trial]:
         """A trial of each scenario. All of them get the same run numbers, and so the same noise."""
         _check_count(len(scenarios) * len(runs))
-        numbered = [x.numbered(run) for x in map(prepare, scenarios) for run in runs]
+        numbered = [self._numbered(x, run) for x in map(prepare, scenarios) for run in runs]
         evaluated = self._run(numbered, progress, watch=True)
         starts = range(0, len(evaluated), len(runs))
         if self._open_ended:
@@ -162,6 +169,12 @@ class Evaluator:
         if self._open_ended:
             self._follow_to_rest(outcomes)
         return [self._trial(each) for each in outcomes]
+
+    def _numbered(self, prepared: PreparedRun, run: int) -> PreparedRun:
+        """Only a run that draws something has to be prepared anew."""
+        numbered = prepared.numbered(run)
+        own = self._drawn(prepared.scenario, run) if self._drawn else numbered.scenario
+        return numbered if own == numbered.scenario else prepare(own)
 
     def _followed_up(self, runs: list[EvaluatedRun], per_trial: int) -> list[EvaluatedRun]:
         """Each run that may yet reach a limit is made longer, until it gets there or settles."""

@@ -22,7 +22,7 @@ from bumpless.model.errors import BumplessError, InputError, at_place, choose
 from bumpless.model.signals import Output
 from bumpless.model.units import parse_time
 from bumpless.reconfig.faults import Fault
-from bumpless.reconfig.shared_targets import misleading_scores, operated, sharing_target
+from bumpless.reconfig.shared_targets import controlled_outputs, misleading_scores, operated, sharing_target
 from bumpless.reconfig.spares import joined, with_spares
 from bumpless.results.wording import quantity
 from bumpless.scenarios.catalogue import load_plant
@@ -37,6 +37,7 @@ _SETTINGS = (
     "mode",
     "period",
     "diagnosis_delay",
+    "diagnosers",
     "parameters",
     "spares",
     "start",
@@ -83,6 +84,9 @@ class TrialSet:
         """By each moved set point that some IAE does not follow, a warning."""
         self.notes: dict[str, None] = {}
         """Warnings of what the trials may leave unseen, in order."""
+        with at_place("product"):
+            self.product = self._product()
+            """The tags of the outputs that say whether the product is on specification."""
         with at_place("scenarios"):
             self.scenarios = self._scenarios(campaign.scenarios, with_setpoints=True)
         with at_place("fault_scenarios"):
@@ -103,6 +107,10 @@ class TrialSet:
         parts = (*self.plant.inputs, *self.plant.outputs)
         return [part.tag for part in parts if part.tag in used or part.spare_of]
 
+    def drawn(self, scenario: Scenario, run: int) -> Scenario:
+        """One run of a scenario of this set, or of a changed copy, with that run's draws filled in."""
+        return scenario.model_copy(update={"run": run})
+
     def gains(self, structure: AnyStructure = STABILISING, **signals: Any) -> Gains | None:
         """`design.plant_gains` in the campaign's mode and with its parameters; None if there are none."""
         campaign = self.campaign
@@ -119,6 +127,14 @@ class TrialSet:
         conditions = {key: getattr(self.campaign, key) for key in ("mode", "structures", "parameters")}
         with warnings.catch_warnings(action="ignore"):
             return tune(self.plant, pairs, base, period=self.period, **conditions)
+
+    def _product(self) -> tuple[str, ...]:
+        plant = self.plant
+        if self.campaign.product is not None:
+            return tuple(dict.fromkeys(plant.find(name, Output).tag for name in self.campaign.product))
+        controlled = controlled_outputs(self.configuration)
+        free = set(plant.key_signals) - {limit.signal for limit in plant.limits if limit.trips}
+        return tuple(tag for tag in controlled if tag in free) or controlled
 
     def _any_duration(self) -> float:
         return 1000 * parse_time(self.campaign.period or self.plant.defaults.period, self.plant.time_unit)

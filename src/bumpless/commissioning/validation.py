@@ -50,6 +50,8 @@ def validate(
     )
 
     fault_free = [scenario for trial_set in trial_sets for scenario in trial_set.scenarios]
+    if campaign.diagnosers and fault_free:
+        fault_free = with_rules(FaultTrials("", (), tuple(fault_free)), campaign.reconfigure) or fault_free
     cases = [(case, with_rules(case, campaign.reconfigure)) for each in trial_sets for case in each.faults]
     with_faults = [scenario for case, ruled in cases for scenario in (*case.scenarios, *ruled)]
     weight, seeds = len(fault_free) / (len(fault_free) + len(with_faults) or 1), range(campaign.seeds)
@@ -71,11 +73,15 @@ def validate(
 
 
 def with_rules(case: FaultTrials, rules: Sequence[Reconfigure]) -> list[Scenario]:
-    """The case's scenarios with those of the rules that its faults can set off; none if there are none."""
+    """The case's scenarios with the rules that can fire in them; none if there are none.
+
+    With diagnosers those are all the rules, since a false alarm or a wrong name can fire any.
+    """
     plant = prepare(case.scenarios[0]).plant
     with at_place("reconfigure"):
         parts = [{plant.find(name, Input, Output).tag for name in rule.when} for rule in rules]
-    applying = [rule for rule, needed in zip(rules, parts, strict=True) if needed <= set(case.parts)]
+    may_err = bool(case.scenarios[0].diagnosers)
+    applying = [x for x, needed in zip(rules, parts, strict=True) if may_err or needed <= set(case.parts)]
     scenarios = [scenario.replace(reconfigure=applying) for scenario in case.scenarios if applying]
     for scenario in scenarios:
         prepare(scenario)

@@ -26,6 +26,7 @@ _TOML_KEYS = {
     "structures": STRUCTURES,
     "reconfigure": STRUCTURES,
     "spares": STRUCTURES,
+    "diagnosers": STRUCTURES,
 }
 
 

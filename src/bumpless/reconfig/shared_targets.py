@@ -175,6 +175,13 @@ def operated(blocks: Sequence[Block]) -> list[str]:
     return [signal_of(name) for block in blocks for name in block.inputs if name.endswith(TARGET)]
 
 
+def controlled_outputs(structure: Configuration) -> tuple[str, ...]:
+    """The plant's outputs that it controls, themselves or through a filter, a vote or a spare."""
+    lines = lines_of(structure)
+    sensors = {lines[signal].sensor for signal in _controlled(structure.blocks) if signal in lines}
+    return tuple(output.tag for output in structure.plant.outputs if output.tag in sensors)
+
+
 def _controlled(blocks: Sequence[Block]) -> dict[str, None]:
     return dict.fromkeys([*(block.cv for block in blocks if isinstance(block, Loop)), *operated(blocks)])
 

@@ -71,8 +71,6 @@ def self_contained(scenario: Scenario, folder: Path = Path(), within: tuple[Path
                 with at_place(f"{key} #{number + 1}"):
                     entries[number] = with_file_read(entry, scenario.plant, folder)
             scenario = scenario.model_copy(update={key: tuple(entries)})
-    if scenario.diagnosers:
-        scenario = scenario.model_copy(update={"diagnosers": with_models_read(scenario.diagnosers, folder)})
     return scenario
 
 
@@ -92,13 +90,15 @@ def warn_of_partial_plan(name: str) -> None:
 
 
 def with_includes(own: WithDefinitions, folder: Path, within: tuple[Path, ...] = ()) -> WithDefinitions:
-    """Its own spares, structures and rules, and those of the files that it includes. Its own win."""
+    """Its own definitions, with their models read, and those of the files that it includes. Its own win."""
+    if own.diagnosers:
+        own = own.model_copy(update={"diagnosers": with_models_read(own.diagnosers, folder)})
     if fitted := spares_of(getattr(own, "plant", "")):  # a stored result knows its plant without them
         own = own.model_copy(update={"spares": joined(fitted, own.spares)})
     if not own.include:
         return own
     structures, rules, spares = dict(own.structures), list(own.reconfigure), list(own.spares)
-    seen = set(within)
+    diagnosers, seen = list(own.diagnosers), set(within)
     origins: dict[str, Path] = {}
 
     def take(path: Path, chain: tuple[Path, ...]) -> None:
@@ -116,6 +116,9 @@ def with_includes(own: WithDefinitions, folder: Path, within: tuple[Path, ...] =
         content.pop(EVIDENCE, None)
         with at_place(path):
             included = Definitions(**content)
+            diagnosers.extend(
+                x for x in with_models_read(included.diagnosers, path.parent) if x not in diagnosers
+            )
         for name, structure in included.structures.items():
             taken = next((other for other in structures if other.casefold() == name.casefold()), None)
             if taken is None:
@@ -132,4 +135,5 @@ def with_includes(own: WithDefinitions, folder: Path, within: tuple[Path, ...] =
     with at_place("include"):
         for name in own.include:
             take(user_path(name, folder), within)
-    return own.replace(include=(), structures=structures, reconfigure=rules, spares=joined(spares))
+    gathered = {"structures": structures, "reconfigure": rules, "spares": joined(spares)}
+    return own.replace(include=(), **gathered, diagnosers=diagnosers)

@@ -44,7 +44,7 @@ PlantOrName = Annotated[
 
 
 class Definitions(Spec):
-    """Spares, structures and reconfiguration rules: what a file that scenarios include may hold."""
+    """Spares, structures, rules and diagnosers: what a file that scenarios include may hold."""
 
     format_version: Annotated[int, BeforeValidator(_known_version)] = FORMAT_VERSION
     description: str = ""
@@ -52,6 +52,7 @@ class Definitions(Spec):
     spares: tuple[Spare, ...] = ()
     reconfigure: tuple[Reconfigure, ...] = ()
     structures: dict[str, Structure] = Field(default_factory=dict)
+    diagnosers: tuple[Diagnoser, ...] = ()
 
     @model_validator(mode="before")
     @classmethod
@@ -119,7 +120,7 @@ class Scenario(Definitions):
     record
         States whose trajectories are kept.
     include
-        Files that hold further spares, structures and reconfiguration rules.
+        Files that hold further spares, structures, reconfiguration rules and diagnosers.
     """
 
     name: str = ""
@@ -141,7 +142,6 @@ class Scenario(Definitions):
     initial: dict[str, Number] = Field(default_factory=dict)
     record: Names = ()
     faults: tuple[Fault, ...] = ()
-    diagnosers: tuple[Diagnoser, ...] = ()
     disturbances: tuple[Disturbance, ...] = ()
     setpoints: tuple[SetPoint, ...] = ()
     manual: tuple[Manual, ...] = ()

@@ -139,10 +139,11 @@ def _with_includes(scenario: dict[str, Any], folder: Path) -> dict[str, Any]:
         scenario["structures"] = own | further
     if spares := included.get("spares"):
         scenario["spares"] = [*scenario.get("spares", ()), *spares]
-    if rules := included.get("reconfigure"):
-        if not isinstance(scenario.setdefault("reconfigure", []), list):
-            raise InputError("included rules join reconfigure, so it must be a list; draw inside its entries")
-        scenario["reconfigure"] = scenario["reconfigure"] + rules
+    for key, what in (("reconfigure", "rules"), ("diagnosers", "diagnosers")):
+        if entries := included.get(key):
+            if not isinstance(scenario.setdefault(key, []), list):
+                raise InputError(f"included {what} join {key}, so it must be a list; draw inside its entries")
+            scenario[key] = scenario[key] + entries
     return scenario
 
 
