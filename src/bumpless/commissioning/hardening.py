@@ -111,7 +111,7 @@ class _Hardener:
             result = self.results.get(case.name, unknown)
             if case.name in self.unsettled and not result.covered:
                 result = result.replace(note="the search was stopped before it was settled")
-            faults.append(result)
+            faults.append(records.FaultVerdict(**dict(result)))
         return ReconfigurationPlan(
             description=f"Reconfiguration plan for {self.trial_set.name} on {self.trial_set.plant.name}.",
             spares=self.campaign.spares,

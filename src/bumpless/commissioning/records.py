@@ -11,13 +11,14 @@ import tomli_w
 from pydantic import Field
 
 from bumpless.commissioning.campaign import Campaign
+from bumpless.controllers.structure import Structure
 from bumpless.model import file_kinds
 from bumpless.model.errors import InputError, at_place
 from bumpless.model.files import PathLike, decode_text, is_file, read_text, user_path
 from bumpless.model.outputs import write_text
 from bumpless.model.spec import Spec
 from bumpless.model.toml import parse_toml, read_toml
-from bumpless.reconfig.spares import joined
+from bumpless.reconfig.spares import Spare, joined
 from bumpless.scenarios.catalogue import load_plant
 from bumpless.scenarios.files import EVIDENCE, stored_evidence, warn_of_partial_plan
 from bumpless.scenarios.scenario import Definitions, Scenario
@@ -145,6 +146,57 @@ class Validation(Spec):
         write_text(path, file_kinds.VALIDATION, json.dumps(content, indent=1) + "\n")
 
 
+class Sacrifice(Spec):
+    """A product signal's mean absolute error, or a total such as the cost, over the named scenarios."""
+
+    name: str
+    unit: str
+    is_total: bool = False
+    healthy: float
+    """Without the fault."""
+    planned: float
+    """With the fault and the plan."""
+
+
+class FaultVerdict(FaultResult):
+    """All that a plan says of one fault. Times are in the plant's unit, and count from the fault.
+
+    A plan of format 1 holds only what a `FaultResult` does.
+    """
+
+    spares: tuple[str, ...] = ()
+    """The transmitters and bypass valves that its rule needs, and that the campaign does not have."""
+    gives_up: tuple[str, ...] = ()
+    """The signals that are no longer controlled."""
+    sacrifices: tuple[Sacrifice, ...] = ()
+    holds_for: float | None = None
+    """The time until the plant would shut down; None if it settles."""
+    followed_for: float | None = None
+    """The length of the runs that decided `holds_for`. A longer `holds_for` continues their trend."""
+    latest_switch: float | None = None
+    """The latest switch that passes the named scenarios; None if they pass without one."""
+    positions: tuple[float, float] | None = None
+    """For a stuck valve, the range in which it may stick."""
+    drawn: Trial | None = None
+    """The named scenarios, at drawn sizes and times."""
+    envelope: Trial | None = None
+    """The upsets that the healthy structure rides out, less those in `cannot_survive`, drawn likewise."""
+    cannot_survive: tuple[str, ...] = ()
+    """The upsets of the envelope that trip the plant after all."""
+    risk: float | None = None
+    """The upper 95 % confidence bound on the share of the runs that trip, among those that decide."""
+
+
+class Upset(Spec):
+    """One step of the envelope, at the largest size that the healthy structure was seen to ride out."""
+
+    name: str
+    signal: str
+    is_setpoint: bool = False
+    change: float
+    """In the signal's unit."""
+
+
 class Attempt(Spec):
     """A structure that `harden` tried for some failed parts, at the best tuning that it found."""
 
@@ -155,19 +207,30 @@ class Attempt(Spec):
     cost: float
     margin: float | None = None
     error: float | None = None
-    """The mean absolute error of the key signals in their scales; None if it did not pass."""
+    """The mean absolute error of the product's signals in their scales; None if it did not pass."""
     structure: str = ""
     """Its name in the plan, if it was chosen."""
     refused: bool = False
     """Whether it reached the fresh seeds, and there failed or had less margin than an earlier choice."""
+    spares: tuple[Spare, ...] = ()
+    """Those of its new hardware that the plant does not have yet."""
+    gives_up: tuple[str, ...] = ()
+    definition: Structure | None = None
+    """Kept for the alternatives: those that beat the chosen one in hardware, product or margin."""
 
 
 class Evidence(Spec):
     """What a plan rests on: the campaign, each fault's trials, and every structure that was tried."""
 
     campaign: Campaign
-    faults: tuple[FaultResult, ...] = ()
+    faults: tuple[FaultVerdict, ...] = ()
     attempts: tuple[Attempt, ...] = ()
+    envelope: tuple[Upset, ...] = ()
+    effort: int | None = None
+    """Like `fresh_seeds`, the argument of `harden`; None in a plan of format 1."""
+    fresh_seeds: int | None = None
+    unsettled: tuple[str, ...] = ()
+    """The faults whose search was stopped. A search that resumes takes the others as they are."""
     complete: bool = True
     """False if the search was interrupted, or ran out of time."""
     interrupted: bool = False
@@ -181,7 +244,7 @@ class ReconfigurationPlan(Definitions):
     evidence: Evidence
 
     @property
-    def faults(self) -> tuple[FaultResult, ...]:
+    def faults(self) -> tuple[FaultVerdict, ...]:
         return self.evidence.faults
 
     def apply_to(self, scenario: Scenario) -> Scenario:
