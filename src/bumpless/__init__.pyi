@@ -14,6 +14,7 @@ from .controllers.dcs.compensators import DeadTime as DeadTime
 from .controllers.dcs.compensators import Filter as Filter
 from .controllers.dcs.compensators import LeadLag as LeadLag
 from .controllers.dcs.interlock import Interlock as Interlock
+from .controllers.dcs.observer import Observer as Observer
 from .controllers.dcs.schedule import Schedule as Schedule
 from .controllers.guards import Override as Override
 from .controllers.guards import RateLimit as RateLimit

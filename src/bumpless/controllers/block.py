@@ -110,6 +110,11 @@ class Block(StatedBlock):
         return f"the {self.file_kind.replace('_', ' ')} of {self.output}"
 
     @property
+    def commands(self) -> tuple[str, ...]:
+        """The valves whose commands it reads in `note_commands`. They may depend on its own output."""
+        return ()
+
+    @property
     def traits(self) -> Traits:
         return Traits()
 
@@ -138,6 +143,9 @@ class Block(StatedBlock):
 
     def overrule(self, wiring: Wiring) -> None:
         """If its `traits` say so: what it does at every instant, in manual too, after any `execute`."""
+
+    def note_commands(self, wiring: Wiring) -> None:
+        """Once every block has run: remember its `commands` for the next instant."""
 
     def refresh(self, wiring: Wiring) -> None:
         """At a switch, from the sensors forwards: bring a stale output up to date."""

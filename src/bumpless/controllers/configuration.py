@@ -41,13 +41,17 @@ class Configuration:
     """By controlled signal, the loop whose set point is reported as that signal's."""
     warnings: dict[str, str]
     """By signal, why a run that starts with this structure leaves the operating point at once."""
+    standby: tuple[Block, ...] = ()
+    """The observers of the run's other structures. They run beside its `blocks`, and move nothing."""
 
     def idle(self, lost: Collection[str], manual: Collection[str]) -> set[str]:
         """The outputs of the blocks that cannot run with these sensors lost and these loops in manual."""
         if not lost and not manual:
             return set()
-        idle = {block.output for block in self.loss(lost).blinded}
-        idle |= {block.output for block in self.blocks if block.output in manual}
+        loss = self.loss(lost)
+        idle = {block.output for block in loss.blinded}
+        idle |= {block.output for block in self.standby if not loss.blind.isdisjoint(block.inputs)}
+        idle |= self.by_output.keys() & manual
         for block in reversed(self.blocks):  # a master whose slaves are all in manual has nothing to move
             readers = self.readers[block.output]
             is_needed = block.output in self.plant.signals or block.traits.keeps_watch
@@ -61,12 +65,13 @@ class Configuration:
 
     @cached_property
     def by_output(self) -> dict[str, Block]:
-        return {block.output: block for block in self.blocks}
+        """The `standby` blocks too."""
+        return {block.output: block for block in self.standby + self.blocks}
 
     @cached_property
     def memories(self) -> dict[str, BlockMemory]:
         """By each block's output, its variables."""
-        return {block.output: block.variables for block in self.blocks}
+        return {output: block.variables for output, block in self.by_output.items()}
 
     @cached_property
     def steered(self) -> set[str]:
@@ -99,7 +104,7 @@ class Configuration:
     @cached_property
     def readers(self) -> dict[str, list[str]]:
         """By each block's output, the outputs of the blocks that read it."""
-        readers: dict[str, list[str]] = {block.output: [] for block in self.blocks}
+        readers: dict[str, list[str]] = {output: [] for output in self.by_output}
         for block in self.blocks:
             for name in readers.keys() & block.inputs:
                 readers[name].append(block.output)

@@ -10,6 +10,7 @@ from bumpless.controllers.custom import Controller
 from bumpless.controllers.dcs.characterisers import Characteriser, DeadBand, SplitRange
 from bumpless.controllers.dcs.compensators import DeadTime, Filter, LeadLag
 from bumpless.controllers.dcs.interlock import Interlock
+from bumpless.controllers.dcs.observer import Observer
 from bumpless.controllers.guards import Override, RateLimit
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.relations import Formula, Ratio, Selector
@@ -17,7 +18,7 @@ from bumpless.model.errors import InputError, choose
 
 _BLOCKS: tuple[type[StatedBlock], ...] = (
     *(Formula, Ratio, Selector, RateLimit, Override, Loop, Controller),
-    *(LeadLag, Filter, DeadTime, DeadBand, Characteriser, SplitRange, Interlock),
+    *(LeadLag, Filter, DeadTime, DeadBand, Characteriser, SplitRange, Interlock, Observer),
 )
 _KINDS = {block.file_kind: block for block in _BLOCKS}
 

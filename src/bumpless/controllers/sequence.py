@@ -72,6 +72,7 @@ class BlockSequence:
             if at in self.overruling:
                 with program.when(program[_Place(at).is_present]):
                     block.overrule(wiring)
+        each((at for at in forwards if self.blocks[at].commands), lambda block: block.note_commands(wiring))
         wiring.clear_reports()
         each(backwards, lambda block: block.report_windup(wiring))
 

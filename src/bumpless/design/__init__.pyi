@@ -5,6 +5,7 @@ from .dynamics.linear_plants import from_control as from_control
 from .dynamics.linear_plants import state_space_plant as state_space_plant
 from .dynamics.linear_plants import transfer_plant as transfer_plant
 from .dynamics.transfer import Transfer as Transfer
+from .estimation.observers import observer as observer
 from .measures.gains import Gains as Gains
 from .measures.gains import load_gains as load_gains
 from .measures.integrity import dic_verdict as dic_verdict

@@ -10,6 +10,7 @@ import casadi as ca
 from bumpless.controllers.block import Block
 from bumpless.controllers.configuration import Configuration
 from bumpless.controllers.dcs.characterisers import DeadBand
+from bumpless.controllers.dcs.observer import Observer
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.relations import Relation, Selector
 from bumpless.model.aspects import TARGET, signal_of
@@ -32,6 +33,8 @@ def straight_lines(plant: Plant, blocks: Sequence[Block]) -> dict[str, Line]:
         is_computed = block.output not in plant.signals and "." not in block.output
         if is_computed and isinstance(block, Relation) and (line := _line_of(block, lines)):
             lines[block.output] = line
+        elif isinstance(block, Observer):
+            lines[block.output] = lines[block.estimates]
     return lines
 
 
@@ -196,8 +199,9 @@ def _leading_to(structure: Configuration, signal: str) -> Iterator[Block]:
 
 
 def _sensors(structure: Configuration, signal: str) -> set[str]:
-    """The plant's own sensors that a signal is computed from. A spare counts as its original."""
+    """The plant's own sensors that a signal is computed from. A spare or an estimate counts as its original."""
     plant, names = structure.plant, {signal}.union(*(x.inputs for x in _leading_to(structure, signal)))
+    names |= {x.estimates for x in structure.blocks if isinstance(x, Observer) and x.output in names}
     behind = (tag for name in names for tag in plant.sensors_behind.get(name, ()))
     return {plant.signals[tag].spare_of or tag for tag in behind}
 

@@ -4,6 +4,7 @@ import shlex
 from collections.abc import Callable, Collection, Mapping, Sequence
 
 from bumpless.controllers.block import Block
+from bumpless.controllers.dcs.observer import Observer
 from bumpless.controllers.library import resolve_structure
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.structure import STABILISING
@@ -119,7 +120,8 @@ def _paths(plant: Plant, blocks: Sequence[Block]) -> Paths:
     paths: Paths = {}
     for block in blocks:  # in running order, so what a block reads is known
         sources: dict[str, frozenset[str]] = {}
-        for name in block.inputs:
+        # An estimate is drawn from the place of its quantity, since it may read most of the plant.
+        for name in (block.estimates,) if isinstance(block, Observer) else block.inputs:
             is_sensor = isinstance(plant.signals.get(name), Output)
             found = {name: frozenset[str]()} if is_sensor else behind.get(name, {})
             for sensor, between in found.items():

@@ -23,6 +23,7 @@ from bumpless.reconfig.faults import prepare_fault
 from bumpless.reconfig.rules import PreparedSwitch, Reconfigure
 from bumpless.reconfig.shared_targets import sharing_target, why_not_operated
 from bumpless.reconfig.spares import with_spares
+from bumpless.reconfig.standby import with_standby
 from bumpless.reconfig.switch import SwitchPolicy
 from bumpless.results.wording import quantity
 from bumpless.scenarios.catalogue import load_plant
@@ -140,7 +141,7 @@ class _Preparer:
         )
         name, configuration = self._configure(scenario.structure)
         first = PreparedSwitch(name, self.start.configuration or configuration, frozenset(), 0, None, None)
-        self.switches = [first, *_each("reconfigure", scenario.reconfigure, self._switch)]
+        self.switches = self._with_standby([first, *_each("reconfigure", scenario.reconfigure, self._switch)])
         self.blocks = [block for switch in self.switches for block in switch.configuration.blocks]
 
     def prepare(self) -> PreparedRun:
@@ -242,6 +243,11 @@ class _Preparer:
         delay = None if rule.after is None else self.timing.periods(rule.after)
         start, end = self.timing.span(rule.at or 0.0, rule.until)
         return PreparedSwitch(name, configuration, parts, start, end, delay)
+
+    def _with_standby(self, switches: list[PreparedSwitch]) -> list[PreparedSwitch]:
+        names, alone = tuple(x.name for x in switches), tuple(x.configuration for x in switches)
+        joined = with_standby(names, alone, self.timing.period)
+        return [replace(switch, configuration=x) for switch, x in zip(switches, joined, strict=True)]
 
     def _change(
         self, kind: str, signal: str, entry: Disturbance | SetPoint | Manual, value: float | None

@@ -12,6 +12,7 @@ from bumpless.controllers.custom import Controller, Tap
 from bumpless.controllers.dcs.characterisers import Characteriser, DeadBand, Offset
 from bumpless.controllers.dcs.compensators import Compensator, DeadTime, Filter, LeadLag
 from bumpless.controllers.dcs.interlock import Gate, Trip
+from bumpless.controllers.dcs.observer import Observer
 from bumpless.controllers.guards import Override, RateLimit
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.relations import Formula, Ratio, Relation, Selector
@@ -26,7 +27,7 @@ from bumpless.model.plant import Plant
 
 Start = Mapping[Variable, float]
 _PROVEN = {OperatorSetPoint, Loop, Formula, Ratio, Selector, RateLimit, Override, Tap, Trip, Gate}
-_PROVEN |= {Filter, LeadLag, DeadTime, Characteriser, DeadBand, Offset}
+_PROVEN |= {Filter, LeadLag, DeadTime, Characteriser, DeadBand, Offset, Observer}
 """The kinds that are not tried again, which would slow every study that draws a tuning."""
 
 

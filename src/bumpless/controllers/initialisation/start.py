@@ -10,7 +10,7 @@ import numpy as np
 
 from bumpless.controllers import formulas
 from bumpless.controllers.block import Block, bounds_of
-from bumpless.controllers.edges import Edges
+from bumpless.controllers.initialisation.edges import Edges
 from bumpless.controllers.initialisation.equations import Equations
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.piecewise import clip, kinks

@@ -232,9 +232,10 @@ def _function(step: _Step, states: tuple[str, ...]) -> tuple[ca.Function, tuple[
 def _one_step(plant: Plant, shape: Block, period: float) -> _Step:
     program = Program()
     wiring = Wiring(program, plant, period, shape.parts(), switches=False)
-    known = {name: wiring.signal(name) for name in shape.inputs}
+    known = {name: wiring.signal(name) for name in (*shape.inputs, *shape.commands)}
     inputs = tuple(known)
     shape.execute(wiring)
+    shape.note_commands(wiring)
     variables = {str(variable): program[variable] for variable in program.slots}
     after = _execute(variables, program.statements, {}, shape)
     written = after.pop(str(variable_of(plant, shape.output)))

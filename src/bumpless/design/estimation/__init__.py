@@ -1,0 +1,1 @@
+"""Designs virtual sensors."""
