@@ -77,22 +77,21 @@ def observer(
         problem = with_fewer_readings(problem, frequencies)
         full = problem.filter()
     except Undetectable:
-        raise InputError("undetectable") from None
+        raise InputError(f"the plant is unstable in a way that no reading left shows, so nothing tells {signal}; add a spare") from None
     sizes = np.array([typical_size(plant, point, tag) for tag in full.inputs])
     weights = sizes / [_noise(steady, plant.signals[x]) if x in problem.known.outputs else 1 for x in full.inputs]
     tolerance = _TOLERANCE * typical_size(plant, point, signal)
     full = _strictly_proper(replace(full, B=full.B * weights, D=full.D * weights), steady.period)
-    modes, error = fewest_modes(full, leak, frequencies, tolerance)
-    observer.info = (len(full.A), problem.variance**0.5, error / tolerance, model.time)
+    modes, _ = fewest_modes(full, leak, frequencies, tolerance)
     s = leak + 1j * frequencies
     matters = abs(modes.response(s)).max(axis=0) > 0.2 * tolerance
     if not matters.any():
-        raise InputError("nothing")
+        raise InputError(f"no reading or valve that is left tells {signal}; give it a spare transmitter")
     read = [name for name, counts in zip(full.inputs, matters, strict=True) if counts]
     modes = Modes(modes.poles, (modes.residues / sizes)[:, matters])
     usual = {name: _rounded(point[name], 12) for name in read}
     return Observer(
-        output=output or f"{signal}_estimate",
+        output=str(output or f"{signal}_estimate").casefold(),
         estimates=signal,
         value=_rounded(point[signal], 12),
         readings={name: x for name, x in usual.items() if name in problem.known.outputs},
