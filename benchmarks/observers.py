@@ -3,7 +3,7 @@
     python benchmarks/observers.py [PLANT [SIGNAL ...]]
 
 A sensor is lost, and after the diagnosis its loop goes on with the same tuning on the estimate. Each cell is
-the largest error of the estimate from then on, in the signal's unit, and the time of the trip if there is one.
+the largest error of the estimate from then on, in the signal's unit, and the time of any trip.
 In a biased row every meter is off by one standard deviation of its noise, up or down, from the start.
 """
 
@@ -39,9 +39,13 @@ TRIALS = {
 
 
 def upsets(trial: Trial) -> dict[str, dict]:
-    found = {"none": {}} | {x: {"disturbances": [{"name": x, "at": trial.upset_at}]} for x in trial.disturbances}
+    found = {"none": {}} | {
+        x: {"disturbances": [{"name": x, "at": trial.upset_at}]} for x in trial.disturbances
+    }
     if trial.production:
-        found["-10 %"] = {"setpoints": [{"signal": trial.production, "change": "-10 %", "at": trial.upset_at}]}
+        found["-10 %"] = {
+            "setpoints": [{"signal": trial.production, "change": "-10 %", "at": trial.upset_at}]
+        }
     return found
 
 
@@ -53,7 +57,9 @@ def rows(name: str, signal: str) -> None:
     seconds, states = time.process_time() - started, sum(1 + bool(x.frequency) for x in observer.modes)
     print(f"{signal}: {len(observer.readings + observer.valves)} inputs, {states} states, {seconds:.2f} s")
 
-    loops = [x.replace(cv=observer.output) for x in resolve_structure(plant, trial.structure) if x.cv == signal]
+    loops = [
+        x.replace(cv=observer.output) for x in resolve_structure(plant, trial.structure) if x.cv == signal
+    ]
     base = bl.Scenario(
         plant=name,
         structure=trial.structure,
@@ -69,7 +75,9 @@ def rows(name: str, signal: str) -> None:
         for meter, sign in zip(plant.outputs, signs, strict=True)
         if meter.noise and meter.tag not in lost
     ]
-    cases = [base.replace(faults=x, **upset) for x in (losses, losses + biases) for upset in upsets(trial).values()]
+    cases = [
+        base.replace(faults=x, **upset) for x in (losses, losses + biases) for upset in upsets(trial).values()
+    ]
     cells = []
     for run in run_batch(list(map(prepare, cases)), recorded=frozenset({signal, observer.output})):
         error = run.columns[observer.output] - run.columns[f"{signal}.true"]

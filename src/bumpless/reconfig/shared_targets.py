@@ -199,7 +199,7 @@ def _leading_to(structure: Configuration, signal: str) -> Iterator[Block]:
 
 
 def _sensors(structure: Configuration, signal: str) -> set[str]:
-    """The plant's own sensors that a signal is computed from. A spare or an estimate counts as its original."""
+    """The plant's own sensors that a signal is computed from. A spare or an estimate is its original."""
     plant, names = structure.plant, {signal}.union(*(x.inputs for x in _leading_to(structure, signal)))
     names |= {x.estimates for x in structure.blocks if isinstance(x, Observer) and x.output in names}
     behind = (tag for name in names for tag in plant.sensors_behind.get(name, ()))

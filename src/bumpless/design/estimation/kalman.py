@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bumpless.design.dynamics.systems import StateSpace, rational_response
 from bumpless.model.solving.steady import Array
@@ -74,6 +76,11 @@ def riccati(a: Array, q: Array, s: Array) -> Array:
     raise Undetectable
 
 
+def compressed(factor: NDArray[Any]) -> NDArray[Any]:
+    """A triangular factor with the same product F Fᴴ, and no more columns than rows."""
+    return np.asarray(np.linalg.qr(factor.swapaxes(-1, -2), mode="r")).swapaxes(-1, -2)
+
+
 def with_fewer_readings(problem: Problem, frequencies: Array) -> Problem:
     """Without those that add least, as long as the error's variance hardly grows."""
     order = _least_useful_first(problem, frequencies)
@@ -101,7 +108,7 @@ def _least_useful_first(problem: Problem, frequencies: Array) -> list[tuple[int,
     noises = replace(known, B=problem.G, C=shown, D=np.zeros((len(shown), problem.G.shape[1])))
     response = rational_response(noises, 1j * frequencies)
     sources = np.concatenate([response, np.tile(np.eye(count + 1, count), (len(frequencies), 1, 1))], axis=2)
-    triangle = np.linalg.qr(sources.transpose(0, 2, 1), mode="r")
+    triangle = compressed(sources).swapaxes(1, 2)
     roots = np.linalg.inv(triangle[:, :count, :count])
     weights = (roots @ triangle[:, :count, count:])[:, :, 0]
     widths, left, order, total = np.gradient(frequencies) / np.pi, list(range(count)), [], 0.0

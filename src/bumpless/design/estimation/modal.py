@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bumpless.design.dynamics.systems import Complex, StateSpace, rational_response
+from bumpless.design.estimation.kalman import compressed
 from bumpless.model.solving.steady import Array
 
 _MOST_STATES = 40
@@ -23,7 +24,9 @@ class Modes(NamedTuple):
         return 1 / (s[:, None] - self.poles) @ self.residues + mirrored @ self.residues.conj()
 
 
-def fewest_modes(system: StateSpace, leak: float, frequencies: Array, tolerance: float) -> tuple[Modes, float]:
+def fewest_modes(
+    system: StateSpace, leak: float, frequencies: Array, tolerance: float
+) -> tuple[Modes, float]:
     """The modes of a stable system with one output, with `leak` taken off their decay; and their error.
 
     They are as few as keep its response within the tolerance at these frequencies, or else come nearest.
@@ -53,13 +56,13 @@ def _truncations(system: StateSpace) -> Iterator[tuple[Array, Array, Array]]:
 
 
 def _gramian_root(a: Array, b: Array) -> Array:
-    """Z with A Z Zᵀ + Z Zᵀ Aᵀ + B Bᵀ = 0, by Smith's doubling. The Gramian itself would lose half the digits."""
+    """Z with A Z Zᵀ + Z Zᵀ Aᵀ + B Bᵀ = 0, by Smith's doubling. The product would lose half the digits."""
     eye, rates = np.eye(len(a)), abs(np.linalg.eigvals(a))
     shift = np.sqrt(rates.min() * rates.max())
     inverse = np.linalg.inv(shift * eye - a)
     step, root = 2 * shift * inverse - eye, np.sqrt(2 * shift) * inverse @ b
     for _ in range(60):
-        root = np.linalg.qr(np.hstack([root, step @ root]).T, mode="r").T
+        root = compressed(np.hstack([root, step @ root]))
         step = step @ step
         if abs(step).max() < 1e-9:
             break

@@ -10,7 +10,7 @@ from bumpless.controllers.structure import STABILISING, Structure
 from bumpless.design.dynamics.closed_loop import AnyStructure, SteadyState, steady_state
 from bumpless.design.dynamics.systems import StateSpace
 from bumpless.design.estimation import unknowns
-from bumpless.design.estimation.kalman import Problem, Undetectable, with_fewer_readings
+from bumpless.design.estimation.kalman import Problem, Undetectable, compressed, with_fewer_readings
 from bumpless.design.estimation.modal import Modes, fewest_modes
 from bumpless.design.estimation.unknowns import UncertainPlant, typical_size, uncertain_plant
 from bumpless.design.measures import gains
@@ -77,9 +77,13 @@ def observer(
         problem = with_fewer_readings(problem, frequencies)
         full = problem.filter()
     except Undetectable:
-        raise InputError(f"the plant is unstable in a way that no reading left shows, so nothing tells {signal}; add a spare") from None
+        raise InputError(
+            f"nothing tells {signal}, since the plant is unstable and no reading shows it; add a spare"
+        ) from None
     sizes = np.array([typical_size(plant, point, tag) for tag in full.inputs])
-    weights = sizes / [_noise(steady, plant.signals[x]) if x in problem.known.outputs else 1 for x in full.inputs]
+    weights = sizes / [
+        _noise(steady, plant.find(x, Output)) if x in problem.known.outputs else 1 for x in full.inputs
+    ]
     tolerance = _TOLERANCE * typical_size(plant, point, signal)
     full = _strictly_proper(replace(full, B=full.B * weights, D=full.D * weights), steady.period)
     modes, _ = fewest_modes(full, leak, frequencies, tolerance)
@@ -121,10 +125,18 @@ def _problem(
     plant, system, point = steady.plant, model.system, dict(steady.point)
     n, rows = len(system.A), [system.outputs.index(x.tag) for x in sensors]
     noise = np.array([_noise(steady, x) for x in sensors])
-    shown = np.vstack([np.hstack([system.C, system.D])[rows] / noise[:, None], model.present[system.outputs.index(signal)]])
-    slips = [typical_size(plant, point, x.tag) * (1 if x.tag in failed else _VALVE_ERROR) for x in plant.inputs]
+    shown = np.vstack(
+        [np.hstack([system.C, system.D])[rows] / noise[:, None], model.present[system.outputs.index(signal)]]
+    )
+    slips = [
+        typical_size(plant, point, x.tag) * (1 if x.tag in failed else _VALVE_ERROR) for x in plant.inputs
+    ]
     drifts = np.hstack([model.drifts, np.eye(len(model.drifts), len(slips)) * slips])
-    biases = np.eye(len(shown), len(sensors)) * [max(bias, _LEAST_BIAS) * _deviation(steady, x) for x in sensors] / noise
+    biases = (
+        np.eye(len(shown), len(sensors))
+        * [max(bias, _LEAST_BIAS) * _deviation(steady, x) for x in sensors]
+        / noise
+    )
     effects = np.block([[system.B @ drifts, np.zeros((n, len(sensors)))], [shown[:, n:] @ drifts, biases]])
     known = [at for at, valve in enumerate(plant.inputs) if valve.tag not in failed]
 
@@ -132,9 +144,11 @@ def _problem(
     scale = np.linalg.norm(np.linalg.solve((1 + 1j) / model.time * np.eye(n) - system.A, effects[:n]), axis=1)
     scale = np.where(scale > 0, scale, 1)
     effects[:n] /= scale[:, None]
-    effects = np.linalg.qr(effects.T, mode="r").T
+    effects = compressed(effects)
     m = effects.shape[1]
-    a = np.block([[system.A * scale / scale[:, None], effects[:n]], [np.zeros((m, n + m))]]) - leak * np.eye(n + m)
+    a = np.block([[system.A * scale / scale[:, None], effects[:n]], [np.zeros((m, n + m))]]) - leak * np.eye(
+        n + m
+    )
     b = np.vstack([system.B[:, known] / scale[:, None], np.zeros((m, len(known)))])
     c, d = np.hstack([shown[:, :n] * scale, effects[n:]]), shown[:, n:][:, known]
     names = tuple(system.inputs[at] for at in known), tuple(x.tag for x in sensors)
@@ -148,7 +162,9 @@ def _strictly_proper(system: StateSpace, period: float) -> StateSpace:
         return system
     n, rate = len(system.A), 10 / period
     a = np.block([[system.A, np.zeros((n, 1))], [np.zeros((1, n)), -rate]])
-    return replace(system, A=a, B=np.vstack([system.B, rate * system.D]), C=np.hstack([system.C, [[1]]]), D=0 * system.D)
+    return replace(
+        system, A=a, B=np.vstack([system.B, rate * system.D]), C=np.hstack([system.C, [[1]]]), D=0 * system.D
+    )
 
 
 def _as_tables(modes: Modes, read: Sequence[str], digits: int) -> list[Mode]:

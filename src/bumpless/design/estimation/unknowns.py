@@ -83,7 +83,9 @@ class _Process:
 
     def __init__(self, part: Part, steady: SteadyState) -> None:
         self.variables = (*part.states, *part.inputs, *part.constants)
-        self.usual = np.array([*(steady.point[x] for x in part.states + part.inputs), *part.constants.values()])
+        self.usual = np.array(
+            [*(steady.point[x] for x in part.states + part.inputs), *part.constants.values()]
+        )
         self._equations, slopes = _differentiated(part.function)
         self._at_rest, self._slopes = as_array(self._equations(self.usual)), as_array(slopes(self.usual))
         self._slopes[~np.isfinite(self._slopes)] = 0  # by a constant, such as an exponent of zero
@@ -104,7 +106,9 @@ class _Process:
 def _differentiated(function: ca.Function) -> tuple[ca.Function, ca.Function]:
     given = ca.SX.sym("given", function.size1_in(0))
     results = ca.densify(function(given)[:, 0])
-    return ca.Function("results", [given], [results]), ca.Function("slopes", [given], [jacobian(results, given)])
+    return ca.Function("results", [given], [results]), ca.Function(
+        "slopes", [given], [jacobian(results, given)]
+    )
 
 
 def _upsets(steady: SteadyState) -> dict[str, float]:
@@ -114,7 +118,9 @@ def _upsets(steady: SteadyState) -> dict[str, float]:
     for x in plant.disturbances:
         step = 0.0 if x.switched_on is None else x.switched_on - point[x.tag]
         sizes[x.tag] = step or typical_size(plant, point, x.tag)
-    amplitudes = ca.Function("sizes", [symbols(plant.disturbances)], [column(x.size for x in plant.random_signals)])
+    amplitudes = ca.Function(
+        "sizes", [symbols(plant.disturbances)], [column(x.size for x in plant.random_signals)]
+    )
     found = amplitudes([point[tag] + size for tag, size in sizes.items()]).full().ravel().tolist()
     sizes |= {x.symbol.name(): size for x, size in zip(plant.random_signals, found, strict=True)}
     return sizes | {x.tag: _PARAMETER_DRIFT * point[x.tag] for x in plant.parameters}
@@ -140,7 +146,9 @@ def _curvature(steady: SteadyState, process: _Process, upsets: dict[str, float])
 
     random = np.random.default_rng(0)
     shares = random.uniform(-1, 1, (count, _MIXTURES)) * (random.random((count, _MIXTURES)) * count < 3)
-    changes = _within_reach(plant, point, process, effects) @ np.hstack([np.eye(count), -np.eye(count), shares])
+    changes = _within_reach(plant, point, process, effects) @ np.hstack(
+        [np.eye(count), -np.eye(count), shares]
+    )
     changes = _within_reach(plant, point, process, changes)
     with np.errstate(all="ignore"):
         errors = _settled_errors(process, changes, feedback)
@@ -160,7 +168,7 @@ def _within_reach(plant: Plant, point: dict[str, float], process: _Process, chan
 
 def _settled_errors(process: _Process, changes: Array, feedback: Array) -> Array:
     """The errors move the closed loop, and so change. An upset after which that does not settle is halved."""
-    found = [np.zeros((feedback.shape[1], 0))]
+    found: list[Array] = [np.zeros((feedback.shape[1], 0))]
     for _ in range(4):
         if not changes.size:
             break
