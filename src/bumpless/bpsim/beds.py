@@ -39,17 +39,21 @@ class Volume:
         present = SPECIES if holds_air else SPECIES[:O2]
         self._holdups = {species: state(plant, f"{name}_n_{species}", "mol") for species in present}
         self.moles = mixture(**self._holdups)
-        self._gas = Gas.of(self.moles)
-        self.fractions = self.moles / ca.sum1(self.moles)
+        self._gas, self._total = Gas.of(self.moles), ca.sum1(self.moles)
+        self.fractions = self.moles / self._total
 
     def pressures(self, temperature: ca.SX | float, cubic_metres: float) -> tuple[ca.SX, ca.SX]:
         """The total and the partial pressures, in bar."""
         per_mole = R / (cubic_metres * PASCALS_PER_BAR) * temperature
-        return per_mole * ca.sum1(self.moles), per_mole * self.moles
+        return per_mole * self._total, per_mole * self.moles
+
+    def share(self, flow: ca.SX) -> ca.SX:
+        """The part of its gas that this many mol/s take in a second."""
+        return flow / self._total
 
     def draw(self, flow: ca.SX) -> Gas:
         """This many mol/s of its gas."""
-        return self._gas * (flow / ca.sum1(self.moles))
+        return self._gas * self.share(flow)
 
     def accumulate(self, rates: ca.SX) -> None:
         """Give the holdups their derivatives."""
@@ -67,6 +71,10 @@ class Cell(Volume):
 
     def outlet(self, flow: ca.SX) -> Stream:
         return self.draw(flow).at(self.temperature)
+
+    def heat_above(self, temperature: ca.SX) -> ca.SX:
+        """What its gas would give up in cooling to this temperature, in J."""
+        return self._gas.enthalpy(self.temperature) - self._gas.enthalpy(temperature)
 
 
 class Bed:
@@ -90,24 +98,26 @@ class Bed:
 
     def balance(self, inlet: Stream, exit_flow: ca.SX, heats: Sequence[ca.SX] | None = None) -> None:
         """State the derivatives. `heats` is what each cell gets through its wall, in W."""
-        entering: dict[Cell, list[Stream]] = {cell: [] for cell in self.cells}
-        entering[self.cells[0]].append(inlet)
-        leaving = dict.fromkeys(self.cells, 0) | {self.exit: exit_flow}
-        for first, second in itertools.pairwise(self.cells):
-            flow = _CONDUCTANCE * (first.pressure - second.pressure)
+        first = self.cells[0]
+        gains = dict.fromkeys(self.cells, mixture())
+        warming = dict(zip(self.cells, heats or [ca.SX(0)] * len(self.cells), strict=True))
+        # What leaves has the cell's own temperature, and so neither warms nor cools it.
+        gains[first] = inlet.gas.flows
+        gains[self.exit] = gains[self.exit] - self.exit.draw(exit_flow).flows
+        warming[first] = warming[first] + (inlet.enthalpy - inlet.gas.enthalpy(first.temperature))
+        for before, after in itertools.pairwise(self.cells):
+            flow = _CONDUCTANCE * (before.pressure - after.pressure)
             forward = ca.fmax(flow, 0)
-            for source, destination, amount in ((first, second, forward), (second, first, forward - flow)):
-                entering[destination].append(source.outlet(amount))
-                leaving[source] += amount
-        for index, cell in enumerate(self.cells):
-            # What leaves has the cell's own temperature, and so neither warms nor cools it.
-            accumulation, heat = -cell.draw(leaving[cell]).flows, heats[index] if heats else 0
-            for stream in entering[cell]:
-                accumulation += stream.gas.flows
-                heat += stream.enthalpy - stream.gas.enthalpy(cell.temperature)
+            onward, back = before.share(forward), after.share(forward - flow)
+            passing = onward * before.moles - back * after.moles
+            gains[before], gains[after] = gains[before] - passing, gains[after] + passing
+            warming[after] = warming[after] + onward * before.heat_above(after.temperature)
+            warming[before] = warming[before] + back * after.heat_above(before.temperature)
+        for cell in self.cells:
+            accumulation, heat = gains[cell], warming[cell]
             for change, rate in self._kinetics(cell):
-                accumulation += change.flows * rate
-                heat -= change.enthalpy(cell.temperature) * rate
+                accumulation = accumulation + change.flows * rate
+                heat = heat - change.enthalpy(cell.temperature) * rate
             cell.accumulate(accumulation)
             self._plant.derivative(cell.temperature, heat / self._capacity)
 

@@ -1,5 +1,6 @@
 """The flowsheet: its signals, how its units are connected, and its limits."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import casadi as ca
@@ -109,9 +110,10 @@ def bioethanol() -> Plant:
     plant.total("ethanol_used", readings["ethanol_flow"], "mol")
     plant.total("efficiency", readings["y12"], "J/J", per=readings["fuel_power"])
     key_signals = ("y11", "y1", "y3", "y7", "y8", "y10", "y12", "y13")
-    return verified(
-        plant.build(_DEFAULTS, key_signals=key_signals, library=Path(__file__).parent, at_rest=False)
-    )
+    built = plant.build(_DEFAULTS, key_signals=key_signals, library=Path(__file__).parent, at_rest=False)
+    # The catalyst's heat capacity makes a cell's temperature thousands of times as slow as its gas.
+    slow = {cell.temperature.name() for bed in beds.values() for cell in bed.cells}
+    return verified(replace(built, states=tuple(replace(x, is_slow=x.tag in slow) for x in built.states)))
 
 
 def _heating_value() -> ca.SX:

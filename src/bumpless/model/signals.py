@@ -26,6 +26,8 @@ class State(Signal):
 
     nominal: float
     is_recorded: bool = False
+    is_slow: bool = False
+    """Whether the stiff stepper may step it explicitly. Only a verified plant can say so."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

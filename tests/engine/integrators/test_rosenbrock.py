@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from bumpless.engine.integrators.dynamics import Dynamics
 from bumpless.engine.integrators.rosenbrock import rosenbrock_step
 from bumpless.engine.integrators.sparse_lu import SparseLU
 from bumpless.engine.signals import declare_plant
+from bumpless.model.plant import verified
 
 
 def stiff_plant(nominal, rates, period):
@@ -59,6 +62,27 @@ def test_the_order_is_two():
     """x' = −x² from 1 is 1/(1 + t)."""
     errors = [abs(simulate([1], lambda x: [-(x**2)], h, 1)["y0"][-1] - 0.5) for h in (0.01, 0.005)]
     assert errors[0] / errors[1] == pytest.approx(4, rel=0.05)
+
+
+def with_a_slow_state(rate, period):
+    """x0' = −rate·x1, and x1 follows x0 at once, so that x0 is exp(−rate·t)."""
+    plant = stiff_plant([1, 1], lambda x, fast: [-rate * fast, 1e9 * (x - fast)], period)
+    states = (replace(plant.states[0], is_slow=True), plant.states[1])
+    return bl.simulate(bl.Scenario(plant=verified(replace(plant, states=states)), duration=1))
+
+
+def test_a_slow_state_takes_heuns_steps():
+    """The global error of Heun's method is t·h²·x/6, to first order in h."""
+    for period in (0.004, 0.002):
+        error = with_a_slow_state(1, period)["y0"][-1] - np.exp(-1)
+        assert error == pytest.approx(period**2 * np.exp(-1) / 6, rel=0.05)
+
+
+def test_a_slow_state_that_is_not_slow_is_followed_in_shorter_steps_or_fails():
+    run = with_a_slow_state(3, 0.1)  # whole steps would be 6e-3 off
+    np.testing.assert_allclose(run["y0"], np.exp(-3 * run.time), atol=2e-5)
+    with pytest.raises(bl.SimulationError, match="finite number"):
+        with_a_slow_state(30, 0.1)
 
 
 def test_robertsons_reactions():

@@ -6,6 +6,10 @@ With γ = 1 + 1/√2 and J the exact Jacobian at x:
 
 A long step can jump over what the linearisation does not see coming, such as a holdup that runs out,
 and so miss a trip. A doubtful step is therefore taken as two halves, in that lane alone.
+
+The order is two with any matrix in place of J. So the rows of slow states are left out, which saves much of
+the factorisation. Their steps are then Heun's, and are held to a tight error, since a parameter may make
+them fast.
 """
 
 import math
@@ -20,6 +24,7 @@ GAMMA = 1 + 1 / math.sqrt(2)
 SHORTEST = 1 / 64  # of the whole step; a part this short is accepted as it is
 _NEGLIGIBLE = 1e-9
 _LARGEST_ERROR = 0.05  # of the first-order solution, as a share of the state's nominal plus present size
+_LARGEST_SLOW_ERROR = 1e-5
 
 
 def rosenbrock_step(dynamics: Dynamics, step: ca.SX | float) -> None:
@@ -28,8 +33,12 @@ def rosenbrock_step(dynamics: Dynamics, step: ca.SX | float) -> None:
     left, part = program.let(1.0), program.let(1.0)
     # A state that is nominally zero has no size to judge its error by, other than the largest so far.
     peaks = {x.tag: program.private() for x in plant.states if x.nominal == 0}
+    slow = [at for at, state in enumerate(plant.states) if state.is_slow and plant.is_verified]
     with program.repeat(while_=left > 0):
-        stages, news = map(ca.vertsplit, _solutions(dynamics, part * step))
+        stages, news = map(ca.vertsplit, _solutions(dynamics, part * step, slow))
+        for at in slow:  # beyond that error even the shortest part fails
+            allowed = _LARGEST_SLOW_ERROR * (ca.fabs(states[at]) + abs(plant.states[at].nominal))
+            news[at] = ca.if_else(ca.fabs(news[at] - stages[at]) <= allowed, news[at], math.nan)
         sound = ca.SX(1)
         for state, stage, new in zip(plant.states, stages, news, strict=True):
             size = peaks.get(state.tag, abs(state.nominal))
@@ -55,11 +64,13 @@ def _is_sound(state: State, size: ca.SX | float, stage: ca.SX, new: ca.SX) -> ca
     return ca.logic_and(agrees, ca.logic_or(ca.fmin(stage, new) >= -_NEGLIGIBLE, state.symbol < -_NEGLIGIBLE))
 
 
-def _solutions(dynamics: Dynamics, step: ca.SX) -> tuple[ca.SX, ca.SX]:
+def _solutions(dynamics: Dynamics, step: ca.SX, slow: list[int]) -> tuple[ca.SX, ca.SX]:
     """The first-order solution x + h·k₁, and the second-order one."""
     plant, states, shift = dynamics.plant, dynamics.states, 1 / (GAMMA * step)
     whole = plant.is_verified and not plant.roots  # one quick expression, which shares its work with J
-    factors = SparseLU(dynamics.differentiable_rates, states, shift)  # its solutions are γh·k
+    stiff_rates = ca.SX(dynamics.differentiable_rates)
+    stiff_rates[slow] = 0
+    factors = SparseLU(stiff_rates, states, shift)  # its solutions are γh·k
     first = factors.solve(plant.derivatives if whole else dynamics.at_states().rates)
     dynamics.prepare_jacobian()
     stage = states + (1 / GAMMA) * first
