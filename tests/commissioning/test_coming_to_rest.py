@@ -7,7 +7,7 @@ import pytest
 from numpy.polynomial import Polynomial
 
 import bumpless as bl
-from bumpless.commissioning.trends import motion
+from bumpless.commissioning.settling.trends import motion
 
 PERIOD = 0.25
 HEATER = """
@@ -215,7 +215,7 @@ def test_fouling_fails_a_plant_at_rest_and_a_clock_that_nothing_reads_does_not(t
     stuck = [{"kind": "stuck", "target": "u"}]
     fouled = verdict(plant_of(text.replace("u / 50", "u / 50 / (1 + R)"), tmp_path), pi(-50, 4), faults=stuck)
     rest = fouled.scenarios[0]
-    assert rest.name == "at rest" and rest.problem.endswith("while R goes on changing at a constant rate")
+    assert rest.name == "at rest" and rest.problem.endswith("while R goes on changing")
     fouling = float(rest.problem.split()[2]) / 1000
     assert 100 * (fouling - 1 - 2 * math.log((1 + fouling) / 2)) == pytest.approx(2, rel=0.05)
     assert "also fails at rest" in fouled.faults[0].note

@@ -7,7 +7,7 @@ import pytest
 
 import bumpless as bl
 from bumpless.commissioning.alternatives import Alternatives
-from bumpless.commissioning.trends import time_to_reach
+from bumpless.commissioning.settling.trends import time_to_reach
 from bumpless.commissioning.trial_set import TrialSet
 from bumpless.simulation.preparation import prepare
 

@@ -146,3 +146,77 @@ def test_the_warning_says_why_there_is_no_steady_state(tmp_path):
     given = settings(text, tmp_path, bl.Loop(cv="y", mv="big", kc=1, ti=3))
     [warning] = verdict(given, fault_scenarios=[load("d", 0)]).warnings
     assert "z_state" in warning and "cannot come to rest; close a loop on what drifts" in warning
+
+
+HOLDER = """
+time_unit = "min"
+period = 0.1
+parameters.K = 1.8
+inputs.out = { value = 50, limits = [0, 100] }
+inputs.flare = { value = 0, limits = [0, 100] }
+disturbances.q = { value = 90, scale = 10 }
+states.h = { value = 50, rate = "(q - K * out - flare) / 20" }
+outputs.flow = { of = "K * out", scale = 0.01 }
+outputs.L = { of = "h", noise = 0.1, scale = 5 }
+"""
+LEVEL = {"cv": "L", "kc": -4, "ti": 20}
+
+
+def test_a_normally_shut_valve_can_be_linearised_and_started_at_rest(tmp_path):
+    loops = bl.Loop(mv="out", **LEVEL), bl.Loop(mv="flare", setpoint="70", **LEVEL)
+    given = settings(HOLDER, tmp_path, *loops) | {"parameters": {"K": 1.5}}
+    with pytest.warns(UserWarning, match="flare rests at its limit, 0"):
+        model = bl.design.linearise(given["plant"], given["structures"]["s"], parameters={"K": 1.5})
+    # Sampling moves the roots of 20 s² + 6 s + 0.3 by about 2 %.
+    assert model.eigenvalues == pytest.approx(sorted(np.roots([20, 6, 0.3]))[::-1], rel=0.03)
+    run = bl.simulate(bl.Scenario(start="steady", duration=20, noise=False, **given))
+    assert run["out"] == pytest.approx(60) and run["L"] == pytest.approx(50) and not run["flare"].any()
+    with pytest.raises(bl.InputError):  # out would have to leave its range, and flare to open
+        bl.simulate(bl.Scenario(start="steady", duration=1, **given | {"parameters": {"K": 0.5}}))
+
+
+def test_a_split_range_saturates_only_at_its_outer_ends(tmp_path):
+    ranges = [
+        {"output": "out", "shut_at": 0, "open_at": 50},
+        {"output": "flare", "shut_at": 50, "open_at": 100},
+    ]
+    given = settings(HOLDER, tmp_path, bl.Loop(mv="w", **LEVEL), bl.SplitRange(of="w", ranges=ranges))
+    steps = [
+        {"name": str(x), "duration": 100, "disturbances": [{"name": "q", "value": x}]} for x in (220, 300, -9)
+    ]
+    found = verdict(given, scenarios=steps, requirements={"saturation": "20 %"}).scenarios
+    assert [trial.problem.partition(" for")[0] for trial in found] == [
+        "",
+        "flare is saturated",
+        "out is saturated",
+    ]
+
+
+def test_an_override_can_open_a_valve_that_is_otherwise_shut(tmp_path):
+    relief = bl.Override(output="flare", of=0, watch="L", engage=55, release=52, value=30)
+    given = settings(HOLDER, tmp_path, relief)
+    scenario = bl.Scenario(duration=40, noise=False, disturbances=[{"name": "q", "value": 100}], **given)
+    run = bl.simulate(scenario)
+    assert set(run["flare"]) == {0, 30} and run["flare"].mean() == pytest.approx(30 * 12 / 40, rel=0.1)
+    assert run.time[run["flare"].argmax()] == pytest.approx(10, abs=0.11)
+
+
+def test_tuning_without_key_signals_scores_what_the_loops_hold(tmp_path):
+    """The flow has to follow the load, and on its own small scale would outweigh the level."""
+    step = [{"name": "q", "duration": 100, "disturbances": [{"name": "q", "value": 100}]}]
+    found = []
+    for head in ("", 'key_signals = ["L"]'):
+        given = settings(head + HOLDER, tmp_path, bl.Loop(mv="out", **LEVEL))
+        found.append(
+            bl.tune_by_simulation(bl.Campaign(seeds=1, scenarios=step, **given), generations=1, workers=1)
+        )
+    assert found[0].structure == found[1].structure
+    assert found[0].after[0].iae["L"] < found[0].before[0].iae["L"]
+
+
+def test_a_valve_without_a_scale_is_spared_by_its_range_or_warned_of(tmp_path):
+    [loop] = bl.design.tune(settings(HOLDER, tmp_path)["plant"], "L:out").loops
+    assert 3 < -loop.kc <= 2 * 10 / 5
+    with pytest.warns(UserWarning, match="moves out by .* at once; to bound that, give L a scale"):
+        text = HOLDER.replace(", noise = 0.1, scale = 5", "").replace("/ 20", "/ 2000")
+        bl.design.tune(settings(text, tmp_path)["plant"], "L:out")

@@ -11,17 +11,20 @@ from statistics import fmean
 import numpy as np
 
 from bumpless.commissioning.campaign import Requirements
-from bumpless.commissioning.endless import endless_causes
 from bumpless.commissioning.generic_trials import MOST_PERIODS, signal_scale
 from bumpless.commissioning.records import Trial, least_margin
+from bumpless.commissioning.settling import endless
+from bumpless.commissioning.settling.trends import ENOUGH_RECORDS, Motion, motion, time_to_reach
 from bumpless.commissioning.stability import instability, where_it_ends, with_its_faults
-from bumpless.commissioning.trends import ENOUGH_RECORDS, Motion, motion, time_to_reach
 from bumpless.model.aspects import COMMAND, SETPOINT, TRUE
 from bumpless.model.errors import InputError, at_place, choose
 from bumpless.model.plant import Plant
+from bumpless.model.resting.ageing import ageing
 from bumpless.model.signals import Output
 from bumpless.model.units import parse_amount
 from bumpless.reconfig.rules import PreparedSwitch
+from bumpless.reconfig.shared_targets import aims
+from bumpless.reconfig.valve_ends import saturating_ends
 from bumpless.results.records import Bound
 from bumpless.results.wording import quantity
 from bumpless.scenarios.scenario import Scenario
@@ -67,6 +70,8 @@ class EvaluatedRun:
     """If it meets the requirements, but ends on its way to a limit: when it would get there, and which."""
     motions: Mapping[str, Motion] = field(default_factory=dict)
     """In a trial, how the key signals and those with limits move at the end."""
+    creeping: tuple[str, ...] = ()
+    """In a trial, the states and valves that are still on their way at the end, or were before its trip."""
 
 
 @dataclass
@@ -117,11 +122,19 @@ class Evaluator:
             on_totals = {choose("total", name, totals): x for name, x in requirements.totals.items()}
             self._upper_bounds = on_iae | on_totals
             self._saturation = None if requirements.saturation is None else share(requirements.saturation)
-        bounded = [key.removeprefix("iae_") for key in self._upper_bounds if key.startswith("iae_")]
-        self.scored_signals = list(dict.fromkeys([*plant.key_signals, *bounded]))
+        self._bounded = [key.removeprefix("iae_") for key in self._upper_bounds if key.startswith("iae_")]
+        self._may_creep = endless.may_creep(plant, open_ended=open_ended)
         limited = [limit.signal for limit in plant.limits if limit.trips or self._alarms_count]
         self._watched = {tag: signal_scale(plant, tag) for tag in (*plant.key_signals, *limited)}
         """With their scales."""
+
+    def _scored(self, prepared: PreparedRun) -> list[str]:
+        """The key signals. If the plant states none, what the run's first structure is there to hold."""
+        held = () if self.plant.states_key_signals else aims(prepared.switches[0].configuration)
+        return list(dict.fromkeys([*(held or self.plant.key_signals), *self._bounded]))
+
+    def _reported(self, runs: Iterable[PreparedRun]) -> list[str]:
+        return list(dict.fromkeys([*self.plant.key_signals, *(x for run in runs for x in self._scored(run))]))
 
     def run(self, scenarios: Sequence[Scenario], progress: Progress | None = None) -> list[EvaluatedRun]:
         _check_count(len(scenarios))
@@ -131,11 +144,13 @@ class Evaluator:
         self, runs: Sequence[PreparedRun], progress: Progress | None = None, *, watch: bool = False
     ) -> list[EvaluatedRun]:
         done, motions = 0, dict[PreparedRun, dict[str, Motion]]()
+        creeping = dict[PreparedRun, tuple[str, ...]]()
+        states = frozenset(self._may_creep).intersection(state.tag for state in self.plant.states)
 
         def runner(prepared_runs: Sequence[PreparedRun], layout: Layout) -> Iterator[tuple[int, Finished]]:
             nonlocal done
             threads = threads_for(len(prepared_runs), self._workers)
-            layout = self._reusable_layout(layout)
+            layout = self._reusable_layout(replace(layout, states=layout.states | states))
             with closing(run_in_threads(enumerate(prepared_runs), layout, threads)) as ends:
                 for place, finished in ends:
                     done += 1
@@ -146,14 +161,22 @@ class Evaluator:
                         motions[finished.prepared] = {
                             tag: motion(columns[TIME], columns[TRUE.of(tag)], quiet) for tag in self._watched
                         }
+                        found = endless.creeping(finished.prepared, columns, self._may_creep, quiet)
+                        creeping[finished.prepared] = tuple(found)
                     yield place, self._without_trajectories(finished)
 
         valves = [valve.tag for valve in self.plant.inputs] if self._saturation is not None else []
         prepared_runs = [(_finely_recorded if valves else _thinly_recorded)(each) for each in runs]
+        recorded = [*valves, *self._watched, *self._may_creep]
         finished_runs = run_batch(
-            prepared_runs, recorded=[*valves, *self._watched], scored=self.scored_signals, runner=runner
+            prepared_runs, recorded=recorded, scored=self._reported(runs), runner=runner
         )
-        return [replace(self._evaluate(x), motions=motions.get(x.prepared, {})) for x in finished_runs]
+        return [
+            replace(
+                self._evaluate(x), motions=motions.get(x.prepared, {}), creeping=creeping.get(x.prepared, ())
+            )
+            for x in finished_runs
+        ]
 
     def trials(
         self, scenarios: Sequence[Scenario], runs: range, progress: Progress | None = None
@@ -190,7 +213,10 @@ class Evaluator:
             # Bounds on integrals are meant for the first duration, and it has met those.
             first = run.finished.scores
             scores = again.finished.scores | {x: first[x] for x in first if not x.startswith("reaches_")}
-            yield replace(self._evaluate(replace(again.finished, scores=scores)), motions=again.motions)
+            evaluated = self._evaluate(replace(again.finished, scores=scores))
+            yield replace(
+                evaluated, motions=again.motions, creeping=(run if again.finished.trip else again).creeping
+            )
 
     def _outcome(self, runs: list[EvaluatedRun]) -> _Outcome:
         """What the runs themselves, and the linear models, say of a trial."""
@@ -272,7 +298,7 @@ class Evaluator:
     def _reusable_layout(self, layout: Layout) -> Layout:
         """The previous layout if it includes this one. A leaner kernel would not repay its compilation."""
         last = self._last_layout
-        if last is None or last.basis != layout.basis or last | layout != last:
+        if last is None or last.basis != layout.basis or last | layout != last or layout.scored - last.scored:
             self._last_layout = last = layout
         return last
 
@@ -280,7 +306,8 @@ class Evaluator:
         scores = dict(finished.scores)
         for valve in self.plant.inputs if finished.columns and self._saturation is not None else ():
             command = finished.columns[COMMAND.of(valve.tag)]
-            at_an_end = (command <= valve.low) | (command >= valve.high)
+            low, high = saturating_ends(_last_switch(finished).configuration)[valve.tag]
+            at_an_end = (command <= low) | (command >= high)
             scores[f"saturation_{valve.tag}"] = float(at_an_end.mean()) if np.ptp(command) else 0.0
         quiet_from = _quiet_from(finished)
         for number, bound in enumerate(finished.bounds if finished.outcome == "completed" else ()):
@@ -302,7 +329,8 @@ class Evaluator:
         bounds = [bound for bound in finished.bounds if bound.trips or self._alarms_count]
         nearest = min(bounds, key=left, default=None)
         errors = [
-            finished.scores[f"iae_{tag}"] / signal_scale(self.plant, tag) for tag in self.scored_signals
+            finished.scores[f"iae_{tag}"] / signal_scale(self.plant, tag)
+            for tag in self._scored(finished.prepared)
         ]
         problem = next(self._problems(finished), "")
         times = [finished.scores.get(f"reaches_{number}", math.inf) for number in range(len(finished.bounds))]
@@ -353,8 +381,11 @@ class Evaluator:
         if 2 * len(headings) > len(runs):
             caution = _on_its_way(self.plant, *headings[0])
         shortest = min((run.finished for run in runs), key=lambda finished: finished.end_time)
-        if endless := endless_causes(shortest.prepared):
-            followed = f"{endless}, and it was followed for {quantity(shortest.end_time, unit, _TIME_DIGITS)}"
+        creeping = [tag for run in runs for tag in run.creeping]
+        # The movement of an output is the plainer news, unless ageing or a drift is behind it.
+        creeping = [tag for tag in creeping if not caution or tag in ageing(self.plant)]
+        if causes := endless.endless_causes(shortest.prepared, creeping):
+            followed = f"{causes}, and it was followed for {quantity(shortest.end_time, unit, _TIME_DIGITS)}"
             caution = f"{caution}; {followed}" if caution else _RESTLESS + followed
         if caution:
             yield caution
@@ -370,8 +401,8 @@ class Evaluator:
             problem = f"{UNCOMPUTED} in {len(runs) - len(computed)} of its runs: {worst.finished.failure}"
             if other := min(computed, key=_worst_first).problem:
                 problem += f". In another run: {other}"
-        elif worst.finished.trip and (endless := endless_causes(prepared)):
-            problem += f", while {endless}"
+        elif worst.finished.trip and (causes := endless.endless_causes(prepared, worst.creeping)):
+            problem += f", while {causes}"
         passed = 0 if outcome.restless else sum(not run.problem for run in runs)
         whole = [run.finished.scores for run in runs if run.finished.outcome == "completed"]
         remarks = [worst.nearest, *(f"it {text}" for text in self._cautions(outcome) if not problem)]
@@ -384,7 +415,9 @@ class Evaluator:
             nearest="; ".join(filter(None, remarks)),
             structure=_last_switch(worst.finished).name,
             iae={
-                tag: fmean(scores[f"iae_{tag}"] for scores in whole) for tag in self.scored_signals if whole
+                tag: fmean(scores[f"iae_{tag}"] for scores in whole)
+                for tag in self._reported([prepared])
+                if whole
             },
             totals={total.name: fmean(x[total.name] for x in whole) for total in self.plant.totals if whole},
             replay=_with_only_what_it_uses(prepared),
@@ -455,9 +488,11 @@ def _to_lengthen(runs: Sequence[EvaluatedRun], per_trial: int) -> Iterator[tuple
             wanted = [x.time(x.last_sample) for x in failed if 0.9 * x.last_sample > timing.last_sample]
             if run.heading:
                 wanted.append(2 * run.heading[0])
-            can_fail = prepared.plant.limits or any(x.configuration.interlocks for x in prepared.switches)
-            if can_fail and endless_causes(prepared):
-                wanted.append(math.inf)
+            if endless.can_fail(prepared):
+                if endless.drifts(prepared) or not ageing(prepared.plant).keys().isdisjoint(run.creeping):
+                    wanted.append(math.inf)
+                elif run.creeping and not run.heading:  # it may be no more than a long tail
+                    wanted.append(2 * _LONGER * timing.time(timing.last_sample))
             if wanted:
                 duration = min(max(wanted), MOST_PERIODS * timing.period)
                 yield at, prepared.scenario.model_copy(update={"duration": float(f"{duration:.2g}")})

@@ -7,7 +7,6 @@ from contextlib import suppress
 from functools import lru_cache
 
 from bumpless.commissioning.campaign import Situation
-from bumpless.commissioning.linear.saturation import usual_rest
 from bumpless.controllers.block import Block, OperatorSetPoint
 from bumpless.controllers.dcs.compensators import DeadTime
 from bumpless.controllers.library import resolve_structure
@@ -15,6 +14,7 @@ from bumpless.controllers.loop import Loop
 from bumpless.controllers.structure import STABILISING
 from bumpless.design.dynamics.closed_loop import steady_state
 from bumpless.design.dynamics.linear import model_at
+from bumpless.design.dynamics.resting.saturation import usual_rest
 from bumpless.model.aspects import SETPOINT
 from bumpless.model.errors import BumplessError, SimulationError
 from bumpless.model.plant import Plant
@@ -63,12 +63,12 @@ def _slowest(
     stated = tuple(block for block in blocks if not isinstance(block, OperatorSetPoint))
     with warnings.catch_warnings(action="ignore"):
         try:
-            steady, held = usual_rest(plant, stated, mode, period, frozenset(parameters))
+            steady, _ = usual_rest(plant, stated, mode, period, frozenset(parameters))
         except SimulationError:  # it may need a candidate's loops to come to rest
             if not trim:
                 raise
-            steady, held = steady_state(plant, stated, mode, period, trim=True), {}
-    rates = abs(model_at(steady, open=list(held)).eigenvalues.real)
+            steady = steady_state(plant, stated, mode, period, trim=True)
+    rates = abs(model_at(steady).eigenvalues.real)
     return float(1 / rates[rates > 0].min(initial=0.01 / period))
 
 

@@ -8,7 +8,6 @@ from functools import lru_cache
 
 from bumpless.commissioning.linear.drift import drifting
 from bumpless.commissioning.linear.faulty_loop import LINEAR_KINDS, at_rest_with, with_faults
-from bumpless.commissioning.linear.saturation import Held, usual_rest, within_limits
 from bumpless.commissioning.records import Stability
 from bumpless.controllers.block import OperatorSetPoint
 from bumpless.controllers.configuration import Configuration, configure
@@ -17,6 +16,7 @@ from bumpless.controllers.relations import Selector
 from bumpless.design.dynamics.closed_loop import SteadyState
 from bumpless.design.dynamics.linear import model_at
 from bumpless.design.dynamics.obstacles import overrides_in_force
+from bumpless.design.dynamics.resting.saturation import Held, usual_rest, within_limits
 from bumpless.model.aspects import COMMAND
 from bumpless.model.errors import BumplessError, SimulationError
 from bumpless.model.plant import Plant
@@ -76,8 +76,7 @@ def without_faults(prepared: PreparedRun, configuration: Configuration, out: fro
 def why_not_linearised(prepared: PreparedRun, configuration: Configuration) -> str:
     """The cause and a remedy, if `without_faults` gives None."""
     try:
-        steady, held = _usual(_healthy(prepared, configuration))
-        model_at(steady, open=list(held))._whole_loop  # noqa: B018
+        model_at(_usual(_healthy(prepared, configuration))[0])._whole_loop  # noqa: B018
     except BumplessError as error:
         return str(error)
     return ""

@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any
 
 from bumpless.commissioning.campaign import Campaign, Requirements, Situation, usual_campaign, with_files_read
-from bumpless.commissioning.endless import acting_clocks
 from bumpless.commissioning.generic_trials import AT_REST, dead_time, generic_situations, settling_time
 from bumpless.controllers.configuration import Configuration
 from bumpless.controllers.library import resolve_structure
@@ -19,6 +18,7 @@ from bumpless.design.measures.gains import Gains, Pairs
 from bumpless.design.synthesis.tuning import tune
 from bumpless.model.aspects import SETPOINT
 from bumpless.model.errors import BumplessError, InputError, at_place, choose
+from bumpless.model.resting.ageing import ageing
 from bumpless.model.signals import Output
 from bumpless.model.units import parse_time
 from bumpless.reconfig.faults import Fault
@@ -176,8 +176,8 @@ class TrialSet:
         self.notes |= dict.fromkeys(notes)
         if with_setpoints and not any(each.setpoints for each in situations):
             self.notes["no default trial moves a set point of this structure"] = None
-        if with_setpoints and acting_clocks(self.plant) and situations[0].name != AT_REST:
-            situations.insert(0, Situation(name=AT_REST, duration=duration))  # what the clock does alone
+        if with_setpoints and ageing(self.plant) and situations[0].name != AT_REST:
+            situations.insert(0, Situation(name=AT_REST, duration=duration))  # what ageing does alone
         return situations
 
     @cached_property

@@ -1,12 +1,15 @@
 """Blocks that pass a signal on unless they must hold it back: rate limits and latching overrides."""
 
+import math
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, ClassVar, Self
 
 import casadi as ca
 from pydantic import model_validator
 
 from bumpless.controllers.block import Initial
+from bumpless.controllers.formulas import FormulaText
 from bumpless.controllers.memory import BlockMemory, Unsent
 from bumpless.controllers.names import Names
 from bumpless.controllers.piecewise import clip
@@ -88,7 +91,7 @@ class Override(Relation):
     Attributes
     ----------
     of
-        The signal that it normally passes on.
+        The signal that it normally passes on, or a number, as for a valve that is normally shut.
     watch, engage, release
         The latch closes when the watched signal reaches `engage`, and opens when it is back at `release`.
     value
@@ -98,7 +101,7 @@ class Override(Relation):
     file_kind: ClassVar[str] = "override"
     Memory: ClassVar[type[BlockMemory]] = _OverrideMemory
 
-    of: str
+    of: FormulaText
     watch: str
     engage: Number
     release: Number
@@ -111,15 +114,23 @@ class Override(Relation):
         return self
 
     @property
+    def _number(self) -> float | None:
+        """`of`, unless it is a name."""
+        with suppress(ValueError):
+            return float(self.of) if math.isfinite(float(self.of)) else None
+        return None
+
+    @property
     def inputs(self) -> tuple[str, ...]:
-        return (self.of, self.watch)
+        return (self.of, self.watch) if self._number is None else (self.watch,)
 
     def describe(self) -> str:
         latch = f"from when {self.watch} reaches {self.engage:g} until it is back at {self.release:g}"
         return self._with_limits(f"{self.output} = {self.of}, but {self.value:g} {latch}")
 
     def bind(self, names: Names) -> Self:
-        changes = {"of": names.readable(self.of), "watch": names.readable(self.watch)}
+        of = names.readable(self.of) if self._number is None else f"{self._number!r}"
+        changes = {"of": of, "watch": names.readable(self.watch)}
         return self.model_copy(update=changes | {"output": names.writable(self.output)})
 
     def untuned(self) -> Self:
@@ -130,7 +141,7 @@ class Override(Relation):
         return super().tuning(plant, period) | latch
 
     def law(self, signal: Reader) -> Any:
-        return signal(self.of)
+        return signal(self.of) if self._number is None else self._number
 
     def engages_at(self, signals: Mapping[str, float]) -> bool:
         return (signals[self.watch] - self.release) / (self.engage - self.release) >= 1
@@ -147,7 +158,7 @@ class Override(Relation):
 
     def _value(self, wiring: Wiring) -> ca.SX:
         own = wiring.memory(self)
-        return ca.if_else(own.latched, own.forced, wiring.signal(self.of))
+        return ca.if_else(own.latched, own.forced, self.law(wiring.signal))
 
     def refresh(self, wiring: Wiring) -> None:
         own = wiring.memory(self)
@@ -159,8 +170,8 @@ class Override(Relation):
         danger = (wiring.signal(self.watch) - own.release) / (own.engage - own.release)
         own.latched = ca.if_else(own.latched, danger > 0, danger >= 1)
         super().execute(wiring)
-        unsent = ca.if_else(own.latched, 0, program[Unsent(self.of).change])
-        program.assign(program[Unsent(self.output).change], unsent)
+        unsent = program[Unsent(self.of).change] if self._number is None else 0
+        program.assign(program[Unsent(self.output).change], ca.if_else(own.latched, 0, unsent))
 
     def report_windup(self, wiring: Wiring) -> None:
         super().report_windup(wiring)

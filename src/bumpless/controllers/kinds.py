@@ -3,7 +3,14 @@
 from collections.abc import Mapping
 from typing import Annotated, Any
 
-from pydantic import GetJsonSchemaHandler, PlainSerializer, PlainValidator
+from pydantic import (
+    BeforeValidator,
+    GetJsonSchemaHandler,
+    PlainSerializer,
+    PlainValidator,
+    SerializerFunctionWrapHandler,
+    WrapSerializer,
+)
 
 from bumpless.controllers.block import UNLISTED, StatedBlock
 from bumpless.controllers.custom import Controller
@@ -23,6 +30,21 @@ _BLOCKS: tuple[type[StatedBlock], ...] = (
 _KINDS = {block.file_kind: block for block in _BLOCKS}
 
 
+def _refuse_unlisted(value: object) -> object:
+    if isinstance(value, Mapping) and str(kind := value.get("kind")).startswith(UNLISTED):
+        raise InputError(
+            f"{kind} is no kind of block that a file or a study can state; write it as a Controller, or "
+            "give it a file_kind and list it in controllers/kinds.py"
+        )
+    return value
+
+
+def _loop_entry(loop: Loop, as_a_loop: SerializerFunctionWrapHandler) -> Any:
+    """Only an heir that behaves otherwise has its kind written, so that it cannot come back as a `Loop`."""
+    is_plain = type(loop) is Loop or loop.to_dict()["kind"] == Loop.file_kind
+    return as_a_loop(loop) if is_plain else loop.to_dict()
+
+
 def _block(value: object) -> StatedBlock:
     if isinstance(value, StatedBlock):
         return value
@@ -31,11 +53,7 @@ def _block(value: object) -> StatedBlock:
     kinds = [given for key, given in value.items() if key.lower() == "kind"]
     if not kinds:
         raise InputError(f'the key "kind" is missing; add one of {", ".join(_KINDS)}')
-    if str(kinds[0]).startswith(UNLISTED):
-        raise InputError(
-            f"{kinds[0]} is no kind of block that a file or a study can state; write it as a Controller, or "
-            "give it a file_kind and list it in controllers/kinds.py"
-        )
+    _refuse_unlisted(value)
     kind = choose("kind of block", kinds[0], _KINDS)
     return _KINDS[kind](**{key: given for key, given in value.items() if key.lower() != "kind"})
 
@@ -68,6 +86,7 @@ class _InJsonSchema:
         return {"oneOf": kinds}
 
 
+AnyLoop = Annotated[Loop, BeforeValidator(_refuse_unlisted), WrapSerializer(_loop_entry)]
 AnyBlock = Annotated[
     StatedBlock, PlainValidator(_block), PlainSerializer(lambda block: block.to_dict()), _InJsonSchema
 ]

@@ -5,7 +5,7 @@ from itertools import takewhile
 
 from bumpless.controllers.block import Block, OperatorSetPoint
 from bumpless.controllers.dcs.interlock import Gate, Trip
-from bumpless.controllers.kinds import AnyBlock
+from bumpless.controllers.kinds import AnyBlock, AnyLoop
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.names import Names
 from bumpless.model.aspects import SETPOINT, signal_of
@@ -38,7 +38,7 @@ class Structure(Spec):
     description: str = ""
     base: str | None = None
     drop: NameList = ()
-    loops: tuple[Loop, ...] = ()
+    loops: tuple[AnyLoop, ...] = ()
     blocks: tuple[AnyBlock, ...] = ()
     period: Time | None = None
 

@@ -350,6 +350,7 @@ class PlantBuilder:
             modes=dict(self._modes),
             aliases={alias: choose("signal", tag, every_tag) for alias, tag in (aliases or {}).items()},
             key_signals=tuple(choose("output", tag, tags) for tag in key_signals) or tuple(tags[:6]),
+            states_key_signals=bool(key_signals),
             library=None if library is None else user_path(library),
         )
         if plant.delays and defaults.stepper != "adaptive":

@@ -96,6 +96,8 @@ class Plant:
     """The plant that this one was made from by adding spares, if it was."""
     file: PlantText | None = None
     """The plant file that it was made from, which then holds its library too. Results store it whole."""
+    states_key_signals: bool = True
+    """If not, `key_signals` are merely its first outputs."""
     _verified_with: Defaults | None = None
     _points: dict[str, dict[str, float]] = field(default_factory=dict, init=False)
 

@@ -13,7 +13,7 @@ from bumpless.controllers.dcs.characterisers import DeadBand
 from bumpless.controllers.dcs.observer import Observer
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.relations import Relation, Selector
-from bumpless.model.aspects import TARGET, signal_of
+from bumpless.model.aspects import SETPOINT, TARGET, signal_of
 from bumpless.model.plant import Plant
 from bumpless.reconfig.spares import twins
 
@@ -171,6 +171,19 @@ def _successions(old: Configuration, new: Configuration) -> list[tuple[str, str]
             if is_alike and not _sensors(old, signal).isdisjoint(_sensors(new, heir)):
                 found.append((signal, heir))
     return found
+
+
+@lru_cache(maxsize=256)
+def aims(structure: Configuration) -> tuple[str, ...]:
+    """The outputs that it is there to hold: not those of slaves, nor those that a loop only guards."""
+    plant, blocks = structure.plant, structure.blocks
+    overriding = {name for block in blocks if isinstance(block, Selector) for name in block.of[1:]}
+    guarded = {x.cv for x in blocks if isinstance(x, Loop) and x.mv in overriding}
+    guarded -= {x.cv for x in blocks if isinstance(x, Loop) and x.mv not in overriding}
+    slaved = {signal_of(x.output) for x in blocks if x.output.endswith(SETPOINT)} - set(operated(blocks))
+    wanted = _controlled(blocks).keys() - guarded - slaved
+    wanted |= {tag for tag, (signal, _) in borrowed_targets(structure).items() if signal in wanted}
+    return tuple(output.tag for output in plant.outputs if output.tag in wanted)
 
 
 def operated(blocks: Sequence[Block]) -> list[str]:

@@ -70,13 +70,14 @@ def steady_start(
     plant: Plant, mode: str, parameters: Values, period: float, blocks: tuple[Block, ...]
 ) -> Start:
     """At rest with the structure's loops closed, on the set points that they would have had anyway."""
-    from bumpless.design.dynamics.closed_loop import in_service, steady_state
+    from bumpless.design.dynamics.closed_loop import in_service
+    from bumpless.design.dynamics.resting.design_point import design_point
 
     try:
-        steady = steady_state(plant, blocks, mode, period, parameters=dict(parameters))
+        steady = design_point(plant, blocks, mode, period, parameters=dict(parameters))
     except SimulationError as error:
         raise InputError(str(error)) from None
-    usual, serving = configure(plant, mode, period, blocks), in_service(plant, steady.blocks)
+    usual, serving = configure(plant, mode, period, blocks), in_service(plant, steady.blocks, steady.held)
     point = {tag: steady.point.get(tag, value) for tag, value in plant.operating_point(mode).items()}
     moved = (*point.items(), *((TARGET.of(signal), target) for signal, target in usual.targets.items()))
     outputs = {block.output: steady.point[block.output] for block in serving}

@@ -22,6 +22,7 @@ _WORDS_AND_PLACES = frozenset(
     {
         "Plant.title",
         "Plant.key_signals",
+        "Plant.states_key_signals",
         "Plant.library",
         "Plant.file",
         "Limit.description",

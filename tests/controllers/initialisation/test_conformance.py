@@ -192,3 +192,19 @@ def test_only_an_heir_that_changes_nothing_is_stated_as_its_parent(lags):
         with pytest.raises(bl.InputError, match="the Python class Twice is no kind of block"):
             job()
     assert Named(output="u1", of="y3", lag=1).to_dict()["kind"] == "filter"
+
+
+def test_an_heir_of_a_loop_is_not_stated_as_one_under_loops(lags):
+    class Mine(bl.Loop):
+        def describe(self):
+            return "my own loop"
+
+    def under_loops(kind):
+        structures = {"s": bl.Structure(loops=[kind(cv="y1", mv="u1", kc=1)])}
+        return bl.Scenario(plant=lags, duration=1, structure="s", structures=structures)
+
+    run = bl.simulate(under_loops(Mine))
+    for job in (lambda: bl.simulate(run.scenario), lambda: bl.run_study(bl.Study(under_loops(Mine), runs=1))):
+        with pytest.raises(bl.InputError, match="the Python class Mine is no kind of block"):
+            job()
+    assert under_loops(bl.Loop).structures["s"].to_dict() == {"loops": [{"cv": "y1", "mv": "u1", "kc": 1}]}

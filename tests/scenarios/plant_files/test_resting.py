@@ -25,6 +25,7 @@ def steadily(plant, gain, *blocks):
     return bl.simulate(bl.Scenario(plant=plant, parameters=parameters, **settings))
 
 
+@pytest.mark.filterwarnings("ignore:.* frozen at t = 2")
 @pytest.mark.parametrize("steady", ["[steady]", '[steady]\nhold = ["t"]'])
 def test_a_clock_and_a_totaliser_need_not_rest(plant_of, steady):
     counters = 'states.t = { value = 2, rate = "1" }\nstates.total = { value = 0, rate = "x" }\n'

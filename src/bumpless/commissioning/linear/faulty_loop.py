@@ -70,7 +70,7 @@ def at_rest_with(
         return [*steady.process, *holds, *loop.sensors, *controls, *sources]
 
     point = followed(plant, parts_at, faulty.point) if by_stages else solved(parts_at(1), faulty.point)
-    return replace(faulty, point=point, overridden={}, _linear={}, _reduced={})
+    return replace(faulty, point=point, overridden={}, held={}, _linear={}, _reduced={})
 
 
 def _renamed(part: Part | Delay, old: str, new: str) -> Part | Delay:

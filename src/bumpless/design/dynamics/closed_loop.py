@@ -20,7 +20,7 @@ from bumpless.design.dynamics.systems import Delay, StateSpace, reduced
 from bumpless.engine.compiler.variables import Variable
 from bumpless.model.errors import InputError, SimulationError, at_place, choose
 from bumpless.model.plant import Plant
-from bumpless.model.resting.counters import counters
+from bumpless.model.resting.ageing import frozen
 from bumpless.model.signals import Input, Parameter
 from bumpless.model.solving.steady import Array, settled, solve_steady
 from bumpless.model.spec import Number, Spec
@@ -48,6 +48,8 @@ class SteadyState:
     point: Mapping[str, float]
     overridden: Mapping[str, str]
     """By selector, why the plant would not stay here."""
+    held: Mapping[str, float]
+    """By the output of each block that is open at a limit, that limit."""
     _linear: dict[Part, StateSpace] = field(default_factory=dict)
     _reduced: dict[frozenset[str], StateSpace] = field(default_factory=dict)
 
@@ -94,7 +96,7 @@ def steady_state(
     If it never does, as when a level drifts, `trim` moves the free valves as little as it takes.
     """
     blocks, interval = resolved(plant, structure, period, structures)
-    changed = _by_tag(plant, {} if parameters is None else parameters)
+    changed = by_tag(plant, {} if parameters is None else parameters)
     mode = choose("mode", mode, plant.modes)
     try:
         return steady_with(plant, blocks, mode, interval, changed)
@@ -154,7 +156,7 @@ def resolved(
     return blocks, interval
 
 
-def _by_tag(plant: Plant, parameters: Mapping[str, float]) -> frozenset[tuple[str, float]]:
+def by_tag(plant: Plant, parameters: Mapping[str, float]) -> frozenset[tuple[str, float]]:
     given = _Settings(parameters=parameters).parameters
     with at_place("parameters"):
         values = {(plant.find(name, Parameter).tag, value) for name, value in given.items()}
@@ -201,7 +203,7 @@ def steady_with(
     equations += [*sensor_parts(plant), *(part for block in serving for part in parts[block.output])]
     equations += [Delay(valve, valve, 0.0) for valve in free]  # an unknown that any value satisfies
     usual = {parameter.tag: start.signals[parameter.tag] for parameter in plant.parameters}
-    usual |= {tag: start.signals[tag] for tag in counters(plant)}
+    usual |= {tag: start.signals[tag] for tag in frozen(plant)}
     process = process_parts(plant, usual | dict(changed))
 
     wires = [part for part in (*process, *equations) if isinstance(part, Delay)]
@@ -228,7 +230,9 @@ def steady_with(
             )
     overridden = overrides_in_force(whole, whole.signals | point)
     sensors, point = sensor_parts(plant), point | dict(changed)
-    return SteadyState(plant, period, structure, start.blocks, parts, process, sensors, point, overridden)
+    return SteadyState(
+        plant, period, structure, start.blocks, parts, process, sensors, point, overridden, dict(held)
+    )
 
 
 def followed(

@@ -9,9 +9,10 @@ from itertools import compress
 import numpy as np
 
 from bumpless.controllers.structure import STABILISING, Structure
-from bumpless.design.dynamics.closed_loop import AnyStructure, steady_state
+from bumpless.design.dynamics.closed_loop import AnyStructure
 from bumpless.design.dynamics.linear import LinearModel, model_at
 from bumpless.design.dynamics.plant_defaults import design_defaults
+from bumpless.design.dynamics.resting.design_point import design_point, warn_of_departures
 from bumpless.design.dynamics.systems import NEUTRAL, Complex
 from bumpless.design.large.modes import Undecided, deciding_eigenvalues, eigenvectors
 from bumpless.design.measures.gains import Gains, Names, UnstablePole, split_names
@@ -50,9 +51,9 @@ def plant_gains(
     outputs, free valves and disturbances; less whatever the structure already controls or moves. If it
     moves every valve, the inputs are its set points. The other arguments are those of `linearise`.
     """
-    model = partial(
-        model_at, steady_state(plant, structure, mode, None, structures, parameters, trim=True), open=open
-    )
+    steady = design_point(plant, structure, mode, None, structures, parameters, trim=True)
+    warn_of_departures(steady, mode)
+    model = partial(model_at, steady, open=open)
     whole, usual = model(), design_defaults(plant)
     if outputs is None:
         outputs = [name for name in usual.outputs or whole.outputs if name not in whole.controlled]
@@ -105,7 +106,7 @@ def _gains_or_slopes(model: LinearModel, valves: int) -> tuple[Array, dict[str, 
     A factor on a row changes no relative gain, so theirs are the limits of those of G(s).
     """
     gains, ramps = model._long_run
-    series, gains = np.array([gains, *ramps]), gains.copy()
+    series, gains = np.array([gains, *ramps]), np.where(model._is_felt(gains), gains, 0.0)
     rates = np.abs(model._loop.eigenvalues[model._loop.eigenvalues != 0])
     horizon = float(f"{_HORIZON / rates.min(initial=0.1 / model._steady.period):.1g}")
     orders = np.zeros(len(gains), dtype=int)

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from bumpless.controllers.block import Block, OperatorSetPoint
 from bumpless.controllers.loop import Loop
@@ -18,11 +18,11 @@ from bumpless.design.dynamics.closed_loop import (
     AnyStructure,
     SteadyState,
     in_service,
-    steady_state,
 )
-from bumpless.design.dynamics.corners import misleading_slope
 from bumpless.design.dynamics.integrators import LongRun, long_run, steady_gains
 from bumpless.design.dynamics.parts import APPLIED, Part
+from bumpless.design.dynamics.resting.corners import misleading_slope
+from bumpless.design.dynamics.resting.design_point import design_point, warn_of_departures
 from bumpless.design.dynamics.sampled_loop import SampledLoop, sampled_loop
 from bumpless.design.dynamics.systems import (
     Complex,
@@ -40,6 +40,7 @@ from bumpless.model.signals import Input
 from bumpless.model.solving.steady import Array
 
 MAX_PADE_ORDER = 12
+_TRACE = 1e-7
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -99,6 +100,13 @@ class LinearModel:
     def steady_gains(self) -> Array:
         """G(0), by output and input. An output that integrates an input is an error that names both."""
         return steady_gains(self._long_run, self.inputs, self.outputs)
+
+    def _is_felt(self, gains: Array) -> NDArray[np.bool_]:
+        """By output and input, whether a whole stroke moves the output by more than a trace of its size."""
+        point, strokes = self._steady.point, {x.tag: x.high - x.low for x in self.plant.inputs}
+        sizes = np.array([self.scales.get(name) or abs(point.get(name, 0.0)) for name in self.outputs])
+        moves = [min(strokes.get(x, np.inf), 100 * self.scales.get(x, np.inf)) for x in self.inputs]
+        return np.abs(gains) >= _TRACE * sizes[:, None] / moves
 
     @cached_property
     def _long_run(self) -> LongRun:
@@ -225,7 +233,8 @@ def linearise(
         The operating mode, the control period, further named structures and other values of the plant's
         parameters, as in a scenario. The set points stay those of the mode.
     """
-    steady = steady_state(plant, structure, mode, period, structures, parameters)
+    steady = design_point(plant, structure, mode, period, structures, parameters)
+    warn_of_departures(steady, mode)
     for text in steady.overridden.values():
         warnings.warn(f"the plant would not stay where it is linearised: {text}", stacklevel=2)
     return model_at(steady, inputs, outputs, open)
@@ -246,7 +255,7 @@ def model_at(
         for name in opened:
             if name not in written:
                 raise InputError(f"no loop moves {name}; the loops move {gains.listed(written)}")
-    serving = in_service(plant, steady.blocks, opened)
+    serving = in_service(plant, steady.blocks, [*opened, *steady.held])
     moved = {block.output: block for block in serving if not isinstance(block, OperatorSetPoint)}
     read = dict.fromkeys(name for block in moved.values() for name in block.inputs)
 

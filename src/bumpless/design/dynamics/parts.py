@@ -26,7 +26,7 @@ from bumpless.model.aspects import TRUE
 from bumpless.model.errors import InputError
 from bumpless.model.operations import column
 from bumpless.model.plant import Plant, symbols
-from bumpless.model.resting.counters import counters
+from bumpless.model.resting.ageing import frozen
 from bumpless.model.signals import Parameter, State
 from bumpless.model.solving.sparse import as_array, jacobian
 from bumpless.model.solving.steady import Array
@@ -107,11 +107,12 @@ def _nominal_process(plant: Plant) -> tuple[Part, list[Delay], ca.Function]:
             outputs[source := f"{each.symbol.name()} source"] = each.source
         delays.append(Delay(source, each.symbol.name(), 0.0))
     times = column([*(x.time for x in plant.dead_times), *(x.time for x in plant.delays)])
-    rows = [at for at, state in enumerate(plant.states) if state.tag not in counters(plant)]
+    constant = frozen(plant)
+    rows = [at for at, state in enumerate(plant.states) if state.tag not in constant]
     states = [plant.states[at] for at in rows]
     given: tuple[Parameter | State, ...] = (
         *plant.parameters,
-        *(state for state in plant.states if state.tag in counters(plant)),
+        *(state for state in plant.states if state.tag in constant),
     )
     results = plant.solve_roots(ca.vertcat(plant.derivatives[rows, 0], *outputs.values()))
     fixed = {signal.symbol.name(): 0.0 for signal in plant.random_signals}

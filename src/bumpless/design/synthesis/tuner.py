@@ -22,6 +22,7 @@ _FINER = 3  # for a search, whose best settings may lie close to the limit of st
 _FEWEST_PERIODS = 5  # in a closed-loop time constant
 _SCALES_PER_SCALE = 2.0  # how far an error of one scale may move the valve at once, in the valve's scale
 _SCALES_PER_NOISE = 0.1  # and one standard deviation of noise
+_SCALES_PER_STROKE = 10  # for a valve that states no scale
 _SWEEPS, _MOST_HALVINGS = 2, 10
 _GOOD_PEAK = 2.0  # of the sensitivity, for a loop that holds an unstable plant
 _UNDAMPED = 1e-9  # a damping ratio
@@ -52,6 +53,7 @@ class Tuner:
         low, high = math.log10(slowest / (3000 if self.neutral else 300)), math.log10(math.pi / period)
         omega = np.logspace(low, high, round(per_decade * (high - low)))
         response = self.model.response(omega) * np.exp(-0.5j * omega * period)[:, None, None]
+        response *= self.model._is_felt(np.abs(response).max(axis=0))
         # A direct effect is read a whole period late, and not just the half that the hold takes.
         response[:, self.system.D != 0] *= np.exp(-0.5j * omega * period)[:, None]
         return omega, response
@@ -247,7 +249,9 @@ class Tuner:
         plant, output, scales = self.model.plant, self.model.outputs[loop], self.model.scales
         usual = parse_time(design_defaults(plant).shortest_closed_loop_time, plant.time_unit)
         noise, scale = getattr(plant.signals.get(output), "noise", 0.0), scales.get(output)
-        valve = scales.get(self.model.inputs[loop], math.inf)
+        strokes = {each.tag: each.high - each.low for each in plant.inputs}
+        moved = self.model.inputs[loop]
+        valve = scales.get(moved) or strokes.get(moved, math.inf) / _SCALES_PER_STROKE
         return Bounds(
             shortest=max(self.stated.get(loop, usual), _FEWEST_PERIODS * self.period),
             gain=_SCALES_PER_SCALE * valve / scale if scale else math.inf,

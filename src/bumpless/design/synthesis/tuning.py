@@ -12,9 +12,10 @@ from bumpless.controllers.dcs.interlock import Gate, Trip
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.names import Names
 from bumpless.controllers.structure import NOTHING, STABILISING, Structure, internal_signals
-from bumpless.design.dynamics.closed_loop import AnyStructure, SteadyState, resolved, steady_state
+from bumpless.design.dynamics.closed_loop import AnyStructure, SteadyState, resolved
 from bumpless.design.dynamics.exact_gains import gains_of
 from bumpless.design.dynamics.linear import LinearModel, model_at
+from bumpless.design.dynamics.resting.design_point import design_point, warn_of_departures
 from bumpless.design.measures import gains
 from bumpless.design.measures.interaction import rga
 from bumpless.design.measures.signs import sign_problems
@@ -23,6 +24,7 @@ from bumpless.design.synthesis.tuner import Tuner
 from bumpless.model.aspects import SETPOINT, signal_of
 from bumpless.model.errors import InputError, SimulationError, at_place
 from bumpless.model.plant import Plant, fold_name
+from bumpless.model.signals import Input
 from bumpless.model.units import parse_time
 
 Pair = tuple[str, str]
@@ -110,7 +112,11 @@ def tune(
         )
 
     request = _Request(plant, kept, loops, stated, with_derivative, detuning, conditions)
-    tuned = request.with_loops(request.tune(layers(loops), {}))
+    settings = request.tune(layers(loops), {})
+    for pair in loops:
+        if pair[0] not in stated:
+            _warn_of_violence(plant, mode, pair, settings[pair])
+    tuned = request.with_loops(settings)
     return tuned if period is None else tuned.replace(period=period)
 
 
@@ -143,6 +149,7 @@ class _Request:
         stated = {at: self.stated[cv] for at, cv in enumerate(outputs) if cv in self.stated}
         tuner = Tuner(model, stated, [at for at, cv in enumerate(outputs) if cv in self.pid])
         if not outer:
+            warn_of_departures(steady, self.conditions["mode"])
             _warn_of_signs(model)
             settings = tuner.tune(self.detuning)
             if tuner.unstable.size:
@@ -163,11 +170,11 @@ class _Request:
         """Where the new loops will hold the plant, which does not depend on their settings."""
         closed = self.with_loops({loop: done.get(loop, Setting(1.0, 1.0, 1.0)) for loop in self.loops})
         if is_cascade:
-            return steady_state(self.plant, closed, **self.conditions)
+            return design_point(self.plant, closed, **self.conditions)
         try:
-            without = steady_state(self.plant, self.kept, **self.conditions)
+            without = design_point(self.plant, self.kept, **self.conditions)
         except SimulationError:
-            return steady_state(self.plant, closed, **self.conditions)
+            return design_point(self.plant, closed, **self.conditions)
         targets = self.plant.operating_point(self.conditions["mode"])
         if not all(
             math.isclose(without.point[cv], targets[cv], rel_tol=_AT_ITS_TARGET, abs_tol=1e-9)
@@ -175,7 +182,7 @@ class _Request:
             if cv in targets
         ):
             with suppress(SimulationError):
-                return steady_state(self.plant, closed, **self.conditions)
+                return design_point(self.plant, closed, **self.conditions)
         return without
 
     def with_loops(self, settings: Mapping[Pair, Setting]) -> Structure:
@@ -201,6 +208,24 @@ def _warn_of_peaks(peaks: Mapping[Pair, float]) -> None:
             f"{':'.join(worst)} is stable, but with a peak sensitivity of {peaks[worst]:.2g} a small "
             "error in the model can upset it; derivative action, a cascade or another pairing may do better",
             stacklevel=4,
+        )
+
+
+def _warn_of_violence(plant: Plant, mode: str | int, pair: Pair, setting: Setting) -> None:
+    """Where nothing bounds the gain for want of scales, and it is one that few valves would bear."""
+    sensor, valve = (plant.signals.get(name) for name in pair)
+    if not sensor or not isinstance(valve, Input):
+        return
+    point, stroke = plant.operating_point(mode), valve.high - valve.low
+    lacking = [] if sensor.scale else [sensor.tag]
+    if stroke == math.inf:
+        stroke, lacking = 2 * abs(point[valve.tag]), lacking + ([] if valve.scale else [valve.tag])
+    error = sensor.scale / 10 if sensor.scale else abs(point[sensor.tag]) / 100
+    if lacking and 0 < stroke < (move := abs(setting.kc) * error):
+        warnings.warn(
+            f"an error of {error:.2g} in {sensor.tag} moves {valve.tag} by {move:.2g} at once; to bound "
+            f"that, give {' and '.join(lacking)} a scale in the plant, or ask for a slower loop",
+            stacklevel=3,
         )
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from bumpless.model.errors import InputError, SimulationError, at_place
 from bumpless.model.operations import term_sizes
 from bumpless.model.plant import Plant, symbols
+from bumpless.model.resting.ageing import ageing
 from bumpless.model.resting.counters import clocks, counters
 from bumpless.model.signals import Disturbance, Input, Output, Parameter, Signal, State
 from bumpless.model.solving.sparse import as_array, jacobian
@@ -33,8 +34,15 @@ def with_steady_points(plant: Plant, hold: Mapping[str, float | None], free: Seq
         tag for tag, value in held.items() if value is None and isinstance(plant.signals[tag], Output)
     ):
         raise InputError(f'"{tag}" is an output, which has no value of its own; write hold = {{ {tag} = … }}')
-    decisive = len(held.keys() - counters(plant)) < len(freed)  # as when an unmeasured level is held
-    ignored = counters(plant) - (held.keys() - clocks(plant) if decisive else set())
+    endless = clocks(plant).union(tag for tag, is_irreversible in ageing(plant).items() if is_irreversible)
+    decisive = len(held.keys() - counters(plant) - endless) < len(freed)  # as with an unmeasured level
+    ignored = endless | (counters(plant) - (held.keys() if decisive else set()))
+    if unasked := sorted(endless - clocks(plant) - held.keys()):
+        warnings.warn(
+            f'{unasked[0]} of the plant "{plant.name}" changes slowly and only one way, so steady leaves it '
+            "at its stated value; if that is meant, add it to hold",
+            stacklevel=3,
+        )
     if len(freed) > len(held.keys() - ignored):
         raise InputError(
             f"{len(freed)} signal(s) are free, but only {len(held.keys() - ignored)} held, so the operating "

@@ -10,6 +10,7 @@ ENOUGH_RECORDS = 256
 _WINDOWS, _LAST_SHARE = 8, 0.25
 _SOON, _EVER = 3.0, 1000.0  # in durations of the run
 _REGULAR = 0.25  # how far the logarithm of a step between windows may lie from their straight line
+_RUNAWAY = 4.0  # the logarithm of a rate's growth over a run
 _FEWEST_RECORDS = 16
 _GROWTH, _LASTING = 1.2, 0.8  # ratios of a later span to an earlier one
 _ALIKE, _ROUNDING = 0.85, 1e-12  # an autocorrelation, and a variance in squared spans
@@ -21,25 +22,56 @@ def time_to_reach(time: NDArray[np.float64], room: NDArray[np.float64], quiet_fr
     It must shrink throughout the last quarter of the run, or since `quiet_from` if that is later. Its rate is
     then continued as an exponential, so that a lag which settles short of the limit does not count.
     """
-    is_late = time >= max(quiet_from, (1 - _LAST_SHARE) * time[-1])
-    size = max(1, int(is_late.sum()) // _WINDOWS)
-    count = min(int(is_late.sum()), _WINDOWS * size)
-    if count < 3 or room[-1] <= 0:
+    if room[-1] <= 0 or not (trend := _trend(time, -room, quiet_from, _LAST_SHARE)):
         return math.inf
-    times, rooms = (values[-count:].reshape(-1, size).mean(axis=1) for values in (time, room))
-    rates = -np.diff(rooms) / np.diff(times)
-    if not (rates > 0).all():
-        return math.inf
-    ago = (times[1:] + times[:-1]) / 2 - time[-1]
-    growth, last = np.polyfit(ago, np.log(rates), 1)
-    needed = room[-1] / math.exp(last)  # at the last rate; one that grows is not trusted to go on growing
+    rate, growth, is_regular = trend
+    needed = room[-1] / rate  # at the last rate; one that grows is not trusted to go on growing
     if growth < 0:
         if growth * needed <= -1:
             return math.inf
         needed = math.log1p(growth * needed) / growth
     # Noise makes a signal wander, at times one way for long. That is believed only over a short distance.
-    is_regular = np.abs(np.log(rates) - (last + growth * ago)).max() < _REGULAR
     return float(time[-1] + needed) if needed < (_EVER if is_regular else _SOON) * time[-1] else math.inf
+
+
+def way_to_go(time: NDArray[np.float64], values: NDArray[np.float64], quiet_from: float) -> float:
+    """How much further a signal would creep, if it has gone regularly one way for the last half of the run.
+
+    A runaway is no creep, and gives 0: the linear model judges that.
+    """
+    is_rounding = np.ptp(values[len(values) // 2 :]) <= _ROUNDING * np.abs(values).max()
+    if is_rounding or (time >= quiet_from).sum() < _FEWEST_RECORDS:
+        return 0.0
+    trend = _trend(time, values * np.sign(values[-1] - values[3 * len(values) // 4]), quiet_from, 0.5)
+    if not trend or not trend.is_regular or trend.growth * time[-1] > _RUNAWAY:
+        return 0.0
+    return trend.rate / max(-trend.growth, 1 / (_EVER * time[-1]))
+
+
+class _Trend(NamedTuple):
+    """A last rate, which goes on as rate × exp(growth × time)."""
+
+    rate: float
+    growth: float
+    is_regular: bool
+
+
+def _trend(
+    time: NDArray[np.float64], values: NDArray[np.float64], quiet_from: float, share: float
+) -> _Trend | None:
+    """None unless the values rise throughout this last share of the run, or since `quiet_from`."""
+    is_late = time >= max(quiet_from, (1 - share) * time[-1])
+    size = max(1, int(is_late.sum()) // _WINDOWS)
+    count = min(int(is_late.sum()), _WINDOWS * size)
+    if count < 3:
+        return None
+    times, means = (each[-count:].reshape(-1, size).mean(axis=1) for each in (time, values))
+    rates = np.diff(means) / np.diff(times)
+    if not (rates > 0).all():
+        return None
+    ago = (times[1:] + times[:-1]) / 2 - time[-1]
+    growth, last = np.polyfit(ago, np.log(rates), 1)
+    return _Trend(math.exp(last), growth, np.abs(np.log(rates) - (last + growth * ago)).max() < _REGULAR)
 
 
 class Motion(NamedTuple):

@@ -79,13 +79,18 @@ def within_limits(
     raise SimulationError("no steady state was found within the limits of the valves and loops")
 
 
+def starting_at_limits(whole: Configuration) -> Held:
+    steered = (block for block in whole.blocks if block.output in whole.steered)
+    return {
+        x.output: end for x in steered for end in _limits(whole, x) if _same(end, whole.signals[x.output])
+    }
+
+
 def _likely(whole: Configuration, out: Collection[str], stuck: Collection[str]) -> Iterator[dict[str, float]]:
     """What to hold if the equations have no solution: a stuck valve's command, or what starts at a limit."""
-    at_start = {}
+    at_start = {name: end for name, end in starting_at_limits(whole).items() if name not in out}
     for block in (x for x in whole.blocks if x.output in whole.steered and x.output not in out):
         for end in filter(math.isfinite, _limits(whole, block)):
-            if _same(end, whole.signals[block.output]):
-                at_start[block.output] = end
             if block.output in stuck or at_start.get(block.output) == end:
                 yield {block.output: end}
     yield at_start
