@@ -3,21 +3,23 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field, ValidatorFunctionWrapHandler, WrapValidator
+from pydantic import BeforeValidator, Field, ValidatorFunctionWrapHandler, WrapValidator, model_validator
 
+from bumpless.commissioning.drawn import spelling
+from bumpless.commissioning.drawn.spelling import AmountOrDraw, NumberOrDraw, SizeOrDraw, TimeOrDraw
 from bumpless.model.errors import InputError, at_place
 from bumpless.model.files import PathLike, user_path
 from bumpless.model.library import library_part
 from bumpless.model.plant import Plant
 from bumpless.model.spec import Amount, Names, Number, Spec, Time, Whole, one_of
 from bumpless.model.toml import read_toml
-from bumpless.reconfig.faults import Fault
 from bumpless.scenarios.changes import Disturbance, SetPoint
 from bumpless.scenarios.files import find_scenario, load_scenario, with_includes, with_plant_read
 from bumpless.scenarios.scenario import Definitions, PlantOrName
 from bumpless.scenarios.series import with_file_read
 
 MAX_SEEDS = 1000
+_CHANGES: dict[str, Any] = {"disturbances": Disturbance, "setpoints": SetPoint}
 
 
 class Situation(Spec):
@@ -25,9 +27,9 @@ class Situation(Spec):
 
     name: str
     duration: Time
-    disturbances: tuple[Disturbance, ...] = ()
-    setpoints: tuple[SetPoint, ...] = ()
-    initial: dict[str, Number] = Field(default_factory=dict)
+    disturbances: tuple[spelling.DisturbanceWithDraws, ...] = ()
+    setpoints: tuple[spelling.SetPointWithDraws, ...] = ()
+    initial: dict[str, NumberOrDraw] = Field(default_factory=dict)
 
 
 class FaultCase(Spec):
@@ -39,16 +41,11 @@ class FaultCase(Spec):
     name: str = ""
     kind: str
     target: Annotated[Names, Field(min_length=1)]
-    value: float | str | None = None
-    offset: Amount | None = None
-    jump: Amount | None = None
-    at: Time | None = None
+    value: SizeOrDraw | None = None
+    offset: AmountOrDraw | None = None
+    jump: AmountOrDraw | None = None
+    at: TimeOrDraw | None = None
     scenarios: Names = ()
-
-    def _faults(self, default_time: float | str) -> tuple[Fault, ...]:
-        sizes = {"value": self.value, "offset": self.offset, "jump": self.jump}
-        at = default_time if self.at is None else self.at
-        return tuple(Fault(kind=self.kind, target=target, at=at, **sizes) for target in self.target)
 
 
 class Requirements(Spec):
@@ -90,6 +87,9 @@ Situations = tuple[Annotated[str | Situation, WrapValidator(_name_or_table)], ..
 class Campaign(Definitions):
     """The trials for `validate`, `tune_by_simulation` and `harden`. What is None is the plant's default.
 
+    The sizes and times of faults, disturbances and set points, and `initial`, `parameters` and
+    `diagnosis_delay`, may be draws as in a `Study`, such as `{"uniform": [10, 70]}`. Each run gets its own.
+
     Attributes
     ----------
     candidates, structure
@@ -108,7 +108,7 @@ class Campaign(Definitions):
     product
         The outputs that say whether the product is on specification, in rate and quality.
     seeds, seed
-        How many runs each trial gets, and the seed that they share.
+        How many runs each trial gets, and the seed of their noise and draws.
     """
 
     plant: PlantOrName
@@ -116,7 +116,7 @@ class Campaign(Definitions):
     structure: str | None = None
     scenarios: Situations | None = None
     faults: tuple[FaultCase, ...] | None = None
-    fault_at: Time | None = None
+    fault_at: TimeOrDraw | None = None
     fault_scenarios: Situations | None = None
     pairs: bool = False
     requirements: Requirements | None = None
@@ -128,9 +128,16 @@ class Campaign(Definitions):
     noise: bool = True
     mode: Annotated[str, BeforeValidator(str)] = "base"
     period: Time | None = None
-    diagnosis_delay: Time | None = None
-    parameters: dict[str, Number] = Field(default_factory=dict)
+    diagnosis_delay: TimeOrDraw | None = None
+    parameters: dict[str, NumberOrDraw] = Field(default_factory=dict)
     start: Annotated[str, one_of("start", "nominal", "steady")] = "nominal"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _draws_in_their_places(cls, values: Any) -> Any:
+        if isinstance(values, dict):
+            spelling.refuse_misplaced_draws(values)
+        return values
 
 
 def load_campaign(path: PathLike) -> Campaign:
@@ -163,8 +170,9 @@ def usual_campaign(plant: Plant) -> Campaign | None:
 
 def _names_a_file(situation: str | Situation) -> bool:
     return isinstance(situation, str) or any(
-        not isinstance(entry.series, tuple | None)
-        for entry in (*situation.disturbances, *situation.setpoints)
+        isinstance(spelling.without_draws(kind, entry).series, str)
+        for key, kind in _CHANGES.items()
+        for entry in getattr(situation, key)
     )
 
 
@@ -189,8 +197,13 @@ def _situation(given: str | Situation, campaign: Campaign, folder: Path) -> Situ
                 f"{given} has faults or manual moves; leave them out, and list faults in the campaign"
             )
         return Situation(**{key: getattr(scenario, key) for key in Situation.model_fields})
-    keys = ("disturbances", "setpoints")
-    read = {
-        key: [with_file_read(entry, campaign.plant, folder) for entry in getattr(given, key)] for key in keys
-    }
-    return given.replace(**read)
+
+    def read(
+        kind: type[spelling.Change], entry: spelling.Change | spelling.Written
+    ) -> spelling.Change | spelling.Written:
+        whole = with_file_read(spelling.without_draws(kind, entry), campaign.plant, folder)
+        return whole.to_dict() | spelling.draws_in(entry) if isinstance(entry, dict) else whole
+
+    return given.replace(
+        **{key: [read(kind, x) for x in getattr(given, key)] for key, kind in _CHANGES.items()}
+    )

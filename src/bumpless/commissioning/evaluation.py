@@ -11,6 +11,7 @@ from statistics import fmean
 import numpy as np
 
 from bumpless.commissioning.campaign import Requirements
+from bumpless.commissioning.drawn.filling import with_extreme_sizes
 from bumpless.commissioning.generic_trials import MOST_PERIODS, signal_scale
 from bumpless.commissioning.records import Trial, least_margin
 from bumpless.commissioning.settling import endless
@@ -197,7 +198,10 @@ class Evaluator:
         """Only a run that draws something has to be prepared anew."""
         numbered = prepared.numbered(run)
         own = self._drawn(prepared.scenario, run) if self._drawn else numbered.scenario
-        return numbered if own == numbered.scenario else prepare(own)
+        if own == numbered.scenario:
+            return numbered
+        with at_place(f"{own.name}, with the draws of run {run}"):
+            return prepare(own)
 
     def _followed_up(self, runs: list[EvaluatedRun], per_trial: int) -> list[EvaluatedRun]:
         """Each run that may yet reach a limit is made longer, until it gets there or settles."""
@@ -224,15 +228,17 @@ class Evaluator:
         if found.worst.finished.failure or len(passing) < LEAST_SHARE * len(runs) - 1e-9:
             return found
         found.passing = worst = min(passing, key=_worst_first)
+        # A slow instability at one end of a drawn range need not show in that run's margin.
+        for run in (
+            worst,
+            *(passing[at] for at in with_extreme_sizes([x.finished.prepared for x in passing])),
+        ):
+            if restless := self._instability(run):
+                return replace(found, worst=found.worst if found.worst.problem else run, restless=restless)
         prepared, configuration = worst.finished.prepared, _last_switch(worst.finished).configuration
-        usual = with_its_faults(prepared, configuration)
-        if usual and not usual.stability.stable:
-            return replace(found, restless=f"is {instability(usual.stability, self.plant)}")
-        end = where_it_ends(prepared, configuration)
-        if end and not end.stability.stable and not self._rests_elsewhere(worst, end.point):
-            return replace(found, restless=f"is {instability(end.stability, self.plant, ' where it ends')}")
         # The end decides, since a loop may have no gain at the start alone, as one on the squared error.
-        unheld = rest.unheld if (rest := end or usual) else {}
+        rest = where_it_ends(prepared, configuration) or with_its_faults(prepared, configuration)
+        unheld = rest.unheld if rest else {}
         found.unheld = tuple(unheld)
         sticks = _has_friction(prepared)  # noise makes such cycles irregular
         cycling = [(x, tag) for x in runs for tag in self._moving(x) if sticks or x.motions[tag].cycles]
@@ -241,6 +247,16 @@ class Evaluator:
         elif 2 * len({id(run) for run, _ in cycling}) > len(runs):
             found.caution = self._movement(*cycling[0])
         return found
+
+    def _instability(self, run: EvaluatedRun) -> str:
+        prepared, configuration = run.finished.prepared, _last_switch(run.finished).configuration
+        usual = with_its_faults(prepared, configuration)
+        if usual and not usual.stability.stable:
+            return f"is {instability(usual.stability, self.plant)}"
+        end = where_it_ends(prepared, configuration)
+        if end and not end.stability.stable and not self._rests_elsewhere(run, end.point):
+            return f"is {instability(end.stability, self.plant, ' where it ends')}"
+        return ""
 
     def _moving(self, run: EvaluatedRun) -> list[str]:
         """The signals that end by moving more than is negligible, or than their own noise would explain."""
@@ -526,10 +542,10 @@ def _thinly_recorded(prepared: PreparedRun) -> PreparedRun:
     return replace(prepared, record_periods=max(1, prepared.timing.last_sample // ENOUGH_RECORDS))
 
 
-def _worst_first(run: EvaluatedRun) -> tuple[bool, bool, float, float]:
+def _worst_first(run: EvaluatedRun) -> tuple[bool, bool, float, float, float]:
     """A sort key. A run that could not be computed comes first, so that no trip hides its cause."""
     margin = math.inf if run.margin is None else run.margin
-    return not run.finished.failure, not run.problem, run.completed_share, margin
+    return not run.finished.failure, not run.problem, run.completed_share, margin, -run.error
 
 
 def uncomputed(trials: Iterable[Trial]) -> list[Trial]:

@@ -6,7 +6,15 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from bumpless.commissioning.campaign import Campaign, Requirements, Situation, usual_campaign, with_files_read
+from bumpless.commissioning.campaign import (
+    Campaign,
+    FaultCase,
+    Requirements,
+    Situation,
+    usual_campaign,
+    with_files_read,
+)
+from bumpless.commissioning.drawn.filling import CampaignDraws, at_medians, with_its_range
 from bumpless.commissioning.generic_trials import AT_REST, dead_time, generic_situations, settling_time
 from bumpless.controllers.configuration import Configuration
 from bumpless.controllers.library import resolve_structure
@@ -30,15 +38,14 @@ from bumpless.scenarios.scenario import Scenario
 from bumpless.simulation.preparation import PreparedRun, prepare
 
 MAX_FAULT_CASES = 2000
+_FEW_SEEDS = 20  # with fewer, a tenth of a range goes untried in over one trial in eight
 _SETTINGS = (
     "plant",
     "seed",
     "noise",
     "mode",
     "period",
-    "diagnosis_delay",
     "diagnosers",
-    "parameters",
     "spares",
     "start",
     "structures",
@@ -65,15 +72,23 @@ def with_defaults(campaign: Campaign) -> Campaign:
 
 
 class TrialSet:
-    """One structure's scenarios, with and without faults, all checked. Apply `with_defaults` first."""
+    """One structure's scenarios, with and without faults, all checked. Apply `with_defaults` first.
+
+    They hold the medians of the campaign's draws, and `drawn` gives the scenario of one run.
+    """
 
     def __init__(self, campaign: Campaign, structure: str) -> None:
         self.campaign, self.plant = campaign, with_spares(load_plant(campaign.plant), campaign.spares)
         self.requirements = campaign.requirements or Requirements()
         self.fault_requirements = campaign.fault_requirements or Requirements()
+        self._draws = CampaignDraws(
+            campaign.seed, self.plant.time_unit, campaign.parameters, campaign.diagnosis_delay
+        )
         self._settings = {key: getattr(campaign, key) for key in _SETTINGS} | {"structure": structure}
+        self._settings |= self._draws.settings
         self.at_rest = probe = prepare(Scenario(duration=self._any_duration(), **self._settings))
         """A run in which nothing happens, with the campaign's mode, period and parameters."""
+        self._draws.extreme_runs(probe.scenario, "parameters", "diagnosis_delay")
         self.name, self.period = probe.switches[0].name, probe.timing.period
         self.configuration: Configuration = probe.switches[0].configuration
         self._settings["structure"] = self.name
@@ -88,9 +103,9 @@ class TrialSet:
             self.product = self._product()
             """The tags of the outputs that say whether the product is on specification."""
         with at_place("scenarios"):
-            self.scenarios = self._scenarios(campaign.scenarios, with_setpoints=True)
+            self.scenarios = self._scenarios("scenarios")
         with at_place("fault_scenarios"):
-            self._fault_scenarios = self._scenarios(campaign.fault_scenarios, with_setpoints=False)
+            self._fault_scenarios = self._scenarios("fault_scenarios")
         self.faults = self._fault_trials()
 
     @property
@@ -109,22 +124,30 @@ class TrialSet:
 
     def drawn(self, scenario: Scenario, run: int) -> Scenario:
         """One run of a scenario of this set, or of a changed copy, with that run's draws filled in."""
-        return scenario.model_copy(update={"run": run})
+        return self._draws.of_run(scenario, run)
+
+    def sampling_warnings(self) -> list[str]:
+        """One, if the campaign's `seeds` are too few for its draws."""
+        seeds, scenarios = (
+            self.campaign.seeds,
+            itertools.chain(self.scenarios, *(x.scenarios for x in self.faults)),
+        )
+        if seeds >= _FEW_SEEDS or not any(map(self._draws.any_in, scenarios)):
+            return []
+        return [f"with seeds = {seeds} the draws are hardly sampled; raise it to {_FEW_SEEDS} or more"]
 
     def gains(self, structure: AnyStructure = STABILISING, **signals: Any) -> Gains | None:
         """`design.plant_gains` in the campaign's mode and with its parameters; None if there are none."""
-        campaign = self.campaign
+        conditions = {key: self._settings[key] for key in ("mode", "parameters")}
         try:
             with warnings.catch_warnings(action="ignore"):  # they only propose, and simulation decides
-                return plant_gains(
-                    self.plant, structure, mode=campaign.mode, parameters=campaign.parameters, **signals
-                )
+                return plant_gains(self.plant, structure, **conditions, **signals)
         except BumplessError:
             return None
 
     def simc_tuned(self, pairs: Pairs, base: AnyStructure) -> Structure:
         """`design.tune` under the campaign's conditions."""
-        conditions = {key: getattr(self.campaign, key) for key in ("mode", "structures", "parameters")}
+        conditions = {key: self._settings[key] for key in ("mode", "structures", "parameters")}
         with warnings.catch_warnings(action="ignore"):
             return tune(self.plant, pairs, base, period=self.period, **conditions)
 
@@ -139,22 +162,24 @@ class TrialSet:
     def _any_duration(self) -> float:
         return 1000 * parse_time(self.campaign.period or self.plant.defaults.period, self.plant.time_unit)
 
-    def _scenarios(
-        self, given: tuple[str | Situation, ...] | None, *, with_setpoints: bool
-    ) -> list[Scenario]:
-        situations = self._generic_situations(with_setpoints) if given is None else given
+    def _scenarios(self, key: str) -> list[Scenario]:
+        given, for_faults = getattr(self.campaign, key), key == "fault_scenarios"
+        situations = self._generic_situations(with_setpoints=not for_faults) if given is None else given
         targets = set(operated(self.configuration.blocks))
         scenarios = []
-        for situation in situations:
+        for number, situation in enumerate(situations, start=1):
             assert isinstance(situation, Situation)  # names were read by `with_defaults`
             with at_place(situation.name):
-                moved = filter(None, (self._tag(change.signal) for change in situation.setpoints))
+                stated = self._draws.situation(dict(situation), f"{key}.{number}", for_faults=for_faults)
+                moved = filter(None, (self._tag(change.signal) for change in stated["setpoints"]))
                 alike = (sharing_target([self.configuration], tag) for tag in moved)
                 if any(targets.isdisjoint(tags) for tags in alike):
                     self.skipped.append(situation.name)
                     continue
-                scenarios.append(Scenario(**dict(situation), **self._settings))
+                scenarios.append(Scenario(**stated, **self._settings))
                 self._note_late_arrivals(prepared := prepare(scenarios[-1]))
+                for run in self._draws.extreme_runs(scenarios[-1], "disturbances", "setpoints", "initial"):
+                    self._note_late_arrivals(run)
                 for change in prepared.changes:
                     if change.kind == "setpoint" and (
                         text := misleading_scores(self.configuration, change.signal)
@@ -225,30 +250,46 @@ class TrialSet:
             if names
         ]
 
+    def _faults_of(self, case: FaultCase, place: str, default_time: Any) -> tuple[Fault, ...]:
+        values = self._draws.read_all(
+            {key: getattr(case, key) for key in ("value", "offset", "jump", "at")}, place
+        )
+        values |= {"kind": case.kind, "at": default_time if case.at is None else values["at"]}
+        return tuple(at_medians(Fault, values | {"target": target}) for target in case.target)
+
     def _fault_cases(self) -> list[tuple[str, tuple[Fault, ...], tuple[str, ...]]]:
         """Each case's name, its faults with their targets' tags, and the names of its scenarios."""
         campaign, scenarios = self.campaign, {each.name: each for each in self._fault_scenarios}
         durations = [parse_time(each.duration, self.plant.time_unit) for each in scenarios.values()]
         at = min(durations, default=0.0) / 10 if campaign.fault_at is None else campaign.fault_at
+        at = self._draws.read(at, "fault_at")
         stated: list[tuple[str, tuple[Fault, ...], tuple[str, ...]]] = []
         for number, case in enumerate(campaign.faults or (), start=1):
             with at_place(f"faults #{number}"):
                 names = tuple(choose("fault scenario", name, scenarios) for name in case.scenarios)
-                stated.append((case.name, case._faults(at), names or tuple(scenarios)))
+                stated.append(
+                    (case.name, self._faults_of(case, f"faults.{number}", at), names or tuple(scenarios))
+                )
         for tag in self.hardware if campaign.faults is None else ():
             kind = "sensor_loss" if isinstance(self.plant.signals[tag], Output) else "stuck"
-            stated.append(("", (Fault(kind=kind, target=tag, at=at),), tuple(scenarios)))
+            stated.append(
+                ("", (at_medians(Fault, {"kind": kind, "target": tag, "at": at}),), tuple(scenarios))
+            )
 
         cases: list[tuple[str, tuple[Fault, ...], tuple[str, ...]]] = []
         for name, faults, names in stated:
             for scenario in names:
                 with at_place(f"the fault {name or faults[0].target} in {scenario}"):
-                    run = prepare(scenarios[scenario].replace(faults=faults))
-                self._note_late_arrivals(run)
-                prepared = run.faults
+                    faulty = scenarios[scenario].replace(faults=faults)
+                    runs = [prepare(faulty), *self._draws.extreme_runs(faulty, "faults")]
+                for run in runs:
+                    self._note_late_arrivals(run)
+                prepared = runs[0].faults
             if names:
                 tagged = tuple(f.replace(target=p.target) for f, p in zip(faults, prepared, strict=True))
-                name = name or " + ".join(each.describe() for each in prepared)
+                name = name or " + ".join(
+                    with_its_range(fault, [run.faults[n] for run in runs]) for n, fault in enumerate(faults)
+                )
                 if any(name == taken for taken, _, _ in cases):
                     raise InputError(f'two faults are called "{name}"; give each its own name')
             cases.append((name, tagged if names else faults, names))

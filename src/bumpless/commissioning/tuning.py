@@ -212,16 +212,16 @@ def tune_by_simulation(
     chosen = _chosen_loops(trial_set, loops)
     for text in trial_set.misleading.values():
         warnings.warn(f"the tuning may be far too slow: {text}", stacklevel=2)
+    for text in trial_set.sampling_warnings():
+        warnings.warn(text, stacklevel=2)
     description = f"{trial_set.name}, tuned by simulation."
     starts = [Structure(base=trial_set.name, loops=chosen, description=description)]
     with suppress(BumplessError):  # the SIMC settings are a second start, if there are any
         starts.append(trial_set.simc_tuned([(loop.cv, loop.mv) for loop in chosen], trial_set.name))
     name = free_name(f"{trial_set.name}-tuned", campaign)
-    scenarios = trial_set.scenarios + [
-        scenario.replace(name=f"{case.name}, {scenario.name}")
-        for case in trial_set.faults
-        for scenario in case.scenarios
-    ]
+    scenarios = trial_set.scenarios + [each for case in trial_set.faults for each in case.scenarios]
+    names = [each.name for each in trial_set.scenarios]
+    names += [f"{case.name}, {each.name}" for case in trial_set.faults for each in case.scenarios]
     if not scenarios:
         raise InputError(f"no scenario fits {trial_set.name}; add one to the campaign's scenarios")
 
@@ -230,20 +230,25 @@ def tune_by_simulation(
         return scenario.model_copy(update={"structure": name, "structures": structures})
 
     open_ended = campaign.scenarios is None and not (campaign.faults and campaign.fault_scenarios)
-    evaluator = Evaluator(trial_set.plant, trial_set.requirements, workers, open_ended=open_ended)
+    evaluator = Evaluator(
+        trial_set.plant, trial_set.requirements, workers, open_ended=open_ended, drawn=trial_set.drawn
+    )
     rounds = iter(range(1, generations + 2))
 
     def report_progress() -> None:
         if progress:
             progress(next(rounds, generations + 1) / (generations + 2))
 
-    seeded = evaluation.on_seeds(scenarios, range(campaign.seeds))
+    seeded = [trial_set.drawn(scenario, run) for scenario in scenarios for run in range(campaign.seeds)]
     objective = objective_on(evaluator, seeded, install, ample, report_progress)
     search = TuningSearch(starts, trial_set.plant.time_unit, campaign.seed)
     search.evolve(objective, generations, math.inf)
     fresh = range(FRESH_RUNS, FRESH_RUNS + campaign.seeds)
     tuned = [install(scenario, search.best) for scenario in scenarios]
-    trials = evaluator.trials([*scenarios, *tuned], fresh)
+    trials = [
+        trial.replace(name=called, replay=trial.replay.replace(name=called))
+        for trial, called in zip(evaluator.trials([*scenarios, *tuned], fresh), 2 * names, strict=True)
+    ]
     return Tuning(name, search.best, tuple(trials[: len(scenarios)]), tuple(trials[len(scenarios) :]))
 
 

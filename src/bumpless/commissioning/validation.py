@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 
 from bumpless.commissioning import evaluation, records
 from bumpless.commissioning.campaign import Campaign
@@ -44,10 +45,11 @@ def validate(
         own = [scenario.name for scenario in each.scenarios]
         stepped = dict.fromkeys(x.name for other in trial_sets for x in other.scenarios if x.setpoints)
         each.skipped += [name for name in stepped if name not in own]
-    healthy = Evaluator(first.plant, first.requirements, workers, open_ended=campaign.scenarios is None)
-    faulty = Evaluator(
-        first.plant, first.fault_requirements, workers, open_ended=campaign.fault_scenarios is None
-    )
+    evaluator = partial(
+        Evaluator, first.plant, workers=workers, drawn=first.drawn
+    )  # the draws are the campaign's
+    healthy = evaluator(first.requirements, open_ended=campaign.scenarios is None)
+    faulty = evaluator(first.fault_requirements, open_ended=campaign.fault_scenarios is None)
 
     fault_free = [scenario for trial_set in trial_sets for scenario in trial_set.scenarios]
     if campaign.diagnosers and fault_free:
@@ -158,7 +160,7 @@ def _verdict(trial_set: TrialSet, trials: list[Trial], faults: list[FaultResult]
         likewise = f". Likewise with {', '.join(name for name, _ in others)}" if others else ""
         warnings.append(f"with {first}, {trial.name} {trial.problem}{likewise}")
     warnings += trial_set.configuration.warnings.values()
-    warnings += [*trial_set.misleading.values(), *trial_set.notes]
+    warnings += [*trial_set.misleading.values(), *trial_set.notes, *trial_set.sampling_warnings()]
     if trial_set.skipped:
         warnings.append(f"skipped {', '.join(trial_set.skipped)}, for want of the set point")
     return Verdict(

@@ -67,7 +67,9 @@ def as_number(value: object) -> float:
     if isinstance(value, str) and "%" not in value:
         return parse_amount(value, 0.0)
     if isinstance(value, Mapping):
-        raise InputError("expected one value; draws and sweeps belong in a study, which has runs = N")
+        raise InputError(
+            "expected one value; draws belong in a study, which has runs = N, or in a campaign's own tables"
+        )
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"expected a number, but got {value!r:.60}")
     if not abs(cast(float, value)) < 1e300:  # also false for NaN

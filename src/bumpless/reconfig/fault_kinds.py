@@ -32,12 +32,15 @@ class PreparedFault:
     size: float | None
     jump: float | None = None
 
-    def describe(self) -> str:
+    def describe(self, size: str = "", jump: str = "") -> str:
+        """`size` and `jump` are texts to show in place of those numbers."""
         word = FAULT_KINDS[self.kind].holds_as
         if word:
-            return f"{self.target} {word}" + ("" if self.size is None else f" at {self.size:.5g}")
-        jump = "" if self.jump is None else f" with jump {self.jump:.4g}"
-        return f"{self.target} {self.kind} {self.size:.4g}{jump}"
+            return f"{self.target} {word}" + (
+                "" if self.size is None else f" at {size or f'{self.size:.5g}'}"
+            )
+        jump = "" if self.jump is None else f" with jump {jump or f'{self.jump:.4g}'}"
+        return f"{self.target} {self.kind} {size or f'{self.size:.4g}'}{jump}"
 
 
 Present = Sequence[PreparedFault]

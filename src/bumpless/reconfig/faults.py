@@ -13,6 +13,9 @@ from bumpless.reconfig.entries import Timing
 from bumpless.reconfig.fault_kinds import FAULT_KINDS, Bias, PreparedFault, StickSlip
 from bumpless.reconfig.positions import check_position
 
+Size = Annotated[float | str, BeforeValidator(lambda x: x if isinstance(x, str) else as_number(x))]
+"""A number, a percentage or a time, which the fault's kind interprets."""
+
 
 def _kind(value: object) -> str:
     return choose("fault kind", str(value).strip().replace(" ", "_").replace("-", "_"), FAULT_KINDS)
@@ -39,9 +42,7 @@ class Fault(Spec):
     target: str
     at: Time = 0.0
     until: Time | None = None
-    value: (
-        Annotated[float | str, BeforeValidator(lambda x: x if isinstance(x, str) else as_number(x))] | None
-    ) = None
+    value: Size | None = None
     offset: Amount | None = None
     jump: Amount | None = None
 

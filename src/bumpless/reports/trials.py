@@ -95,7 +95,10 @@ def switch_trends(fault: FaultResult) -> Trends:
 
 def conditions(campaign: Campaign) -> dict[str, str]:
     """The facts that say for which plant the results hold."""
-    parameters = ", ".join(f"{name} = {value:g}" for name, value in campaign.parameters.items())
+    parameters = ", ".join(
+        f"{name} is drawn" if isinstance(value, dict) else f"{name} = {value:g}"
+        for name, value in campaign.parameters.items()
+    )
     return {"mode": campaign.mode} | ({"parameters": parameters} if parameters else {})
 
 

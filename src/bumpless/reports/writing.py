@@ -1,5 +1,7 @@
 """Gathers what a report says. `reports.html` turns that into HTML."""
 
+from typing import TypeAlias
+
 from bumpless.commissioning.records import ReconfigurationPlan, Validation
 from bumpless.model import file_kinds
 from bumpless.model.errors import InputError
@@ -13,7 +15,7 @@ from bumpless.reports.validations import validation_page
 from bumpless.results.run import Run
 from bumpless.studies.results.result import StudyResult
 
-Result = Validation | ReconfigurationPlan | StudyResult | Run
+Result: TypeAlias = Validation | ReconfigurationPlan | StudyResult | Run
 
 
 def write_report(result: Result, path: PathLike, *, plant: Plant | None = None) -> None:

@@ -178,7 +178,7 @@ def _changed(written: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, A
     for path, value in changes.items():
         with at_place(path):
             holder, key = _locate(written, path)
-            holder[key] = value if isinstance(value, Plant) else _plain(value, 0)
+            holder[key] = value if isinstance(value, Plant) else as_plain_data(value)
             if value is None:
                 del holder[key]
     return written
@@ -208,7 +208,7 @@ def _locate(written: dict[str, Any], path: str) -> tuple[Any, Any]:
     return holder, key
 
 
-def _plain(value: Any, depth: int) -> Any:
+def as_plain_data(value: Any, depth: int = 0) -> Any:
     """A copy that is made of what TOML and JSON both hold."""
     if depth > _MAX_DEPTH:
         raise InputError(f"it is nested more than {_MAX_DEPTH} deep; simplify it")
@@ -217,9 +217,9 @@ def _plain(value: Any, depth: int) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, Mapping):
-        return {str(key): _plain(item, depth + 1) for key, item in value.items() if item is not None}
+        return {str(key): as_plain_data(item, depth + 1) for key, item in value.items() if item is not None}
     if isinstance(value, list | tuple | range):
-        return [_plain(item, depth + 1) for item in value]
+        return [as_plain_data(item, depth + 1) for item in value]
     if isinstance(value, Path):
         return str(value)
     if value is None or isinstance(value, str | numbers.Real):

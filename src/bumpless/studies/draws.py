@@ -19,9 +19,12 @@ from bumpless.model.spec import as_number
 from bumpless.scenarios.scenario import Scenario
 from bumpless.studies import variations
 from bumpless.studies.results.records import Case, Column
+from bumpless.studies.sampling import quantile_of
 from bumpless.studies.variations import CHOICE, Place, children, dotted, variation, written_as
 
 _ALWAYS_CHECKED = 16  # runs of each case, for mistakes that only some combinations of draws reveal
+NORMAL_REACH = 6
+"""In standard deviations, how far a normal draw is taken to reach. One draw in 500 million goes further."""
 
 
 @dataclass(frozen=True)
@@ -138,6 +141,49 @@ class Draws:
         known = tuple(dict.fromkeys((*column.labels, *(labels or ()))))
         self.columns[name] = replace(column, unit=column.unit or unit, labels=known)
         return name
+
+
+class Draw:
+    """One drawn number, time or percentage on its own, for runs whose count is not known beforehand."""
+
+    def __init__(self, written: dict[str, Any], place: str, time_unit: str) -> None:
+        draws = Draws([Case("", {}, {place: written})], "", time_unit)
+        self.place, self._dimensions, self._tree = place, draws.dimensions, draws._trees[0].drawn[place]
+        self.median = _median(self._tree)
+        self.ends = list(dict.fromkeys(_ends(self._tree)))
+        """Every option, and the lowest and highest value of every range."""
+        self.is_unbounded = draws.unbounded and isinstance(self._tree, _Number)
+
+    def of_run(self, seed: int, run: int) -> Any:
+        return _fill(self._tree, [quantile_of(seed, run, name) for name in self._dimensions], {})
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Draw) and (self.place, self._tree) == (other.place, other._tree)
+
+    def __hash__(self) -> int:
+        return hash(self.place)
+
+
+def _median(node: Any) -> Any:
+    """Options that are not all numbers count in the order in which they are written."""
+    if isinstance(node, _Choice):
+        order, weights = np.argsort(node.entries, kind="stable"), np.diff([0, *node.edges, 1])
+        return _median(node.options[order[np.searchsorted(weights[order].cumsum(), 0.5)]])
+    return (
+        written_as(node.distribution.at(0.5), node.distribution.unit) if isinstance(node, _Number) else node
+    )
+
+
+def _ends(node: Any) -> list[Any]:
+    if isinstance(node, _Choice):
+        return [end for option in node.options for end in _ends(option)]
+    if not isinstance(node, _Number):
+        return [node]
+    drawn = node.distribution
+    ends = [drawn.low, drawn.high]
+    if math.isinf(drawn.high):
+        ends = [drawn.first + sign * NORMAL_REACH * drawn.second for sign in (-1, 1)]
+    return [written_as(end, drawn.unit) for end in ends]
 
 
 def _edges(weights: object, count: int) -> list[float]:

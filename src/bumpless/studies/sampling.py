@@ -22,9 +22,17 @@ def sample(sampling: str, runs: int, dimensions: Sequence[str], seed: int) -> ND
             return np.asarray(qmc.Sobol(len(dimensions), rng=np.random.default_rng(seed)).random(runs))
     quantiles = np.empty((runs, len(dimensions)))
     for column, name in enumerate(dimensions):
-        spawn_key = tuple(name.casefold().encode())
-        stream = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=spawn_key))
+        stream = np.random.Generator(_bits(seed, name))
         quantiles[:, column] = stream.random(runs)
         if sampling == LATIN_HYPERCUBE:
             quantiles[:, column] = (stream.permutation(runs) + quantiles[:, column]) / runs
     return quantiles
+
+
+def quantile_of(seed: int, run: int, dimension: str) -> float:
+    """One number of the plain random sample, however high the run's number is."""
+    return np.random.Generator(_bits(seed, dimension).advance(run)).random()
+
+
+def _bits(seed: int, dimension: str) -> np.random.PCG64:
+    return np.random.PCG64(np.random.SeedSequence(seed, spawn_key=tuple(dimension.casefold().encode())))

@@ -13,6 +13,7 @@ from bumpless.model.units import parse_amount, parse_time
 
 EACH, CHOICE, UNIFORM, LOG_UNIFORM, NORMAL = "each", "choice", "uniform", "log_uniform", "normal"
 _FURTHER_KEYS = {EACH: (), CHOICE: ("weights",), UNIFORM: (), LOG_UNIFORM: (), NORMAL: ("within",)}
+KINDS = tuple(_FURTHER_KEYS)
 _LONGEST_LABEL = 32
 _WITH_UNIT = re.compile(r"\s*[-+\N{MINUS SIGN}]?\s*[\d.,]+(e[-+]?\d+)?\s*(?P<unit>%|[a-z]+)\s*", re.I)
 _STANDARD = NormalDist()
@@ -137,12 +138,16 @@ class Distribution:
         return [_STANDARD.cdf((end - self.first) / self.second) for end in (self.low, self.high)]
 
 
+def check_pair(key: str, pair: object) -> None:
+    if not isinstance(pair, list) or len(pair) != 2 or any(isinstance(x, list | dict) for x in pair):
+        form = "[mean, standard deviation]" if key == NORMAL else "[lowest, highest]"
+        raise InputError(f"{key} needs two values, {form}, but got {pair!r:.60}")
+
+
 def distribution(kind: str, keys: dict[str, Any], time_unit: str) -> Distribution:
     """A uniform, log-uniform or normal draw, checked."""
     for key, pair in keys.items():
-        if not isinstance(pair, list) or len(pair) != 2 or any(isinstance(x, list | dict) for x in pair):
-            form = "[mean, standard deviation]" if key == NORMAL else "[lowest, highest]"
-            raise InputError(f"{key} needs two values, {form}, but got {pair!r:.60}")
+        check_pair(key, pair)
     (first, second, *within), unit = quantities([*keys[kind], *keys.get("within", ())], time_unit)
     low, high = (within or (-math.inf, math.inf)) if kind == NORMAL else (first, second)
     if low > high:
