@@ -10,6 +10,7 @@ import peer
 import bumpless as bl
 
 DIAGNOSERS = [{"kind": "valve"}, {"kind": "frozen"}]
+FINER = {"kind": "valve", "targets": ["xmv1", "xmv4"], "tolerance": 0.2, "smoothing": "0.5 h"}
 FAULTS = (1, 2, 4, 5, 6, 11, 14)
 RUNS = 100
 
@@ -40,6 +41,10 @@ def published_scenarios():
         )
     sooner = table_of(bl.load_scenario("S5-diagnosed"), reconfigure=[{"when": ["xmv1", "xmv6"], "to": "CS5"}])
     print("S5, switching once xmv1 and xmv6 are diagnosed:", trips(sooner))
+    finer = table_of(bl.load_scenario("S5-diagnosed"), diagnosers=[*DIAGNOSERS, FINER])
+    quiet = bl.Scenario(plant="te", structure="NC5", duration=100, diagnosers=[FINER])
+    alarms = table_of(quiet, 50, disturbances={"each": [[], [{"name": "idv8"}]]})["false_alarms"].sum()
+    print(f"S5, with a finer test too: {trips(finer)}; its false alarms in 10,000 h: {alarms:.0f}")
 
 
 def false_alarms():

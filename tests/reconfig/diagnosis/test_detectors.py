@@ -45,6 +45,15 @@ def test_the_estimate_of_effectiveness_improves_with_time(switching):
     assert run["u1"][-1] == pytest.approx(50, abs=3 / math.sqrt(768))  # the last revision has 3 × 2⁸ samples
 
 
+def test_a_stuck_valve_is_told_from_a_weak_one_once_its_command_has_moved(switching):
+    """At first it is at 40 for a command of 50, just as if it had an effectiveness of 0.8."""
+    faults = [{"kind": "stuck", "target": "u1", "value": 40, "at": 10, "until": 200}, HALF | {"at": 230}]
+    run = bl.simulate(switching(faults=faults, diagnosers=[POSITION], duration=300))
+    assert run["u1.command"][run.time < 30].max() > 60
+    assert run["u1.command"][(run.time > 100) & (run.time < 200)] == pytest.approx(50)
+    assert run["u1.command"][-1] == pytest.approx(100)  # after the repair, a weak valve is made up for
+
+
 def test_a_rules_delay_counts_from_the_diagnosis(switching):
     run = bl.simulate(switching(faults=[HALF], diagnosers=[POSITION], reconfigure=[RULE | {"after": 1}]))
     assert when(run, "switch") == [(14.1, "spare")]

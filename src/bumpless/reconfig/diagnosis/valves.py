@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import casadi as ca
 
@@ -23,9 +24,13 @@ class _ValveMemory(ChannelMemory):
     expected, mismatch, sum_shown, sum_expected = declare(), declare(), declare(keep=True), declare(keep=True)
     bypassed = declare()
     """What healthy bypasses add to the opening that the flow shows."""
+    recent_count, recent_shown, recent_expected = (declare(keep=True) for _ in range(3))
+    """Sums since the last finding."""
+    is_found, is_stuck, earlier_shown, earlier_expected = (declare(keep=True) for _ in range(4))
+    """What was concluded last, and the means that it was concluded from."""
 
     def evidence(self) -> tuple[Variable, ...]:
-        return self.count, self.mismatch
+        return self.count, self.mismatch, self.is_found, self.is_stuck
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,9 @@ class ValveDetector(Detector):
         own.mismatch += own.smoothing * (shown - own.expected - own.mismatch)
         own.sum_shown = ca.if_else(own.count > 0, own.sum_shown, 0) + shown
         own.sum_expected = ca.if_else(own.count > 0, own.sum_expected, 0) + own.expected
+        own.recent_count += 1
+        own.recent_shown += shown
+        own.recent_expected += own.expected
         return ca.fabs(own.mismatch) > own.tolerance
 
     @staticmethod
@@ -67,12 +75,31 @@ class ValveDetector(Detector):
         shown, expected, count = lane[own.sum_shown], lane[own.sum_expected], lane[own.count]
         # The share decides where a released valve is parked, so it is estimated again from ever more samples.
         lane[own.samples] *= 2
+        share = min(max(shown / expected, 0.0), 1.0) if expected else 1.0
+        _tell_stuck_from_weak(lane, own)
         return Finding(
             channel.target,
             f"{channel.target} is at {shown / count:.4g} for a command of {expected / count:.4g}",
-            effectiveness=min(max(shown / expected, 0.0), 1.0) if expected else 1.0,
+            effectiveness=1.0 if lane[own.is_stuck] else share,  # no command makes up for a stuck valve
             estimator=self.number,
         )
+
+
+def _tell_stuck_from_weak(lane: Lane, own: Any) -> None:
+    """At one command the two look alike. Once the command has moved, a weak valve has moved by its share."""
+    if lane[own.is_found]:
+        count = lane[own.recent_count]
+        shown, expected = lane[own.recent_shown] / count, lane[own.recent_expected] / count
+        share = lane[own.earlier_shown] / lane[own.earlier_expected] if lane[own.earlier_expected] else 1.0
+        if_weak, moved = share * (expected - lane[own.earlier_expected]), shown - lane[own.earlier_shown]
+        if abs(if_weak) > lane[own.tolerance]:
+            is_stuck = abs(moved) < abs(if_weak) / 2
+            lane.update({own.is_stuck: is_stuck, own.earlier_shown: shown, own.earlier_expected: expected})
+    else:
+        count = lane[own.count]
+        shown, expected = lane[own.sum_shown] / count, lane[own.sum_expected] / count
+        lane.update({own.is_found: 1.0, own.earlier_shown: shown, own.earlier_expected: expected})
+    lane.update(dict.fromkeys((own.recent_count, own.recent_shown, own.recent_expected), 0.0))
 
 
 def _command(wires: Wires, valve: Input) -> ca.SX:
