@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from bumpless import InputError
+from bumpless.engine.compiler import emit, packing
 from bumpless.engine.compiler.expressions import _FROM_C_LIBRARY
 from bumpless.engine.compiler.kernel import Kernel, Machine, Processor
 from bumpless.engine.compiler.program import HALT, Program
@@ -93,6 +94,31 @@ def test_random_expressions_match_casadi_and_are_the_same_in_every_lane_count(se
     scalar = compiled(formula, *columns, lanes=1)
     np.testing.assert_allclose(scalar, expected.full().ravel(), rtol=1e-11)
     np.testing.assert_array_equal(compiled(formula, *columns, lanes=8), scalar)
+
+
+@pytest.mark.parametrize("components", range(2, 10))
+def test_packing_one_runs_like_operations_changes_no_bit(components, monkeypatch):
+    def formula(*inputs):
+        rng = np.random.default_rng(components)
+        pool = [[x * (1.1 + n / 7) - inputs[n % 3] / 3 for n in range(components)] for x in inputs]
+        for _ in range(25):
+            a, b = (pool[i] for i in rng.integers(len(pool), size=2))
+            b = [b, b[::-1], [sum(b) / components] * components][rng.integers(3)]
+            is_unary = rng.random() < 0.4
+            pool.append([*map(rng.choice(UNARY), a)] if is_unary else [*map(rng.choice(BINARY), a, b)])
+        return sum(x * (n + 1.5) for each in pool for n, x in enumerate(each))
+
+    def noting(*arguments):
+        packs.update(found := packing.packs_in(*arguments))
+        return found
+
+    packs, columns = {}, np.random.default_rng(components).normal(size=(3, 16))
+    monkeypatch.setattr(emit, "packs_in", noting)
+    target = BASELINE if components % 3 == 0 else None
+    one, four = (compiled(formula, *columns, lanes=lanes, target=target) for lanes in (1, 4))
+    assert len(packs) > 20
+    assert np.isfinite(one).all()
+    np.testing.assert_array_equal(one, four)
 
 
 def test_an_operation_that_cannot_be_compiled_is_named():

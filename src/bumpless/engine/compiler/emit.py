@@ -9,9 +9,10 @@ from typing import NamedTuple
 from bumpless.engine.compiler.graph import Graph, Node
 from bumpless.engine.compiler.instructions import Instructions, Scope
 from bumpless.engine.compiler.lowering import Action, Lowered, lower, needed, walk
+from bumpless.engine.compiler.packing import Pack, packs_in
 from bumpless.engine.compiler.pieces import FREE, LONGEST_WHOLE, Piece, cut
 from bumpless.engine.compiler.program import Program
-from bumpless.engine.compiler.schedule import schedule
+from bumpless.engine.compiler.schedule import schedule, schedule_packed
 from bumpless.engine.compiler.templates import ADVANCE, PIECE, ROUTINE
 
 
@@ -169,7 +170,15 @@ class _Writer(Instructions):
         wanted = needed(self.graph, nodes, scope)
         if len(wanted) > LONGEST_WHOLE and not self.elements:
             wanted = needed(self.graph, self.compute_in_pieces(wanted, scope, stores), scope)
-        self.write(schedule(self.graph, wanted), scope)
+        if self.lanes > 1 or not (packs := packs_in(self.graph, wanted)):
+            self.write(schedule(self.graph.operations, wanted), scope)
+            return
+        vectors: dict[Pack, str] = {}
+        for pack in schedule_packed(self.graph, wanted, packs):
+            if pack in packs:
+                self.write_pack(pack, packs[pack], vectors, scope)
+            else:
+                self.write(pack, scope)
 
     def compute_in_pieces(self, wanted: set[Node], scope: Scope, stores: Sequence[Action]) -> set[Node]:
         """Returns the nodes that something else uses. Only those come into scope, short of the free ones."""

@@ -44,6 +44,7 @@ _FOLDS: dict[str, Callable[..., float | bool]] = {
     "or": operator.or_,
 }
 _COMMUTATIVE = frozenset({"add", "mul", "fma", "eq", "ne", "and", "or"})  # in their first two operands
+CONSTANTS = frozenset({"constant", "integer", "mask"})
 MASKS = frozenset({"mask", "lt", "le", "eq", "ne", "not", "and", "or"})
 """The operations whose result is true or false."""
 

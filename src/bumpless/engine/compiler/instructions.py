@@ -2,10 +2,12 @@
 
 import itertools
 from collections.abc import Iterable, Mapping
+from functools import cache
 
 from bumpless.engine.compiler.elementary import bits_of
-from bumpless.engine.compiler.graph import MASKS, Graph, Node
+from bumpless.engine.compiler.graph import CONSTANTS, MASKS, Graph, Node
 from bumpless.engine.compiler.lowering import Action
+from bumpless.engine.compiler.packing import Pack
 from bumpless.engine.compiler.templates import INSTRUCTIONS, INTEGER_RESULTS, MODULE
 
 _NARROW = 4  # lanes; wider instruction sets broadcast and mask for nothing
@@ -16,6 +18,15 @@ Scope = dict[Node, str]
 
 def _signed(bits: int) -> int:
     return bits - 2**64 * (bits >= 2**63)
+
+
+@cache
+def _words(width: int) -> dict[str, str]:
+    """Those that `INSTRUCTIONS` need."""
+    if width == 1:
+        return {"F": "double", "I": "i64", "M": "i1", "S": "f64", "one": "1.0", "true": "true"}
+    types = {"F": f"<{width} x double>", "I": f"<{width} x i64>", "M": f"<{width} x i1>", "S": f"v{width}f64"}
+    return types | {"one": "splat (double 1.0)", "true": "splat (i1 true)"}
 
 
 class Instructions:
@@ -34,10 +45,8 @@ class Instructions:
         self.in_piece = False
         self.elements: Mapping[int, str] = {}
         """Inside an "each", the addresses that its variables stand for."""
-        self.number, self.mask = self.vector("double"), self.vector("i1")
-        self.words = {"F": self.number, "I": self.vector("i64"), "M": self.mask}
-        self.words["S"] = "f64" if lanes == 1 else f"v{lanes}f64"
-        self.words |= {"one": self.splat("double", "1.0"), "true": self.splat("i1", "true")}
+        self.words = _words(lanes)
+        self.number, self.mask = self.words["F"], self.words["M"]
 
     def module(self, function: str) -> str:
         return MODULE.format(
@@ -57,9 +66,11 @@ class Instructions:
 
     def type_of(self, node: Node) -> str:
         name = self.graph.operations[node].name
-        return self.words["M" if name in MASKS else "I" if name in INTEGER_RESULTS else "F"]
+        return self.words[
+            "M" if name in MASKS else "I" if name in INTEGER_RESULTS or name == "integer" else "F"
+        ]
 
-    def write(self, nodes: list[Node], scope: Scope) -> None:
+    def write(self, nodes: Iterable[Node], scope: Scope) -> None:
         for node in nodes:
             name, operands, detail = self.graph.operations[node]
             is_shift = name.startswith("shift")
@@ -76,6 +87,29 @@ class Instructions:
                 scope[node] = self.call(detail, arguments)
             else:
                 scope[node] = self.value(INSTRUCTIONS[name].format(*arguments, **self.words))
+
+    def write_pack(self, pack: Pack, operands: list[Pack], vectors: dict[Pack, str], scope: Scope) -> None:
+        """In a kernel for one run. `vectors` has the packs and operands that are written already."""
+        width = 2 if len(pack) == 2 else 4
+        for operand in operands:
+            if operand not in vectors:  # a spare place repeats the last, since garbage may be slow to compute
+                vectors[operand] = self.gathered((*operand, operand[-1])[:width], scope)
+        instruction = INSTRUCTIONS[self.graph.operations[pack[0]].name]
+        vectors[pack] = self.value(instruction.format(*(vectors[x] for x in operands), **_words(width)))
+        for place, node in enumerate(pack):
+            scope[node] = self.value(
+                f"extractelement <{width} x {self.type_of(node)}> {vectors[pack]}, i32 {place}"
+            )
+
+    def gathered(self, nodes: Pack, scope: Scope) -> str:
+        scalar, vector = self.type_of(nodes[0]), "poison"
+        if all(self.graph.operations[node].name in CONSTANTS for node in nodes):
+            return f"<{', '.join(f'{scalar} {scope[node]}' for node in nodes)}>"
+        for place, node in enumerate(nodes):
+            vector = self.value(
+                f"insertelement <{len(nodes)} x {scalar}> {vector}, {scalar} {scope[node]}, i32 {place}"
+            )
+        return vector
 
     def operand(self, node: Node, scope: Scope) -> str:
         """A constant is read from a table at each use.

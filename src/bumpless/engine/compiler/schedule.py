@@ -5,8 +5,10 @@ them. This list scheduler interleaves them, but keeps near the written order, wh
 """
 
 import heapq
+from collections.abc import Iterable, Sequence
 
-from bumpless.engine.compiler.graph import Graph, Node
+from bumpless.engine.compiler.graph import Graph, Node, Operation
+from bumpless.engine.compiler.packing import Pack
 
 _ISSUED_PER_CYCLE = 2
 _PLACES_PER_CYCLE_OF_URGENCY = 6  # measured best on Tennessee Eastman; more spills registers
@@ -22,14 +24,33 @@ _CYCLES = {
 }
 
 
-def schedule(graph: Graph, wanted: set[Node]) -> list[Node]:
+def schedule_packed(graph: Graph, wanted: set[Node], packs: Iterable[Pack]) -> list[Pack]:
+    """`schedule` for packs. Each of the other nodes is a pack of its own."""
+    pack_of = {node: (node,) for node in wanted} | {node: pack for pack in packs for node in pack}
+    merged: list[Operation] = []
+    place: dict[Node, int] = {}
+    pending = sorted(wanted, reverse=True)
+    while pending:
+        if (node := pending.pop()) in place:
+            continue
+        operands = [x for each in pack_of[node] for x in graph.operations[each].operands if x in wanted]
+        if missing := [x for x in operands if x not in place]:
+            pending += [node, *reversed(missing)]
+        else:
+            place |= dict.fromkeys(pack_of[node], len(merged))
+            name = graph.operations[node].name
+            merged.append(Operation(name, tuple(place[x] for x in operands), pack_of[node]))
+    return [merged[at].detail for at in schedule(merged, set(range(len(merged))))]
+
+
+def schedule(operations: Sequence[Operation], wanted: set[Node]) -> list[Node]:
     """The nodes, each after those of its operands that are among them."""
     nodes = sorted(wanted)
-    cycles = {node: _CYCLES.get(graph.operations[node].name, _USUAL_CYCLES) for node in nodes}
+    cycles = {node: _CYCLES.get(operations[node].name, _USUAL_CYCLES) for node in nodes}
     users: dict[Node, list[Node]] = {node: [] for node in nodes}
     missing = dict.fromkeys(nodes, 0)
     for node in nodes:
-        for operand in wanted.intersection(graph.operations[node].operands):
+        for operand in wanted.intersection(operations[node].operands):
             users[operand].append(node)
             missing[node] += 1
     urgency: dict[Node, int] = {}  # the cycles of the longest chain that waits for it
