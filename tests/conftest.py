@@ -3,10 +3,12 @@ import os
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
 import pytest
 
 import bumpless as bl
+from bumpless.commissioning.records import ReconfigurationPlan
 
 
 def pytest_configure(config):
@@ -99,3 +101,69 @@ def ode():
         )
 
     return scenario
+
+
+@pytest.fixture(scope="session")
+def filled_plan():
+    """A plan with every kind of verdict. Its trials are real, and the rest is made up."""
+    data = Path(__file__).parent / "data"
+    more_feed = {
+        "name": "more feed",
+        "duration": 60,
+        "disturbances": [{"name": "feed", "at": 10, "value": 0.9}],
+    }
+    faults = [{"kind": "stuck", "target": x} for x in ("steam", "drain", ["steam_bypass", "steam"])]
+    campaign = bl.Campaign(
+        plant=str(data / "heater.toml"),
+        structure="PI",
+        include=str(data / "heater_rules.toml"),
+        scenarios=[more_feed],
+        fault_scenarios=[more_feed],
+        faults=[*faults, {"kind": "sensor_loss", "target": "temperature"}],
+        seeds=2,
+        seed=7,
+    )
+    validation = bl.validate(campaign, workers=1)
+    ruled, results = validation.campaign, validation.candidates[0].faults
+    sacrifices = [
+        {"name": "flow", "unit": "kg/min", "healthy": 0.02, "planned": 0.5},
+        {"name": "fuel", "unit": "$", "is_total": True, "healthy": 200, "planned": 207},
+    ]
+    verdicts = [
+        {"spares": ["steam_bypass"], "latest_switch": 12.5, "positions": (10, 70), "risk": 0.00994},
+        {"gives_up": ["flow"], "holds_for": 840, "positions": (0, 100), "risk": 0.0155},
+        {"holds_for": 14.25, "note": "none of the 9 structures tried withstands it"},
+        {"latest_switch": 8, "risk": 0.00994},
+    ]
+    verdicts[0] |= {"sacrifices": sacrifices, "cannot_survive": ["feed up"]}
+    for verdict, result in zip(verdicts, results, strict=True):
+        verdict |= dict(result) | {"followed_for": 300}
+        verdict |= {"drawn": result.trials[0], "envelope": result.trials[0]} if result.covered else {}
+    by_cooler = bl.Structure(base="PI", drop="steam", loops=[bl.Loop(cv="temperature", mv="cooler", kc=-9)])
+    by_twin = bl.Structure(base="PI-temperature", loops=[bl.Loop(cv="twin", mv="steam", kc=4, ti=4)])
+    steam, sensor = (
+        {"parts": [x], "pairs": [], "margin": 0.6, "error": 0.2} for x in ("steam", "temperature")
+    )
+    attempts = [
+        steam
+        | {"cost": 30, "structure": "PI-steam", "new_hardware": ["steam_bypass"], "spares": ruled.spares},
+        steam | {"cost": 10, "margin": 0.25, "new_hardware": ["cooler"], "definition": by_cooler},
+        steam | {"cost": 0, "refused": True, "definition": by_cooler.replace(description="refused")},
+        steam | {"cost": 0, "margin": None, "error": None, "pairs": [("skin", "drain")]},
+        sensor
+        | {"cost": 10, "structure": "PI-temperature", "definition": ruled.structures["PI-temperature"]},
+        sensor | {"cost": 30, "error": 0.05, "new_hardware": ["twin"], "definition": by_twin},
+    ]
+    attempts[-1]["spares"] = [bl.Spare(name="twin", of="temperature")]
+    rules = {key: getattr(ruled, key) for key in ("spares", "reconfigure", "structures")}
+    evidence = {
+        "campaign": ruled.replace(spares=(), reconfigure=(), structures={}),
+        "faults": verdicts,
+        "attempts": attempts,
+        "envelope": [
+            {"name": "feed up", "signal": "feed", "change": 0.25},
+            {"name": "flow.sp down", "signal": "flow", "is_setpoint": True, "change": -0.5},
+        ],
+    }
+    made = {"effort": 2, "fresh_seeds": 300, "model": validation.model}
+    return ReconfigurationPlan(description="For the heater.", **rules, evidence=evidence | made)

@@ -3,17 +3,18 @@
 import itertools
 import json
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import tomli_w
 from pydantic import Field
 
 from bumpless.commissioning.campaign import Campaign
+from bumpless.commissioning.stored.json_form import parsed, with_plant_once
+from bumpless.commissioning.stored.plan_file import plan_content, plan_text
 from bumpless.controllers.structure import Structure
 from bumpless.model import file_kinds
-from bumpless.model.errors import InputError, at_place
+from bumpless.model.errors import BumplessError, InputError, at_place
 from bumpless.model.files import PathLike, decode_text, is_file, read_text, user_path
 from bumpless.model.outputs import write_text
 from bumpless.model.spec import Spec
@@ -26,6 +27,10 @@ from bumpless.scenarios.scenario import Definitions, Scenario
 VALIDATION_VERSION = 2
 THIN_MARGIN = 0.1
 """A margin is thin below this share of the distance from the operating point to a limit."""
+EDITED = (
+    "has been edited since harden wrote it, so its verdicts may not hold; check its rules with "
+    "validate --include, or run harden again"
+)
 
 
 class Trial(Spec):
@@ -142,7 +147,8 @@ class Validation(Spec):
 
     def save(self, path: PathLike) -> None:
         """Write it as JSON, for `load_validation` and the report command."""
-        content = {"kind": "validation", "format_version": VALIDATION_VERSION} | _with_plant_once(self)
+        header = {"kind": "validation", "format_version": VALIDATION_VERSION}
+        content = header | with_plant_once(self.to_dict())
         write_text(path, file_kinds.VALIDATION, json.dumps(content, indent=1) + "\n")
 
 
@@ -236,6 +242,8 @@ class Evidence(Spec):
     interrupted: bool = False
     model: str = ""
     """The version of Bumpless and a fingerprint of the plant, if the file holds them."""
+    edited: bool = False
+    """Whether a value in the plan's file was changed after it had been saved."""
 
 
 class ReconfigurationPlan(Definitions):
@@ -262,18 +270,7 @@ class ReconfigurationPlan(Definitions):
         as NAME.partial.toml, with a warning.
         """
         place = place_for(self, path)
-        plan = Definitions(
-            description=self.description,
-            spares=self.spares,
-            reconfigure=self.reconfigure,
-            structures=self.structures,
-        )
-        note = "\n# The rest is the evidence, for the report command. Scenarios ignore it.\n"
-        content = _with_plant_once(self.evidence)
-        content.pop("model", None)  # beside the JSON, where a reader that does not know it passes it over
-        evidence = json.dumps(content, separators=(",", ":"))
-        appendix = tomli_w.dumps({EVIDENCE: {"model": self.evidence.model, "json": evidence}})
-        write_text(place, file_kinds.PLAN, plan.to_toml() + note + appendix)
+        write_text(place, file_kinds.PLAN, plan_text(self.to_dict(), _time_unit(self.evidence.campaign)))
         if place != user_path(path):
             warnings.warn(kept_beside(path, place), stacklevel=2)
 
@@ -300,33 +297,38 @@ def _holds_better_plan(path: Path, partial: ReconfigurationPlan) -> bool:
         if not is_file(path) or file_kinds.kind_at(path) != file_kinds.PLAN:
             return False
         # Not read_toml, which would make the file an input of the command.
-        evidence = stored_evidence(parse_toml(decode_text(path.read_bytes(), path), path))
+        text = decode_text(path.read_bytes(), path)
+        evidence = stored_evidence(parse_toml(text, path, skip=rf"{EVIDENCE}\.(?!faults)"))
+        covered = sum(bool(fault.get("covered")) for fault in evidence.get("faults", ()))
     except OSError:  # the guard refuses a file that it cannot read
         return False
-    return bool(evidence.get("complete", True)) or (
-        sum(bool(fault.get("covered")) for fault in evidence.get("faults", ()))
-        > sum(fault.covered for fault in partial.faults)
-    )
+    except (InputError, TypeError, AttributeError):  # its verdicts are damaged, but its rules may be good
+        return True
+    return bool(evidence.get("complete", True)) or covered > sum(fault.covered for fault in partial.faults)
+
+
+def _time_unit(campaign: Campaign) -> str:
+    try:
+        return load_plant(campaign.plant).time_unit
+    except BumplessError:
+        return "the plant's unit"
 
 
 def load_plan(path: PathLike) -> ReconfigurationPlan:
-    """The plan that `harden` saved, with its evidence."""
+    """The plan that `harden` saved, with its evidence. It warns if the file has been edited since."""
     content = read_toml(path)
     with at_place(path):
-        evidence = content.pop(EVIDENCE, None)
-        if not isinstance(evidence, dict) or not isinstance(evidence.get("json"), str):
-            raise InputError(
-                "it holds no evidence, so harden did not write it; validate --include checks its rules"
-            )
-        model = {"model": evidence.get("model", "")}
-        return ReconfigurationPlan(**content, evidence=_parsed(evidence["json"]) | model)
+        plan = ReconfigurationPlan(**plan_content(content))
+    if plan.evidence.edited:
+        warnings.warn(f"{path} {EDITED}", stacklevel=2)
+    return plan
 
 
 def load_validation(path: PathLike) -> Validation:
     """The validation that `Validation.save`, or `bumpless validate -o`, stored."""
     text = read_text(path)
     with at_place(path):
-        content = _parsed(text)
+        content = parsed(text)
         if content.pop("kind", None) != "validation":
             raise InputError("it is not a stored validation; make one with bumpless validate -o")
         if (version := content.pop("format_version", None)) not in range(1, VALIDATION_VERSION + 1):
@@ -334,34 +336,3 @@ def load_validation(path: PathLike) -> Validation:
                 f"this Bumpless reads versions up to {VALIDATION_VERSION}, not {version!r}; upgrade Bumpless"
             )
         return Validation(**content)
-
-
-def _parsed(text: str) -> dict[str, Any]:
-    try:
-        content = json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"its JSON is damaged or cut short ({error}); make the file again") from None
-    if not isinstance(content, dict):
-        raise InputError("its JSON is not an object; make the file again")
-    if isinstance(campaign := content.get("campaign"), dict) and isinstance(campaign.get("plant"), dict):
-        plant = load_plant(campaign["plant"])
-        for scenario in _replays(content):
-            scenario["plant"] = plant
-    return content
-
-
-def _with_plant_once(result: Validation | Evidence) -> dict[str, Any]:
-    """As plain data in which the campaign holds a plant file, and each trial only names it."""
-    content = result.to_dict()
-    for scenario in _replays(content):
-        if isinstance(scenario["plant"], dict):
-            scenario["plant"] = scenario["plant"]["name"]
-    return content
-
-
-def _replays(data: object) -> Iterator[dict[str, Any]]:
-    if isinstance(data, dict) and "passed" in data and isinstance(data.get("replay"), dict):
-        yield data["replay"]
-    elif isinstance(data, dict | list):
-        for each in data.values() if isinstance(data, dict) else data:
-            yield from _replays(each)

@@ -15,6 +15,8 @@ SCENARIO, STRUCTURES, PCA_MODEL = "scenario, study or campaign to run", "set of 
 SERIES, GAINS, PLANT_SOURCE = "time series", "gain matrix", "plant's code or data"
 TABLE, PICTURE, REPORT = "table", "picture", "report"
 """These are made again from a stored result in a moment, so any output may replace them."""
+BULK_OF_A_PLAN = r"evidence\."
+"""The tables that only the reader of a whole plan needs."""
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _HEAD_BYTES = 4096
 _STARTS_LIKE_TOML = re.compile(rb"""[\s\x80-\xff]*(#|\[|[\w."'-]+\s*=)""")
@@ -69,6 +71,6 @@ def _hdf5_kind(raw: BinaryIO, head: bytes) -> str | None:
 
 def _toml_in(data: bytes, path: Path) -> dict[str, Any]:
     try:
-        return parse_toml(decode_text(data, path), path)
+        return parse_toml(decode_text(data, path), path, skip=BULK_OF_A_PLAN)
     except InputError:
         return {}

@@ -1,12 +1,15 @@
 """Reading TOML files, with a remedy for the usual mistakes."""
 
+import itertools
 import re
 import tomllib
+from contextlib import suppress
 from typing import Any
 
 from bumpless.model.errors import InputError
 from bumpless.model.files import PathLike, read_text
 
+_HEADER = re.compile(r"^[^\S\n]*\[.*\][^\S\n]*(#.*)?$", re.MULTILINE)
 _MISTAKES = (
     (r"^```", "remove the lines of backticks that came with the copied text"),
     (r"[“”„‘’]", "use straight quotes (\"), not a word processor's"),
@@ -22,13 +25,19 @@ _MISTAKES = (
 )
 
 
-def read_toml(path: PathLike) -> dict[str, Any]:
+def read_toml(path: PathLike, *, skip: str = "") -> dict[str, Any]:
     """The content of a TOML file in any usual encoding."""
-    return parse_toml(read_text(path), path)
+    return parse_toml(read_text(path), path, skip=skip)
 
 
-def parse_toml(text: str, path: PathLike) -> dict[str, Any]:
-    """The content of the text of a TOML file."""
+def parse_toml(text: str, path: PathLike, *, skip: str = "") -> dict[str, Any]:
+    """The content of the text of a TOML file.
+
+    Parsing is slow, so tables whose names start with the pattern `skip` may be left out, unread.
+    """
+    if skip and (shorter := _without_tables(text, skip)) != text:
+        with suppress(ValueError, RecursionError):  # only the whole text gives an error its line number
+            return _parse(shorter)
     try:
         return _parse(text)
     except tomllib.TOMLDecodeError as error:
@@ -40,6 +49,15 @@ def parse_toml(text: str, path: PathLike) -> dict[str, Any]:
         raise InputError(f"{path}: {error}: {line!r:.100}; {remedy}") from None
     except (RecursionError, ValueError):
         raise InputError(f"{path}: a value is nested too deeply or is too long; simplify it") from None
+
+
+def _without_tables(text: str, start: str) -> str:
+    """Only up to the first text of several lines, within which any line may look like a header."""
+    end = min((at for quotes in ('"""', "'''") if (at := text.find(quotes)) >= 0), default=len(text))
+    starts = [header.start() for header in _HEADER.finditer(text, 0, end)]
+    unwanted = re.compile(rf"\[\[?{start}")
+    pieces = itertools.pairwise([0, *starts, len(text)])
+    return "".join(text[a:b] for a, b in pieces if b > end or not unwanted.match(text, a))
 
 
 def _parse(text: str) -> dict[str, Any]:

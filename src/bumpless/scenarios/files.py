@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from bumpless.model.errors import InputError, at_place, unknown
+from bumpless.model.file_kinds import BULK_OF_A_PLAN
 from bumpless.model.files import PathLike, user_path
 from bumpless.model.toml import read_toml
 from bumpless.reconfig.diagnosis.entry import with_models_read
@@ -77,7 +78,8 @@ def self_contained(scenario: Scenario, folder: Path = Path(), within: tuple[Path
 def stored_evidence(content: dict[str, Any]) -> dict[str, Any]:
     """The evidence in the content of a plan file, as plain data. It is empty for any other file."""
     with suppress(LookupError, TypeError, ValueError, RecursionError):
-        return dict(json.loads(content[EVIDENCE]["json"]))
+        evidence = content[EVIDENCE]
+        return dict(json.loads(evidence["json"]) if "json" in evidence else evidence)  # JSON in format 1
     return {}
 
 
@@ -110,7 +112,7 @@ def with_includes(own: WithDefinitions, folder: Path, within: tuple[Path, ...] =
         if path.resolve() in seen:
             return
         seen.add(path.resolve())
-        content = read_toml(path)
+        content = read_toml(path, skip=BULK_OF_A_PLAN)
         if not stored_evidence(content).get("complete", True):
             warn_of_partial_plan(str(path))
         content.pop(EVIDENCE, None)

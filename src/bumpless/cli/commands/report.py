@@ -46,7 +46,7 @@ def _result_of(source: str) -> Result:
     if is_file(source):
         if Path(source).suffix.lower() == ".json" or read_text(source).lstrip().startswith("{"):
             return bl.load_validation(source)
-        keys = {key.lower() for key in read_toml(source)}
+        keys = {key.lower() for key in read_toml(source, skip=file_kinds.BULK_OF_A_PLAN)}
         if EVIDENCE in keys or ("plant" not in keys and keys & {"reconfigure", "structures", "spares"}):
             return bl.load_plan(source)
         if "runs" in keys:
