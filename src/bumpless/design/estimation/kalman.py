@@ -31,49 +31,68 @@ class Problem:
     c: Array
     d: Array
 
+    def without_hidden(self, pole: float) -> "Problem":
+        """Without the modes at this pole that show neither in a reading nor in the signal."""
+        known = self.known
+        pencil = np.vstack([known.A - pole * np.eye(len(known.A)), known.C, self.c])
+        lengths = np.linalg.norm(pencil, axis=1)
+        _, values, directions = np.linalg.svd(pencil[lengths > 0] / lengths[lengths > 0, None], full_matrices=False)
+        kept = directions[values > 1e-13]
+        smaller = replace(known, A=kept @ known.A @ kept.T, B=kept @ known.B, C=known.C @ kept.T)
+        return Problem(smaller, kept @ self.G, kept @ self.c, self.d)
+
     def reading(self, kept: Sequence[int]) -> "Problem":
         known, names = self.known, tuple(self.known.outputs[at] for at in kept)
         return replace(self, known=replace(known, C=known.C[kept], D=known.D[kept], outputs=names))
 
     @cached_property
-    def covariance(self) -> Array:
-        return riccati(self.known.A, self.G @ self.G.T, self.known.C.T @ self.known.C)
+    def _root(self) -> Array:
+        return riccati_root(self.known.A, self.G, self.known.C)
 
     @property
     def variance(self) -> float:
         """Of the estimate's error."""
-        return float(self.c @ self.covariance @ self.c)
+        return float(np.square(self.c @ self._root).sum())
 
     def filter(self) -> StateSpace:
         """From the readings, and then from u, to the estimate."""
         known = self.known
-        gain = self.covariance @ known.C.T
+        gain = self._root @ (known.C @ self._root).T
         b, d = np.hstack([gain, known.B - gain @ known.D]), np.hstack([np.zeros(len(known.C)), self.d])
         inputs = known.outputs + known.inputs
         return StateSpace(known.A - gain @ known.C, b, self.c[None], d[None], inputs, ("estimate",))
 
 
-def riccati(a: Array, q: Array, s: Array) -> Array:
-    """The P with A P + P Aᵀ + Q − P S P = 0 that makes A − P S stable, by Chu, Fan and Lin's doubling (2005).
+def riccati_root(a: Array, g: Array, c: Array) -> Array:
+    """Z, where P = Z Zᵀ solves A P + P Aᵀ + G Gᵀ − P Cᵀ C P = 0 and makes A − P Cᵀ C stable.
 
-    SciPy's solver takes ten times as long, and refuses modes as near to neutral as those of a level.
+    This is the doubling algorithm of Chu, Fan and Lin (2005), on square roots. Beside a level that is hardly
+    observable, the variances span more decades than a solver for P itself can resolve.
     """
-    eye, rates = np.eye(len(a)), abs(np.linalg.eigvals(a))
-    growth = np.linalg.eigvals(a).real.max()
-    shift = max(np.sqrt(rates.min() * rates.max()), 2 * growth)
+    eye, poles = np.eye(len(a)), np.linalg.eigvals(a)
+    shift = max(np.sqrt(abs(poles).min() * abs(poles).max()), 2 * poles.real.max())
     inverse = np.linalg.inv(a.T - shift * eye)
-    mixed = np.linalg.inv(a.T - shift * eye + s @ inverse.T @ q)
-    e, g, p = eye + 2 * shift * mixed, 2 * shift * inverse @ s @ mixed.T, 2 * shift * mixed.T @ q @ inverse
-    with np.errstate(all="ignore"):
-        for _ in range(_MOST_DOUBLINGS):
-            g, p = (g + g.T) / 2, (p + p.T) / 2
-            if not np.isfinite(e).all() or abs(e).max() > 1e100:
-                break
-            if abs(e).max() < 1e-7:
-                return p
-            first, second = np.hsplit(np.linalg.solve(eye + g @ p, np.hstack([e, g])), 2)
-            e, g, p = e @ first, g + e @ second @ e.T, p + e.T @ p @ first
+    seen, root = np.sqrt(2 * shift) * inverse @ c.T, np.sqrt(2 * shift) * inverse.T @ g
+    seen, root, loss = _weighed(seen, root, g.T @ inverse @ c.T)
+    step = eye + 2 * shift * inverse - loss
+    for _ in range(_MOST_DOUBLINGS):
+        if (size := abs(step).max()) < 1e-5:  # the next step would change P by its square
+            return root
+        if size > 1e30:
+            break
+        more_seen, more, loss = _weighed(step @ seen, step.T @ root, root.T @ seen)
+        seen, root = compressed(np.hstack([seen, more_seen])), compressed(np.hstack([root, more]))
+        step = step @ step - loss
     raise Undetectable
+
+
+def _weighed(left: Array, right: Array, w: Array) -> tuple[Array, Array, Array]:
+    """Roots of L (I + Wᵀ W)⁻¹ Lᵀ and of R (I + W Wᵀ)⁻¹ Rᵀ; and L Wᵀ (I + W Wᵀ)⁻¹ Rᵀ."""
+    u, values, v = np.linalg.svd(w)
+    left, right, count = left @ v.T, right @ u, len(values)
+    left[:, :count] /= np.hypot(1, values)
+    right[:, :count] /= np.hypot(1, values)
+    return left, right, left[:, :count] * values @ right[:, :count].T
 
 
 def compressed(factor: NDArray[Any]) -> NDArray[Any]:

@@ -37,11 +37,12 @@ def fewest_modes(
     for a, b, c in _truncations(system):
         if least <= tolerance:
             break
-        modes = _modes(a + leak * np.eye(len(a)), b, c, leak)
-        error = float(np.linalg.norm(modes.response(leak + 1j * frequencies) - exact, axis=1).max())
+        modes = _modes(a, b, c)
+        error = float(np.linalg.norm(modes.response(1j * frequencies) - exact, axis=1).max())
         if error < least:
             best, least = modes, error
-    return best, least
+    rates = best.poles.real + leak
+    return Modes(np.where(rates > -0.01 * leak, 0, rates) + 1j * best.poles.imag, best.residues), least
 
 
 def _truncations(system: StateSpace) -> Iterator[tuple[Array, Array, Array]]:
@@ -69,11 +70,10 @@ def _gramian_root(a: Array, b: Array) -> Array:
     return root
 
 
-def _modes(a: Array, b: Array, c: Array, leak: float) -> Modes:
+def _modes(a: Array, b: Array, c: Array) -> Modes:
     poles, vectors = np.linalg.eig(a)
     if np.linalg.cond(vectors) > 1e5:  # equal lags in series have no modal form, but slightly unequal ones do
         poles, vectors = np.linalg.eig(a - 1e-6 * np.diag(abs(np.diag(a)) * np.arange(len(a))))
     residues = (c @ vectors)[:, None] * np.linalg.solve(vectors, b) + 0j
-    poles = np.where(poles.real > -1e-3 * leak, 0, poles.real) + 1j * poles.imag
     kept = sorted(np.flatnonzero(poles.imag >= 0), key=lambda at: abs(poles[at]))
     return Modes(poles[kept], residues[kept])

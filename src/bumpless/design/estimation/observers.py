@@ -20,7 +20,7 @@ from bumpless.model.signals import Input, Output
 from bumpless.model.solving.steady import Array
 from bumpless.model.spec import as_number
 
-_VALVE_ERROR = 0.01  # of its scale
+_VALVE_ERROR = 0.001  # of its scale
 _LEAST_NOISE = 1e-3  # of a reading's scale
 _LEAST_BIAS = 0.01  # of a reading's noise
 _TOLERANCE = 0.02  # of the signal's scale, what simplifying the filter may change
@@ -153,7 +153,7 @@ def _problem(
     c, d = np.hstack([shown[:, :n] * scale, effects[n:]]), shown[:, n:][:, known]
     names = tuple(system.inputs[at] for at in known), tuple(x.tag for x in sensors)
     g = np.eye(n + m)[:, n:] / (_DRIFT_TIME * model.time) ** 0.5
-    return Problem(StateSpace(a, b, c[:-1], d[:-1], *names), g, c[-1], d[-1])
+    return Problem(StateSpace(a, b, c[:-1], d[:-1], *names), g, c[-1], d[-1]).without_hidden(-leak)
 
 
 def _strictly_proper(system: StateSpace, period: float) -> StateSpace:
