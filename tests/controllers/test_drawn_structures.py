@@ -91,6 +91,9 @@ class Drawn:
         """Its blocks, which control `voted`. `curve` is the valves' characteristic."""
         random, signal = self.random, self.signal(f"{prefix}_out")
         blocks = [bl.Selector(output="voted", pick="median", of=["y", "yb", "yc"])]
+        if self.dcs:
+            estimate = self.observer(f"{prefix}_estimate")
+            blocks = [estimate, blocks[0].replace(of=["y", estimate.output])]
         cv, ti = "voted", self.lag
         if random.random() < 0.4:
             blocks.append(self.loop(cv, "flow.sp", 1, ti))
@@ -113,6 +116,20 @@ class Drawn:
             for valve, sign in (("heat", 1), ("cool", -1))
         ]
         return [*blocks, bl.SplitRange(of=signal.name, ranges=ranges)]
+
+    def observer(self, name):
+        """It lags the flow as y does, and adds a little of what the valves are ahead of the flow."""
+        valves = {"heat": max(self.duty, 0) * self.span, "cool": max(-self.duty, 0) * self.span}
+        ahead = {"heat": 0.05 / self.span, "cool": -0.05 / self.span, "flow": -0.05}
+        modes = [{"decay": 1 / self.lag, "gains": {"flow": 1 / self.lag}}, {"decay": 1, "gains": ahead}]
+        return bl.Observer(
+            output=name,
+            estimates="y",
+            value=self.duty,
+            readings={"flow": self.duty},
+            valves=valves,
+            modes=modes,
+        )
 
     def lead_lag(self, given, made):
         made.zero, lead = given.zero * made.unit / given.unit, self.random.uniform(0.1, 0.4)

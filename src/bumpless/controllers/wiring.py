@@ -57,6 +57,8 @@ class Wired(Protocol):
     @property
     def inputs(self) -> tuple[str, ...]: ...
     @property
+    def commands(self) -> tuple[str, ...]: ...
+    @property
     def traits(self) -> Traits: ...
     @property
     def variables(self) -> BlockMemory: ...
@@ -79,7 +81,7 @@ class Wiring:
         self._trippable = {block.output for block in blocks if has_interlocks}
         program.declare(TRACKING_PASSES_LEFT.group())
         for block in blocks:
-            tags = dict.fromkeys(map(signal_of, (block.output, *block.inputs)))
+            tags = dict.fromkeys(map(signal_of, (block.output, *block.inputs, *block.commands)))
             selected = (SelectorInput((block.variables.owner, name)) for name in block.traits.selects_among)
             of_signals = (*map(Quantity, tags), *map(Aspects, tags))
             for variables in (block.variables, Link(block.output), *selected, *of_signals):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bumpless.controllers.dcs.observer import Observer
 from bumpless.model import signals
 from bumpless.model.aspects import HEALTHY, TARGET
 from bumpless.model.errors import InputError, SimulationError
@@ -125,8 +126,9 @@ def signal_infos(prepared: PreparedRun) -> dict[str, SignalInfo]:
     parts: tuple[signals.Signal, ...] = (*plant.outputs, *plant.inputs, *plant.disturbances)
     parts += tuple(state for state in plant.states if state.tag in prepared.layout.states)
     infos = {x.tag: SignalInfo(x.name, x.unit, type(x).__name__.lower(), point[x.tag]) for x in parts}
+    units = {x.output: plant.signals[x.estimates].unit for x in prepared.blocks if isinstance(x, Observer)}
     for switch in prepared.switches:
         for name, value in switch.configuration.signals.items():
             if name not in plant.signals and "." not in name:
-                infos.setdefault(name, SignalInfo(name, "", "internal", value))
+                infos.setdefault(name, SignalInfo(name, units.get(name, ""), "internal", value))
     return infos

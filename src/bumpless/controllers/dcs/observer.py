@@ -1,7 +1,7 @@
 """A virtual sensor: a linear filter that tells one signal from other readings and from valve commands."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Annotated, ClassVar, Self
 
 import numpy as np
@@ -64,9 +64,10 @@ class Mode(Spec):
     def _pole(self) -> complex:
         return complex(-self.decay, self.frequency)
 
-    def _gains_of(self, signals: Iterable[str]) -> list[complex]:
+    @property
+    def _gains(self) -> dict[str, complex]:
         real, imaginary = dict(self.gains), dict(self.quadrature)
-        return [complex(real.get(name, 0.0), imaginary.get(name, 0.0)) for name in signals]
+        return {name: complex(real.get(name, 0.0), imaginary.get(name, 0.0)) for name in real | imaginary}
 
 
 class _Signal(Variables):
@@ -126,7 +127,7 @@ class Observer(Block):
     def _check(self) -> Self:
         if not self._usual or not self.modes:
             raise InputError("it needs readings or valves, and modes; design.observer works them out")
-        if (count := len(self._usual) * len(self._parts)) > MAX_GAINS:
+        if (count := sum(len(x.gains + x.quadrature) for x in self.modes)) > MAX_GAINS:
             raise InputError(f"it has {count:,} gains, and the limit is {MAX_GAINS:,}; leave out some modes")
         return self
 
@@ -179,20 +180,22 @@ class Observer(Block):
         return self.model_copy(update=changes | {"readings": readings, "valves": valves})
 
     def untuned(self) -> Self:
-        modes = tuple(Mode(frequency=float(bool(mode.frequency)), gains=()) for mode in self.modes)
+        modes = tuple(
+            Mode(frequency=float(bool(x.frequency)), gains=dict.fromkeys(x._gains, 0)) for x in self.modes
+        )
         blank = {key: tuple((x, 0.0) for x, _ in getattr(self, key)) for key in ("readings", "valves")}
         return self.model_copy(update=blank | {"value": 0.0, "modes": modes})
 
     def tuning(self, plant: Plant, period: float) -> dict[Variable, float]:
         """Exact for signals that hold through a period, however fast a mode is."""
-        own, usual = self.identity, self._usual
-        settings = {_Signal((own, name)).usual: value for name, value in usual.items()}
+        own = self.identity
+        settings = {_Signal((own, name)).usual: value for name, value in self._usual.items()}
         for at, part in self._parts:
             step = self.modes[at]._pole * period
             change = complex(np.expm1(step))
             settings[_Part((own, at, part)).factor] = _part_of(1 + change, part)
             held = period * (change / step if abs(step) > 1e-30 else 1.0)
-            for name, gain in zip(usual, self.modes[at]._gains_of(usual), strict=True):
+            for name, gain in self.modes[at]._gains.items():
                 settings[_Gain((own, at, part, name)).per_period] = _part_of(held * gain, part)
         return settings | _Estimate(own).set_to(usual=self.value)
 
@@ -200,7 +203,7 @@ class Observer(Block):
         """At rest, and calibrated: the slowest mode makes up what the estimate would lack of the truth."""
         deviations = {name: signals[name] - value for name, value in self._usual.items()}
         states = [
-            -complex(np.dot(mode._gains_of(deviations), [*deviations.values()])) / (mode._pole or math.inf)
+            -sum(gain * deviations[name] for name, gain in mode._gains.items()) / (mode._pole or math.inf)
             for mode in self.modes
         ]
         slowest = min(range(len(states)), key=lambda at: abs(self.modes[at]._pole))
@@ -221,7 +224,7 @@ class Observer(Block):
                 states[0] -= imaginary.factor * imaginary.state
                 states[1] += imaginary.factor * real.state
             for x in range(len(parts)):
-                for name in self._usual:
+                for name in mode._gains:
                     gain = program[_Gain((own, at, x, name)).per_period]
                     states[x] += gain * program[_Signal((own, name)).deviation]
             program.assign([part.state for part in parts], states)

@@ -12,7 +12,7 @@ from bumpless.design.dynamics.systems import StateSpace, rational_response
 from bumpless.model.solving.steady import Array
 
 _MOST_DOUBLINGS = 60
-_LOSS = 0.2  # of the error's variance, what doing without some readings may add
+_LOSS = 0.05  # of the error's variance, what doing without some readings may add
 
 
 class Undetectable(ArithmeticError):
@@ -36,7 +36,9 @@ class Problem:
         known = self.known
         pencil = np.vstack([known.A - pole * np.eye(len(known.A)), known.C, self.c])
         lengths = np.linalg.norm(pencil, axis=1)
-        _, values, directions = np.linalg.svd(pencil[lengths > 0] / lengths[lengths > 0, None], full_matrices=False)
+        _, values, directions = np.linalg.svd(
+            pencil[lengths > 0] / lengths[lengths > 0, None], full_matrices=False
+        )
         kept = directions[values > 1e-13]
         smaller = replace(known, A=kept @ known.A @ kept.T, B=kept @ known.B, C=known.C @ kept.T)
         return Problem(smaller, kept @ self.G, kept @ self.c, self.d)
@@ -109,7 +111,7 @@ def with_fewer_readings(problem: Problem, frequencies: Array) -> Problem:
             break
         fewer = problem.reading([at for at in range(len(problem.known.C)) if at not in dropped])
         try:
-            if fewer.variance <= (1 + 3 * _LOSS) * problem.variance:
+            if fewer.variance <= (1 + 4 * _LOSS) * problem.variance:
                 return fewer
         except Undetectable:
             continue

@@ -13,15 +13,16 @@ _MOST_STATES = 40
 
 
 class Modes(NamedTuple):
-    """The response is Σ residues/(s − pole), with the conjugate of each complex term added."""
+    """The impulse response is the real part of Σ residues·exp(pole·t)."""
 
     poles: Complex
     residues: Complex
     """By pole and input."""
 
     def response(self, s: Complex) -> Complex:
-        mirrored = (self.poles.imag != 0) / (s[:, None] - self.poles.conj())
-        return 1 / (s[:, None] - self.poles) @ self.residues + mirrored @ self.residues.conj()
+        """By frequency and input."""
+        own, mirrored = (0.5 / (s[:, None] - poles) for poles in (self.poles, self.poles.conj()))
+        return own @ self.residues + mirrored @ self.residues.conj()
 
 
 def fewest_modes(
@@ -43,6 +44,16 @@ def fewest_modes(
             best, least = modes, error
     rates = best.poles.real + leak
     return Modes(np.where(rates > -0.01 * leak, 0, rates) + 1j * best.poles.imag, best.residues), least
+
+
+def thinned(modes: Modes, s: Complex, tolerance: float) -> Modes:
+    """With as many of the weakest residues at zero as leave the response at `s` within the tolerance."""
+    exact, peaks = modes.response(s), abs(modes.residues) / abs(s.real.min() - modes.poles.real[:, None])
+    for share in 0.7 ** np.arange(15):
+        fewer = modes._replace(residues=np.where(peaks > share * tolerance, modes.residues, 0))
+        if np.linalg.norm(fewer.response(s) - exact, axis=1).max() <= tolerance:
+            return fewer
+    return modes
 
 
 def _truncations(system: StateSpace) -> Iterator[tuple[Array, Array, Array]]:
@@ -75,5 +86,6 @@ def _modes(a: Array, b: Array, c: Array) -> Modes:
     if np.linalg.cond(vectors) > 1e5:  # equal lags in series have no modal form, but slightly unequal ones do
         poles, vectors = np.linalg.eig(a - 1e-6 * np.diag(abs(np.diag(a)) * np.arange(len(a))))
     residues = (c @ vectors)[:, None] * np.linalg.solve(vectors, b) + 0j
+    residues = np.where(poles.imag[:, None], 2 * residues, residues.real)
     kept = sorted(np.flatnonzero(poles.imag >= 0), key=lambda at: abs(poles[at]))
     return Modes(poles[kept], residues[kept])

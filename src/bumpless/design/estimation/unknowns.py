@@ -13,19 +13,18 @@ from bumpless.design.dynamics.systems import Delay, Hold, StateSpace, connect
 from bumpless.model.aspects import signal_of
 from bumpless.model.errors import InputError
 from bumpless.model.operations import column
-from bumpless.model.plant import Plant, symbols
+from bumpless.model.plant import symbols
 from bumpless.model.signals import Input
 from bumpless.model.solving.sparse import as_array, jacobian
 from bumpless.model.solving.steady import Array
 
 MAX_STATES = 300
-HORIZON = 20.0
-"""How far a design looks back, in the closed loop's longest time constants."""
+_HORIZON = 20.0  # of the closed loop's longest time constant
 _PARAMETER_DRIFT = 0.03  # of its value
-_MOVE = 1.0  # of the scale of a set point or a free valve
+_MOVE = 2.0  # of the scale of a set point or a free valve
 _ROOM = 0.8  # of the way to its limit, the furthest that an upset takes a valve
 _MIXTURES, _ROUNDS = 120, 8
-_CURVATURE = 1.0
+_CURVATURE = 2.0  # its weight beside the upsets themselves
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,15 +35,15 @@ class UncertainPlant:
     """By output, its true value at this instant, from the states and inputs of `system`."""
     drifts: Array
     """By each input of `system`, the typical size of each of the independent things that drift."""
-    time: float
-    """The closed loop's longest time constant, in which they drift that far."""
+    horizon: float
+    """The time in which they drift that far, and over which the estimate should be right."""
 
 
-def typical_size(plant: Plant, point: dict[str, float], tag: str) -> float:
+def typical_size(steady: SteadyState, tag: str) -> float:
     """A change of a signal that counts as large: its scale, or else a tenth of its range or value."""
-    signal = plant.signals.get(tag)
+    signal = steady.plant.signals.get(tag)
     span = signal.high - signal.low if isinstance(signal, Input) else 0.0
-    sizes = (signal and signal.scale, span / 10, abs(point[tag]) / 10)
+    sizes = (signal and signal.scale, span / 10, abs(steady.point[tag]) / 10)
     return next((size for size in sizes if size and size < np.inf), 1.0)
 
 
@@ -59,7 +58,7 @@ def uncertain_plant(steady: SteadyState) -> UncertainPlant:
         )
     process = _Process(part, steady)
     sizes = _upsets(steady)
-    curvature, time = _curvature(steady, process, sizes)
+    curvature, horizon = _curvature(steady, process, sizes)
     valves = [valve.tag for valve in plant.inputs]
     parts: list[StateSpace | Delay] = [process.linear, *steady.linear([*delays, *steady.sensors])]
     parts += [Delay(valve, valve + APPLIED, 0.0) for valve in valves]
@@ -75,7 +74,7 @@ def uncertain_plant(steady: SteadyState) -> UncertainPlant:
     drifts = np.zeros((len(causes), len(sizes) + curvature.shape[1]))
     drifts[len(valves) : len(valves) + len(sizes), : len(sizes)] = np.diag([*sizes.values()])
     drifts[len(valves) + len(sizes) :, len(sizes) :] = curvature
-    return UncertainPlant(system, present, drifts, time)
+    return UncertainPlant(system, present, drifts, horizon)
 
 
 class _Process:
@@ -113,11 +112,11 @@ def _differentiated(function: ca.Function) -> tuple[ca.Function, ca.Function]:
 
 def _upsets(steady: SteadyState) -> dict[str, float]:
     """The typical change of each disturbance, random signal and parameter."""
-    plant, point = steady.plant, dict(steady.point)
+    plant, point = steady.plant, steady.point
     sizes = {}
     for x in plant.disturbances:
         step = 0.0 if x.switched_on is None else x.switched_on - point[x.tag]
-        sizes[x.tag] = step or typical_size(plant, point, x.tag)
+        sizes[x.tag] = step or typical_size(steady, x.tag)
     amplitudes = ca.Function(
         "sizes", [symbols(plant.disturbances)], [column(x.size for x in plant.random_signals)]
     )
@@ -127,41 +126,41 @@ def _upsets(steady: SteadyState) -> dict[str, float]:
 
 
 def _curvature(steady: SteadyState, process: _Process, upsets: dict[str, float]) -> tuple[Array, float]:
-    """The errors of the linear equations where upsets and the operator take the closed loop; and its time.
+    """The errors of the linear equations where upsets and the operator take the closed loop; and a horizon.
 
     A filter that expects these errors relies on the balances that they leave true.
     """
-    plant, model, point = steady.plant, model_at(steady), dict(steady.point)
-    moves = {x: _MOVE * typical_size(plant, point, signal_of(x)) for x in model.inputs if x not in upsets}
+    model = model_at(steady)
+    moves = {x: _MOVE * typical_size(steady, signal_of(x)) for x in model.inputs if x not in upsets}
     sizes = upsets | moves
     loop = connect([process.linear, *model._parts[1:]], [*sizes, *process.errors], process.variables)
     rates = abs(np.linalg.eigvals(loop.A))
     rates = rates[rates * steady.period > 1e-8]
-    time = float(1 / rates.min(initial=0.1 / steady.period) if rates.size else 100 * steady.period)
+    horizon = _HORIZON * float(
+        1 / rates.min(initial=0.1 / steady.period) if rates.size else 100 * steady.period
+    )
     # Short of the steady state, which a level without a loop does not have.
-    gains = loop.C @ np.linalg.solve(np.eye(len(loop.A)) / (HORIZON * time) - loop.A, loop.B) + loop.D
+    gains = loop.C @ np.linalg.solve(np.eye(len(loop.A)) / horizon - loop.A, loop.B) + loop.D
     effects, feedback = gains[:, : len(sizes)] * [*sizes.values()], gains[:, len(sizes) :]
     effects = effects[:, effects[: len(process.linear.A)].any(axis=0)]
     count = effects.shape[1]
 
     random = np.random.default_rng(0)
     shares = random.uniform(-1, 1, (count, _MIXTURES)) * (random.random((count, _MIXTURES)) * count < 3)
-    changes = _within_reach(plant, point, process, effects) @ np.hstack(
-        [np.eye(count), -np.eye(count), shares]
-    )
-    changes = _within_reach(plant, point, process, changes)
+    changes = _within_reach(steady, process, effects) @ np.hstack([np.eye(count), -np.eye(count), shares])
+    changes = _within_reach(steady, process, changes)
     with np.errstate(all="ignore"):
         errors = _settled_errors(process, changes, feedback)
-    return _CURVATURE * errors * np.sqrt(count / changes.shape[1]), time
+    return _CURVATURE * errors * np.sqrt(count / changes.shape[1]), horizon
 
 
-def _within_reach(plant: Plant, point: dict[str, float], process: _Process, changes: Array) -> Array:
-    """Each column, shortened until it leaves every valve in its range and halves or doubles no state."""
+def _within_reach(steady: SteadyState, process: _Process, changes: Array) -> Array:
+    """Each column, shortened until it leaves every valve in its range."""
     low, high = np.full((2, len(changes), 1), np.inf)
-    for valve in plant.inputs:
+    for valve in steady.plant.inputs:
         at = process.variables.index(valve.tag + APPLIED)
-        room = np.array([point[valve.tag] - valve.low, valve.high - point[valve.tag]])
-        low[at], high[at] = _ROOM * np.maximum(room, typical_size(plant, point, valve.tag))
+        room = np.array([steady.point[valve.tag] - valve.low, valve.high - steady.point[valve.tag]])
+        low[at], high[at] = _ROOM * np.maximum(room, typical_size(steady, valve.tag))
     excess = np.maximum(-changes / low, changes / high).max(axis=0, initial=1)
     return changes / excess
 
