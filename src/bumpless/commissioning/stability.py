@@ -142,7 +142,8 @@ def _still_acting(configuration: Configuration, stuck: Collection[str], idle: Co
     pending = [name for name in running if name in configuration.plant.signals and name not in stuck]
     read = set[str]()
     while pending:
-        new = set(running[pending.pop()].inputs) - read
+        block = running[pending.pop()]
+        new = {*block.inputs, *block.commands} - read
         read |= new
         pending += new & running.keys()
     return read.intersection(stuck)

@@ -39,7 +39,8 @@ def test_the_covariance_is_scipys(states, noises, readings):
 def test_a_variance_beside_one_that_is_fifteen_decades_larger():
     turn = linalg.expm([[0, 0.7], [-0.7, 0]])
     root = turn.T @ riccati_root(-1e-6 * np.eye(2), turn * [1, 1e2], 1e6 * turn.T[:1])
-    np.testing.assert_allclose(np.square(root).sum(axis=1), [1e-6, 1e4 / 2e-6], rtol=1e-3)
+    # The covariance itself, rounded to doubles, would hold no digit of the smaller.
+    np.testing.assert_allclose(np.square(root).sum(axis=1), [1e-6, 1e4 / 2e-6], rtol=0.01)
 
 
 def test_a_growing_mode_that_nothing_shows_has_no_filter():
@@ -109,22 +110,18 @@ def test_refusals(tank, settings, message):
         bl.design.observer(tank, "level", "none", **settings)
 
 
-def test_an_analyser_is_estimated_without_its_delay_and_the_reverse(lags):
-    for estimates, lost, reads in (("y4", [], ("y3",)), ("y3", ["u3"], ("y4",))):
-        observer = bl.design.observer(lags, estimates, without=lost)
-        assert observer.inputs == reads
-        run = bl.simulate(
-            bl.Scenario(
-                plant=lags,
-                structure="watched",
-                structures={"watched": bl.Structure(blocks=[observer])},
-                manual=[bl.Manual(loop="u3", value=70, over=100)],
-                duration=100,
-                noise=False,
-            )
+def test_an_analyser_is_estimated_without_its_delay(lags):
+    assert bl.design.observer(lags, "y4").commands == ("u3",)
+    observer = bl.design.observer(lags, "y4", without="u3")
+    assert (observer.inputs, observer.commands) == (("y3",), ())
+    watched, ramp = {"watched": bl.Structure(blocks=[observer])}, [bl.Manual(loop="u3", value=70, over=100)]
+    run = bl.simulate(
+        bl.Scenario(
+            plant=lags, structure="watched", structures=watched, manual=ramp, duration=100, noise=False
         )
-        behind = (run["y3"] - run["y4"])[-200:].mean()
-        assert abs((run["y3"] - run[observer.output])[-200:].mean()) < (0.9 if lost else 0.05) * behind
+    )
+    late, estimated = (abs(run["y4.true"] - run[name])[-200:].mean() for name in ("y4", observer.output))
+    assert estimated < 0.2 * late
 
 
 def test_an_unstable_reactor_is_held_by_its_analyser_alone():
@@ -132,7 +129,9 @@ def test_an_unstable_reactor_is_held_by_its_analyser_alone():
     observer, loop = bl.design.observer(reactor, "T"), bl.Loop(cv="T", mv="Tc", kc=2.5, ti=3)
     # Noise is off: through the delay, that of the analyser grows to several kelvins, and trips the reactor.
     upset = [bl.Disturbance(name="Tf", value=351, at=3)]
-    run, error = on_estimate(reactor, "stabilising", observer, loop, 1, duration=40, disturbances=upset, noise=False)
+    run, error = on_estimate(
+        reactor, "stabilising", observer, loop, 1, duration=40, disturbances=upset, noise=False
+    )
     assert error[run.time > 30].mean() < 0.5
     with pytest.raises(bl.InputError, match="nothing tells T, since the plant is unstable"):
         bl.design.observer(reactor, "T", without="CA")

@@ -74,11 +74,12 @@ def observer(
     frequencies = np.geomspace(leak / 10, 1 / steady.period, 40)
     try:
         problem = with_fewer_readings(_problem(steady, signal, failed | {signal}, bias), frequencies)
+        full = problem.filter()
     except Undetectable:
         raise _refusal(signal, "the plant is unstable in a way that no other reading shows") from None
 
     # Its inputs are taken in units of their typical sizes, so that one tolerance serves for all.
-    full, tolerance = problem.filter(), _TOLERANCE * typical_size(steady, signal)
+    tolerance = _TOLERANCE * typical_size(steady, signal)
     sizes = np.array([typical_size(steady, tag) for tag in full.inputs])
     weights = sizes / [_noises(steady).get(tag, 1.0) for tag in full.inputs]
     full = _strictly_proper(replace(full, B=full.B * weights, D=full.D * weights), steady.period)
