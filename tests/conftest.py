@@ -137,7 +137,7 @@ def filled_plan():
     ]
     verdicts[0] |= {"sacrifices": sacrifices, "cannot_survive": ["feed up"]}
     for verdict, result in zip(verdicts, results, strict=True):
-        verdict |= dict(result) | {"followed_for": 300}
+        verdict |= dict(result) | {"followed_for": 300} | verdict
         verdict |= {"drawn": result.trials[0], "envelope": result.trials[0]} if result.covered else {}
     by_cooler = bl.Structure(base="PI", drop="steam", loops=[bl.Loop(cv="temperature", mv="cooler", kc=-9)])
     by_twin = bl.Structure(base="PI-temperature", loops=[bl.Loop(cv="twin", mv="steam", kc=4, ti=4)])

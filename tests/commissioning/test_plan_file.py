@@ -113,6 +113,15 @@ def test_a_series_is_stored_once_although_its_time_is_drawn(filled_plan, path):
     assert saved(with_replay(plan, disturbances=[feed | {"at": 12.3}]), path).count("0.4321") == 1
 
 
+def test_a_campaign_with_draws_comes_back_with_the_values_of_each_replay(filled_plan, path):
+    feed = {"name": "feed", "at": {"uniform": [5, 20]}, "value": {"choice": [0.6, 0.9]}}
+    campaign = filled_plan.evidence.campaign.replace(
+        fault_scenarios=[{"name": "more feed", "duration": 60, "disturbances": [feed]}],
+        diagnosis_delay={"uniform": ["30 s", "2 min"]},
+    )
+    saved(with_replay(with_evidence(filled_plan, campaign=campaign), diagnosis_delay=0.75), path)
+
+
 def test_an_empty_plan_and_a_released_one_are_saved_in_the_new_format(filled_plan, path):
     empty = type(filled_plan)(evidence={"campaign": bl.Campaign(plant="te", scenarios=[], faults=[])})
     for plan in (empty, bl.load_plan(DATA / "plan_format_1.toml")):

@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import tomllib
 from html.parser import HTMLParser
+from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
@@ -15,7 +16,7 @@ import bumpless as bl
 from bumpless.cli.app import main
 
 HOSTILE = '<script>alert(1)</script>"><b id=x>$\\frac{$ & ' + "long" * 30
-KINDS = ("run", "study", "validation", "plan", "column")
+KINDS = ("run", "study", "validation", "plan", "column", "filled")
 LOOP = bl.Loop(cv="y1", mv="u1", kc=1, ti=4)
 SPARE = bl.Loop(cv="y1", mv="u2", kc=1, ti=4)
 RUNAWAY = bl.Loop(cv="y3", mv="u3", kc=-2, ti=2, setpoint=40)
@@ -99,10 +100,11 @@ def results(lags):
 
 
 @pytest.fixture(scope="module")
-def reports(results, lags, tmp_path_factory):
+def reports(results, lags, filled_plan, tmp_path_factory):
     folder = tmp_path_factory.mktemp("reports")
     for kind, result in results.items():
         bl.write_report(result, folder / f"{kind}.html", plant=lags)
+    bl.write_report(filled_plan, folder / "filled.html")
     assert main(["report", "wood-berry-load", "-o", str(folder / "column.html")]) == 0
     return {kind: Report(folder / f"{kind}.html") for kind in KINDS}
 
@@ -169,6 +171,44 @@ def test_a_plan_shows_its_switch_its_trade_offs_and_a_file_to_include(reports, r
     assert f"After the switch: {plan.faults[0].structure}" in report.text
     assert {"Margin against hardware cost", "Error against hardware cost"} <= set(report.values("alt"))
     assert tomllib.loads(report.files["plan.toml"])["reconfigure"] == [x.to_dict() for x in plan.reconfigure]
+
+
+def test_a_plan_leads_with_its_verdicts_and_draws_every_rule_without_a_flowsheet(reports):
+    source, text = reports["filled"].source, " ".join(reports["filled"].text.split())
+    assert source.index('<table class="verdicts">') < source.index('<svg role="img"')
+    assert "steam stuck yesPI-steamsettles12.5 min10–70 %" in text
+    steam, sensor = re.findall(r'aria-label="After the switch: .*?</svg>', source, re.DOTALL)
+    assert 'link new"><title>temperature → steam_bypass' in steam and 'class="valve dropped failed"' in steam
+    assert 'link new"><title>guess → steam' in sensor and "estimate of temperature" in sensor
+    assert "<td>feed up</td><td>feed</td><td>+0.25 m³/min</td><td>steam stuck</td>" in source.replace(
+        "\n", ""
+    )
+    assert "-0.5 kg/min" in text and "none of the 3 tried" in text
+    assert "harden campaign.toml --effort 2 --fresh-seeds 300" in text
+
+
+def test_an_alternative_is_called_unconfirmed_and_its_command_tries_it(
+    reports, tmp_path, monkeypatch, capsys
+):
+    report = reports["filled"]
+    assert "are not confirmed" in report.text
+    assert [x for x in report.files if "alt" in x] == ["PI-steam-alt1.toml", "PI-temperature-alt1.toml"]
+    monkeypatch.chdir(tmp_path)
+    for name, text in report.files.items():
+        (tmp_path / name).write_text(text, encoding="utf-8")
+    command = re.search(r"bumpless (validate .*alt1.*) --seeds", report.text)[1].split()
+    assert main([*command, "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["candidates"][0]["faults"][0]["structure"] == "PI-steam-alt1"
+    alone = tomllib.loads(report.files["PI-temperature-alt1.toml"])
+    assert (alone["spares"], len(alone["structures"])) == ([{"name": "twin", "of": "temperature"}], 2)
+
+
+def test_a_released_plan_claims_nothing_that_it_did_not_measure_and_an_edited_one_warns(tmp_path):
+    plan = bl.load_plan(Path(__file__).parents[1] / "data" / "plan_format_1.toml")
+    bl.write_report(plan.replace(evidence=plan.evidence.replace(edited=True)), tmp_path / "plan.html")
+    text = Report(tmp_path / "plan.html").text
+    assert "settles" not in text and "gives up: ?" in text and "may find another" in text
+    assert "Warning: the plan's file has been edited" in text and "After the switch: multiloop-x1" in text
 
 
 def test_a_studys_case_file_repeats_that_case(reports, results, lags):

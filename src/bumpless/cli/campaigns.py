@@ -75,10 +75,10 @@ def print_faults(faults: Sequence[FaultResult]) -> None:
 
 
 def trials_as_json(record: object, *fields: str) -> dict[str, Any]:
-    return {field: [_trial_as_json(trial) for trial in getattr(record, field)] for field in fields}
+    return {field: [trial_as_json(trial) for trial in getattr(record, field)] for field in fields}
 
 
-def _trial_as_json(trial: Trial) -> dict[str, Any]:
+def trial_as_json(trial: Trial) -> dict[str, Any]:
     """With the scenario file that replays it, if it had a problem."""
     data = trial.model_dump(mode="json", exclude={"replay"})
     return data | {"replay": trial.replay.to_toml() if trial.problem else None}

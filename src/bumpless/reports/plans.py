@@ -1,144 +1,214 @@
 """The report of a reconfiguration plan."""
 
+import shlex
 from collections.abc import Sequence
 
-from bumpless.commissioning.evaluation import uncomputed
-from bumpless.commissioning.records import THIN_MARGIN, Attempt, FaultResult, ReconfigurationPlan
+from bumpless.commissioning.records import EDITED, Evidence, FaultVerdict, ReconfigurationPlan
 from bumpless.commissioning.tuning import one_structure
+from bumpless.controllers.library import resolve_structure
+from bumpless.model.aspects import SETPOINT
+from bumpless.model.errors import BumplessError
 from bumpless.model.plant import Plant
-from bumpless.reports import exhibits, trials
+from bumpless.reconfig.rules import Reconfigure
+from bumpless.reconfig.spares import with_spares
+from bumpless.reports import exhibits, plan_options, plan_verdicts, trials
+from bumpless.reports.changes import changes
 from bumpless.reports.charts import ParetoPoint, pareto
-from bumpless.reports.html.page import Charts, Finding, Heading, Listing, Matrix, Page, Part
+from bumpless.reports.html.page import Charts, Heading, Listing, Matrix, Page, Part, Verdicts
 from bumpless.reports.trends import PendingPart, Trends, with_trends
+from bumpless.results.summary import Table
+from bumpless.results.wording import quantity
+from bumpless.scenarios.catalogue import load_plant
+from bumpless.scenarios.compact_toml import definitions_text
 from bumpless.scenarios.scenario import Definitions
 
-_SEARCH_AGAIN = "harden campaign.toml -o new-plan.toml --report report.html"
 _CHECK_PLAN = "validate campaign.toml --include plan.toml"
 
 
 def plan_page(plan: ReconfigurationPlan, plant: Plant | None) -> Page:
     evidence, faults, replays = plan.evidence, plan.faults, trials.Replays()
     nominal, used = one_structure(evidence.campaign), plant or evidence.campaign.plant
-    uncovered = [fault for fault in faults if not fault.covered]
-    switched = [fault for fault in faults if fault.covered and fault.reconfigured]
-    covered = len(faults) - len(uncovered)
-    headline = f"{covered} of {len(faults)} faults are covered, {len(switched)} by a switch."
-    headline += f" Not covered: {', '.join(fault.fault for fault in uncovered)}." * bool(uncovered)
-    headline += " The search stopped before it had settled every fault." * (not evidence.complete)
-    rules = Definitions(
-        description=plan.description,
-        spares=plan.spares,
-        reconfigure=plan.reconfigure,
-        structures=plan.structures,
-    )
+    verdicts, anchors = plan_verdicts.PlanVerdicts(plan, used), _anchors(plan)
+    rows = [
+        row._replace(anchor=anchors.get(x.fault, "")) for row, x in zip(verdicts.rows, faults, strict=True)
+    ]
+    rules = definitions_text(plan.model_dump(mode="json", exclude={"evidence"}, exclude_defaults=True))
     sections: dict[str, Sequence[PendingPart]] = {
-        "Verdicts": [
-            *(_finding(fault, evidence.attempts) for fault in (*uncovered, *switched)),
-            *_needing_nothing([x for x in faults if x.covered and not x.reconfigured], nominal),
-        ],
-        "Coverage": [_matrix(faults, nominal, replays)],
+        "Verdicts": [Verdicts(plan_verdicts.HEADER, rows, verdicts.legend)],
         "Nominal structure": exhibits.structure_parts(used, plan, nominal),
-        "Switches": _switches(plan, switched, nominal, used),
-        "Uncovered faults": _uncovered(plan, uncovered),
+        "Switches": _switches(plan, nominal, used),
+        "Uncovered faults": _uncovered(plan),
+        "Envelope": _envelope(plan, used),
+        "Alternatives": _alternatives(plan, nominal, used),
+        "Coverage": [_matrix(faults, nominal, replays)],
         "How to repeat it": [
-            "Save the files below. The first command searches again, and may find another plan, since "
-            "its budget is a time. The second checks this plan.",
-            *exhibits.commands(used, [_SEARCH_AGAIN, _CHECK_PLAN, *replays.commands()]),
-            Listing("plan.toml", rules.to_toml(), "the rules and structures, for any scenario to include"),
+            f"Save the files below. {_what_the_search_repeats(evidence)} The second command puts this plan "
+            "through the named scenarios.",
+            *exhibits.commands(used, [_search_again(evidence), _CHECK_PLAN, *replays.commands()]),
+            Listing("plan.toml", rules, "the rules and structures, for any scenario to include"),
             trials.campaign_file(evidence.campaign),
             *replays.parts(),
         ],
     }
     drawn, cautions = with_trends(used, evidence.model, "the stored plan", sections)
     hardware = dict.fromkeys(part for x in evidence.attempts if x.structure for part in x.new_hardware)
+    tones = {row.tone for row in rows}
     return Page(
         kind="Reconfiguration plan",
         title=f"{nominal} on {exhibits.plant_title(used)}",
         description=evidence.campaign.description,
-        headline=headline,
-        tone="bad" if uncovered else "good",
+        headline=verdicts.headline,
+        tone="bad" if "bad" in tones else "thin" if "thin" in tones or not evidence.complete else "good",
         facts={
             "faults": str(len(faults)),
             "rules": str(len(plan.reconfigure)),
             "structures tried": str(len(evidence.attempts)),
             "new hardware": ", ".join(hardware) or "none",
+            **({} if evidence.effort is None else {"effort": str(evidence.effort)}),
             **trials.conditions(evidence.campaign),
         },
         sections=drawn,
-        cautions=cautions,
+        cautions=[f"the plan's file {EDITED}"] * evidence.edited + cautions,
     )
 
 
-def _thin(fault: FaultResult) -> bool:
-    return fault.margin is not None and fault.margin < THIN_MARGIN
+def _search_again(evidence: Evidence) -> str:
+    given = evidence.model_dump(include={"effort", "spares", "fresh_seeds"}, exclude_none=True)
+    options = "".join(f" --{name.replace('_', '-')} {value}" for name, value in given.items())
+    return f"harden campaign.toml{options} -o new-plan.toml --report report.html"
 
 
-def _cautions(fault: FaultResult) -> list[str]:
-    trial = trials.worst(fault.trials)
-    return [f"{fault.fault}, {trial.name}: {trial.problem or trial.nearest}"] * _thin(fault)
+def _what_the_search_repeats(evidence: Evidence) -> str:
+    if evidence.effort is None:
+        return "An earlier kind of search made this plan, so the first command may find another."
+    found = "finds this plan again" if evidence.complete else "carries the search out to its end"
+    return (
+        f"With the same release of Bumpless, the first command {found}: the result depends on the campaign "
+        "and on these options, and not on the machine's speed or load, or on the number of workers."
+    )
 
 
-def _finding(fault: FaultResult, attempts: Sequence[Attempt]) -> Finding:
-    name = trials.named(fault)
-    if not fault.covered:
-        reasons = [
-            f"{x.name}: {x.problem} ({x.runs - x.passed} of {x.runs} runs)" for x in fault.trials if x.problem
+def _served_by(plan: ReconfigurationPlan, rule: Reconfigure) -> list[FaultVerdict]:
+    """The faults that the rule covers, those on just its parts first."""
+    covered = (x for x in plan.faults if x.covered and x.reconfigured and x.structure == rule.to)
+    return sorted((x for x in covered if set(rule.when) <= set(x.parts)), key=lambda x: len(x.parts))
+
+
+def _shown_uncovered(plan: ReconfigurationPlan) -> list[FaultVerdict]:
+    return [fault for fault in plan.faults if fault.trials and not fault.covered][: trials.MOST_SWITCHES]
+
+
+def _anchors(plan: ReconfigurationPlan) -> dict[str, str]:
+    """By a fault's name, the anchor of the heading under which it is shown."""
+    anchors = {x.fault: f"uncovered-{number}" for number, x in enumerate(_shown_uncovered(plan), start=1)}
+    for number, rule in sorted(enumerate(plan.reconfigure, start=1), key=lambda pair: len(pair[1].when)):
+        anchors |= {fault.fault: f"rule-{number}" for fault in _served_by(plan, rule)}
+    return anchors
+
+
+def _switches(plan: ReconfigurationPlan, nominal: str, plant: str | Plant) -> list[PendingPart]:
+    parts: list[PendingPart] = []
+    for number, rule in enumerate(plan.reconfigure, start=1):
+        served = _served_by(plan, rule)
+        purpose = ", ".join(x.fault for x in served) or f"a failure of {' and '.join(rule.when)}"
+        parts += [Heading(f"From {nominal} to {rule.to}", f"for {purpose}", f"rule-{number}")]
+        if rule.to in plan.structures and (description := plan.structures[rule.to].description):
+            parts.append(description)
+        parts += exhibits.switch_parts(plant, plan, nominal, rule.to, rule.when, in_one=True)
+        if served and number <= trials.MOST_SWITCHES:
+            parts += [trials.switch_trends(served[0]), _paretos(plan, rule.when)]
+    if len(plan.reconfigure) > trials.MOST_SWITCHES:
+        parts.append(
+            f"Only the first {trials.MOST_SWITCHES} of the {len(plan.reconfigure)} rules have charts."
+        )
+    return parts
+
+
+def _uncovered(plan: ReconfigurationPlan) -> list[PendingPart]:
+    parts: list[PendingPart] = []
+    for number, fault in enumerate(_shown_uncovered(plan), start=1):
+        trial = trials.worst(plan_verdicts.all_trials(fault))
+        scenario = trial.replay.replace(name=f"{trial.replay.structure} in {trial.name}")
+        parts.append(Heading(trials.named(fault), fault.note, f"uncovered-{number}"))
+        parts += [Trends([scenario], [trial], 2), _paretos(plan, fault.parts)]
+    return parts
+
+
+def _envelope(plan: ReconfigurationPlan, plant: str | Plant) -> list[Part]:
+    def make() -> list[Part]:
+        found, rows = with_spares(load_plant(plant), plan.spares), []
+        tried = sum(fault.envelope is not None for fault in plan.faults)
+        for upset in plan.evidence.envelope:
+            signal = found.signals.get(upset.signal.removesuffix(SETPOINT))
+            moved = exhibits.labelled(
+                found, SETPOINT.of(signal.tag) if signal and upset.is_setpoint else upset.signal
+            )
+            change = "+" * (upset.change > 0) + quantity(upset.change, signal.unit if signal else "", 3)
+            losers = ", ".join(x.fault for x in plan.faults if upset.name in x.cannot_survive)
+            rows.append([upset.name, moved, change, losers or f"none of the {tried} tried"])
+        return [
+            "The healthy structure rides out each of these steps, up to the size given. The faults were "
+            "tried against them at drawn sizes and times.",
+            Table("", ["upset", "what moves", "largest step", "faults that cannot survive it"], rows),
         ]
-        summary = f"{fault.note[:1].upper()}{fault.note[1:]}." if fault.note else ""
-        if uncomputed(fault.trials):
-            return Finding(name, "unknown", "thin", "Some of its runs have no result.", reasons)
-        return Finding(name, "not covered", "bad", summary, reasons)
-    hardware = ", ".join(part for x in attempts if x.structure == fault.structure for part in x.new_hardware)
-    passed, runs = sum(x.passed for x in fault.trials), sum(x.runs for x in fault.trials)
-    needs = f"new hardware: {hardware}" if hardware else "no new hardware"
-    summary = f"Switch to {fault.structure}, which needs {needs}. It passes {passed} of {runs} fresh runs."
-    return Finding(name, "covered", "thin" if _thin(fault) else "good", summary, (), _cautions(fault))
+
+    return exhibits.or_why_not("The envelope is", make) if plan.evidence.envelope else []
 
 
-def _needing_nothing(faults: Sequence[FaultResult], nominal: str) -> list[Part]:
-    summary = f"{nominal} withstands {', '.join(fault.fault for fault in faults)}."
-    cautions = [caution for fault in faults for caution in _cautions(fault)]
-    return [Finding("No switch needed", "covered", "good", summary, (), cautions)] if faults else []
+def _alternatives(plan: ReconfigurationPlan, nominal: str, plant: str | Plant) -> list[Part]:
+    parts: list[Part] = []
+    for group in plan_options.options(plan).values():
+        parts.append(Heading(f"For a failure of {' and '.join(group[0].attempt.parts)}"))
+        parts.append(Table("", plan_options.HEADER, [option.cells for option in group]))
+        for name, _, file in group:
+            if file:
+                about = _in_brief(plant, plan, file, nominal, name)
+                parts.append(Listing(f"{name}.toml", definitions_text(file.to_dict()), about))
+    if not parts:
+        return []
+    first = shlex.quote(next(part.name for part in parts if isinstance(part, Listing)))
+    return [
+        plan_options.UNCONFIRMED,
+        "To try one, save its file and include it before the plan, since the first of two equal rules wins:",
+        *exhibits.commands(
+            plant, [f"validate campaign.toml --include {first} --include plan.toml --seeds 300"]
+        ),
+        *parts,
+    ]
 
 
-def _matrix(faults: Sequence[FaultResult], nominal: str, replays: trials.Replays) -> Matrix:
-    rows = []
+def _in_brief(
+    plant: str | Plant, plan: ReconfigurationPlan, file: Definitions, nominal: str, name: str
+) -> str:
+    try:
+        found = with_spares(load_plant(plant), (*plan.spares, *file.spares))
+        old, new = (resolve_structure(found, x, plan.structures | file.structures) for x in (nominal, name))
+    except BumplessError:  # its file still says it all
+        return ""
+    return "; ".join(f"{change.kind} {change.subject}" for change in changes(old, new))
+
+
+def _matrix(faults: Sequence[FaultVerdict], nominal: str, replays: trials.Replays) -> Matrix:
+    rows, has_draws = [], any(fault.drawn or fault.envelope for fault in faults)
     for fault in faults:
         alone = replays.cell(fault.fault, fault.unreconfigured, fault.covered and not fault.reconfigured)
         subject, then = f"{fault.fault}, reconfigured", f"by {fault.structure}"
-        switched = replays.cell(subject, fault.reconfigured, fault.covered, then)
-        rows.append((trials.named(fault), [alone, switched or alone]))
-    header = ["fault", f"{nominal} alone", "with the plan"]
+        cells = [alone, replays.cell(subject, fault.reconfigured, fault.covered, then) or alone]
+        for trial in (fault.drawn, fault.envelope) if has_draws else ():
+            runs = f"{trial.runs} runs" if trial else ""
+            cells.append(replays.cell(fault.fault, [trial] if trial else [], fault.covered, runs))
+        rows.append((trials.named(fault), cells))
+    header = [
+        "fault",
+        f"{nominal} alone",
+        "with the plan",
+        *["and with draws", "in the envelope"] * has_draws,
+    ]
     return Matrix("The margin, or the runs that fail, over all scenarios", header, rows, trials.MARGIN_NOTE)
 
 
-def _switches(
-    plan: ReconfigurationPlan, faults: Sequence[FaultResult], nominal: str, plant: str | Plant
-) -> list[PendingPart]:
-    served: dict[str, list[FaultResult]] = {}
-    for fault in faults:
-        served.setdefault(fault.structure, []).append(fault)
-    parts: list[PendingPart] = []
-    for name, group in list(served.items())[: trials.MOST_SWITCHES]:
-        parts += [Heading(f"From {nominal} to {name}", f"for {', '.join(x.fault for x in group)}")]
-        parts += exhibits.switch_parts(plant, plan, nominal, name, group[0].parts)
-        parts += [trials.switch_trends(group[0]), _paretos(plan, group[0])]
-    if len(served) > trials.MOST_SWITCHES:
-        parts.append(f"These are the first {trials.MOST_SWITCHES} of {len(served)} switches.")
-    return parts
-
-
-def _uncovered(plan: ReconfigurationPlan, faults: Sequence[FaultResult]) -> list[PendingPart]:
-    parts: list[PendingPart] = []
-    for fault in [fault for fault in faults if fault.trials][: trials.MOST_SWITCHES]:
-        trial, name = trials.worst(fault.trials), trials.named(fault)
-        scenario = trial.replay.replace(name=f"{trial.replay.structure} in {trial.name}")
-        parts += [Heading(name, fault.note), Trends([scenario], [trial], 2), _paretos(plan, fault)]
-    return parts
-
-
-def _paretos(plan: ReconfigurationPlan, fault: FaultResult) -> Charts:
-    attempts = [each for each in plan.evidence.attempts if set(each.parts) == set(fault.parts)]
+def _paretos(plan: ReconfigurationPlan, parts: Sequence[str]) -> Charts:
+    attempts = [each for each in plan.evidence.attempts if set(each.parts) == set(parts)]
     if all(each.error is None for each in attempts):
         return Charts([])
     margins = [None if each.margin is None else 100 * max(each.margin, 0) for each in attempts]

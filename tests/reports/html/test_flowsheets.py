@@ -42,6 +42,32 @@ def test_a_switch_marks_what_goes_comes_and_is_retuned():
     assert kept[0] == kept[1]
 
 
+def test_one_flowsheet_shows_all_that_a_switch_changes_with_spares_estimates_and_formulas():
+    observer = {"kind": "observer", "output": "guess", "estimates": "xmeas12", "value": 50}
+    observer |= {"readings": {"xmeas14": 25}, "modes": [{"decay": 1, "gains": {"xmeas14": 1}}]}
+    formulas = [{"kind": "formula", "output": x, "formula": "20"} for x in ("xmeas17.sp", "xmv12")]
+    pairs = [("guess", "xmv7"), ("xmeas21", "bypass"), ("twin", "xmv3")]
+    loops = [bl.Loop(cv=cv, mv=mv, kc=1) for cv, mv in pairs]
+    loops.append(bl.Loop(cv="gh_ratio", mv="xmv1", kc=9.5, ti="1 h", setpoint="0.9 * gh_ratio.sp"))
+    own = Definitions(
+        spares=[bl.Spare(name="bypass", of="xmv10"), bl.Spare(name="twin", of="xmeas7")],
+        structures={"new": bl.Structure(base="NC5", drop="xmv10", loops=loops, blocks=[observer, *formulas])},
+    )
+    drawing, table = switch_parts("te", own, "NC5", "new", {"xmv10", "xmeas12"}, in_one=True)
+    assert len(drawing.sheet.units) > 1  # not the block diagram
+    assert {key: role for key, role in links(drawing).items() if role not in ("stabilising", "loop")} == {
+        **dict.fromkeys([("xmeas12", "xmv7"), ("xmeas21", "xmv10"), ("xmeas7", "xmv3")], "dropped"),
+        **dict.fromkeys(pairs, "new"),
+        **dict.fromkeys([("xmeas17", "xmv4"), ("gh_ratio", "xmv1")], "retuned"),
+    }
+    parts = {part.tag: part for part in (*drawing.valves, *drawing.sensors)}
+    assert {tag: x.mark for tag, x in parts.items() if x.mark} == {"bypass": "S", "twin": "S", "guess": "≈"}
+    assert (parts["xmv12"].role, parts["xmv7"].role) == ("new", "new")
+    assert parts["guess"].port == parts["xmeas12"].port and parts["xmeas12"].failed
+    assert parts["bypass"].at[1] < drawing.sheet.size[1]
+    assert "kc 9.5, ti 1 h, setpoint 0.9 * gh_ratio.sp (was kc 9.5, ti 1 h)" in [x[-1] for x in table.rows]
+
+
 def test_a_decoupler_is_traced_from_every_sensor_to_every_valve():
     drawing, _ = structure_parts("wood-berry", Definitions(), "output-decoupling")
     assert set(links(drawing)) == {(x, m) for x in ("x1", "x2") for m in ("m1", "m2")}

@@ -5,20 +5,20 @@ from __future__ import annotations
 import warnings
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Exit, Option
 
 import bumpless as bl
 from bumpless.cli import campaigns
 from bumpless.cli.options import AsJson, ReportFile, Workers
-from bumpless.cli.printing import note, print_json, print_table, progress_bar, say
+from bumpless.cli.printing import note, print_json, progress_bar
 from bumpless.cli.writing import attempt, check_outputs, writing
 from bumpless.model import file_kinds
 from bumpless.model.files import user_path
 
 if TYPE_CHECKING:
-    from bumpless.commissioning.records import Attempt, ReconfigurationPlan
+    from bumpless.commissioning.records import ReconfigurationPlan
 
 
 def command(
@@ -39,6 +39,7 @@ def command(
     """Find what to switch to for each fault, with the least new hardware."""
     check_outputs({"-o": output, "--report": report}, [file, *(include or ())], kind=file_kinds.PLAN)
 
+    from bumpless.cli.plans import plan_as_json, print_plan
     from bumpless.commissioning.records import kept_beside, place_for
 
     latest: Path | None = None
@@ -81,9 +82,9 @@ def command(
     }
     with writing(writers, quiet=as_json):
         if as_json:
-            print_json(_as_json(plan))
+            print_json(plan_as_json(plan))
         else:
-            _print(plan)
+            print_plan(plan)
         if evidence.interrupted:
             when = "" if evidence.complete else " before every fault was settled"
             note(f"Interrupted{when}; {_what_is_kept(output, latest)}.")
@@ -97,26 +98,3 @@ def _what_is_kept(output: Path | None, saved: Path | None) -> str:
     if saved:
         return f"{saved} holds the plan so far, and the same command searches again from the start"
     return f"nothing was written to {output}" if output else "no plan was written, since there is no -o FILE"
-
-
-def _chosen(plan: ReconfigurationPlan) -> dict[str, Attempt]:
-    return {each.structure: each for each in plan.evidence.attempts if each.structure}
-
-
-def _as_json(plan: ReconfigurationPlan) -> dict[str, Any]:
-    costs = {name: each.cost for name, each in _chosen(plan).items()}
-    return {
-        "complete": plan.evidence.complete,
-        "faults": [campaigns.fault_as_json(x) | {"cost": costs.get(x.structure, 0.0)} for x in plan.faults],
-        "plan": plan.model_dump(mode="json", exclude={"evidence"}, exclude_defaults=True),
-    }
-
-
-def _print(plan: ReconfigurationPlan) -> None:
-    uncovered = [fault.fault for fault in plan.faults if not fault.covered]
-    covered = f"{len(plan.faults) - len(uncovered)} of {len(plan.faults)} faults are covered"
-    say(covered + (f"; not covered: {', '.join(uncovered)}" if uncovered else ""), "bold")
-    campaigns.print_faults(plan.faults)
-    for name, chosen in _chosen(plan).items():
-        title = f"{name} (new hardware: {', '.join(chosen.new_hardware) or 'none'})"
-        print_table([""], [[loop.describe()] for loop in plan.structures[name].loops], title=title)

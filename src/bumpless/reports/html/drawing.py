@@ -11,11 +11,13 @@ from bumpless.reports.html.routing import Point, Router
 ROLES = {
     "stabilising": "stabilising loop",
     "loop": "loop",
+    "dropped": "taken out at the switch",
     "retuned": "retuned",
     "new": "new",
-    "dropped": "taken out at the switch",
 }
 """A part in several loops takes the colour of the last of their roles."""
+_SPARE, _ESTIMATE = "S", "≈"
+_MARKS = {_SPARE: "spare", _ESTIMATE: "estimate, computed from other signals"}
 _STEM, _TAG_HEIGHT = 2 * GRID, 2 * GRID
 
 
@@ -32,6 +34,7 @@ class Instrument:
     """A valve or a sensor where it is drawn. `port` is where a valve's signal arrives, or a sensor's tap."""
 
     tag: str
+    text: str
     name: str
     at: Point
     port: Point
@@ -39,6 +42,7 @@ class Instrument:
     role: str
     failed: bool
     drive: bool = False
+    mark: str = ""
 
     @property
     def label(self) -> tuple[float, float]:
@@ -65,8 +69,14 @@ class Drawing:
     @property
     def key(self) -> dict[str, str]:
         """The words for the roles that it shows."""
-        shown = {line.link.role for line in self.lines}
+        shown = {line.link.role for line in self.lines} | {valve.role for valve in self.valves}
         return {role: words for role, words in ROLES.items() if role in shown}
+
+    @property
+    def marks(self) -> dict[str, str]:
+        """The words for the marks that it shows."""
+        shown = {part.mark for part in (*self.valves, *self.sensors)}
+        return {mark: words for mark, words in _MARKS.items() if mark in shown}
 
 
 def draw(
@@ -76,18 +86,24 @@ def draw(
     names: Mapping[str, str],
     failed: Collection[str] = (),
     placed: Collection[str] = (),
+    spares: Collection[str] = (),
+    estimates: Mapping[str, str] | None = None,
 ) -> Drawing:
     """Every valve is shown, but only the sensors that are linked or failed.
 
-    Those in `placed` keep their place free, so that two drawings can be laid out alike.
+    Those in `placed` keep their place free, so that two drawings can be laid out alike. A link without
+    a sensor only gives its role to its valve. An estimate shows the tag of what it stands for.
     """
     links = sorted(links, key=lambda link: list(ROLES).index(link.role))
     roles = {tag: link.role for link in links for tag in (link.sensor, link.target)}
+    links = [link for link in links if link.sensor]
     roles |= {link.sensor: link.role for link in links}
 
     def instrument(tag: str, at: Point, port: Point, drive: bool = False) -> Instrument:
-        width = 2 * GRID * math.ceil((LETTER_WIDTH * len(tag) + 4) / (2 * GRID) + 0.3)
-        return Instrument(tag, names[tag], at, port, width, roles.get(tag, "idle"), tag in failed, drive)
+        text = (estimates or {}).get(tag, tag)
+        width = 2 * GRID * math.ceil((LETTER_WIDTH * len(text) + 4) / (2 * GRID) + 0.3)
+        role, mark = roles.get(tag, "idle"), _ESTIMATE if text != tag else _SPARE * (tag in spares)
+        return Instrument(tag, text, names[tag], at, port, width, role, tag in failed, drive, mark)
 
     valves, sensors = {}, {}
     for valve in sheet.valves:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
@@ -120,11 +120,47 @@ def own_flowsheet(plant: Plant) -> Flowsheet | None:
     return library_part(plant, "flowsheet", read)
 
 
-def flowsheet_of(plant: Plant, parts: set[str], links: Collection[tuple[str, str]] = ()) -> Flowsheet:
-    """The plant's own if it has a place for all these parts, and else a diagram of the links between them."""
-    if (sheet := own_flowsheet(plant)) and parts <= sheet.tags:
-        return sheet
-    return _loop_diagram(plant, parts, links)
+def flowsheet_of(
+    plant: Plant,
+    parts: set[str],
+    links: Collection[tuple[str, str]] = (),
+    estimates: Mapping[str, str] | None = None,
+) -> Flowsheet:
+    """The plant's own if it has a place for all these parts, and else a diagram of the links between them.
+
+    `estimates` gives, for each part that is a virtual sensor, the output that it stands for.
+    """
+    estimates = estimates or {}
+    if sheet := own_flowsheet(plant):
+        bypasses = [x for x in plant.inputs if x.tag in parts - sheet.tags and x.spare_of in sheet.tags]
+        sheet = _with_bypasses(_with_estimates(sheet, estimates), bypasses)
+        if parts <= sheet.tags:
+            return sheet
+    return _loop_diagram(plant, parts, links, estimates)
+
+
+def _with_estimates(sheet: Flowsheet, estimates: Mapping[str, str]) -> Flowsheet:
+    """Each follows the sensor that it stands for."""
+
+    def stack(tags: Sequence[str]) -> list[str]:
+        return [x for tag in tags for x in (tag, *(name for name, of in estimates.items() if of == tag))]
+
+    return sheet.replace(sensors=[sensor.replace(tags=stack(sensor.tags)) for sensor in sheet.sensors])
+
+
+def _with_bypasses(sheet: Flowsheet, bypasses: Sequence[Input]) -> Flowsheet:
+    """Each gets a row below the drawing, under its valve, since there is seldom room beside that."""
+    (width, height), across = sheet.size, {valve.tag: valve.at[0] for valve in sheet.valves}
+    streams, valves = list(sheet.streams), list(sheet.valves)
+    for bypass in bypasses:
+        name = f"around {bypass.spare_of}"
+        half = _grid_width(max(name, bypass.tag, key=len)) // (2 * GRID) * GRID + 2 * GRID
+        x, y = max(min(across[str(bypass.spare_of)], width - half), half), height + 3 * GRID
+        points, label = ((x - half, y), (x + half, y)), (x, y + 35)
+        streams.append(Stream.model_construct(points=points, name=name, label=label))
+        valves.append(Valve.model_construct(tag=bypass.tag, at=(x, y)))
+        height += 8 * GRID
+    return sheet.model_copy(update={"size": (width, height), "streams": (*streams,), "valves": (*valves,)})
 
 
 def _transmitters(plant: Plant, names: Sequence[str]) -> list[str]:
@@ -132,13 +168,18 @@ def _transmitters(plant: Plant, names: Sequence[str]) -> list[str]:
     return [tag for name in names for tag in twins(plant, plant.find(name, Output).tag)]
 
 
-def _loop_diagram(plant: Plant, parts: set[str], links: Collection[tuple[str, str]]) -> Flowsheet:
+def _loop_diagram(
+    plant: Plant, parts: set[str], links: Collection[tuple[str, str]], estimates: Mapping[str, str]
+) -> Flowsheet:
     """The plant as a box with a row for each part. Linked parts are neighbours, so their lines are short."""
     sides: tuple[list[list[str]], ...] = [], []
-    groups = _linked_groups([x.tag for x in (*plant.inputs, *plant.outputs) if x.tag in parts], links)
+    tags = [*(x.tag for x in (*plant.inputs, *plant.outputs)), *estimates]
+    groups = _linked_groups([tag for tag in tags if tag in parts], links)
     for group in groups:  # the right side fills first
         sides[2 * sum(map(len, sides[0])) + len(group) > len(parts) and bool(sides[0])].append(group)
-    words = {tag: _described(plant.signals[tag]) for tag in parts}
+    words = {
+        x: f"estimate of {estimates[x]}" if x in estimates else _described(plant.signals[x]) for x in parts
+    }
     column = _grid_width(max(words.values(), key=len, default="")) + 2 * GRID
     lead = _grid_width(max(parts, key=len, default="")) // (2 * GRID) * GRID + 5 * GRID
     # A tangle, such as a decoupler, needs a track for each of its sensors.
@@ -150,7 +191,7 @@ def _loop_diagram(plant: Plant, parts: set[str], links: Collection[tuple[str, st
         y, x = 7 * GRID, edge + outwards * lead
         for group in side:
             for tag in group:
-                if isinstance(plant.signals[tag], Input):
+                if is_valve := isinstance(plant.signals.get(tag), Input):
                     y += GRID
                     streams.append(Stream.model_construct(points=((x + outwards * 3 * GRID, y), (edge, y))))
                     valves.append(Valve.model_construct(tag=tag, at=(x, y)))
@@ -159,7 +200,7 @@ def _loop_diagram(plant: Plant, parts: set[str], links: Collection[tuple[str, st
                 captions.append(
                     Caption.model_construct(text=words[tag], at=(edge - outwards * column // 2, y))
                 )
-                y += (6 if isinstance(plant.signals[tag], Input) else 5) * GRID
+                y += (6 if is_valve else 5) * GRID
         bottom = max(bottom, y - 3 * GRID)
     box, label = (left, 2 * GRID, width, bottom - 2 * GRID), (left + width // 2, 4 * GRID)
     # Unchecked, since a large plant's diagram may pass the size that a file may state.

@@ -50,6 +50,26 @@ class Matrix:
     note: str = ""
 
 
+class VerdictRow(NamedTuple):
+    """`details` are (label, fact). The first cell is the judgement, which has the `tone`."""
+
+    name: str
+    tone: Tone
+    cells: Sequence[str]
+    details: Sequence[tuple[str, str]]
+    anchor: str = ""
+    """That of the `Heading` that its name links to."""
+
+
+@dataclass(frozen=True)
+class Verdicts:
+    """A table in which each row has a line of details below it."""
+
+    header: Sequence[str]
+    rows: Sequence[VerdictRow]
+    note: str = ""
+
+
 @dataclass(frozen=True)
 class Chart:
     title: str
@@ -94,9 +114,10 @@ class Commands:
 class Heading:
     text: str
     detail: str = ""
+    anchor: str = ""
 
 
-Part = str | Heading | Finding | Table | Matrix | Drawing | Charts | Listing | Listings | Commands
+Part = str | Heading | Finding | Table | Matrix | Verdicts | Drawing | Charts | Listing | Listings | Commands
 
 
 @dataclass(frozen=True)
