@@ -46,6 +46,11 @@ class Structure(Spec):
         return tuple(part for block in (*self.loops, *self.blocks) for part in block.parts())
 
 
+# Now, or every value that holds them would make their schemas again, which slows each command's start.
+Loop.model_rebuild()
+Structure.model_rebuild()
+
+
 class Resolver:
     """Turns named structures into blocks, and works out each base only once."""
 

@@ -11,11 +11,14 @@ from bumpless.engine.cache.keys import key_of
 from bumpless.engine.compiler.program import Program
 from bumpless.engine.compiler.statements import Routine
 from bumpless.engine.compiler.stored import load_routines, save_routines
-from bumpless.engine.integrators.integration import Integration
+from bumpless.engine.integrators.integration import NATIVE, Integration, controls_error
 from bumpless.engine.integrators.reference import Reference
 from bumpless.engine.limits import declare_limits
 from bumpless.engine.signals import declare_plant, unnamed
+from bumpless.model.operations import column
 from bumpless.model.plant import Plant, symbols
+
+_MOST_NODES_OF_A_SMALL_PLANT, _NODES_IN_A_DELAY = 250, 50  # it composes about as quickly as its key is made
 
 
 class Basis(NamedTuple):
@@ -58,15 +61,25 @@ def composed_steps(basis: Basis) -> PlantSteps:
 def cached_steps(basis: Basis, lanes: int, *, fused_multiply_add: bool) -> PlantSteps:
     """For this kind of kernel only. A large plant's come from the disk, so they need not be composed."""
     ingredients = basis, basis.plant.operating_point(), lanes, fused_multiply_add
-    key = key_of(ingredients, __name__) if store.folder() else None
+    key = key_of(ingredients, __name__) if _is_large(basis) and store.folder() else None
     if key:
         program = _declared(basis)
         if found := load_routines(key, program, lanes, fused_multiply_add=fused_multiply_add):
             return PlantSteps(program, found[0], found[1], found[2])
     steps = composed_steps(basis)
-    if key and steps.advance.is_apart and not steps.references:
+    if key and steps.advance.is_apart:
         save_routines(key, steps.program, steps[1:4], lanes, fused_multiply_add=fused_multiply_add)
     return steps
+
+
+def _is_large(basis: Basis) -> bool:
+    """Whether its steps may be worth storing, judged before they are composed. A key takes long to make."""
+    plant, integrator = basis.plant, basis.integrator
+    is_stiff = integrator == NATIVE and plant.defaults.stepper == "rosenbrock"
+    if not (is_stiff or controls_error(plant, integrator)):
+        return False
+    equations = column([plant.derivatives, *(root.residual for root in plant.roots)])
+    return len(plant.delays) * _NODES_IN_A_DELAY + ca.n_nodes(equations) > _MOST_NODES_OF_A_SMALL_PLANT
 
 
 def _declared(basis: Basis) -> Program:

@@ -12,8 +12,7 @@ import numpy as np
 from bumpless.model import file_kinds
 from bumpless.model.files import PathLike
 from bumpless.model.outputs import replacing
-from bumpless.results import plots, run_file, summary
-from bumpless.results.comparison import compare_runs
+from bumpless.results import summary
 from bumpless.results.run_data import RunData, column_unit
 from bumpless.results.windows import Moment
 from bumpless.results.wording import spreadsheet_text
@@ -40,6 +39,8 @@ class Run(RunData):
 
     def eip(self, name: str, base: Run, *, start: Moment = None, end: Moment = None) -> float:
         """100·(1 − IAE / IAE of `base`): the percentage by which this run is better. See `compare`."""
+        from bumpless.results.comparison import compare_runs
+
         comparison = compare_runs((base, self), start, end, warn=True)
         return comparison.eip(name)[comparison.names[1]]
 
@@ -67,12 +68,16 @@ class Run(RunData):
 
     def save(self, path: PathLike) -> None:
         """Write the whole run, with its scenario, as an HDF5 file for `load_run`."""
+        from bumpless.results import run_file
+
         run_file.write(self, path)
 
     def plot(
         self, signals: str | Sequence[str] | None = None, *, start: Moment = None, end: Moment = None
     ) -> Figure:
         """A panel for each signal, with events and limits marked. See `plot_runs`."""
+        from bumpless.results import plots
+
         return plots.plot_runs([self], signals, start=start, end=end)
 
     def __repr__(self) -> str:
@@ -84,4 +89,6 @@ class Run(RunData):
 
 def load_run(path: PathLike) -> Run:
     """The run that `Run.save`, or `bumpless run -o`, stored."""
+    from bumpless.results import run_file
+
     return Run(**run_file.read(path))

@@ -1,6 +1,5 @@
 """What is worth saying about runs, as sentences and tables for the terminal, notebooks and pictures."""
 
-import html
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -149,6 +148,8 @@ def _misrepresented(run: RunData, tag: str) -> list[list[object]]:
 
 
 def as_html(lines: Iterable[str], tables: Iterable[Table]) -> str:
+    import html
+
     def row(cells: Sequence[object], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(cell_text(x))}</{tag}>" for x in cells) + "</tr>"
 

@@ -4,8 +4,7 @@ idv1…20 are those of Downs and Vogel (1993), and idv21…28 those of Bathelt, 
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import casadi as ca
 
@@ -45,8 +44,7 @@ _STICKING_VALVES = {14: (10,), 15: (11,), 19: (5, 7, 8, 9)}
 _STICKING_BAND = 2.0  # % of the valve's travel
 
 
-@dataclass(frozen=True, eq=False)
-class Supply:
+class Supply(NamedTuple):
     """A feed or a cooling water main."""
 
     flow_per_percent: ca.SX
@@ -54,8 +52,7 @@ class Supply:
     temperature: ca.SX
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Conditions:
+class Conditions(NamedTuple):
     """The constants that disturbances and parameters act on. Each factor is nominally 1."""
 
     a_feed: Supply

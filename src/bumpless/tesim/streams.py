@@ -1,7 +1,7 @@
 """The flows between the vessels: feeds, pipes, the compressor and the stripper's column."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import casadi as ca
 
@@ -24,8 +24,7 @@ _STRIPPED_WHEN_DRY = {"D": 0.9999, "E": 0.999, "F": 0.999, "G": 0.99, "H": 0.98}
 _DRY_BELOW = 0.1  # lbmol/h of liquid to the column
 
 
-@dataclass(frozen=True, eq=False)
-class Stream:
+class Stream(NamedTuple):
     components: Amounts
     """lbmol/h."""
     flow: ca.SX
@@ -34,8 +33,7 @@ class Stream:
     """MMBtu/h."""
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Streams:
+class Streams(NamedTuple):
     a_feed: Stream
     d_feed: Stream
     e_feed: Stream

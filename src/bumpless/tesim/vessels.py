@@ -1,7 +1,7 @@
 """The four vessels: their states, and the temperatures, volumes and pressures that follow from them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import casadi as ca
 
@@ -20,16 +20,14 @@ from bumpless.tesim.properties import (
 )
 
 
-@dataclass(frozen=True, eq=False)
-class Vessel:
+class Vessel(NamedTuple):
     """Nine states: the holdup of each component, and the energy."""
 
     holdup: Amounts
     energy: ca.SX
 
 
-@dataclass(frozen=True, eq=False)
-class Liquid:
+class Liquid(NamedTuple):
     amounts: Amounts
     temperature: ca.SX
     enthalpy: ca.SX
@@ -38,8 +36,7 @@ class Liquid:
     """1/Σ amounts."""
 
 
-@dataclass(frozen=True, eq=False)
-class Vapour:
+class Vapour(NamedTuple):
     amounts: Amounts
     """Any quantities in proportion to the mole fractions. `enthalpy` is that of these amounts."""
     temperature: ca.SX
@@ -47,8 +44,7 @@ class Vapour:
     pressure: ca.SX
 
 
-@dataclass(frozen=True, eq=False)
-class TwoPhases:
+class TwoPhases(NamedTuple):
     liquid: Liquid
     vapour: Vapour
     """Its amounts are the partial pressures."""

@@ -20,6 +20,7 @@ import pytest
 
 import bumpless as bl
 from bumpless.controllers.relations import Follower
+from bumpless.engine import plant_steps
 from bumpless.engine.cache.keys import key_of
 from bumpless.engine.compiler import emit, instructions, kernel
 from bumpless.engine.compiler.kernel import processor, toolchain
@@ -260,6 +261,11 @@ def test_processes_share_a_kernel_until_the_source_changes(python, tmp_path, fol
     with (package / "gym" / "task.py").open("a") as file:
         file.write("# a module that the run does not even import\n")
     assert entries_after_a_run("2") == 3  # the instructions are the same, so they are not compiled again
+
+
+def test_no_key_is_made_for_steps_that_are_too_small_to_store(anew, monkeypatch):
+    monkeypatch.setattr(plant_steps, "key_of", lambda *_: pytest.fail("a key was made"))
+    anew(scenario())
 
 
 def chain(last_rate=1.0):

@@ -29,8 +29,10 @@ def cached_plant(build: Callable[[], Plant]) -> Callable[[], Plant]:
     def load_or_build() -> Plant:
         key = _key(build)
         if key and (content := store.read(key)):
-            plain, serialized = json.loads(content)
-            return _restored(plain, ca.StringDeserializer(serialized).unpack())
+            plain, serialized, point = json.loads(content)
+            restored: Plant = _restored(plain, ca.StringDeserializer(serialized).unpack())
+            restored._points["base"] = point
+            return restored
         plant = build()
         if key:
             with suppress(UnknownError):
@@ -55,7 +57,7 @@ def _encoded(plant: Plant) -> bytes:
     expressions: list[ca.SX] = []
     plain, serializer = _plain(plant, expressions), ca.StringSerializer()
     serializer.pack(expressions)  # together, so that they go on sharing their symbols
-    return json.dumps([plain, serializer.encode()]).encode()
+    return json.dumps([plain, serializer.encode(), plant.operating_point()]).encode()
 
 
 def _plain(value: Any, expressions: list[ca.SX]) -> object:

@@ -8,6 +8,7 @@ import struct
 import sys
 from collections.abc import Sequence
 from fractions import Fraction
+from functools import cache
 
 from bumpless.engine.compiler.graph import Graph, Node
 
@@ -37,9 +38,16 @@ def _economised(series: Sequence[Fraction], degree: int, radius: Fraction) -> li
     return [float(term) for term in terms]
 
 
-# (eʳ − 1)/r for |r| ≤ ln(2)/2, and 2·atanh(s)/s in powers of s² for |s| ≤ (√2 − 1)/(√2 + 1)
-_EXP_TERMS = _economised([Fraction(1, math.factorial(n + 1)) for n in range(15)], 10, Fraction("0.3466"))
-_LOG_TERMS = _economised([Fraction(2 * (1 - n % 2), n + 1) for n in range(23)], 14, Fraction("0.1716"))[::2]
+@cache
+def _exp_terms() -> list[float]:
+    """(eʳ − 1)/r for |r| ≤ ln(2)/2."""
+    return _economised([Fraction(1, math.factorial(n + 1)) for n in range(15)], 10, Fraction("0.3466"))
+
+
+@cache
+def _log_terms() -> list[float]:
+    """2·atanh(s)/s in powers of s², for |s| ≤ (√2 − 1)/(√2 + 1)."""
+    return _economised([Fraction(2 * (1 - n % 2), n + 1) for n in range(23)], 14, Fraction("0.1716"))[::2]
 
 
 def polynomial(graph: Graph, x: Node, terms: Sequence[float]) -> Node:
@@ -72,7 +80,7 @@ def exp(graph: Graph, x: Node) -> Node:
     k = graph("sub", biased, shift)
     r = graph("fma", k, float(Fraction(_LN2_SHORT) - _LN2), graph("fma", k, -_LN2_SHORT, x))
     power = graph("from_bits", graph("shift_left", graph("bits", biased), graph.integer(MANTISSA_BITS)))
-    return graph("mul", graph("fma", polynomial(graph, r, _EXP_TERMS), r, 1.0), power)
+    return graph("mul", graph("fma", polynomial(graph, r, _exp_terms()), r, 1.0), power)
 
 
 def split_exponent(graph: Graph, x: Node) -> tuple[Node, Node]:
@@ -90,7 +98,7 @@ def log(graph: Graph, x: Node) -> Node:
     """ln x = k·ln 2 + 2·atanh((m − 1)/(m + 1))."""
     k, m = split_exponent(graph, x)
     s = graph("mul", graph("sub", m, 1.0), graph("reciprocal", graph("add", m, 1.0)))
-    series = polynomial(graph, graph("mul", s, s), _LOG_TERMS)
+    series = polynomial(graph, graph("mul", s, s), _log_terms())
     result = graph("fma", series, s, graph("mul", k, _LN2_HIGH))
     result = graph("select", graph("lt", x, math.inf), result, x)
     tiny = graph("select", graph("lt", x, 0.0), math.nan, -math.inf)
