@@ -139,3 +139,22 @@ def test_the_boundary_of_a_study_allows_its_risk_in_each_case(on_lags):
     sixteenth = np.sort(bl.run_study(study).numbers("end_time", 0))[15]
     assert trips.survives < sixteenth - 0.1 < trips.trips + 1e-6
     assert (safe.case, safe.trips) == ("faults.1.value = 90", None)
+
+
+def test_a_case_without_diagnosers_has_the_detection_scores_of_its_run(on_lags):
+    scenario = on_lags(faults=[bl.Fault(kind="stuck", target="u1", at=5)], diagnosis_delay=2)
+    diagnosers = {"each": {"none": [], "slow": [{"kind": "ideal", "delay": 4}]}}
+    result = bl.run_study(bl.Study(scenario, runs=1, diagnosers=diagnosers))
+    expected = {"isolation_delay": 2, "missed_faults": 0, "false_alarms": 0, "misdiagnoses": 0}
+    assert bl.simulate(scenario).detection == expected | {"detection_delay": 2}
+    assert {name: result[name][0] for name in expected} == expected
+    assert result["isolation_delay"][1] == 4
+
+
+def test_a_dotted_path_adds_a_structure_to_a_study_that_has_none():
+    study = bl.Study(bl.load_scenario("S2"), runs=1, **{"structures.mine": {"base": "NC5"}})
+    assert study.to_dict()["structures"] == {"mine": {"base": "NC5"}}
+    with pytest.raises(
+        bl.InputError, match='"NC5" is not among the structures that the study itself states;'
+    ):
+        bl.Study(bl.load_scenario("S2"), runs=1, **{"structures.NC5.loops.1.kc": 3})

@@ -190,10 +190,10 @@ def _locate(written: dict[str, Any], path: str) -> tuple[Any, Any]:
     holder: Any = written
     key: Any = first.lower()
     for depth, step in enumerate(rest):
-        if key in ("parameters", "initial") and holder is written:
+        if key in ("parameters", "initial", "structures") and holder is written:
             holder.setdefault(key, {})
         if isinstance(holder, dict) and key not in holder:
-            raise unknown("key", key, holder)
+            raise _nothing_to_reach_into([first.lower(), *rest[:depth]], holder)
         holder = holder[key]
         if isinstance(holder, list):
             if not (step.isdecimal() and 1 <= int(step) <= len(holder)):
@@ -206,6 +206,22 @@ def _locate(written: dict[str, Any], path: str) -> tuple[Any, Any]:
                 f'"{step}" cannot be reached inside a single, drawn or swept value; replace that'
             )
     return holder, key
+
+
+def _nothing_to_reach_into(place: list[str], holder: dict[str, Any]) -> InputError:
+    match place:
+        case ["structures", name]:
+            own = f" ({', '.join(holder)})" if holder else ""
+            return InputError(
+                f'"{name}" is not among the structures that the study itself states'
+                f"{own}; to vary a built-in or included one, state a "
+                "structure with it as its base, and repeat the loop that is to vary"
+            )
+        case [key] if key in Scenario.model_fields:
+            return InputError(f"the study states no {key} to reach into; give {key} as a whole")
+        case [key]:
+            return unknown("key", key, Scenario.model_fields)
+    return unknown("key", place[-1], holder)
 
 
 def as_plain_data(value: Any, depth: int = 0) -> Any:

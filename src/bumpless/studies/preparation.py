@@ -15,6 +15,7 @@ from bumpless.model import signals
 from bumpless.model.aspects import split_aspect
 from bumpless.model.errors import InputError, at_place, choose
 from bumpless.model.plant import Plant, fold_name
+from bumpless.results.detection import detection_scores
 from bumpless.results.records import place_of
 from bumpless.results.run_data import column_of
 from bumpless.results.storage import MAX_ARRAY_BYTES
@@ -121,6 +122,11 @@ class RowRunner:
             joined = reduce(Layout.__or__, needed, layout)
             layout = replace(joined, period=first.period, integrator=first.integrator)
 
+    @cached_property
+    def _has_diagnosers(self) -> bool:
+        """If any case has, every row gets the columns of detection."""
+        return any(case.scenario.get("diagnosers") for case in self.header.cases)
+
     def _row(self, number: int, drawn: dict[str, float], finished: Finished) -> Row:
         values = drawn | {OUTCOME: OUTCOMES.index(finished.outcome), END_TIME: finished.end_time}
         if finished.failure:
@@ -131,6 +137,8 @@ class RowRunner:
             if trip and limit.trips and place_of(trip) == place_of(limit):
                 values[TRIP] = index
         kept = trip is not None or self.header.trajectories == "all"
+        if self._has_diagnosers and not finished.prepared.scenario.diagnosers:
+            values |= detection_scores(finished.events)
         return Row(number, values | finished.scores, None, finished.columns if kept else {})
 
 
