@@ -1,7 +1,9 @@
+import casadi as ca
 import numpy as np
 import pytest
 
 import bumpless as bl
+from bumpless.engine.signals import named
 
 gymnasium = pytest.importorskip("gymnasium")
 pytest.importorskip("bumpless.gym")
@@ -132,6 +134,45 @@ def test_an_episode_keeps_what_is_in_a_dead_time_when_python_first_acts():
         record_every=0.3,
     )
     assert_each_episode_is_the_simulated_run(scenario, 1.0, {"manual": [bl.Manual(loop="u", value=1)]})
+
+
+@pytest.mark.parametrize("count", [1, 8], ids=["with idle lanes", "without"])
+def test_the_look_ahead_takes_from_a_dead_time_what_the_real_step_will(count):
+    """No reading shows this, since the ring is read only by the integration that follows the readings."""
+    plant = bl.PlantBuilder("pipe", time_unit="s")
+    u, x = plant.input("u", 0, "1", limits=(-1, 1)), plant.state("x", 0, "1")
+    plant.derivative(x, plant.delayed(u, 0.7) - x)
+    plant.output("y", x, "1")
+    scenario = bl.Scenario(plant=plant.build(bl.Defaults(period=0.1)), duration=9)
+    env = gymnasium.make_vec(
+        "bumpless/Plant-v0", count, "vector_entry_point", scenario=scenario, interval=0.1
+    )
+    env.reset(seed=1)
+    lockstep = env._episodes._locksteps[-1]
+    for action in np.linspace(0.1, 1, 30):
+        foreseen = lockstep._trial.lanes[0][named("x")]
+        assert env.step(np.full((count, 1), action))[0][-1] == foreseen
+    assert foreseen > 0.5
+
+
+def test_a_plant_that_turns_stiff_within_a_step_is_stepped_again_with_the_method_for_that(ode):
+    def rates(_, u, x, y):
+        return [u - x, ca.if_else(x > 0.8, 1e6, 1) * (x - y)]
+
+    scenario = ode([0, 0], rates, duration=5, period=0.1).replace(manual=[], record_every=0.5)
+    moved = {"manual": [bl.Manual(loop="u", value=1)]}
+    assert_each_episode_is_the_simulated_run(scenario, 1.0, moved, actions={"u": (-1, 1)})
+
+
+def test_idle_lanes_follow_the_moves_and_so_never_stray(on_lags):
+    """One that strayed could trip, and would then stop the kernel at every step."""
+    env = gymnasium.make_vec("bumpless/Plant-v0", 1, "vector_entry_point", scenario=on_lags(), interval=3)
+    env.reset(seed=1)
+    [lockstep] = env._episodes._locksteps
+    for action in (0.1, -0.2, 0.3):
+        env.step(np.full(env.action_space.shape, action))
+        memory = lockstep.machine.memory
+        np.testing.assert_array_equal(memory, np.broadcast_to(memory[:, :1], memory.shape))
 
 
 def test_an_action_is_clipped_and_one_that_is_refused_moves_nothing(on_lags):

@@ -13,8 +13,8 @@ from bumpless.engine.compiler.random_numbers import stream_key
 from bumpless.gym.task import Task, Vector
 from bumpless.model.errors import SimulationError
 from bumpless.reconfig.fault_kinds import PreparedFault
-from bumpless.simulation.execution import Execution, Finished
-from bumpless.simulation.lockstep import Lockstep, side_by_side
+from bumpless.simulation.execution import Execution, Finished, has_news
+from bumpless.simulation.lockstep import Lockstep, SideBySide
 from bumpless.simulation.recording import Recorder
 
 
@@ -44,7 +44,8 @@ class _Episode:
         return self._executed().carry_out_events()
 
     def collect(self) -> Finished | None:
-        if self.execution is None and self._now() < self.quiet_until and not self.lockstep.has_news():
+        lane, loop = self.lockstep.machine.lanes[self.lane], self.lockstep.loop
+        if self.execution is None and self._now() < self.quiet_until and not has_news(lane, loop):
             return None
         return self._executed().collect()
 
@@ -71,8 +72,8 @@ class Episodes:
 
     def __init__(self, task: Task, count: int, lanes: int, *, is_vector: bool) -> None:
         self._task, self._lanes, self._is_vector = task, lanes, is_vector
-        self._locksteps: list[Lockstep[_Episode]]
-        self._locksteps, memory, rows = side_by_side(task.layout, lanes, math.ceil(count / lanes))
+        self._stepper = SideBySide[_Episode](task.layout, lanes, math.ceil(count / lanes))
+        self._locksteps, memory, rows = self._stepper.locksteps, self._stepper.memories, self._stepper.rows
         self._memory, self._rows = memory.reshape(-1), rows.reshape(-1)
         self._opening: _Opening | None = None
         self._restarted: set[Lockstep[_Episode]] = set()
@@ -115,9 +116,7 @@ class Episodes:
         """The actions are by environment. Those for episodes that have finished are ignored."""
         shares, (below, middles, above) = self._task.shares(actions, ignored=self.finished), self._spans
         self._memory[self._moved] = middles + shares * np.where(shares > 0, above, below)
-        periods = self._task.periods
-        for lockstep in self._locksteps:
-            lockstep.step(periods)
+        self._stepper.step(self._task.periods)
 
     def observe(self) -> tuple[Vector, list[float], Vector]:
         """The observations, the rewards and the times. It also brings `finished` up to date."""

@@ -32,7 +32,7 @@ from bumpless.reconfig.faceplates import Faceplates
 from bumpless.reconfig.hardware import move_valves, read_sensors
 from bumpless.simulation.failures import watch_control, watch_plant
 from bumpless.simulation.layout import Layout
-from bumpless.simulation.recording import record
+from bumpless.simulation.recording import ERROR_SUM, record
 
 
 def compiled(layout: Layout, lanes: int) -> tuple[ClosedLoop, Kernel]:
@@ -89,6 +89,11 @@ class ClosedLoop:
     @cached_property
     def program(self) -> Program:
         return self.compose(composed_steps(self.basis))
+
+    @cached_property
+    def summed(self) -> list[str]:
+        """The signals whose sums of errors are recorded."""
+        return [x.removesuffix(ERROR_SUM) for x in self.program.columns if x.endswith(ERROR_SUM)]
 
     def compose(self, steps: PlantSteps) -> Program:
         layout, implicit, blocks = self.layout, self._implicit, self.sequence.blocks

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from bumpless.engine.compiler.kernel import ONE_AT_A_TIME, Machine
+from bumpless.engine.compiler.kernel import ONE_AT_A_TIME, Lane, Machine
 from bumpless.engine.compiler.program import HALT, STREAM_KEY
 from bumpless.engine.compiler.random_numbers import stream_key
 from bumpless.engine.integrators.adaptive import STALL, Stall
@@ -26,7 +26,7 @@ from bumpless.simulation.coarse_steps import is_in_doubt, plainly_too_coarse
 from bumpless.simulation.failures import BROKEN, Breakdown
 from bumpless.simulation.operator import Operator
 from bumpless.simulation.preparation import PreparedRun
-from bumpless.simulation.recording import ERROR_SUM, TIME, Recorder
+from bumpless.simulation.recording import TIME, Recorder
 from bumpless.simulation.scores import read_error_sums, read_scores
 from bumpless.simulation.starting_values import starting_values
 
@@ -58,6 +58,11 @@ class Finished:
         return "failed" if self.failure else "tripped" if self.trip else "completed"
 
 
+def has_news(lane: Lane, loop: ClosedLoop) -> bool:
+    """If not, `Execution.take_in` has nothing to do before the run's end."""
+    return bool(lane[HALT] or lane[STALL] or loop.references)
+
+
 class Execution:
     """Call `carry_out_events`, advance the machine, and `collect`, until that returns the finished run."""
 
@@ -82,7 +87,7 @@ class Execution:
         self._recorded = 0
         self._stalled: str | None = None
         """Why the integrator gave up in the last period. The run ends at the next instant."""
-        self._summed = [x.removesuffix(ERROR_SUM) for x in loop.program.columns if x.endswith(ERROR_SUM)]
+        self._summed = loop.summed
         self._at_events: dict[float, dict[str, float]] = {}
 
     def _set_start(self) -> None:
@@ -114,8 +119,7 @@ class Execution:
 
     @property
     def has_news(self) -> bool:
-        """If not, `take_in` has nothing to do before the run's end."""
-        return bool(self.lane[HALT] or self.lane[STALL] or self._loop.references)
+        return has_news(self.lane, self._loop)
 
     def take_in(self) -> Finished | None:
         """`collect`, once the records have been kept."""

@@ -1,10 +1,10 @@
 """Runs that Python steps from outside: look at the readings, make moves, advance."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, Generic, Protocol, TypeVar
+from functools import cached_property, partial
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +13,7 @@ from bumpless.controllers.names import Names
 from bumpless.controllers.structure import internal_signals
 from bumpless.engine.clock import SAMPLE
 from bumpless.engine.compiler.kernel import Lane, Machine, aligned
+from bumpless.engine.compiler.looking_ahead import LookingAhead
 from bumpless.engine.compiler.program import HALT
 from bumpless.engine.compiler.variables import Variable
 from bumpless.engine.integrators.adaptive import STALL
@@ -105,17 +106,27 @@ Run = TypeVar("Run", bound=Stepped)
 class Lockstep(Generic[Run]):
     """One machine whose lanes all wait at a control instant: measured, but not yet controlled.
 
-    Made by `side_by_side`. Between events no run is visited, so that a step costs little beside the kernel.
+    Made by `SideBySide`. Between events no run is visited, so that a step costs little beside the kernel.
     """
 
-    def __init__(self, loop: ClosedLoop, machine: Machine, trial: Machine, row: NDArray[np.float64]) -> None:
-        """The coming instant is tried on the machine `trial`, which records it in `row`."""
-        self.loop, self.machine, self._trial, self._row = loop, machine, trial, row
+    def __init__(
+        self,
+        loop: ClosedLoop,
+        machine: Machine,
+        trial: Machine,
+        row: NDArray[np.float64],
+        allow: Callable[[int], None],
+    ) -> None:
+        """The coming instant is tried on the machine `trial`, which records it in `row`.
+
+        `allow` is told the tick until which the machine may be stepped without this class.
+        """
+        self.loop, self.machine, self._trial, self.row, self._allow = loop, machine, trial, row, allow
         self.columns, slots = loop.program.columns, loop.program.slots
         self.running: dict[int, Run] = {}
         self.finished: dict[int, Finished] = {}
-        self._quiet = 0
-        """The steps that can be taken without Python; 0 if that is not known."""
+        self._quiet_until = 0
+        """The tick until which steps can be taken without Python; 0 if that is not known."""
         self._has_shadows = False
         # As bytes, which are several times as quick as arrays to compare and to set.
         self._none = bytes(8 * len(machine.lanes))
@@ -127,43 +138,33 @@ class Lockstep(Generic[Run]):
     def start(self, lane: int, run: Run) -> None:
         """Take on a run that has just been put into this lane."""
         self.finished.pop(lane, None)
-        self.running[lane], self._quiet = run, 0
+        self.running[lane] = run
+        self._forget_quiet()
 
     def replace(self, running: dict[int, Run], finished: dict[int, Finished]) -> None:
         """Take on other runs, whose state has just been put into the machine."""
-        self.running, self.finished, self._quiet = running, finished, 0
+        self.running, self.finished = running, finished
+        self._forget_quiet()
 
     def advance(self, periods: int) -> None:
         machine = self.machine
         if self._has_shadows:  # they must follow the moves
-            self._quiet = 0
+            self._quiet_until = 0
         while periods > 0 and self.running:
-            quiet = self._quiet or self._prepare()
+            quiet = self._quiet()
             taken = machine.advance(periods if periods < quiet else quiet)
-            periods, self._quiet = periods - taken, quiet - taken
-            if taken == quiet or machine.rows or self.has_news():
+            periods -= taken
+            if taken == quiet or machine.rows or self._has_news():
                 self._collect(list(self.running))
 
-    def step(self, periods: int) -> NDArray[np.float64]:
-        """`advance` and `look`. The usual case, in which nothing happens, is spelt out for speed."""
-        machine, trial, none = self.machine, self._trial, self._none
-        if self._quiet <= periods + 1 or self._has_shadows or self.finished:
-            self.advance(periods)
-        else:
-            taken = machine.advance(periods)
-            self._quiet -= taken
-            if machine.rows or self._halt.tobytes() != none or self._stall.tobytes() != none:
-                self._collect(list(self.running))
-                self.advance(periods - taken)
-            else:
-                trial.become(machine)
-                self._trial_due[:] = none
-                trial.advance(1)
-                if self._trial_halt.tobytes() == none:
-                    return self._row
-        return self.look()
+    def go_on(self, periods: int, taken: int) -> None:
+        """`advance` and `look`, after the machine has taken some of these steps by itself."""
+        if taken:
+            self._collect(list(self.running))
+        self.advance(periods - taken)
+        self.look()
 
-    def has_news(self) -> bool:
+    def _has_news(self) -> bool:
         """Whether the last step has left Python something to do."""
         none = self._none
         return self._halt.tobytes() != none or self._stall.tobytes() != none or bool(self.loop.references)
@@ -175,7 +176,7 @@ class Lockstep(Generic[Run]):
         look overwrites the array.
         """
         if self.running:
-            quiet = self._quiet or self._prepare()
+            quiet = self._quiet()
             self._trial.become(self.machine)
             self._trial_due[:] = self._none
             self._trial.advance(1)
@@ -183,22 +184,31 @@ class Lockstep(Generic[Run]):
                 self._finish_those_over()
         if self.finished:
             for lane, finished in self.finished.items():
-                self._row[1:, lane] = [finished.columns[name][-1] for name in self.columns]
-        return self._row
+                self.row[1:, lane] = [finished.columns[name][-1] for name in self.columns]
+        return self.row
 
     def places(self, columns: Sequence[str]) -> list[int]:
         return [1 + self.columns.index(name) for name in columns]
 
-    def _prepare(self) -> int:
+    def _quiet(self) -> int:
+        """The steps that can be taken without Python, once the events that are due have been carried out."""
+        if self._quiet_until:
+            return self._quiet_until - self.machine.tick
         steps = min([run.carry_out_events() for run in self.running.values()])
-        self._quiet = 1 if self.loop.references else steps
+        steps = 1 if self.loop.references else steps
+        self._quiet_until = self.machine.tick + steps
         self._has_shadows = len(self.running) < len(self.machine.lanes)
         if self._has_shadows:
             self.machine.shadow(self.running)
-        return self._quiet
+        self._allow(0 if self._has_shadows else self._quiet_until)
+        return steps
+
+    def _forget_quiet(self) -> None:
+        self._quiet_until = 0
+        self._allow(0)
 
     def _collect(self, lanes: list[int]) -> None:
-        self._quiet = 0
+        self._forget_quiet()
         for lane in lanes:
             if finished := self.running[lane].collect():
                 self.finished[lane] = finished
@@ -213,18 +223,28 @@ class Lockstep(Generic[Run]):
             machine.memory[:], machine.tick = memory, tick
 
 
-def side_by_side(
-    layout: Layout, lanes: int, machines: int
-) -> tuple[list[Lockstep[Any]], NDArray[np.float64], NDArray[np.float64]]:
+class SideBySide(Generic[Run]):
     """Locksteps, with one array of all their memories and one of all that they `look` at."""
-    loop, kernel = compiled(layout, lanes)
-    trial = aligned(len(loop.program.initial), lanes)  # they take turns, so it stays in the cache
-    memories, rows = aligned(machines, *trial.shape), aligned(machines, 1 + len(loop.program.columns), lanes)
-    locksteps = [
-        Lockstep[Any](loop, Machine(kernel, memory), Machine(kernel, trial, row[None]), row)
-        for memory, row in zip(memories, rows, strict=True)
-    ]
-    return locksteps, memories, rows
+
+    def __init__(self, layout: Layout, lanes: int, machines: int) -> None:
+        loop, kernel = compiled(layout, lanes)
+        trial = aligned(len(loop.program.initial), lanes)  # they take turns, so it stays in the cache
+        self.memories = aligned(machines, *trial.shape)
+        self.rows = aligned(machines, 1 + len(loop.program.columns), lanes)
+        pairs = [
+            (Machine(kernel, memory), Machine(kernel, trial, row[None]))
+            for memory, row in zip(self.memories, self.rows, strict=True)
+        ]
+        self._ahead = LookingAhead(pairs, HALT, STALL, _RECORDER.due)
+        self.locksteps = [
+            Lockstep[Run](loop, *pair, self.rows[number], partial(self._ahead.allow, number))
+            for number, pair in enumerate(pairs)
+        ]
+
+    def step(self, periods: int) -> None:
+        """`advance` and `look` for each. One in which nothing happens needs no Python."""
+        for number, taken in self._ahead.step(periods):
+            self.locksteps[number].go_on(periods, taken)
 
 
 def _is_over(lane: Lane, plant: Plant) -> bool:

@@ -17,7 +17,7 @@ from bumpless.results.run import Run
 from bumpless.scenarios.changes import Manual, SetPoint
 from bumpless.scenarios.scenario import Scenario
 from bumpless.simulation.execution import Execution
-from bumpless.simulation.lockstep import Handle, Lockstep, handle, side_by_side
+from bumpless.simulation.lockstep import Handle, SideBySide, handle
 from bumpless.simulation.preparation import prepare
 from bumpless.simulation.simulate import as_run, as_scenario, layout_for_run
 
@@ -65,8 +65,8 @@ class Stepper:
     ) -> None:
         self._prepared = prepare(as_scenario(scenario))
         self._periods = samples_every(self._prepared.plant, interval, self._prepared.timing.period)
-        self._lockstep: Lockstep[Execution]
-        [self._lockstep], *_ = side_by_side(layout_for_run(self._prepared), lanes=1, machines=1)
+        self._stepper = SideBySide[Execution](layout_for_run(self._prepared), lanes=1, machines=1)
+        [self._lockstep] = self._stepper.locksteps
         tags = [output.tag for output in self._prepared.plant.outputs]
         self._columns = np.array(self._lockstep.places(tags), dtype=np.intp)
         self._places = {tag: place for place, tag in enumerate(tags)}
@@ -103,7 +103,8 @@ class Stepper:
         for moved, value in checked:
             moved.move(self._lockstep.running[0], value)
             self._moves.append((self.readings.time, moved, value))
-        return self._read(self._lockstep.step(self._periods))
+        self._stepper.step(self._periods)
+        return self._read(self._lockstep.row)
 
     def snapshot(self) -> Snapshot:
         """The present state: plant, controllers, pending events and records."""

@@ -24,7 +24,6 @@ from bumpless.engine.compiler.program import Program
 from bumpless.engine.compiler.variables import Variable
 from bumpless.model.errors import InputError
 
-_ADVANCE = ctypes.CFUNCTYPE(ctypes.c_int64)  # its arguments come as ctypes' objects, which need no converting
 _RECORD_BUFFER_BYTES = 2**20  # small enough to stay in the cache
 ONE_AT_A_TIME = threading.RLock()
 """Held by a thread that prepares, compiles or starts a run, since CasADi's symbols are not thread-safe."""
@@ -109,6 +108,22 @@ def _target_machine(target: Processor) -> llvm.TargetMachine:
     return architecture.create_target_machine(cpu=target.name, features=target.features, **_OPTIONS)
 
 
+class Linked:
+    """Object code in memory, where it stays for as long as this does."""
+
+    def __init__(self, objects: Sequence[ObjectCode], target: Processor) -> None:
+        with _COMPILING:
+            self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine(target))
+            for each in objects:
+                self._engine.add_object_file(llvm.ObjectFileRef.from_data(each.code))
+            self._engine.finalize_object()
+
+    def function(self, name: str) -> Callable[..., int]:
+        """Give it its arguments as ctypes' objects, which need no converting."""
+        with _COMPILING:
+            return ctypes.CFUNCTYPE(ctypes.c_int64)(self._engine.get_function_address(name))
+
+
 class Kernel:
     """A program as machine code for a number of lanes. It holds no run's state, and can be shared."""
 
@@ -123,27 +138,21 @@ class Kernel:
     ) -> None:
         """`objects` are its `objects_of`, if they are at hand. `fuller` is a quicker way to that kernel."""
         target = target or processor()
-        self.program, self.lanes, self._target = program, lanes, target
+        self.program, self.lanes, self.target = program, lanes, target
         self.fuller: Kernel | None = None
         """The kernel with the part that the program has left out, once some run has needed it."""
         self._make_fuller = fuller
-        objects = objects or objects_of(program, lanes, target)
-        with _COMPILING:
-            # The engine owns the code.
-            self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine(target))
-            for each in objects:
-                self._engine.add_object_file(llvm.ObjectFileRef.from_data(each.code))
-            self._engine.finalize_object()
-            self.advance = _ADVANCE(self._engine.get_function_address("advance"))
-            self.room: int = ctypes.CFUNCTYPE(ctypes.c_int64)(self._engine.get_function_address("room"))()
-            """The slots that it needs for values that do not outlast a step."""
+        self._linked = Linked(objects or objects_of(program, lanes, target), target)
+        self.advance = self._linked.function("advance")
+        self.room = self._linked.function("room")()
+        """The slots that it needs for values that do not outlast a step."""
 
     def compile_fuller(self) -> Kernel:
         with ONE_AT_A_TIME:
             if self.fuller is None:
                 deferred, make = self.program.deferred, self._make_fuller
                 assert deferred is not None
-                fuller = make() if make else Kernel(deferred.program(), self.lanes, self._target)
+                fuller = make() if make else Kernel(deferred.program(), self.lanes, self.target)
                 assert fuller.program.slots == self.program.slots, "both must work on the same memory"
                 self.fuller = fuller
             return self.fuller
@@ -174,8 +183,11 @@ class Machine:
     def _use(self, kernel: Kernel) -> None:
         self.kernel, self._room = kernel, aligned(kernel.room + 1, kernel.lanes)
         self._deferred, self._steps = kernel.program.deferred, ctypes.c_int64()
-        arrays = self.memory, self._records, self._counters, self._room
-        self._run = partial(kernel.advance, *(ctypes.c_void_p(x.ctypes.data) for x in arrays), self._steps)
+        self.arrays = self.memory, self._records, self._counters, self._room
+        """Those that the kernel is called with."""
+        self._run = partial(
+            kernel.advance, *(ctypes.c_void_p(x.ctypes.data) for x in self.arrays), self._steps
+        )
 
     @property
     def tick(self) -> int:
