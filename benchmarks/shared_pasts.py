@@ -3,7 +3,7 @@
 Run it as `python benchmarks/shared_pasts.py [RUNS]`.
 """
 
-import math
+import statistics
 import sys
 import tracemalloc
 
@@ -12,7 +12,7 @@ from timing import timed
 import bumpless as bl
 
 RUNS = int(sys.argv[1]) if len(sys.argv) > 1 else 8
-REPEATS = 5
+REPEATS = 9
 START = bl.Scenario(plant="te", structure="NC5", duration="100 h")
 
 
@@ -26,15 +26,18 @@ def cases(target, switches):
 def compare(label, faults, rules):
     one = bl.Study(START, runs=RUNS, faults={"each": faults}, reconfigure={"each": rules})
     eight = [bl.Study(START, runs=RUNS, faults=x, reconfigure=y) for x in faults for y in rules]
-    shared = separate = math.inf
-    for _ in range(REPEATS):  # the first round compiles
-        seconds, together = timed(lambda: bl.run_study(one, workers=1))
-        shared = min(shared, seconds)
-        seconds, apart = timed(lambda: [bl.run_study(study, workers=1) for study in eight])
-        separate = min(separate, seconds)
+    rounds = []
+    for _ in range(1 + REPEATS):
+        shared, together = timed(lambda: bl.run_study(one, workers=1))
+        separate, apart = timed(lambda: [bl.run_study(study, workers=1) for study in eight])
+        rounds.append((shared, separate))
+    del rounds[0]  # it compiles
+    shared, separate = map(min, zip(*rounds, strict=True))
+    low, median, high = statistics.quantiles([a / b for a, b in rounds], n=4)
     assert set(together["outcome"]) == {"completed"}
     assert sorted(together["iae_xmeas7"]) == sorted(x for each in apart for x in each["iae_xmeas7"])
-    print(f"{label:44}{shared:9.2f}{separate:9.2f}{shared / separate:7.2f}")
+    print(f"{label:44}{shared:9.2f}{separate:9.2f}{shared / separate:7.3f}", end="")
+    print(f"   {median:.3f} ({low:.3f} to {high:.3f})")
 
 
 def peak_megabytes(runs):
@@ -49,7 +52,8 @@ def peak_megabytes(runs):
 
 
 def main():
-    print(f"{f'CPU seconds for 8 cases of {RUNS} runs':44}{'as one':>9}{'as eight':>9}{'ratio':>7}")
+    print(f"{f'CPU seconds for 8 cases of {RUNS} runs':44}{'as one':>9}{'as eight':>9}{'ratio':>7}", end="")
+    print("   median of the rounds (quartiles)")
     compare("eight sizes of a fault", *cases("xmv6", [None]))
     compare("two sizes, with no switch and with three", *cases("xmv6", [None, "CS2", "CS3", "CS4"]))
     peak_megabytes(1)  # compiles

@@ -151,6 +151,7 @@ def test_the_look_ahead_takes_from_a_dead_time_what_the_real_step_will(count):
     lockstep = env._episodes._locksteps[-1]
     for action in np.linspace(0.1, 1, 30):
         foreseen = lockstep._trial.lanes[0][named("x")]
+        lockstep._trial.tick += 3  # as after a step of four periods
         assert env.step(np.full((count, 1), action))[0][-1] == foreseen
     assert foreseen > 0.5
 
