@@ -1,6 +1,7 @@
 """Work that the `bumpless` program can save because it owns its process, as a library could not."""
 
 import atexit
+import dataclasses
 import gc
 import importlib
 import os
@@ -8,6 +9,7 @@ import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from types import ModuleType
+from typing import Any
 
 _FEW_RUNS = ("run", "compare", "replay", "list", "show")
 _OBJECTS_BETWEEN_COLLECTIONS = 500_000  # several times what the imports make
@@ -22,8 +24,29 @@ def economise(command: Sequence[str]) -> None:
     if set(command) <= set(_FEW_RUNS):
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     if "run" in command:
+        _put_off_dataclass_methods()
         _put_off_metadata()
     atexit.register(_skip_freeing)
+
+
+def _put_off_dataclass_methods() -> None:
+    """Before Python 3.13 each method of a data class is compiled on its own, though few are ever called."""
+    make = getattr(dataclasses, "_create_fn", None)
+    if make is None:
+        return
+
+    def make_later(name: str, *source: Any, **context: Any) -> Callable[..., object]:
+        made: list[Callable[..., object]] = []
+
+        def method(*given: object, **named: object) -> object:
+            if not made:
+                made.append(make(name, *source, **context))
+            return made[0](*given, **named)
+
+        method.__name__ = name
+        return method
+
+    vars(dataclasses)["_create_fn"] = make_later
 
 
 def _put_off_metadata() -> None:

@@ -21,7 +21,7 @@ _OWN = __name__.partition(".")[0] + "."
 _LIBRARIES = {"casadi", "llvmlite", "numpy", "pydantic", "pydantic_core", "scipy", *sys.stdlib_module_names}
 _LIBRARIES.remove("unittest")  # its mocks
 _ANNOTATIONS = {"typing", "typing_extensions", "types", "collections.abc"}
-_REGISTRIES = {"_CHECKED", "_NAMED", "_TRACED", "_kinds_read", "_temporary"}
+_REGISTRIES = {"_CHECKED", "_KEYED", "_NAMED", "_TRACED", "_kinds_read", "_temporary"}
 """The modules' tables that fill as a process goes on. One that is missing here only costs hits."""
 _WRAPPERS: Any = (classmethod, staticmethod, MethodType, type(cache(len)))
 

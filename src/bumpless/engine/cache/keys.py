@@ -21,6 +21,14 @@ import pydantic
 
 from bumpless.engine.cache.code import PLAIN, UnknownError, hashed, is_own, loaded_digest, source_digest
 
+_KEYED: dict[int, tuple[object, str]] = {}
+"""By identity, frozen values and the keys of all that made them."""
+
+
+def note_key(value: object, key: str) -> None:
+    """From now on this key stands for that very object, which saves going through all of its parts."""
+    _KEYED[id(value)] = value, key
+
 
 def key_of(value: object, module: str) -> str | None:
     """For a value, and for a module of Bumpless with all that it imports. None if that is not certain."""
@@ -64,7 +72,8 @@ class _Values:
             and getattr(sys.modules.get(kind.__module__), kind.__qualname__, 0) is kind
         ):
             self.modules.add(kind.__module__)
-            return f"{kind.__module__}.{kind.__qualname__}({self.text(_content(value))})"
+            content = _KEYED[id(value)][1] if id(value) in _KEYED else self.text(_content(value))
+            return f"{kind.__module__}.{kind.__qualname__}({content})"
         raise UnknownError
 
     def equations(self) -> str:

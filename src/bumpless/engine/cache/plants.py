@@ -12,7 +12,7 @@ import casadi as ca
 
 from bumpless.engine.cache import store
 from bumpless.engine.cache.code import UnknownError
-from bumpless.engine.cache.keys import key_of
+from bumpless.engine.cache.keys import key_of, note_key
 from bumpless.model import signals
 from bumpless.model.errors import InputError
 from bumpless.model.plant import Defaults, Plant
@@ -27,16 +27,15 @@ def cached_plant(build: Callable[[], Plant]) -> Callable[[], Plant]:
     @cache
     @wraps(build)
     def load_or_build() -> Plant:
-        key = _key(build)
-        if key and (content := store.read(key)):
-            plain, serialized, point = json.loads(content)
-            restored: Plant = _restored(plain, ca.StringDeserializer(serialized).unpack())
-            restored._points["base"] = point
-            return restored
-        plant = build()
-        if key:
+        if (key := _key(build)) is None:
+            return build()
+        if content := store.read(key):
+            plant = _decoded(content)
+        else:
+            plant = build()
             with suppress(UnknownError):
                 store.write(key, _encoded(plant))
+        note_key(plant, key)
         return plant
 
     return load_or_build
@@ -58,6 +57,13 @@ def _encoded(plant: Plant) -> bytes:
     plain, serializer = _plain(plant, expressions), ca.StringSerializer()
     serializer.pack(expressions)  # together, so that they go on sharing their symbols
     return json.dumps([plain, serializer.encode(), plant.operating_point()]).encode()
+
+
+def _decoded(content: bytes) -> Plant:
+    plain, serialized, point = json.loads(content)
+    plant: Plant = _restored(plain, ca.StringDeserializer(serialized).unpack())
+    plant._points["base"] = point
+    return plant
 
 
 def _plain(value: Any, expressions: list[ca.SX]) -> object:
