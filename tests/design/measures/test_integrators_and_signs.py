@@ -39,6 +39,7 @@ def test_deviations_are_those_with_the_level_loop_closed(evaporator):
     textbook = design.analyze(gains, "level:F2,conc:P100,pressure:F200")
     assert textbook.rga[1:, 1:] == pytest.approx(design.rga(closed), rel=1e-3)
     assert "acts only through" in textbook.notes[0]
+    assert textbook.dic == "no" and not any(textbook.screens.values())
     found = design.search_structures(gains, 1, screen="none", top=None)
     assert [each.pairs[0][0] == "level" for each in found.candidates[:4]] == [True] * 3 + [False]
     assert "can ramp for ever" in found.notes[-1]
@@ -109,3 +110,21 @@ def test_column_a_has_its_published_relative_gain_with_its_levels_open():
     gains = design.plant_gains(bl.load_plant("column-a"), "none", outputs="xD,xB,MD,MB", inputs="LT,VB,D,B")
     assert gains.integrating == {"MD": 1, "MB": 1}
     assert design.rga(gains).diagonal() == pytest.approx([35.9, 35.9, 1, 1], abs=0.05)
+
+
+def test_a_load_that_ramps_leaves_the_valves_their_gains():
+    rows = {
+        "y1": {"u1": lag(2), "u2": lag(-1), "d": ramp(0.01), "e": lag(4)},
+        "y2": {"u1": lag(0.8), "u2": lag(1.5)},
+        "filled": {"u1": ramp(3), "d": ramp(0.5, integrating=2), "e": ramp(7)},
+        "unreached": {"d": ramp(0.2)},
+    }
+    gains = design.plant_gains(design.transfer_plant(rows, time_unit="s", disturbances="d,e"))
+    late = gains.horizon
+    np.testing.assert_allclose(gains.G, [[2, -1], [0.8, 1.5], [3, 0], [0, 0]])
+    np.testing.assert_allclose(gains.D, [[0.01 * late, 4], [0, 0], [0.5 * late, 7], [0.2, 0]])
+    assert gains.integrating == {"filled": 1, "unreached": 1}
+    assert gains.load_ramps == (("y1", "d"), ("filled", "d"))
+    found = design.analyze(gains.select("y1,y2"), "y2:u2")
+    assert found.ssd == pytest.approx((0.01 * late) ** 2) and "in d makes y1 ramp" in found.notes[-1]
+    assert not design.analyze(gains.select("y1,y2", disturbances="e")).notes

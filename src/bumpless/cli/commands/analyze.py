@@ -91,7 +91,8 @@ def _print_analysis(analysis: bl.design.Analysis) -> None:
         for i, ((output, _), row) in enumerate(zip(analysis.pairs, analysis.rga.round(3), strict=True))
     ]
     print_table(["", *(moved.rjust(7) for _, moved in analysis.pairs)], rows, title="Relative gains")
-    meaning_of_mu = "below 1, the loops may be detuned or opened freely" if analysis.screens else ""
+    mu_decides = analysis.screens and (analysis.mu >= 1 or analysis.dic != "no")
+    meaning_of_mu = "below 1, the loops may be detuned or opened freely" if mu_decides else ""
     signs = {1: "must be positive", -1: "must be negative, with these unstable poles", None: ""}
     measures: list[list[object]] = [
         ["RGA number", analysis.rga_number, ""],

@@ -7,6 +7,7 @@ from functools import partial
 from itertools import compress
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bumpless.controllers.structure import STABILISING, Structure
 from bumpless.design.dynamics.closed_loop import AnyStructure
@@ -78,7 +79,13 @@ def plant_gains(
 
 def gains_of(model: LinearModel, valves: int) -> Gains:
     """The gains of a model whose first inputs are this many valves, and whose others are disturbances."""
-    matrix, integrating, horizon = _gains_or_slopes(model, valves)
+    settled, ramps = model._long_run
+    series = np.array([np.where(model._is_felt(settled), settled, 0.0), *ramps])  # by power of 1/s
+    rates = np.abs(model._loop.eigenvalues[model._loop.eigenvalues != 0])
+    horizon = float(f"{_HORIZON / rates.min(initial=0.1 / model._steady.period):.1g}")
+    orders, of_entries = _orders(series, valves)
+    matrix = _gains_or_slopes(series, orders, valves, horizon)
+    integrating = {name: int(order) for name, order in zip(model.outputs, orders, strict=True) if order}
     aliases = {
         spelling + name.removeprefix(tag): name
         for spelling, tag in model.plant.spellings.items()
@@ -97,33 +104,34 @@ def gains_of(model: LinearModel, valves: int) -> Gains:
         unstable_poles=() if model._loop.stable else _unstable_poles(model, valves, integrating),
         integrating=integrating,
         horizon=horizon,
+        load_ramps=[
+            (model.outputs[row], model.inputs[column])
+            for row, column in np.argwhere(of_entries > orders[:, None])
+        ],
     )
 
 
-def _gains_or_slopes(model: LinearModel, valves: int) -> tuple[Array, dict[str, int], float]:
-    """Each row of G(s) times sⁿ as s vanishes; that n, for the outputs where it is not 0; and the horizon.
+def _orders(series: Array, valves: int) -> tuple[NDArray[np.int_], NDArray[np.int_]]:
+    """The integrators in series of each row and of each entry. If valves reach a row, they decide."""
+    entries = (np.arange(len(series))[:, None, None] * (series != 0)).max(axis=0)
+    is_reached = series[:, :, :valves].any(axis=(0, 2))
+    return np.where(is_reached, entries[:, :valves].max(axis=1), entries.max(axis=1)), entries
+
+
+def _gains_or_slopes(series: Array, orders: NDArray[np.int_], valves: int, horizon: float) -> Array:
+    """Each row of G(s) times sⁿ as s vanishes, for its order n. What does not stay finite is at 1/horizon.
 
     A factor on a row changes no relative gain, so theirs are the limits of those of G(s).
     """
-    gains, ramps = model._long_run
-    series, gains = np.array([gains, *ramps]), np.where(model._is_felt(gains), gains, 0.0)
-    rates = np.abs(model._loop.eigenvalues[model._loop.eigenvalues != 0])
-    horizon = float(f"{_HORIZON / rates.min(initial=0.1 / model._steady.period):.1g}")
-    orders = np.zeros(len(gains), dtype=int)
-    for order, slopes in enumerate(ramps, start=1):
-        orders[slopes.any(axis=1)] = order
-    if not orders.any():
-        return gains, {}, horizon
-    for row in np.flatnonzero(orders):
-        gains[row] = series[orders[row], row]
-    leading = gains[orders > 0, :valves]
-    rows, columns = equilibrate(leading)
-    if np.linalg.matrix_rank(leading * rows[:, None] * columns, tol=1e-7) < len(leading):
-        # Outputs that show the same ramp differ only in the next term, which is taken at s = 1/horizon.
-        for row in np.flatnonzero(orders):
-            gains[row] += series[orders[row] - 1, row] / horizon
-    integrating = {name: int(order) for name, order in zip(model.outputs, orders, strict=True) if order}
-    return gains, integrating, horizon
+    gains = np.array([np.polyval(series[order:, row][::-1], horizon) for row, order in enumerate(orders)])
+    filled = np.flatnonzero((orders > 0) & gains[:, :valves].any(axis=1))
+    if filled.size:
+        leading = gains[filled, :valves]
+        rows, columns = equilibrate(leading)
+        if np.linalg.matrix_rank(leading * rows[:, None] * columns, tol=1e-7) < len(leading):
+            # Outputs that show the same ramp differ only in the next term.
+            gains[filled] += series[orders[filled] - 1, filled] / horizon
+    return gains
 
 
 def _unstable_poles(model: LinearModel, valves: int, integrating: Mapping[str, int]) -> list[UnstablePole]:

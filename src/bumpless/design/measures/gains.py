@@ -73,6 +73,9 @@ class Gains:
         the slopes of the ramps.
     horizon
         A time far beyond all settling. In the SSD, a ramp that no loop stops counts with its size by then.
+    load_ramps
+        The (output, disturbance) pairs in which the disturbance passes more integrators than any input does.
+        Their entries in D are the values at the horizon.
     """
 
     G: Matrix
@@ -86,6 +89,7 @@ class Gains:
     unstable_poles: tuple[UnstablePole, ...] = ()
     integrating: Mapping[str, int] = field(default_factory=dict)
     horizon: float = 1e6
+    load_ramps: tuple[tuple[str, str], ...] = ()
 
     def __init__(
         self,
@@ -101,6 +105,7 @@ class Gains:
         unstable_poles: Iterable[Sequence[Any]] = (),
         integrating: Names | Mapping[str, int] = (),
         horizon: float = 1e6,
+        load_ramps: Iterable[Sequence[str]] = (),
     ) -> None:
         gain = _matrix("G", G)
         load = _matrix("D", np.empty((len(gain), 0)) if D is None else D)
@@ -127,6 +132,9 @@ class Gains:
             integrating if isinstance(integrating, Mapping) else dict.fromkeys(split_names(integrating), 1)
         )
         state["integrating"] = {self.name(name, "output"): int(order) for name, order in orders.items()}
+        state["load_ramps"] = tuple(
+            (self.name(output, "output"), self.name(load, "disturbance")) for output, load in load_ramps
+        )
         state.update(stable=self.stable and not self.unstable_poles, horizon=as_number(horizon))
         if self.horizon <= 0:
             raise InputError(f"the horizon is {self.horizon:g}; give a time far beyond all settling")
@@ -224,6 +232,7 @@ class Gains:
                 for pole in self.unstable_poles
             ),
             integrating={name: order for name, order in self.integrating.items() if name in kept},
+            load_ramps=tuple(pair for pair in self.load_ramps if set(pair) <= set(kept)),
         )
 
     def paired(self, pairs: Pairs) -> Gains:

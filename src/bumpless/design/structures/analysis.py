@@ -77,6 +77,8 @@ def analyze(
         screen: bool(passes(screen, interaction.unit_diagonal(square)[None])[0]) for screen in SCREENS[1:]
     }
     screens["dic"] &= bool(has_enough_relative_gain(relative.diagonal()).all())
+    if layered:  # the search takes no loop that lacks a gain of its own
+        screens = dict.fromkeys(screens, False)
     notes, problems = [trouble, layered, "" if gains.stable else NO_SCREENS], sign_problems(square, relative)
     signs, index = wanted_signs(square)
     if vital := vital_loops(square):
@@ -144,5 +146,12 @@ def integrator_notes(gains: Gains, controlled: Collection[str]) -> list[str]:
         notes.append(
             f"without a loop, {listed(left)} can ramp for ever; the SSD then counts the deviation after "
             f"{gains.horizon:.3g} units of time"
+        )
+    if gains.load_ramps:
+        ramping, loads = (listed(list(dict.fromkeys(side))) for side in zip(*gains.load_ramps, strict=True))
+        notes.append(
+            f"a step in {loads} makes {ramping} ramp for ever, or else the loops' valves; the deviations "
+            f"count that after {gains.horizon:.3g} units of time, so to weigh the other disturbances, "
+            f"leave {loads} out"
         )
     return notes
