@@ -167,3 +167,44 @@ def test_column_a_keeps_both_products_pure():
     for error in errors.values():
         assert error.max() < 0.005  # half of the impurity
         assert error[-1] < 0.1 * error.max()
+
+
+def drained_tank(outlets=1):
+    """At a given level, each flow follows its valve as 0.02/(0.1 s + 1)."""
+    builder = bl.PlantBuilder("tank", time_unit="s")
+    level = builder.state("h", 4, "m")
+    gained = builder.disturbance("feed", outlets, "1") - builder.parameter("leak", 0, "1") * (level - 4)
+    for number in range(outlets):
+        opening = builder.state(f"x{number}", 50, "%")
+        builder.derivative(opening, (builder.input(f"u{number}", 50, "%", scale=10) - opening) / 0.1)
+        builder.output(f"flow{number}", flow := 0.01 * opening * level**0.5, "1", scale=0.2)
+        gained -= flow
+    builder.derivative(level, gained / 5)
+    builder.output("level", level, "m", scale=0.5)
+    return builder.build(bl.Defaults(period=PERIOD))
+
+
+@pytest.mark.parametrize("leak", [0, 0.002, 0.05, -0.002, -0.1, -0.13])
+def test_a_slave_is_tuned_on_its_fast_response(leak):
+    plant, given = drained_tank(), {"parameters": {"leak": leak}, "closed_loop_times": {"flow0": 0.2}}
+    tuned = tune(plant, "level:flow0.sp,flow0:u0", **given)
+    master, slave = tuned.loops
+    # SIMC, with the hold as the dead time. The level's own lag, of 40 s, shifts the fit a little.
+    assert settings(slave)[:2] == pytest.approx((0.1 / (0.02 * (0.2 + PERIOD / 2)), 0.1), rel=0.1)
+    assert master.kc < 0 and linearise(plant, tuned, parameters={"leak": leak}).growth_rate < 0
+    assert tune(plant, "flow0:u0", tuned, **given).loops == tuned.loops
+
+
+def test_slaves_that_share_a_tank_are_tuned_on_their_fast_responses():
+    tuned = tune(drained_tank(2), "level:flow0.sp,flow0:u0,flow1:u1")
+    assert [np.sign(loop.kc) for loop in tuned.loops] == [-1, 1, 1]
+
+
+def test_a_slave_keeps_its_slow_sign_if_no_master_could_hold_the_rest():
+    def in_series(**entry):
+        rows = {"inner": {"u": entry | {"lags": [20, 0.1]}}, "outer": {"u": entry | {"lags": [20, 0.1, 5]}}}
+        return tune(transfer_plant(rows, time_unit="s", period=PERIOD), "outer:inner.sp,inner:u")
+
+    assert min(loop.kc for loop in in_series(gain=1, leads=[-60]).loops) > 0
+    with pytest.raises(bl.InputError, match="u has no lasting effect on inner"):
+        in_series(gain=20, numerator=[1, 0], denominator=[1, 1])

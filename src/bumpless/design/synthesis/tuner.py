@@ -12,6 +12,7 @@ from bumpless.design.dynamics.plant_defaults import design_defaults
 from bumpless.design.dynamics.systems import NEUTRAL, Complex, Delay, StateSpace, connect, reduced
 from bumpless.design.synthesis import simc
 from bumpless.design.synthesis.loop_shaping import Shaped, peak_of, shape
+from bumpless.design.synthesis.shelves import shelf
 from bumpless.design.synthesis.simc import Bounds, Setting
 from bumpless.model.errors import InputError, SimulationError
 from bumpless.model.solving.steady import Array
@@ -29,6 +30,8 @@ _UNDAMPED = 1e-9  # a damping ratio
 _LARGE_RELATIVE_GAIN, _FAR_BETTER = 10.0, 3.0
 _MOST_ORDERS = 4  # in which a search closes the loops
 _ABOVE_THE_POLES = (3.0, 1.0, 10.0)  # where a slave's process is fitted, in turn
+_LEFT_TO_MASTERS = 0.01  # the fastest growth, in a slave's closed-loop time constant
+_LEAST_GRIP = 0.1  # the gain around a slave's loop, at its fast response
 
 Settings = dict[int, Setting]
 
@@ -100,6 +103,37 @@ class Tuner:
                 }
         yield self.tune(detuning)
 
+    def on_fast_responses(self, slaves: Collection[int], detuning: float) -> Settings | None:
+        """Settings in which the `slaves` ignore what slowly takes their response back; None if nothing does.
+
+        The slow mode is left to their masters, so these settings need not be stable by themselves.
+        """
+        settings: Settings = {}
+        fast, order = set[int](), sorted(self.loops, key=lambda loop: loop not in slaves)
+        for loop in order * (_SWEEPS if len(order) > 1 else 1):
+            process = self._process(loop, settings)
+            start = self._shelf(process) if loop in slaves else 0
+            if not start and not _lasts(process):
+                return None
+            settings[loop] = setting = self._setting(loop, [process[start:]], detuning, self.omega[start:])
+            if start:
+                fast.add(loop)
+                if abs(setting.response(self.omega) * process)[start] < _LEAST_GRIP:
+                    return None
+        if not fast:
+            return None
+        growth = self._modes(settings)[0].real.max(initial=0)
+        return (
+            settings if all(growth * settings[x].closed_loop_time < _LEFT_TO_MASTERS for x in fast) else None
+        )
+
+    def _shelf(self, process: Complex) -> int:
+        """Above the unstable poles, below which the phase says nothing of the sign that a loop needs."""
+        lowest = _ABOVE_THE_POLES[0] * abs(self.unstable).max(initial=0)
+        skipped = int(np.searchsorted(self.omega[:-_POINTS_PER_DECADE], lowest))
+        found = shelf(self.omega[skipped:], process[skipped:])
+        return found and skipped + found
+
     def peaks(self, settings: Settings) -> dict[int, float]:
         """Each loop's peak sensitivity, with the others closed."""
         omega, response = self._fine
@@ -161,9 +195,11 @@ class Tuner:
             if _lasts(process := self._process(loop, closed)):
                 others = [other for other in waiting if other != loop]
                 return [loop, *self._through_others(others, closed | {loop: self._setting(loop, [process])})]
+        is_fast = bool(self._shelf(self._process(waiting[0], closed)))
         raise InputError(
             f"{self.model.inputs[waiting[0]]} has no lasting effect on {self.model.outputs[waiting[0]]}"
             f"{', even with the other loops closed' * bool(closed)}; pair it with another input"
+            f"{', or give it a master that holds what takes the effect back' * is_fast}"
         )
 
     def _stabilisers(self) -> Iterator[Settings]:

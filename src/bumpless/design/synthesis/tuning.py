@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from bumpless.controllers.block import Block, StatedBlock
+from bumpless.controllers.block import Block, OperatorSetPoint, StatedBlock
 from bumpless.controllers.dcs.interlock import Gate, Trip
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.names import Names
@@ -22,7 +22,7 @@ from bumpless.design.measures.signs import sign_problems
 from bumpless.design.synthesis.simc import FILTER_RATIOS, Setting
 from bumpless.design.synthesis.tuner import Tuner
 from bumpless.model.aspects import SETPOINT, signal_of
-from bumpless.model.errors import InputError, SimulationError, at_place
+from bumpless.model.errors import BumplessError, InputError, SimulationError, at_place
 from bumpless.model.plant import Plant, fold_name
 from bumpless.model.signals import Input
 from bumpless.model.units import parse_time
@@ -150,6 +150,9 @@ class _Request:
         tuner = Tuner(model, stated, [at for at, cv in enumerate(outputs) if cv in self.pid])
         if not outer:
             warn_of_departures(steady, self.conditions["mode"])
+        if found := self._on_fast_responses(tuner, waiting, done):
+            return found
+        if not outer:
             _warn_of_signs(model)
             settings = tuner.tune(self.detuning)
             if tuner.unstable.size:
@@ -165,6 +168,25 @@ class _Request:
         except SimulationError as error:
             failures.append(error)
         raise failures[0]
+
+    def _on_fast_responses(
+        self, tuner: Tuner, waiting: list[list[Pair]], done: dict[Pair, Setting]
+    ) -> dict[Pair, Setting] | None:
+        """All the settings, if this layer has slaves whose masters, new or kept, let them be tuned so."""
+        layer, *outer = waiting
+        moved = {x.output for x in tuner.model._steady.structure if not isinstance(x, OperatorSetPoint)}
+        slaves = [at for at, (cv, _) in enumerate(layer) if SETPOINT.of(cv) in moved]
+        if not slaves or not (fast := tuner.on_fast_responses(slaves, self.detuning)):
+            return None
+        settings = done | {layer[at]: setting for at, setting in fast.items()}
+        with suppress(BumplessError):
+            settings = self.tune(outer, settings) if outer else settings
+            whole = model_at(self._steady_state(settings, is_cascade=True), outputs=[mv for _, mv in layer])
+            # If a valve has no lasting effect on its master's signal either, a new set point winds it up.
+            targets = [name.endswith(SETPOINT) for name in whole.inputs]
+            if whole._loop.stable and not any(slopes[:, targets].any() for slopes in whole._long_run.ramps):
+                return settings
+        return None
 
     def _steady_state(self, done: Mapping[Pair, Setting], is_cascade: bool) -> SteadyState:
         """Where the new loops will hold the plant, which does not depend on their settings."""
