@@ -99,3 +99,12 @@ def test_bad_options_for_a_plant_are_named(bumpless, arguments, message):
     status, _, err = bumpless(f"design wood-berry {arguments}")
     assert status == 2
     assert message in err
+
+
+def test_a_warning_about_the_plant_is_printed_once(bumpless):
+    Path("p.toml").write_text(
+        'time_unit = "h"\nperiod = 0.1\nat_rest = false\ninputs.u = 1\noutputs.y = { of = "x" }\n'
+        'states = { a = { value = 1, rate = "-a / 1000" }, x = { value = 1, rate = "a * u - x" } }'
+    )
+    status, _, err = bumpless("design p.toml --save f.toml")
+    assert (status, err.count("frozen at a = 1")) == (0, 1)

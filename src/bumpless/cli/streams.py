@@ -14,6 +14,7 @@ from bumpless.cli.printing import note
 
 _IN_ASCII = {"≤": "<=", "≥": ">=", "→": "->", "←": "<-", "±": "+/-", "×": "x", "·": "*", "≈": "~", "°": "deg"}
 _IN_ASCII |= {"²": "^2", "³": "^3", "∞": "inf", **dict.fromkeys("\N{MINUS SIGN}–—", "-")}
+_shown = set[str]()
 
 
 class Stream:
@@ -82,14 +83,22 @@ def _in_ascii(error: UnicodeError) -> tuple[str, int]:
     return "".join(map(spelt, error.object[error.start : error.end])), error.end
 
 
+def was_shown(warning: Warning | str) -> bool:
+    """Whether this command has already printed it."""
+    return _one_line(warning) in _shown
+
+
+def _one_line(warning: Warning | str) -> str:
+    return " ".join(str(warning).split())
+
+
 @contextmanager
 def _plain_warnings() -> Iterator[None]:
-    shown = set()
+    _shown.clear()
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
-        line = " ".join(str(message).split())
-        if line not in shown:
-            shown.add(line)
+        if not was_shown(message):
+            _shown.add(line := _one_line(message))
             note(f"warning: {line}")
 
     with warnings.catch_warnings():

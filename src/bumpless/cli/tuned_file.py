@@ -13,6 +13,7 @@ from typer import Option
 import bumpless as bl
 from bumpless.cli.gain_source import Subject, loops_text
 from bumpless.cli.printing import note, progress_bar
+from bumpless.cli.streams import was_shown
 from bumpless.model import file_kinds
 from bumpless.model.errors import BumplessError, InputError
 from bumpless.model.outputs import write_text
@@ -58,7 +59,8 @@ def save_tuned(
             try:
                 with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
                     structures[name] = _tuned(subject, pairs, pid)
-                remarks += dict.fromkeys(f"warning: in {name}, {each.message}" for each in caught)
+                news = (each.message for each in caught if not was_shown(each.message))
+                remarks += dict.fromkeys(f"warning: in {name}, {message}" for message in news)
             except BumplessError as error:
                 remarks.append(f"note: {name} is not saved: {error}")
             progress(done / len(pairings))
