@@ -363,7 +363,7 @@ class PlantBuilder:
         plant = with_nearer_guesses(plant)
         if self._steady is not None:
             with at_place("steady"):
-                return with_nearer_guesses(with_steady_points(plant, *self._steady))
+                return with_nearer_guesses(with_steady_points(plant, *self._steady, at_rest=at_rest))
         for mode, tag in itertools.product(self._modes, tags):
             if tag in self._modes[mode]:
                 raise InputError(

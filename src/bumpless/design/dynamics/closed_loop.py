@@ -31,6 +31,7 @@ PADE_ORDER = 5
 _GIVEN = "given"
 _SLIGHT_TRIM = 0.01  # of a valve's value; rounded published figures need about this much
 _LONGEST_STAGE, _SHORTEST_STAGE = 1 / 4, 1 / 512
+_USED_UP = 0.95  # of a valve's way to its limit
 
 
 @dataclass(frozen=True, eq=False)
@@ -259,7 +260,18 @@ def followed(
         return point
     with suppress(SimulationError):
         return solved(parts_at(1), point, settling=True)
-    return solved(parts_at(1), point)
+    try:
+        return solved(parts_at(1), point)
+    except SimulationError:
+        for valve in plant.inputs:
+            start, reached = guess[valve.tag], point[valve.tag]
+            limit = valve.high if reached > start else valve.low
+            if start != limit and (reached - start) / (limit - start) > _USED_UP:
+                raise SimulationError(
+                    f"no steady state was found: {valve.tag} runs out of capacity at its limit, {limit:g}, "
+                    "on the way to these conditions; ask for less, or let a loop move another valve too"
+                ) from None
+        raise
 
 
 def solved(
@@ -286,7 +298,9 @@ def solved(
 
     start = np.array([guess.get(name, 0.0) for name in unknowns])
     start = settled(equations, start, len(states)) if settling else start
-    return point_at(solve_steady(equations, start, unknowns))
+    # A wire shares in the misfit of the others, and beside a value of zero its share looks large.
+    wires = {part.target for part in parts if isinstance(part, Delay)}
+    return point_at(solve_steady(equations, start, ["" if name in wires else name for name in unknowns]))
 
 
 def _check_limits(block: Block, output: float, settings: Mapping[Variable, float]) -> None:

@@ -18,7 +18,7 @@ _FOR_ZERO = (-1e6, -1.0, 0.0, 0.0, 0.0, 1.0, 1e6)
 _JUST_BEGUN = 1e-9
 _ROUNDING = 1e-14  # of a state's size, for its change in one period
 _AT_REST = 1e-4  # of a state's size, for its way to go
-_SLOW_PERIODS = 100  # in its own time constant
+SLOW_PERIODS = 100  # in its own time constant
 _WEAK = 0.1  # a loop gain through another state; with more, the two may swing together
 
 
@@ -67,10 +67,17 @@ def _one_way(plant: Plant, rows: list[int]) -> dict[int, bool]:
     picks = np.random.default_rng(0).integers(len(_FACTORS), size=(len(point), _PROBES))
     probes = np.where(point, point * np.take(_FACTORS, picks), np.take(_FOR_ZERO, picks))
     stays, is_zero = probes[:count] == point[:count], point[:count] == 0
+
+    def onward() -> Array:
+        """Positive where a probe leaves a rate its sign."""
+        probed = plant.equations.map(_PROBES)(*np.split(probes, [count, count + len(u)]), p)[0]
+        return np.asarray(probed.full() * rates[:, None])
+
+    # From zero, a lag turns round only once it has begun. What still grows at zero itself is no such lag.
+    goes_on = stays & is_zero & (onward() > 0)
     probes[:count] += (stays & is_zero & moves[:, None]) * np.sign(rates)[:, None] * _JUST_BEGUN
     ahead = ~is_zero | (probes[:count] * rates[:, None] > 0)
-    probed = plant.equations.map(_PROBES)(*np.split(probes, [count, count + len(u)]), p)[0].full()
-    turns = probed * rates[:, None] < 0
+    turns = (onward() < 0) & ~goes_on
     if not (rows := [at for at in rows if moves[at] and not (turns & stays)[at].any()]):
         return {}
 
@@ -81,7 +88,7 @@ def _one_way(plant: Plant, rows: list[int]) -> dict[int, bool]:
     def ages(at: int) -> bool:
         both_ways = np.where(np.arange(count) == at, 0.0, slopes[at] * slopes[:, at])
         coupling = (both_ways / own**2)[both_ways > 0].sum()
-        is_slow = own[at] * period * _SLOW_PERIODS < 1 and coupling < _WEAK
+        is_slow = own[at] * period * SLOW_PERIODS < 1 and coupling < _WEAK
         # What no rate reads is an output that integrates, which a loop may hold.
         return bool(
             is_slow and plant.states[at].tag in read and abs(rates[at]) > _AT_REST * own[at] * abs(x[at])

@@ -1,7 +1,7 @@
 """Solves for a plant's operating point, and tells when a stated one is not at rest."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -12,11 +12,12 @@ import numpy as np
 from bumpless.model.errors import InputError, SimulationError, at_place
 from bumpless.model.operations import term_sizes
 from bumpless.model.plant import Plant, symbols
-from bumpless.model.resting.ageing import ageing
+from bumpless.model.resting.ageing import SLOW_PERIODS, ageing, state_slopes
 from bumpless.model.resting.counters import clocks, counters
 from bumpless.model.signals import Disturbance, Input, Output, Parameter, Signal, State
 from bumpless.model.solving.sparse import as_array, jacobian
 from bumpless.model.solving.steady import Array, settled, solve_steady
+from bumpless.model.units import parse_time
 
 _AT_REST = 1e-4  # of a rate's terms, which allows for values that are rounded to five digits
 _STAGES = 10
@@ -26,8 +27,13 @@ Equations = Callable[[Array], tuple[Array, Array]]
 _LOST_IN_ROUNDING = 1e-16  # the search does not resolve less
 
 
-def with_steady_points(plant: Plant, hold: Mapping[str, float | None], free: Sequence[str]) -> Plant:
-    """The plant with every mode at rest. A state that is held at None keeps the value that it has."""
+def with_steady_points(
+    plant: Plant, hold: Mapping[str, float | None], free: Sequence[str], *, at_rest: bool
+) -> Plant:
+    """The plant with every mode at rest. A state that is held at None keeps the value that it has.
+
+    A held state that ages need not rest. Nor need any other slow one, unless the plant is to be `at_rest`.
+    """
     held = {plant.find(name, State, Output).tag: value for name, value in hold.items()}
     freed = list(dict.fromkeys(plant.find(name, Input, Disturbance, Parameter).tag for name in free))
     for tag in (
@@ -35,8 +41,9 @@ def with_steady_points(plant: Plant, hold: Mapping[str, float | None], free: Seq
     ):
         raise InputError(f'"{tag}" is an output, which has no value of its own; write hold = {{ {tag} = … }}')
     endless = clocks(plant).union(tag for tag, is_irreversible in ageing(plant).items() if is_irreversible)
-    decisive = len(held.keys() - counters(plant) - endless) < len(freed)  # as with an unmeasured level
-    ignored = endless | (counters(plant) - (held.keys() if decisive else set()))
+    excused = counters(plant) | (held.keys() & ageing(plant).keys())
+    decisive = len(held.keys() - excused - endless) < len(freed)  # as with an unmeasured level
+    ignored = endless | (excused - (held.keys() if decisive else set()))
     if unasked := sorted(endless - clocks(plant) - held.keys()):
         warnings.warn(
             f'{unasked[0]} of the plant "{plant.name}" changes slowly and only one way, so steady leaves it '
@@ -48,7 +55,18 @@ def with_steady_points(plant: Plant, hold: Mapping[str, float | None], free: Seq
             f"{len(freed)} signal(s) are free, but only {len(held.keys() - ignored)} held, so the operating "
             "point is not decided; hold one state or output for each"
         )
-    base = _solved(plant, {}, held, freed, ignored)
+    try:
+        base = _solved(plant, {}, held, freed, ignored)
+    except InputError as error:
+        needed = held.keys() - ignored
+        if not (slow := _slowest(plant, needed, len(needed) - len(freed))):
+            raise
+        if at_rest:
+            raise InputError(
+                f"{error}; if {slow[0]} is meant to move on from there, say at_rest = false"
+            ) from None
+        ignored = ignored.union(slow)
+        base = _solved(plant, {}, held, freed, ignored)
     modes: dict[str, Mapping[str, float]] = {"base": {}}
     for name, values in list(plant.modes.items())[1:]:
         with at_place(f'mode "{name}"'):
@@ -62,6 +80,13 @@ def with_steady_points(plant: Plant, hold: Mapping[str, float | None], free: Seq
 
     parts = {kind: moved(getattr(plant, kind)) for kind in ("states", "inputs", "disturbances", "parameters")}
     return replace(plant, modes=modes, **parts)
+
+
+def _slowest(plant: Plant, tags: Collection[str], most: int) -> list[str]:
+    """Of these, the states that regulate themselves, but only slowly."""
+    own = abs(state_slopes(plant).diagonal()) * parse_time(plant.defaults.period, plant.time_unit)
+    slow = [plant.states[at].tag for at in np.argsort(own) if 0 < own[at] * SLOW_PERIODS < 1]
+    return [tag for tag in slow if tag in tags][:most]
 
 
 def _solved(

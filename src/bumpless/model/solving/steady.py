@@ -42,7 +42,7 @@ def solve_steady(
     """The values near `guess` at which `equations`, which returns residuals and their Jacobian, vanish.
 
     Whatever the equations leave open, such as the level in a tank without a loop, moves as little as it can.
-    `names` says what each equation settles, for the error if there is no solution.
+    `names` says what each equation settles, for the error if there is no solution; "" is not blamed.
     """
     values = guess
     residual, slopes = equations(values)
@@ -72,6 +72,8 @@ def solve_steady(
     misfit = _misfit(values, residual, slopes)
     if (misfit <= 100 * _TOLERANCE).all():  # rounding stopped the last step
         return values
+    if (blame := misfit * [bool(name) for name in names]).any():
+        misfit = blame
     worst = [names[at] for at in np.argsort(-misfit)[:3] if misfit[at] > 1e-3 * misfit.max()]
     worst = list(dict.fromkeys(re.sub(r"(.+)\.past\d+.*", r"the delayed \1", name) for name in worst))
     raise SimulationError(
