@@ -118,3 +118,39 @@ def test_steady_leaves_an_irreversible_state_alone(reactor):
         assert reactor("-kd * (a - 0.6)", "[steady]", text).operating_point()["a"] == pytest.approx(0.6)
     for plant in plants:
         assert [plant.operating_point()[tag] for tag in "ax"] == pytest.approx([1, 0.5])
+
+
+@pytest.mark.parametrize(
+    ("rate", "start", "ages"),
+    [("-kd * (a - 0.6)", 1, True), ("kd * (0.5 - F^2 * a)", 0, True), ("kd * (0.5 - F^2 * a)", 0.1, False)],
+)
+def test_steady_holds_a_slow_state_short_of_its_rest(reactor, rate, start, ages):
+    """At C = 0.4, the reaction must be 1.5 times as fast as the flow."""
+    text = REACTOR.replace("a = { value = 1", f"a = {{ value = {start}").replace("- a *", "- (1 + a) *")
+    steady = f'[steady]\nfree = ["heat"]\nhold = {{ C = 0.4, a = {start} }}'
+    plant = reactor(rate, steady, text)
+    point = plant.operating_point()
+    assert (point["a"], point["heat"]) == pytest.approx((start, 40 + 50 * math.log(1.5 / (1 + start))))
+    with pytest.warns(UserWarning, match="frozen at a" if ages else "far from its operating point: a"):
+        design.linearise(plant)
+    if not ages:
+        with pytest.raises(bl.InputError, match="if a is meant to move on from there, say at_rest = false"):
+            reactor(rate, steady, text.replace("at_rest = false", ""))
+
+
+def test_steady_finds_the_flow_at_which_a_held_state_rests(reactor):
+    plant = reactor("kd * (4 - F^2 * a)", '[steady]\nhold = ["a"]\nfree = ["F"]')
+    assert plant.operating_point()["F"] == pytest.approx(2)
+
+
+def test_an_absent_poison_leaves_an_output_to_regulate_itself(reactor):
+    more = "disturbances.poison = { value = 0, limits = [0, 9], scale = 1 }\n"
+    more += 'states.h = { value = 0, rate = "poison" }\n'
+    plant = reactor("-kd * poison", more + 'outputs.Q = { of = "heat + a", trip_high = 99, scale = 1 }')
+    steps = [
+        {"name": x, "duration": 8, "disturbances": [{"name": x, "value": 1.01}]} for x in ("F", "poison")
+    ]
+    [warning] = verdict(plant, scenarios=steps).warnings
+    assert warning.startswith("poison ") and " Q" in warning
+    plant = reactor("-kd * poison", more + 'outputs.sump = { of = "h", trip_high = 99, scale = 1 }')
+    assert "no loop holds sump, which integrates" in verdict(plant, scenarios=steps[:1]).warnings[0]

@@ -251,3 +251,34 @@ def test_a_pass_says_how_often_an_interlock_acted(tank):
     found = verdict(tank, bl.Loop(cv="y", mv="w", kc=-50), dump, scenarios=stated, faults=[])
     assert found.verdict == "pass"
     assert found.warnings[0].startswith("a sets off an interlock 3 times in one run, first at 2 min")
+
+
+def test_a_trial_that_ends_amid_a_change_says_so(heater):
+    ramp = {"name": "d", "value": 1, "at": 5, "over": 60}
+    loads = {
+        "ramp": [ramp],
+        "back": [ramp | {"over": 8, "until": 26}],
+        "series": [{"name": "d", "at": 5, "series": [[0, 0], [40, 1]]}],
+        "whole": [ramp | {"over": 25}],
+        "whole series": [{"name": "d", "at": 5, "series": [[0, 0], [25, 1]]}],
+        "overtaken": [ramp, {"name": "d", "value": 0, "at": 10}],
+    }
+    trials = [{"name": name, "duration": 30, "disturbances": each} for name, each in loads.items()]
+    trials.append({"name": "aim", "duration": 30, "setpoints": [{"signal": "y", "change": 1, "over": 31}]})
+    warnings = verdict(heater, pi(1, 10), scenarios=trials, faults=[]).warnings
+    assert [text.partition(";")[0] for text in warnings if " into " in text] == [
+        "ramp ends 25 min into the ramp of d, which takes 60 min",
+        "back ends 4 min into the ramp of d, which takes 8 min",
+        "series ends 25 min into the series of d",
+        "aim ends 30 min into the ramp of y.sp, which takes 31 min",
+    ]
+
+
+def test_a_valve_that_runs_out_is_named_and_an_idle_one_is_not(tmp_path):
+    text = DRUM.replace("(u / 50 - q)", "(min(u, 100) / 50 - q)").replace("(1 - q)", "(feed - q - dump)")
+    plant = plant_of("parameters.feed = 1\ninputs.dump = { value = 0, limits = [0, 1] }" + text, tmp_path)
+    with pytest.raises(bl.SimulationError, match="u runs out of capacity at its limit, 100"):
+        bl.design.linearise(plant, "cascade", parameters={"feed": 3})
+    with pytest.raises(bl.SimulationError, match="cannot come to rest") as error:
+        bl.design.linearise(plant, "none", parameters={"feed": 3})
+    assert "dump" not in str(error.value)

@@ -238,7 +238,7 @@ class Evaluator:
         prepared, configuration = worst.finished.prepared, _last_switch(worst.finished).configuration
         # The end decides, since a loop may have no gain at the start alone, as one on the squared error.
         rest = where_it_ends(prepared, configuration) or with_its_faults(prepared, configuration)
-        unheld = rest.unheld if rest else {}
+        unheld = rest.unheld(prepared) if rest else {}
         found.unheld = tuple(unheld)
         sticks = _has_friction(prepared)  # noise makes such cycles irregular
         cycling = [(x, tag) for x in runs for tag in self._moving(x) if sticks or x.motions[tag].cycles]

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
-from bumpless.commissioning.linear.drift import drifting
+from bumpless.commissioning.linear.drift import Drift, drifting
 from bumpless.commissioning.linear.faulty_loop import LINEAR_KINDS, at_rest_with, with_faults
 from bumpless.commissioning.records import Stability
 from bumpless.controllers.block import OperatorSetPoint
@@ -34,9 +34,13 @@ class Rest:
     stability: Stability
     doubt: str
     point: Mapping[str, float]
-    unheld: Mapping[str, str]
-    """The outputs with a limit that can drift without end, each with the reason."""
+    drifts: Mapping[str, Drift]
     at_limits: Held
+
+    def unheld(self, prepared: PreparedRun) -> dict[str, str]:
+        """The outputs with a limit that can drift without end in this run, each with the reason."""
+        moved = {change.signal for change in prepared.changes if change.kind == "disturbance"}
+        return {tag: x.reason for tag, x in self.drifts.items() if not x.loads or moved.intersection(x.loads)}
 
 
 @dataclass(frozen=True)
@@ -206,8 +210,8 @@ def _linearised(case: _Case, *, moves: bool = True) -> Rest | None:
     rate = loop.growth_rate if math.isfinite(loop.growth_rate) else None
     manual = ", ".join(name for name in opened if name in case.out)
     found = Stability(loop_out=manual, stable=model._loop.stable, growth_rate=rate)
-    unheld = drifting(model, opened) if (loop.eigenvalues == 0).any() else {}
-    return Rest(found, model._doubt, model.point, unheld, held)
+    drifts = drifting(model, opened) if (loop.eigenvalues == 0).any() else {}
+    return Rest(found, model._doubt, model.point, drifts, held)
 
 
 def _usual(case: _Case) -> tuple[SteadyState, Held]:

@@ -16,6 +16,7 @@ from bumpless.commissioning.campaign import (
 )
 from bumpless.commissioning.drawn.filling import CampaignDraws, at_medians, with_its_range
 from bumpless.commissioning.generic_trials import AT_REST, dead_time, generic_situations, settling_time
+from bumpless.commissioning.settling.unfinished import unfinished_changes
 from bumpless.controllers.configuration import Configuration
 from bumpless.controllers.library import resolve_structure
 from bumpless.controllers.loop import Loop
@@ -214,7 +215,8 @@ class TrialSet:
         )
 
     def _note_late_arrivals(self, prepared: PreparedRun) -> None:
-        """If the run ends before its last change can have passed the longest dead time."""
+        """If the run ends amid a change, or before its last one can have passed the longest dead time."""
+        self.notes |= dict.fromkeys(unfinished_changes(prepared))
         timing, wait = prepared.timing, dead_time(prepared, prepared.blocks, in_series=False)
         starts = [change.start for change in prepared.changes] + [fault.start for fault in prepared.faults]
         starts = [start for start in starts if start <= timing.last_sample]

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +14,16 @@ from bumpless.model.aspects import COMMAND, HEALTHY
 from bumpless.model.errors import BumplessError
 
 
-def drifting(model: LinearModel, opened: Sequence[str]) -> dict[str, str]:
-    """The outputs with a trip limit that can ramp without end, each with the reason."""
+class Drift(NamedTuple):
+    """Why an output can ramp without end."""
+
+    reason: str
+    loads: tuple[str, ...]
+    """If there are any, it regulates itself as long as these disturbances stay at zero."""
+
+
+def drifting(model: LinearModel, opened: Sequence[str]) -> dict[str, Drift]:
+    """The outputs with a trip limit that can ramp without end."""
     with suppress(BumplessError, np.linalg.LinAlgError):
         if not (ramping := _ramping(model)):
             return {}
@@ -23,23 +33,37 @@ def drifting(model: LinearModel, opened: Sequence[str]) -> dict[str, str]:
         if winding:
             unheld = _ramping(model_at(model._steady, open=[*opened, *(loop.mv for loop in winding)]))
         integrates = (
-            f"no loop holds {' or '.join(unheld)}, which integrates, "
+            f"no loop holds {' or '.join(tag for tag in unheld if not unheld[tag])}, which integrates, "
             "so the least imbalance takes it to a limit in the end"
         )
         winds_up = " and ".join(f"the loop on {x.mv} has no effect on its reading of {x.cv}" for x in winding)
         winds_up += ", so the least error winds it up"
-        return {tag: integrates if tag in unheld else winds_up for tag in ramping}
+        reasons = dict.fromkeys(unheld, integrates) | {
+            tag: f"no loop holds {tag}, which ramps after a step in {' or '.join(loads)}"
+            for tag, loads in unheld.items()
+            if loads
+        }
+        return {tag: Drift(reasons.get(tag, winds_up), loads) for tag, loads in ramping.items()}
     return {}
 
 
-def _ramping(model: LinearModel) -> list[str]:
+def _ramping(model: LinearModel) -> dict[str, tuple[str, ...]]:
+    """By output, the `loads` of its drift."""
     guarded = {limit.signal for limit in model.plant.limits if limit.trips}
     limited = [tag for tag in model.outputs if tag in guarded]
     # A faulty reading may hide the drift of what it measures.
     healthy = tuple(HEALTHY.of(tag) if HEALTHY.of(tag) in model._steady.point else tag for tag in limited)
-    if not limited or not (ramps := replace(model, outputs=healthy)._long_run.ramps):
-        return []
-    return [tag for tag, integrates in zip(limited, np.any(ramps, axis=(0, 2)), strict=True) if integrates]
+    if not limited or not (terms := replace(model, outputs=healthy)._long_run).ramps:
+        return {}
+    loads = {load.tag for load in model.plant.disturbances}
+    is_valve = np.array([name not in loads for name in model.inputs])
+    found = {}
+    for tag, gains, ramps in zip(limited, terms.gains, np.any(terms.ramps, axis=0), strict=True):
+        if causes := tuple(compress(model.inputs, ramps)):
+            # A load that is absent, as a poison is, has no balance to lose, as the flows of a level have.
+            are_absent = all(name in loads and not model._steady.point[name] for name in causes)
+            found[tag] = causes if are_absent and gains[is_valve].any() else ()
+    return found
 
 
 def _has_no_effect(loop: Loop, model: LinearModel, opened: Sequence[str]) -> bool:
