@@ -198,6 +198,7 @@ def test_a_slave_is_tuned_on_its_fast_response(leak):
 def test_slaves_that_share_a_tank_are_tuned_on_their_fast_responses():
     tuned = tune(drained_tank(2), "level:flow0.sp,flow0:u0,flow1:u1")
     assert [np.sign(loop.kc) for loop in tuned.loops] == [-1, 1, 1]
+    assert [settings(loop)[1] for loop in tuned.loops[1:]] == pytest.approx([0.1, 0.1], rel=0.1)
 
 
 def test_a_slave_keeps_its_slow_sign_if_no_master_could_hold_the_rest():
