@@ -111,7 +111,8 @@ def _solved(
 
     def equations(values: Array) -> tuple[Array, Array]:
         found = function(list((point | dict(zip(unknowns, values.tolist(), strict=True))).values()))
-        return found[0].full().ravel(), as_array(found[1])
+        # An empty tank may rest where its outflow's slope is infinite. The residuals alone decide that.
+        return found[0].full().ravel(), np.nan_to_num(as_array(found[1]), posinf=0, neginf=0)
 
     names = resting + list(aimed.values())
     own_rows = [at for at, tag in enumerate(resting) if tag not in held]
