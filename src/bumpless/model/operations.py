@@ -96,7 +96,8 @@ def term_sizes(expressions: ca.SX) -> ca.SX:
 def switches(expressions: ca.SX, variables: ca.SX) -> tuple[ca.SX, list[int]]:
     """A number that changes whenever `variables` carry a comparison, a floor or the like over its edge.
 
-    Also the places of the expressions that may then jump.
+    Also the places of the expressions that may then jump. A square root's edge is at zero: no step is short
+    enough to tell its infinite slope from a jump, so an empty tank with a trickle of feed chatters.
     """
     operations, results = operations_of(expressions, variables)
     moving = set(range(variables.numel()))
@@ -107,11 +108,21 @@ def switches(expressions: ca.SX, variables: ca.SX) -> tuple[ca.SX, list[int]]:
             continue
         moving.add(at)
         side = side_of(operations[at], operations)
+        if _is_steep_at_zero(operations[at], operations):
+            side = operations[operands[0]].value > 0
         if side is not None:
             signature += math.sqrt(at + math.pi) * side  # unlike weights, so that two flips do not cancel
         if side is not None or not jumping.isdisjoint(operands):
             jumping.add(at)
     return signature, [place for place, at in enumerate(results) if at in jumping]
+
+
+def _is_steep_at_zero(operation: Operation, operations: list[Operation]) -> bool:
+    """Whether it is a power whose exponent may lie between 0 and 1."""
+    if operation.code not in (ca.OP_POW, ca.OP_CONSTPOW):
+        return operation.code == ca.OP_SQRT
+    exponent = operations[operation.operands[1]].value
+    return not exponent.is_constant() or 0 < float(exponent) < 1
 
 
 def side_of(operation: Operation, operations: list[Operation]) -> ca.SX | None:

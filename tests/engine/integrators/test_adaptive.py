@@ -89,6 +89,17 @@ def test_a_pumped_vessel_empties_and_passes_on_its_feed(ode, level):
     assert run["y1"][-1] == pytest.approx(level + 0.9, abs=2e-4)
 
 
+def test_a_tank_empties_as_its_feed_dies_away(ode):
+    """Its level follows the square of the feed, ever more stiffly. In all, 2 have left."""
+
+    def rates(_, u, feed, h, gone):
+        return [-feed, feed - (outflow := ca.sqrt(ca.fmax(h, 0))), outflow]
+
+    run = bl.simulate(ode([1, 1, 0], rates, period=0.1, duration=60))
+    assert run["y1"][180] == pytest.approx(np.exp(-36), rel=1e-5)
+    assert [run["y1"][-1], run["y2"][-1]] == pytest.approx([0, 2], abs=1e-6)
+
+
 def test_dry_friction_stops_a_mass_where_theory_says(ode):
     """Each half swing is shorter by twice the friction: from 1 to −0.4, and at rest at −0.2."""
     run = bl.simulate(ode([1, 0], lambda _, u, x, v: [v, -x - 0.3 * ca.sign(v)], period=0.5, duration=10))

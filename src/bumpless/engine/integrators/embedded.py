@@ -7,6 +7,7 @@ import casadi as ca
 
 from bumpless.engine.integrators.dynamics import Dynamics, Stage
 from bumpless.engine.integrators.sparse_lu import SparseLU, StoredLU
+from bumpless.model.operations import ROUNDING
 
 # Dormand and Prince (1980), of order 5 with an estimate of order 4. The last stage is at the new states.
 _EXPLICIT_POINTS = (
@@ -18,6 +19,7 @@ _EXPLICIT_POINTS = (
     (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
 )
 _EXPLICIT_ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
+_ROUNDINGS_IN_A_STAGE = 32  # about the sum of the weights' sizes
 _EXPLICIT_BETWEEN = (
     -12715105075 / 11282082432,
     0,
@@ -82,8 +84,10 @@ def explicit_step(dynamics: Dynamics, first: Stage, step: ca.SX, new: ca.SX) -> 
     with program.each(errors, terms, dynamics.terms(), sizes, *rates) as (error, moved, term, size, *slopes):
         last, before = (_weighted(x, slopes[: len(x)]) for x in (_EXPLICIT_POINTS[-1], _EXPLICIT_POINTS[-2]))
         program.assign([error, moved], [step * _weighted(_EXPLICIT_ERROR, slopes), step * term])
-        program.assign(apart, apart + ((last - before) / size) ** 2)
-        program.assign(change, change + ((slopes[-1] - slopes[-2]) / size) ** 2)
+        # The rounding of a large state would drown a small one that is stiff.
+        counts = ca.fabs(last - before) > _ROUNDINGS_IN_A_STAGE * ROUNDING * term
+        program.assign(apart, apart + ca.if_else(counts, ((last - before) / size) ** 2, 0))
+        program.assign(change, change + ca.if_else(counts, ((slopes[-1] - slopes[-2]) / size) ** 2, 0))
 
     def move_to(share: float) -> None:
         with program.each(dynamics.trial, dynamics.states, *rates) as (trial, x, *slopes):
@@ -120,9 +124,18 @@ def implicit_step(dynamics: Dynamics, first: Stage, step: ca.SX, new: ca.SX, fac
         program.assign([end, term], [trial + last, ca.fabs(term) / _GAMMA])
 
     def move_to(share: float) -> None:
-        with program.each(dynamics.trial, states, new, *corrections[:-1]) as (trial, x, end, *earlier):
+        slopes = dynamics.per_state()
+        with program.each(dynamics.trial, slopes, states, new, *corrections[:-1]) as elements:
+            trial, slope, x, end, *earlier = elements
             bend, rest = (_weighted(weights, earlier) for weights in _IMPLICIT_BETWEEN)
             program.assign(trial, x + share * (end - x + (1 - share) * (bend + share * rest)))
+            program.assign(slope, (end - x + (1 - 2 * share) * bend + share * (2 - 3 * share) * rest) / step)
+        # Nothing controls that cubic's error in a fast state, and a recycle would amplify it with each pass.
+        rates = dynamics.at_trial(_IMPLICIT_STAGES).rates
+        with program.each(factors.right_side, rates, slopes) as (side, rate, slope):
+            program.assign(side, rate - slope)
+        with program.each(dynamics.trial, factors.solve()) as (trial, correction):
+            program.assign(trial, trial + correction)
 
     return Attempt(new, corrections[-1], terms, stages, ca.SX(0), move_to)
 
