@@ -1,6 +1,7 @@
 """Watches a plant's trip and alarm limits at every instant, and at the integration steps in between."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -43,6 +44,9 @@ class Side:
         """Whichever is farther out. A NaN on either side gives `value`."""
         return ca.if_else(value < other if self.side == "high" else other < value, other, value)
 
+    def better(self, value: ca.SX, other: ca.SX) -> ca.SX:
+        return ca.fmin(value, other) if self.side == "high" else ca.fmax(value, other)
+
     def allows(self, value: ca.SX | float) -> ca.SX | bool:
         return value <= self.bound if self.side == "high" else value >= self.bound
 
@@ -66,13 +70,11 @@ def declare_limits(program: Program, plant: Plant) -> None:
         program.declare(side.seen, nearest=side.farthest, peak=side.farthest)
 
 
-def note_peaks(program: Program, plant: Plant) -> None:
+def note_peaks(program: Program, watched: Sequence[Side]) -> None:
     """Between instants: note the limited values at the present states, for the next instant to judge."""
-    peaks = [program[side.seen.peak] for side in sides(plant)]
+    peaks = [program[side.seen.peak] for side in watched]
     with program.computing(Arithmetic.COMPARED):
-        program.assign(
-            peaks, [side.worse(program[side.seen.peak], side.limit.value) for side in sides(plant)]
-        )
+        program.assign(peaks, [side.worse(program[side.seen.peak], side.limit.value) for side in watched])
 
 
 def watch_limits(program: Program, plant: Plant, *, peaks: bool) -> tuple[ca.SX, ca.SX]:

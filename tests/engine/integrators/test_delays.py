@@ -173,7 +173,7 @@ def test_a_delay_that_varies_with_a_state_and_a_fixed_stepper_are_refused(ode):
 
 
 def test_the_quartic_that_plays_a_delayed_value_has_no_landmarks_of_its_own(ode):
-    """They moved with every merge, so a step could find one just ahead for ever."""
+    """Pinning them down would more than double the number of steps."""
 
     def signature(rates):
         plant, program = ode([1], rates, duration=1).plant, Program()
@@ -210,3 +210,126 @@ def test_a_loop_that_has_almost_come_to_rest_behind_a_delay_goes_on(tmp_path, kc
         bl.Scenario(plant=str(path), structure="pi", structures=structures, duration=12000, disturbances=step)
     )
     assert run["M"][-1] == pytest.approx(8, abs=1e-5)
+
+
+def from_file(folder, **entries):
+    """A plant with one input u, from entries such as states="x = …"."""
+    tables = "".join(f"[{name}]\n{text}\n" for name, text in entries.items())
+    (path := folder / "plant.toml").write_text(f'time_unit = "min"\nperiod = 0.1\n{tables}')
+    return bl.load_plant(path)
+
+
+def lag_with(folder, flow):
+    return from_file(
+        folder,
+        parameters="tau = 1.3\nlag = 2",
+        inputs="u = 0",
+        states='x = { value = 0, rate = "(u - x)/lag" }',
+        outputs=f'flow = {{ of = "{flow}", trip_low = 0.5, trip_high = 1.5 }}',
+    )
+
+
+CHANGEOVERS = {  # each is 1 by algebra
+    "compared after the pipe": "if(delay(x, tau) > 0.5, 1, 0) + delay(if(x > 0.5, 0, 1), tau)",
+    "compared half way": "delay(if(delay(x, tau/3) > 0.5, 1, 0), 2*tau/3) + delay(if(x > 0.5, 0, 1), tau)",
+    "after two pipes": "if(delay(delay(x, tau/3), 2*tau/3) > 0.5, 1, 0) + delay(if(x > 0.5, 0, 1), tau)",
+    "compared in two ways": "if(delay(x^2, tau) > 0.25, 1, 0) + if(delay(x, tau) > 0.5, 0, 1)",
+}
+
+
+@pytest.mark.parametrize("flow", CHANGEOVERS)
+def test_two_jumps_that_cancel_do_not_trip(tmp_path, flow):
+    """The slower the lag, the further an error of the past moves the jump."""
+    step = [bl.Manual(loop="u", value=1, at=1)]
+    scenario = bl.Scenario(plant=lag_with(tmp_path, CHANGEOVERS[flow]), duration=200, manual=step)
+    draws = {"parameters.tau": {"uniform": [0.2, 3]}, "parameters.lag": {"log_uniform": [0.1, 200]}}
+    assert set(bl.run_study(bl.Study(scenario, runs=100, **draws), workers=1)["outcome"]) == {"completed"}
+
+
+@every_integrator
+def test_a_delayed_pulse_trips_although_it_is_narrow(tmp_path, integrator):
+    """x passes 0.5 at 0.25 a minute, so the pulse lasts 4e-6 of a period. The changeover comes first."""
+    flow = CHANGEOVERS["compared after the pipe"] + " + delay(if(0.5 < x < 0.5 + 1e-7, 1, 0), tau + 0.3)"
+    step = [bl.Manual(loop="u", value=1)]
+    run = bl.simulate(
+        bl.Scenario(plant=lag_with(tmp_path, flow), duration=4, manual=step, integrator=integrator)
+    )
+    assert (run.outcome, run.end_time) == ("tripped", pytest.approx(3))  # after 2 ln 2 + 1.6
+
+
+@every_integrator
+@pytest.mark.parametrize(
+    ("flow", "peak"), [(lambda delay, u, t: delay(u * t), 2), (lambda delay, u, t: delay(u) * t, 3.3)]
+)
+def test_a_peak_just_before_a_delayed_jump_is_seen(flow, peak, integrator):
+    def sawtooth(plant, u, time):
+        plant.derivative(t := plant.state("t", 0, "s"), 1)
+        return flow(lambda source: plant.delayed(source, 1.3), u, t)
+
+    pulse = [bl.Manual(loop="u", value=1, at=1), bl.Manual(loop="u", value=0, at=2)]
+    run = bl.simulate(pipe_to(sawtooth, high=9).replace(manual=pulse, integrator=integrator))
+    assert run.bounds[0].nearest == pytest.approx(peak)
+
+
+def test_a_trace_that_comes_back_through_a_delay_grows_back_on_time(ode):
+    pipe, washout = 4.1, 220
+
+    def growth(t):
+        return 0.2 if t < washout else 6
+
+    def rates(plant, u, x):
+        return [u * plant.delayed(x / (1 + x), pipe) - x]
+
+    moves = [bl.Manual(loop="u", value=growth(t), at=t) for t in (0, washout)]
+    run = bl.simulate(ode([1], rates, duration=420).replace(manual=moves))
+
+    cuts = np.unique(np.concatenate([np.arange(start, 430, pipe) for start in (0, washout)]))
+    pieces, x = [], 1.0
+
+    def past(t):
+        return 1.0 if t <= 0 else pieces[min(cuts.searchsorted(t), len(pieces)) - 1](t)[0]
+
+    for low, high in itertools.pairwise(cuts):
+
+        def rate(t, x, u=growth(low)):  # noqa: B008
+            return u / (1 + 1 / past(t - pipe)) - x
+
+        found = solve_ivp(rate, (low, high), [x], "DOP853", dense_output=True, rtol=1e-9, atol=0)
+        pieces.append(found.sol)
+        x = found.y[0, -1]
+    assert run["y0"].min() < 1e-29 < 1 < run["y0"][-1]
+    np.testing.assert_allclose(
+        run["y0"], [past(t) for t in run.time], rtol=1e-5
+    )  # 1e-7 in each of 100 passes
+
+
+@pytest.mark.parametrize("outflow", ["sqrt(max(h, 0))", "if(h > 0, h^0.6, 0)"])
+def test_a_tank_with_a_recycle_drains_empty_and_fills_again(tmp_path, outflow):
+    """What leaves for good is what the tank held, and the pipe: 1 + τ/2."""
+    plant = from_file(
+        tmp_path,
+        parameters="tau = 1",
+        inputs="u = 0.5",
+        let=f'q = "{outflow}"',
+        states='h = { value = 1, rate = "u + delay(q, tau)/2 - q" }\ngone = { value = 0, rate = "q/2" }',
+        outputs='level = { of = "h", trip_high = 3 }\ndrained = { of = "gone" }',
+    )
+    shut = [bl.Manual(loop="u", value=0, at=0, until=60)]
+    for tau in (0.73, 0.23, 0.03):
+        run = bl.simulate(bl.Scenario(plant=plant, duration=160, parameters={"tau": tau}, manual=shut))
+        assert np.abs(run["level"][300:600]).max() < 1e-6
+        assert (run["drained"][600], run["level"][-1]) == pytest.approx((1 + tau / 2, 1), abs=1e-5)
+
+
+@pytest.mark.parametrize("speed", [1e6, 1e9])
+def test_a_recycle_with_hardly_any_hold_up_dies_away(ode, speed):
+    run = bl.simulate(ode([1], lambda plant, u, x: [speed * (plant.delayed(x, 2.337) / 2 - x)], duration=400))
+    np.testing.assert_allclose(run["y0"], 0.5 ** np.ceil(run.time / 2.337), rtol=1e-5, atol=1e-18)
+
+
+def test_steady_accepts_a_plant_that_rests_where_a_slope_is_infinite(tmp_path):
+    states = (
+        'x = { value = 0, rate = "u - x" }\ny = { value = 1, rate = "2 + delay(sqrt(max(x, 0)), 2) - y" }'
+    )
+    plant = from_file(tmp_path, inputs="u = 0", states=states, outputs="y = {}", steady="")
+    assert [state.nominal for state in plant.states] == pytest.approx([0, 2])

@@ -17,12 +17,19 @@ from bumpless.engine.compiler.program import HALT
 from bumpless.engine.compiler.statements import Arithmetic, Routine
 from bumpless.engine.compiler.variables import Variables, declare
 from bumpless.engine.integrators import embedded
+from bumpless.engine.integrators.delayed_peaks import note_lasting_peaks, sure_values
 from bumpless.engine.integrators.dynamics import Dynamics, Stage
 from bumpless.engine.integrators.embedded import Attempt
-from bumpless.engine.integrators.history import NODES, History
+from bumpless.engine.integrators.history import (
+    BOUNDED_RATE_PER_PERIOD,
+    NEGLIGIBLE,
+    NEGLIGIBLE_TRACE,
+    NODES,
+    History,
+)
 from bumpless.engine.integrators.oversights import landmark_excesses, peak_excesses
 from bumpless.engine.integrators.sparse_lu import StoredLU
-from bumpless.engine.limits import note_peaks
+from bumpless.engine.limits import note_peaks, sides
 from bumpless.model.errors import InputError
 from bumpless.model.operations import ROUNDING, column
 
@@ -31,8 +38,6 @@ TOLERANCE = 1e-8
 MAX_ATTEMPTS = 200_000
 """In one control period, beyond those that `max_step` asks for."""
 
-# Shares of a state's nominal value. A trace that decays or grows at a bounded rate can come back.
-_NEGLIGIBLE, _NEGLIGIBLE_TRACE, _BOUNDED_RATE_PER_PERIOD = 1e-20, 1e-200, 1000
 # A state with a large offset is held to a share of its largest excursion, but not beyond a share of its size.
 _OF_EXCURSION, _FINEST = 1e-6, 1e-12
 _OVER_A_PEAK = 0.01  # of its largest excursion: how far a state may move in a step that holds a peak
@@ -77,6 +82,8 @@ class Adaptive:
         implicit: bool,
     ) -> None:
         self._history = history
+        self._delayed_limits = sure_values(history) if history else {}
+        self._prompt_limits = [side for side in sides(dynamics.plant) if side not in self._delayed_limits]
         self._dynamics, self._period, self._longest = dynamics, period, longest
         self._tolerance, self._implicit = tolerance, implicit
         self._program = program = dynamics.program
@@ -106,7 +113,7 @@ class Adaptive:
                 wanted = ca.fmin(wanted, self._history.room)
             program.assign(step, ca.if_else(left <= wanted * (1 + 1e-9), left, wanted))
             first = self._dynamics.at_states()
-            note_peaks(program, self._dynamics.plant)
+            note_peaks(program, self._prompt_limits)
             with program.each(self._excursions, self._dynamics.states, self._nominal) as (most, x, nominal):
                 program.assign(most, ca.fmax(most, ca.fabs(x - nominal)))
             self._attempt(first)
@@ -114,8 +121,12 @@ class Adaptive:
             if self._history:
                 with program.when(self._accepted):
                     program.assign(
-                        self._stall, ca.if_else(self._history.note(step), int(Stall.HISTORY), self._stall)
+                        self._stall, ca.if_else(self._history.note(), int(Stall.HISTORY), self._stall)
                     )
+        if self._prompt_limits and self._dynamics.plant.dead_times:  # they jump as the next stretch begins
+            with program.when(left <= 0):
+                self._dynamics.solve_roots()
+                note_peaks(program, self._prompt_limits)
         work = self._work + self._attempts
         is_long = work > _ATTEMPTS_BETWEEN_HALTS
         halt = program[HALT] + self._stall + is_long + (0 if self._implicit else self._implicit_left)
@@ -185,8 +196,8 @@ class Adaptive:
             allowed = (
                 ca.fmin(self._tolerance * size, _OF_EXCURSION * excursion + _FINEST * size)
                 + ca.if_else(terms < math.inf, ROUNDING * terms, 0)
-                + ca.if_else(is_trace, _NEGLIGIBLE_TRACE, _NEGLIGIBLE) * ca.fabs(nominal)
-                + _NEGLIGIBLE * (nominal == 0)
+                + ca.if_else(is_trace, NEGLIGIBLE_TRACE, NEGLIGIBLE) * ca.fabs(nominal)
+                + NEGLIGIBLE * (nominal == 0)
             )
             for variable, share in ((fine_stride, self._tolerance), (stride, _OVER_A_PEAK)):
                 program.assign(variable, move / (share * excursion + allowed))
@@ -204,7 +215,7 @@ class Adaptive:
             self._program.assign(strides[-1], _largest(ca.vertsplit(moves / allowed)))
 
     def _is_bounded(self, rate: ca.SX, state: ca.SX) -> ca.SX:
-        return self._period * ca.fabs(rate) < _BOUNDED_RATE_PER_PERIOD * ca.fabs(state)
+        return self._period * ca.fabs(rate) < BOUNDED_RATE_PER_PERIOD * ca.fabs(state)
 
     @cached_property
     def _minding_landmarks(self) -> Routine:
@@ -218,8 +229,8 @@ class Adaptive:
         program, dynamics, tapes = self._program, self._dynamics, history.tapes
         with program.when(self._excess <= math.inf), program.computing(Arithmetic.EXACT):
             program.assign(
-                [x.samples[0] for x in tapes] + [x.rounding for x in tapes],
-                [history.sources, history.roundings],
+                [*(x.samples[0] for x in tapes), *(x.rounding for x in tapes), history.length],
+                [history.sources, history.roundings, self._step / self._period],
             )
             for at, share in enumerate(NODES[1:], start=1):
                 if share == 1:
@@ -240,6 +251,9 @@ class Adaptive:
         pinned = ca.if_else(chatters, _PINNED_IN_CHATTER, _PINNED) * self._period
         program.assign(self._pinned, ca.if_else(ca.logic_and(crossed, is_number), pinned, 0))
         program.assign(accepted, ca.logic_or(excess <= 1, step <= self._pinned * (1 + 1e-6)))
+        if self._delayed_limits:
+            with program.when(accepted):
+                note_lasting_peaks(self._dynamics, self._delayed_limits, step / self._period)
         with program.each(states, self._new) as (state, new):
             program.assign(state, ca.if_else(accepted, new, state))
         program.assign(left, left - accepted * step)

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bumpless.engine.integrators.adaptive import STALL, Stall
+from bumpless.engine.integrators.delayed_peaks import SHORTEST_PEAK, sure_values
 from bumpless.engine.integrators.dynamics import Dynamics
 from bumpless.engine.integrators.reference_history import ReferenceHistory
 from bumpless.engine.integrators.stretches import Stretch
@@ -48,7 +49,8 @@ class Reference:
         signature, self._placing = (ca.SX(0), []) if plant.is_verified else dynamics.landmarks
         terms = ca.SX(0) if plant.is_verified else dynamics.term_sizes
         delayed = [past.history.sources, past.history.roundings] if past else []
-        limited = column([*(side.limit.value for side in self._sides), *delayed])
+        self._sure = sure_values(past.history) if past else {}
+        limited = column([*(self._sure.get(side, side.limit.value) for side in self._sides), *delayed])
         parts = [plant.derivatives, terms, signature, limited]
         solved = (past.history if past else plant).solve_roots(column(parts))
         equations = ca.substitute(solved, symbols(plant.dead_times), stretch.delayed)
@@ -83,7 +85,7 @@ class Reference:
                 self._limited(np.vstack([states, path]).T, held).full() if self._sides or past else path[:0]
             )
             limited, delayed = np.split(values, [len(self._sides)])
-            is_followed = not past or past.take_samples(memory, *np.split(delayed, 2))
+            is_followed = not past or past.take_samples(memory, length, *np.split(delayed, 2))
             is_in_doubt = not is_followed or any(map(_has_sharp_peak, self._sides, limited))
             may_split = not self._is_verified and length > shortest
             if may_split and (is_in_doubt or self._is_too_long(length, states, path[-1], held)):
@@ -92,8 +94,9 @@ class Reference:
             memory[self._state_slots] = path[-1]
             for side, row in zip(self._sides, limited, strict=True):
                 worst, slot = np.fmax if side.side == "high" else np.fmin, self._slots[side.seen.peak]
-                memory[slot] = worst.reduce(row[:-1], initial=memory[slot])
-            if past and past.note(memory, length):
+                if side not in self._sure or length >= SHORTEST_PEAK * self._length:
+                    memory[slot] = worst.reduce(row, initial=memory[slot])
+            if past and past.note(memory):
                 break
             if not pieces:
                 return

@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from bumpless.engine.compiler.program import Program
 from bumpless.engine.integrators.history import History, Quartic, Tape
-from bumpless.model.plant import symbols
 
 Vector = NDArray[np.float64]
 
@@ -16,9 +15,9 @@ Vector = NDArray[np.float64]
 class ReferenceHistory:
     def __init__(self, program: Program, history: History, period: float) -> None:
         self._program, self._period, self.history = program, period, history
-        self._elapsed, self._room = self._slots([history.elapsed, history.room])
+        self._length, self._room = self._slots([history.length, history.room])
         self._cued = self._assignment(*history.cued())
-        self._played = self._assignment([symbols(history.plant.delays)], [history.played])
+        self._stepped = self._assignment(*history.stepped())
         self._tapes = [_TapeInMemory(self, tape) for tape in history.tapes]
 
     def cue(self, memory: Vector) -> float:
@@ -28,16 +27,16 @@ class ReferenceHistory:
         self._cued(memory)
         return float(memory[self._room])
 
-    def take_samples(self, memory: Vector, sources: Vector, roundings: Vector) -> bool:
+    def take_samples(self, memory: Vector, step: float, sources: Vector, roundings: Vector) -> bool:
         """Each source is a row of values at even times. Returns whether quartics can follow them."""
+        memory[self._length] = step / self._period
         for tape, row, rounding in zip(self._tapes, sources, roundings, strict=True):
             memory[tape.samples] = [*row[:: len(row) // 4], rounding[0]]
         return all(tape.excess(memory)[0] <= 1 for tape in self._tapes)
 
-    def note(self, memory: Vector, step: float) -> bool:
+    def note(self, memory: Vector) -> bool:
         """Returns whether a tape is full."""
-        memory[self._elapsed] += step / self._period
-        self._played(memory)
+        self._stepped(memory)
         return any([tape.note(memory) for tape in self._tapes])  # noqa: C419  (each must be noted)
 
     def _slots(self, variables: Sequence[ca.SX] | Quartic) -> list[int]:
@@ -67,7 +66,7 @@ class _TapeInMemory:
         )
         self._is_used_up, self._is_full = reader(history.is_used_up(tape)), reader(tape.is_full())
         self._is_worth_noting = reader(history.is_worth_noting(tape))
-        self._add = owner._assignment(*tape.added(history.now))
+        self._add = owner._assignment(*tape.added(history.now, history.at_a_jump))
 
     def cue(self, memory: Vector) -> None:
         while True:
