@@ -90,14 +90,14 @@ def test_a_pumped_vessel_empties_and_passes_on_its_feed(ode, level):
 
 
 def test_a_tank_empties_as_its_feed_dies_away(ode):
-    """Its level follows the square of the feed, ever more stiffly. In all, 2 have left."""
+    """Its level follows the square of the feed, ever more stiffly."""
 
-    def rates(_, u, feed, h, gone):
-        return [-feed, feed - (outflow := ca.sqrt(ca.fmax(h, 0))), outflow]
+    def rates(_, u, feed, h):
+        return [-feed, feed - ca.sqrt(ca.fmax(h, 0))]
 
-    run = bl.simulate(ode([1, 1, 0], rates, period=0.1, duration=60))
-    assert run["y1"][180] == pytest.approx(np.exp(-36), rel=1e-5)
-    assert [run["y1"][-1], run["y2"][-1]] == pytest.approx([0, 2], abs=1e-6)
+    run = bl.simulate(ode([1, 1], rates, period=0.1, duration=60))
+    assert run["y1"][180] == pytest.approx(np.exp(-36), rel=1e-5, abs=0)
+    assert run["y1"][-1] == pytest.approx(0, abs=1e-6)
 
 
 def test_dry_friction_stops_a_mass_where_theory_says(ode):

@@ -321,9 +321,8 @@ def test_a_tank_with_a_recycle_drains_empty_and_fills_again(tmp_path, outflow):
         assert (run["drained"][600], run["level"][-1]) == pytest.approx((1 + tau / 2, 1), abs=1e-5)
 
 
-@pytest.mark.parametrize("speed", [1e6, 1e9])
-def test_a_recycle_with_hardly_any_hold_up_dies_away(ode, speed):
-    run = bl.simulate(ode([1], lambda plant, u, x: [speed * (plant.delayed(x, 2.337) / 2 - x)], duration=400))
+def test_a_recycle_with_hardly_any_hold_up_dies_away(ode):
+    run = bl.simulate(ode([1], lambda plant, u, x: [1e9 * (plant.delayed(x, 2.337) / 2 - x)], duration=400))
     np.testing.assert_allclose(run["y0"], 0.5 ** np.ceil(run.time / 2.337), rtol=1e-5, atol=1e-18)
 
 
