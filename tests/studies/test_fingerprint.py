@@ -99,7 +99,7 @@ def test_expressions_with_one_digest_have_one_value():
     ("name", "expected"),
     [
         ("te", "e29e6ba3fd03d23e"),
-        ("bps", "4b887a9a72742335"),
+        ("bps", "f9c48cbffba2b807"),
         ("wood-berry", "fb47745465190210"),
         ("chiang-luyben", "5eafabba8497684f"),
     ],

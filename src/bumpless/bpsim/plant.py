@@ -113,6 +113,7 @@ def bioethanol() -> Plant:
     built = plant.build(_DEFAULTS, key_signals=key_signals, library=Path(__file__).parent, at_rest=False)
     # The catalyst's heat capacity makes a cell's temperature thousands of times as slow as its gas.
     slow = {cell.temperature.name() for bed in beds.values() for cell in bed.cells}
+    slow |= {"x1_T", "x2_T", "x3_T"}  # the coolers' lag is twenty periods
     return verified(replace(built, states=tuple(replace(x, is_slow=x.tag in slow) for x in built.states)))
 
 

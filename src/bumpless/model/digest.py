@@ -36,6 +36,10 @@ def digest(value: object, ignored: frozenset[str] = frozenset()) -> str:
 
 def _outline(value: Any, ignored: frozenset[str], expressions: list[ca.SX]) -> str:
     """The value as a text. Its expressions go into `expressions`, so that what they share is read once."""
+    if type(value) is float:  # a series has thousands
+        return _rounded(value)
+    if type(value) in (tuple, list):
+        return f"[{', '.join([_outline(item, ignored, expressions) for item in value])}]"
     if isinstance(value, ca.SX):
         expressions.append(ca.vec(ca.densify(value)))
         return f"expression {value.shape}"
@@ -54,7 +58,7 @@ def _outline(value: Any, ignored: frozenset[str], expressions: list[ca.SX]) -> s
     if isinstance(value, Mapping):
         value = [(key, value[key]) for key in sorted(value)]
     if isinstance(value, Sequence):
-        return f"[{', '.join(_outline(item, ignored, expressions) for item in value)}]"
+        return _outline(list(value), ignored, expressions)
     raise TypeError(f"a {type(value).__name__} has no digest")
 
 

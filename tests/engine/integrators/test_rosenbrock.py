@@ -48,11 +48,12 @@ def random_rates(x, random):
     return ca.vertcat(*(pool[i] for i in random.integers(len(pool), size=x.numel())))
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", range(35))
 def test_the_factors_solve_with_the_exact_jacobian(seed):
     random, x, b = np.random.default_rng(seed), ca.SX.sym("x", 8), ca.SX.sym("b", 8)
     rates = random_rates(x, random)
-    function = ca.Function("f", [x, b], [SparseLU(rates, x, ca.SX(7.3)).solve(b), ca.jacobian(rates, x)])
+    factors = SparseLU(rates, x, ca.SX(7.3), thorough=seed >= 25)
+    function = ca.Function("f", [x, b], [factors.solve(b), ca.jacobian(rates, x)])
     right_side = random.normal(size=8)
     found, jacobian = (matrix.full() for matrix in function(random.normal(size=8), right_side))
     np.testing.assert_allclose((7.3 * np.eye(8) - jacobian) @ found.ravel(), right_side, atol=1e-10)

@@ -70,7 +70,7 @@ def _solutions(dynamics: Dynamics, step: ca.SX, slow: list[int]) -> tuple[ca.SX,
     whole = plant.is_verified and not plant.roots  # one quick expression, which shares its work with J
     stiff_rates = ca.SX(dynamics.differentiable_rates)
     stiff_rates[slow] = 0
-    factors = SparseLU(stiff_rates, states, shift)  # its solutions are γh·k
+    factors = SparseLU(stiff_rates, states, shift, thorough=whole)  # its solutions are γh·k
     first = factors.solve(plant.derivatives if whole else dynamics.at_states().rates)
     dynamics.prepare_jacobian()
     stage = states + (1 / GAMMA) * first

@@ -22,6 +22,7 @@ from bumpless.model.errors import InputError
 MAX_PRODUCTS = 300_000
 """In a factorisation. Compilation time grows in proportion."""
 _LONG_ROW = 128
+_PER_PRODUCT = 0.3  # beside a new entry; measured on the bio-ethanol plant
 
 
 class _Pivot(NamedTuple):
@@ -37,8 +38,9 @@ class _Pivot(NamedTuple):
 class SparseLU:
     """The factors of shift·I − ∂rates/∂states, as CasADi expressions."""
 
-    def __init__(self, rates: ca.SX, states: ca.SX, shift: ca.SX) -> None:
-        self.size = states.numel()
+    def __init__(self, rates: ca.SX, states: ca.SX, shift: ca.SX, *, thorough: bool = False) -> None:
+        """A `thorough` order counts the new entries too. It saves a tenth, but is slow to find."""
+        self.size, self._thorough = states.numel(), thorough
         self._rows, results = tangents(rates, states)
         self._diagonal: dict[int, Weight] = dict.fromkeys(self._rows, 1.0)
         for state, rate in enumerate(results):
@@ -103,7 +105,9 @@ class SparseLU:
                     f"the stiff stepper would need over {MAX_PRODUCTS:,} operations for these {self.size} "
                     'states, which is too many to compile; use fewer states, or integrator = "cvodes"'
                 )
-            for neighbour in {*pivot.row, *pivot.column}:
+            changed = {*pivot.row, *pivot.column}
+            changed.update(*(self._rows[user] for user in pivot.column if self._thorough))
+            for neighbour in changed:
                 costs[neighbour] = self._cost(neighbour)
                 heapq.heappush(queue, (costs[neighbour], neighbour))
         return pivots
@@ -125,12 +129,17 @@ class SparseLU:
                 reached.update(kept[-1].column)
         return kept
 
-    def _cost(self, unknown: int) -> tuple[int, int]:
+    def _cost(self, unknown: int) -> tuple[float, int]:
         """Long rows wait, or else a sum of n terms would be copied n times as it grows."""
         entries, users = len(self._rows[unknown]), len(self._users[unknown])
         # One that is on a loop through the states also takes part in every solution.
         solved = not isinstance(self._diagonal[unknown], float)
-        return (entries - 1) * (users - 1) + solved * (entries + users + 2), entries // _LONG_ROW
+        products: float = entries * users
+        if self._thorough:
+            row = self._rows[unknown].keys()
+            new = sum(len(row - self._rows[user].keys() - {user}) for user in self._users[unknown])
+            products = new + _PER_PRODUCT * products
+        return products - entries - users + solved * (entries + users + 2), entries // _LONG_ROW
 
     def _eliminate(self, unknown: int) -> _Pivot:
         row, inverse = self._rows.pop(unknown), 1 / self._diagonal.pop(unknown)
