@@ -1,7 +1,7 @@
 from . import design as design
 from .commissioning.campaign import Campaign as Campaign
 from .commissioning.campaign import load_campaign as load_campaign
-from .commissioning.hardening import harden as harden
+from .commissioning.hardening.planning import harden as harden
 from .commissioning.records import load_plan as load_plan
 from .commissioning.records import load_validation as load_validation
 from .commissioning.tuning import tune_by_simulation as tune_by_simulation

@@ -27,7 +27,7 @@ MOVED = {
     "results.study.result": "studies.results.result",
     "scenarios.commissioning": "commissioning",
     "scenarios.commissioning.campaign": "commissioning.campaign",
-    "scenarios.commissioning.hardening": "commissioning.hardening",
+    "scenarios.commissioning.hardening": "commissioning.hardening.planning",
     "scenarios.commissioning.records": "commissioning.records",
     "scenarios.commissioning.tuning": "commissioning.tuning",
     "scenarios.commissioning.validation": "commissioning.validation",

@@ -107,6 +107,9 @@ class Campaign(Definitions):
         The share of the faults that a candidate must withstand to pass, such as "100 %".
     product
         The outputs that say whether the product is on specification, in rate and quality.
+    fastest_switch
+        The shortest time from a fault to the switch that a plan may ask for, where the plant would not last
+        until `diagnosis_delay`. By default it may not ask for less.
     seeds, seed
         How many runs each trial gets, and the seed of their noise and draws.
     """
@@ -129,6 +132,7 @@ class Campaign(Definitions):
     mode: Annotated[str, BeforeValidator(str)] = "base"
     period: Time | None = None
     diagnosis_delay: TimeOrDraw | None = None
+    fastest_switch: Time | None = None
     parameters: dict[str, NumberOrDraw] = Field(default_factory=dict)
     start: Annotated[str, one_of("start", "nominal", "steady")] = "nominal"
 

@@ -17,6 +17,7 @@ from bumpless.commissioning.records import Trial, least_margin
 from bumpless.commissioning.settling import endless
 from bumpless.commissioning.settling.trends import ENOUGH_RECORDS, Motion, motion, time_to_reach
 from bumpless.commissioning.stability import instability, where_it_ends, with_its_faults
+from bumpless.engine.compiler.kernel import letting_others_work
 from bumpless.model.aspects import COMMAND, SETPOINT, TRUE
 from bumpless.model.errors import InputError, at_place, choose
 from bumpless.model.plant import Plant
@@ -73,6 +74,13 @@ class EvaluatedRun:
     """In a trial, how the key signals and those with limits move at the end."""
     creeping: tuple[str, ...] = ()
     """In a trial, the states and valves that are still on their way at the end, or were before its trip."""
+    bound: Bound | None = None
+    """The limit that it came nearest to."""
+
+    @property
+    def shortfall(self) -> float:
+        """0 if it passes. A run that fails later, or less clearly, is nearer to passing."""
+        return 1.1 - self.completed_share - 0.05 * math.tanh(self.margin or 0.0) if self.problem else 0.0
 
 
 @dataclass
@@ -94,7 +102,8 @@ class Evaluator:
     """Simulates batches of scenarios on one plant, against one set of requirements.
 
     If the scenarios are `open_ended`, nobody chose their durations, so a trial goes on until it is at rest.
-    `drawn` gives each run of a trial its own scenario, as `TrialSet.drawn` does.
+    `drawn` gives each run of a trial its own scenario, as `TrialSet.drawn` does. `scored` outputs get an IAE
+    beside the key signals, and every kernel can move the `varied` disturbances, which saves compiling others.
     """
 
     def __init__(
@@ -105,8 +114,12 @@ class Evaluator:
         *,
         open_ended: bool = False,
         drawn: Callable[[Scenario, int], Scenario] | None = None,
+        scored: Sequence[str] = (),
+        varied: Iterable[str] = (),
     ) -> None:
         threads_for(1, workers)
+        self._also_scored, self._varied = scored, frozenset(varied)
+        self._expected: dict[object, Layout] = {}
         self._open_ended, self._drawn = open_ended, drawn
         self.plant, self._workers, self._alarms_count = plant, workers, requirements.no_alarm
         self._interlocks_count = not requirements.allow_interlocks
@@ -135,11 +148,32 @@ class Evaluator:
         return list(dict.fromkeys([*(held or self.plant.key_signals), *self._bounded]))
 
     def _reported(self, runs: Iterable[PreparedRun]) -> list[str]:
-        return list(dict.fromkeys([*self.plant.key_signals, *(x for run in runs for x in self._scored(run))]))
+        own = (tag for run in runs for tag in self._scored(run))
+        return list(dict.fromkeys([*self.plant.key_signals, *own, *self._also_scored]))
 
     def run(self, scenarios: Sequence[Scenario], progress: Progress | None = None) -> list[EvaluatedRun]:
         _check_count(len(scenarios))
         return self._run([prepare(each) for each in scenarios], progress)
+
+    def sample(self, scenarios: Sequence[Scenario], progress: Progress | None = None) -> list[EvaluatedRun]:
+        """Like `run`, but if they are open-ended, one that heads for a limit goes on."""
+        runs = self.run(scenarios, progress)
+        return self._followed_up(runs, 1) if self._open_ended else runs
+
+    def summary(self, runs: Sequence[EvaluatedRun], name: str) -> Trial:
+        """Any runs as one trial, with no word on whether they come to rest."""
+        return self._trial(_Outcome(list(runs), min(runs, key=_worst_first))).replace(name=name)
+
+    def judged(self, run: EvaluatedRun) -> EvaluatedRun:
+        """Another evaluator's run, by this one's requirements."""
+        scores = {key: x for key, x in run.finished.scores.items() if not key.startswith("saturation_")}
+        return self._evaluate(replace(run.finished, scores=scores))
+
+    def expect(self, scenarios: Sequence[Scenario]) -> None:
+        """Let the next kernels serve these too, so that they need not be compiled again."""
+        self._expected = {}
+        for layout in (prepare(scenario).layout for scenario in scenarios):
+            self._expected[layout.basis] = self._expected.get(layout.basis, layout) | layout
 
     def _run(
         self, runs: Sequence[PreparedRun], progress: Progress | None = None, *, watch: bool = False
@@ -151,7 +185,10 @@ class Evaluator:
         def runner(prepared_runs: Sequence[PreparedRun], layout: Layout) -> Iterator[tuple[int, Finished]]:
             nonlocal done
             threads = threads_for(len(prepared_runs), self._workers)
-            layout = self._reusable_layout(replace(layout, states=layout.states | states))
+            layout |= self._expected.get(layout.basis, layout)
+            layout = self._reusable_layout(
+                replace(layout, states=layout.states | states, varied=layout.varied | self._varied)
+            )
             with closing(run_in_threads(enumerate(prepared_runs), layout, threads)) as ends:
                 for place, finished in ends:
                     done += 1
@@ -169,9 +206,9 @@ class Evaluator:
         valves = [valve.tag for valve in self.plant.inputs] if self._saturation is not None else []
         prepared_runs = [(_finely_recorded if valves else _thinly_recorded)(each) for each in runs]
         recorded = [*valves, *self._watched, *self._may_creep]
-        finished_runs = run_batch(
-            prepared_runs, recorded=recorded, scored=self._reported(runs), runner=runner
-        )
+        scored = self._reported(runs)
+        with letting_others_work():
+            finished_runs = run_batch(prepared_runs, recorded=recorded, scored=scored, runner=runner)
         return [
             replace(
                 self._evaluate(x), motions=motions.get(x.prepared, {}), creeping=creeping.get(x.prepared, ())
@@ -360,6 +397,7 @@ class Evaluator:
             "" if nearest is None else approach(self.plant, nearest),
             fmean(errors) / (finished.end_time or 1.0),
             heading,
+            bound=nearest,
         )
 
     def _problems(self, finished: Finished) -> Iterator[str]:
@@ -551,10 +589,6 @@ def _worst_first(run: EvaluatedRun) -> tuple[bool, bool, float, float, float]:
 def uncomputed(trials: Iterable[Trial]) -> list[Trial]:
     """The trials that have a run whose numerics failed."""
     return [trial for trial in trials if trial.problem.startswith(UNCOMPUTED)]
-
-
-def on_seeds(scenarios: Sequence[Scenario], runs: range) -> list[Scenario]:
-    return [each.model_copy(update={"run": run}) for each in scenarios for run in runs]
 
 
 def share(amount: float | str) -> float:

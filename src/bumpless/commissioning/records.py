@@ -235,6 +235,7 @@ class Evidence(Spec):
     effort: int | None = None
     """Like `fresh_seeds`, the argument of `harden`; None in a plan of format 1."""
     fresh_seeds: int | None = None
+    spares: str | None = None
     unsettled: tuple[str, ...] = ()
     """The faults whose search was stopped. A search that resumes takes the others as they are."""
     complete: bool = True

@@ -69,6 +69,8 @@ def with_defaults(campaign: Campaign) -> Campaign:
         return campaign
     spares = {"spares": joined(campaign.spares, usual.spares)} if usual.spares else {}
     missing = [key for key in usual.model_fields_set if getattr(campaign, key) is None]
+    if campaign.diagnosis_delay is not None:  # the user has said how fast a switch can be
+        missing = [key for key in missing if key != "fastest_switch"]
     return campaign.replace(**{key: getattr(usual, key) for key in missing} | spares)
 
 
@@ -93,7 +95,9 @@ class TrialSet:
         self.name, self.period = probe.switches[0].name, probe.timing.period
         self.configuration: Configuration = probe.switches[0].configuration
         self._settings["structure"] = self.name
-        self.stabilising = {block.output for block in resolve_structure(self.plant, STABILISING)}
+        stabilising = resolve_structure(self.plant, STABILISING)
+        self.stabilising = {block.output for block in stabilising}
+        self.stabilising_pairs = {(x.cv, x.mv) for x in stabilising if isinstance(x, Loop)}
         self.skipped: list[str] = []
         """The scenarios that move a set point which this structure does not have."""
         self.misleading: dict[str, str] = {}

@@ -58,11 +58,7 @@ Objective = Callable[[list[Structure]], list[Score]]
 def score(runs: Sequence[EvaluatedRun], ample: float) -> Score:
     margin = least_margin(runs)
     if any(run.problem for run in runs):
-        # A run that fails later, or less clearly, is nearer to passing.
-        shortfalls = [
-            1.1 - run.completed_share - 0.05 * math.tanh(run.margin or 0.0) for run in runs if run.problem
-        ]
-        return Score(2 + sum(shortfalls) / len(runs), margin)
+        return Score(2 + fmean(run.shortfall for run in runs), margin)
     error = fmean(run.error for run in runs)
     if margin is not None and margin < ample:
         return Score(2 - margin / ample, margin, error)
@@ -145,7 +141,9 @@ def objective_on(
     def objective(structures: list[Structure]) -> list[Score]:
         installed = [install(scenario, structure) for structure in structures for scenario in scenarios]
         evaluated = evaluator.run(installed)
-        _warn_of_failures(evaluator, evaluated)
+        if not evaluator.has_warned and (trouble := numerical_trouble(evaluated)):
+            evaluator.has_warned = True
+            warnings.warn(trouble, stacklevel=2)
         size = len(scenarios)
         scores = [score(evaluated[start : start + size], ample) for start in range(0, len(evaluated), size)]
         # A slow instability can outlast the scenarios. Linearising is slow, so only the best is checked.
@@ -160,16 +158,15 @@ def objective_on(
     return objective
 
 
-def _warn_of_failures(evaluator: Evaluator, evaluated: Sequence[EvaluatedRun]) -> None:
-    """Warn, once in a search, if the numerics fail. An unstable tuning that overflows does not count."""
+def numerical_trouble(evaluated: Sequence[EvaluatedRun]) -> str:
+    """A warning if the numerics have failed. An unstable tuning that overflows does not count."""
     failed = next((run.finished for run in evaluated if run.finished.failure), None)
-    if failed and not evaluator.has_warned and _is_stable(failed.prepared):
-        evaluator.has_warned = True
-        warnings.warn(
-            f"the search passes over tunings whose runs {evaluation.UNCOMPUTED}, and may miss a good one: "
-            f"{failed.failure}",
-            stacklevel=2,
-        )
+    if not failed or not _is_stable(failed.prepared):
+        return ""
+    return (
+        f"the search passes over tunings whose runs {evaluation.UNCOMPUTED}, and may miss a good one: "
+        f"{failed.failure}"
+    )
 
 
 def _is_stable(prepared: PreparedRun) -> bool:

@@ -169,6 +169,8 @@ class Switchboard:
             own = Aspects(signal)
             if SETPOINT.of(signal) in freed and not self._returns_valves:
                 self._lane[own.target] = self._lane[own.setpoint]  # it stays where its master left it
+            elif signal in old.main_loops and signal not in new.main_loops:
+                continue  # another sensor's loop has inherited the target
             elif signal not in self.operated and target != old.targets.get(signal):
                 self._lane[own.target] = target
                 stepped |= {SETPOINT.of(signal), TARGET.of(signal)}

@@ -39,13 +39,18 @@ def run_on_all_cores(
     return run_batch(prepared_runs, recorded=recorded, scored=scored, runner=runner)
 
 
-def threads_for(runs: int, workers: int | None) -> int:
-    """As many as asked for, or one for each core, but no more than can fill their lanes."""
+def cores(workers: int | None) -> int:
+    """As many as asked for, or all."""
     if workers is None:
-        workers = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    elif not isinstance(workers, int) or not 1 <= workers <= MAX_WORKERS:
+        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if not isinstance(workers, int) or not 1 <= workers <= MAX_WORKERS:
         raise InputError(f"workers must be a whole number from 1 to {MAX_WORKERS}, not {workers!r}")
-    return max(1, min(workers, -(-runs // processor().lanes)))
+    return workers
+
+
+def threads_for(runs: int, workers: int | None) -> int:
+    """One for each of the `cores`, but no more than can fill their lanes."""
+    return max(1, min(cores(workers), -(-runs // processor().lanes)))
 
 
 def run_in_threads(

@@ -203,7 +203,10 @@ _NO_STATES = np.zeros((0, 0)), (np.ones(0), None)
 
 
 def frequency_response(
-    parts: Sequence[StateSpace | Delay], inputs: Sequence[str], outputs: Sequence[str], frequencies: Array
+    parts: Sequence[StateSpace | Delay],
+    inputs: Sequence[str],
+    outputs: Sequence[str],
+    frequencies: Array | Complex,
 ) -> Complex:
     """The response of connected parts with their dead times exact, by frequency, output and input."""
     parts = leading_to(parts, outputs)

@@ -8,7 +8,8 @@ import math
 import os
 import re
 import threading
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
@@ -30,6 +31,21 @@ ONE_AT_A_TIME = threading.RLock()
 _COMPILING = threading.Lock()
 # The JIT may place code and constants over 2 GB apart, which the small code model cannot span.
 _OPTIONS = {"opt": 2, "codemodel": "jitdefault", "reloc": "default", "jit": True}
+
+
+@contextmanager
+def letting_others_work() -> Iterator[None]:
+    """Let go of `ONE_AT_A_TIME`, if this thread holds it, for work that touches no symbol."""
+    depth = 0
+    with suppress(RuntimeError):
+        while True:
+            ONE_AT_A_TIME.release()
+            depth += 1
+    try:
+        yield
+    finally:
+        for _ in range(depth):
+            ONE_AT_A_TIME.acquire()
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,198 @@
+"""Runs the scenarios of the faults on one set of parts, with or without a remedy."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from statistics import fmean
+
+from bumpless.commissioning.campaign import Requirements
+from bumpless.commissioning.evaluation import EvaluatedRun, Evaluator
+from bumpless.commissioning.generic_trials import signal_scale
+from bumpless.commissioning.hardening.envelope import Variations, longest
+from bumpless.commissioning.hardening.remnant import in_control
+from bumpless.commissioning.records import Trial, Upset
+from bumpless.commissioning.trial_set import FaultTrials, TrialSet
+from bumpless.commissioning.tuning import FRESH_RUNS
+from bumpless.controllers.configuration import Configuration
+from bumpless.controllers.dcs.observer import Observer
+from bumpless.controllers.structure import Structure
+from bumpless.model.signals import Output
+from bumpless.model.units import parse_time
+from bumpless.reconfig.rules import Reconfigure
+from bumpless.reconfig.spares import Spare, joined
+from bumpless.scenarios.scenario import Definitions, Scenario
+from bumpless.simulation.preparation import PreparedRun, prepare
+
+_RUNS_IN_A_BLOCK, _HEALTHY_RUNS = 10_000, 4
+
+
+@dataclass(frozen=True)
+class Remedy:
+    """A structure to switch to, and the spares that it needs. Without a structure the plant is left alone."""
+
+    structure: Structure | None = None
+    spares: tuple[Spare, ...] = ()
+
+    @property
+    def observers(self) -> list[Observer]:
+        return [x for x in self.structure.blocks if isinstance(x, Observer)] if self.structure else []
+
+
+AS_IT_IS = Remedy()
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """One run that a remedy is put through."""
+
+    scenario: Scenario
+    is_named: bool = False
+    """Whether the campaign's requirements apply, and it counts for the product."""
+    is_optional: bool = False
+    case: FaultTrials | None = None
+
+
+def evaluator_for(trial_set: TrialSet, workers: int | None, *, only_trips: bool) -> Evaluator:
+    """Bounds on integrals and margins are meant for the named scenarios, so other runs need only not trip."""
+    stated = trial_set.fault_requirements
+    lenient = Requirements(no_alarm=stated.no_alarm, allow_interlocks=stated.allow_interlocks)
+    controlled = [x for x in in_control(trial_set.configuration, (), ()) if x in trial_set.plant.signals]
+    lost = {part for case in trial_set.faults for part in case.parts}
+    return Evaluator(
+        trial_set.plant,
+        lenient if only_trips else stated,
+        workers,
+        open_ended=trial_set.campaign.fault_scenarios is None,
+        drawn=trial_set.drawn,
+        scored=[*trial_set.product, *(tag for tag in controlled if tag in lost)],
+        varied=[load.tag for load in trial_set.plant.disturbances],
+    )
+
+
+class Bench:
+    """`others` are the plan's rules that may fire too, and `check` is called now and then, to stop it."""
+
+    def __init__(
+        self,
+        trial_set: TrialSet,
+        cases: Sequence[FaultTrials],
+        envelope: Sequence[Upset],
+        name: str,
+        others: Definitions,
+        workers: int | None,
+        check: Callable[[], None],
+    ) -> None:
+        self.trial_set, self.plant, self.cases, self.envelope = trial_set, trial_set.plant, cases, envelope
+        self.parts, self.name, self.others = cases[0].parts, name, others
+        self._workers, self.check = workers, lambda _: check()
+        self.controlled = in_control(trial_set.configuration, (), ())
+        self.variations = Variations(trial_set)
+        self.faults = [fault for case in cases for fault in prepare(case.scenarios[0]).faults]
+        self.keeps_authority = all(isinstance(self.plant.signals[part], Output) for part in self.parts)
+        """If only sensors have failed, a plan must withstand the whole envelope."""
+        self._blocks = itertools.count(FRESH_RUNS, _RUNS_IN_A_BLOCK)
+        self.after: float | None = None
+        self.first_stop: float | None = None
+        self.start_afresh()
+
+    def hurry(self, after: float | None, first_stop: float | None) -> None:
+        """Switch this long after the fault, since the plant can stop `first_stop` after it."""
+        self.after, self.first_stop, self.variations = after, first_stop, Variations(self.trial_set, after)
+
+    def start_afresh(self) -> None:
+        """Forget the compiled structures, which a search has made many and slow."""
+        self.strict = evaluator_for(self.trial_set, self._workers, only_trips=False)
+        self.lenient = evaluator_for(self.trial_set, self._workers, only_trips=True)
+
+    def fresh(self, count: int) -> range:
+        """Run numbers that have never been used."""
+        first = next(self._blocks)
+        return range(first, first + count)
+
+    @cached_property
+    def is_random(self) -> bool:
+        """Whether two runs of a named scenario can differ."""
+        plant, campaign, first = self.plant, self.trial_set.campaign, self.cases[0].scenarios[0]
+        draws = any(
+            self.trial_set.drawn(x, 0) != self.trial_set.drawn(x, 1).model_copy(update={"run": 0})
+            for case in self.cases
+            for x in case.scenarios
+        )
+        noisy = campaign.noise and any(output.noise for output in plant.outputs)
+        return bool(draws or noisy or plant.random_signals or first.diagnosers) or any(
+            fault.kind == "noise" for fault in self.faults
+        )
+
+    def upset(self, case: FaultTrials, upset: Upset, run: int) -> Scenario:
+        scenario = self.variations.with_upset(longest(case.scenarios, self.plant.time_unit), upset)
+        return self.trial_set.drawn(scenario, run)
+
+    def installed(self, scenario: Scenario, remedy: Remedy, after: float | None = None) -> Scenario:
+        own = {self.name: remedy.structure} if remedy.structure else {}
+        rules = [
+            Reconfigure(when=self.parts, to=name, after=self.after if after is None else after)
+            for name in own
+        ]
+        changes = {
+            "structures": scenario.structures | self.others.structures | own,
+            "reconfigure": (*self.others.reconfigure, *rules),
+            "spares": joined(scenario.spares, self.others.spares, remedy.spares),
+        }
+        return scenario.model_copy(update=changes)
+
+    def stressed(self, scenario: Scenario, remedy: Remedy) -> Scenario:
+        """`installed`; and for a virtual sensor, with biased meters and errors in the model."""
+        read = dict.fromkeys(tag for observer in remedy.observers for tag in observer.inputs)
+        scenario = self.variations.with_errors(scenario, list(read)) if remedy.observers else scenario
+        return self.installed(scenario, remedy)
+
+    def in_force(self, prepared: PreparedRun) -> Configuration:
+        """The structure that runs the plant once the faults are known."""
+        applying = (switch for switch in reversed(prepared.switches) if switch.parts <= set(self.parts))
+        return max(applying, key=lambda switch: len(switch.parts)).configuration
+
+    def face(self, checks: Sequence[Check]) -> list[EvaluatedRun]:
+        """Their scenarios have the remedy in place."""
+        runs = self.strict.run([check.scenario for check in checks], self.check)
+        return [run if x.is_named else self.lenient.judged(run) for x, run in zip(checks, runs, strict=True)]
+
+    def sample(self, scenarios: Sequence[Scenario]) -> list[EvaluatedRun]:
+        """Judged only by whether they trip."""
+        return self.lenient.sample(scenarios, self.check)
+
+    def trials(self, scenarios: Sequence[Scenario], runs: range) -> list[Trial]:
+        return self.strict.trials(scenarios, runs if self.is_random else runs[:1], self.check)
+
+    @cached_property
+    def healthy_trials(self) -> dict[str, list[Trial]]:
+        """By case, its scenarios without the fault."""
+        evaluator, found = self.lenient, {}
+        for case in self.cases:
+            named = [
+                [healthy(self.trial_set.drawn(x, run)) for run in range(_HEALTHY_RUNS)]
+                for x in case.scenarios
+            ]
+            runs = iter(evaluator.run([scenario for each in named for scenario in each], self.check))
+            found[case.name] = [evaluator.summary([next(runs) for _ in each], each[0].name) for each in named]
+        return found
+
+    def mean_error(self, trial: Trial, tag: str) -> float:
+        """A trial may have been lengthened, but its integrals are for the scenario's own duration."""
+        named = next(x for case in self.cases for x in case.scenarios if x.name == trial.name)
+        return trial.iae[tag] / parse_time(named.duration, self.plant.time_unit)
+
+    def healthy_errors(self) -> list[float]:
+        """The mean error of each of the product's signals without the fault, in its scale."""
+        whole = [trial for trials in self.healthy_trials.values() for trial in trials if trial.iae]
+        return [
+            fmean([self.mean_error(trial, tag) for trial in whole] or [math.inf])
+            / signal_scale(self.plant, tag)
+            for tag in self.trial_set.product
+        ]
+
+
+def healthy(scenario: Scenario) -> Scenario:
+    """The same run without its faults."""
+    return scenario.model_copy(update={"faults": ()})

@@ -1,0 +1,158 @@
+"""How far a remedy reaches: for how long it holds, how late it may come, and where the valve may stick."""
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from bumpless.commissioning.evaluation import EvaluatedRun
+from bumpless.commissioning.generic_trials import signal_scale
+from bumpless.commissioning.hardening.bench import Bench, Check, Remedy
+from bumpless.commissioning.trial_set import FaultTrials
+from bumpless.model.signals import Input
+from bumpless.model.units import parse_time
+from bumpless.scenarios.scenario import Scenario
+from bumpless.simulation.preparation import prepare
+
+_LONGER, _MOST_PERIODS, _LONG_RUNS = 10, 4_000_000, 8
+_POINTS, _NARROWINGS, _PRECISION, _RETREAT = 4, 5, 0.15, 0.8
+_MOST_RETREATS, _OPEN_RANGE = 8, 10
+
+
+def lasting(bench: Bench, case: FaultTrials, remedy: Remedy) -> tuple[float | None, float]:
+    """From the fault: the time to the first shutdown, or None; and for how long the runs were followed."""
+    unit, period = bench.plant.time_unit, bench.trial_set.period
+    named = [*case.scenarios, *(x for each in case.scenarios for x in bench.variations.corners(each))]
+    scenarios = []
+    for scenario, run in zip(itertools.cycle(named), bench.fresh(max(_LONG_RUNS, len(named)))):
+        stated = parse_time(scenario.duration, unit)
+        duration = max(stated, min(_LONGER * stated, _MOST_PERIODS * period))
+        longer = {"duration": duration, "record_every": max(duration / 2000, period)}
+        scenarios.append(
+            bench.stressed(bench.trial_set.drawn(scenario, run).model_copy(update=longer), remedy)
+        )
+    runs, fault = bench.lenient.run(scenarios, bench.check), bench.variations.fault_time(case.scenarios[0])
+    stopped = [time for time in map(stopping_time, runs) if time is not None]
+    # Noise can mimic a trend in one run, but hardly in every run of a scenario.
+    count, heading = (
+        Counter(x.name for x in scenarios),
+        Counter(x.name for x, run in zip(scenarios, runs, strict=True) if run.heading),
+    )
+    headed = [
+        run.heading[0]
+        for x, run in zip(scenarios, runs, strict=True)
+        if run.heading and 2 * heading[x.name] > count[x.name]
+    ]
+    first = min(stopped or headed, default=None)
+    followed = min(parse_time(x.duration, unit) for x in scenarios) - fault
+    return None if first is None else rounded_down(max(first - fault, 0.0)), rounded_down(followed)
+
+
+def stopping_time(run: EvaluatedRun) -> float | None:
+    """When it trips; or raises the alarm, or sets off the interlock, for which it fails."""
+    kinds = ("trip", "alarm", "interlock")
+    return next((x.time for x in run.finished.events if x.kind in kinds and x.text in run.problem), None)
+
+
+def latest_switch(bench: Bench, case: FaultTrials, remedy: Remedy, fresh_seeds: int) -> float:
+    """The longest time from the fault to the switch with which the named scenarios pass."""
+    first = case.scenarios[0]
+    fault, duration = (
+        bench.variations.fault_time(first),
+        min(parse_time(x.duration, bench.plant.time_unit) for x in case.scenarios),
+    )
+    usual = bench.variations.switch_time(first) - fault
+
+    def passing(delays: Sequence[float], seeds: int = 1) -> list[bool]:
+        runs = bench.fresh(seeds if bench.is_random else 1)
+        named = [
+            bench.trial_set.drawn(x, run).model_copy(update={"diagnosers": ()})
+            for x in case.scenarios
+            for run in runs
+        ]
+        checks = [Check(bench.installed(x, remedy, delay), is_named=True) for delay in delays for x in named]
+        return _all_of_each(bench, checks, len(named))
+
+    latest = _edge(usual, bench.first_stop or duration - fault, passing)
+    for count in range(_MOST_RETREATS):
+        if latest <= usual or passing([latest], fresh_seeds // (1 if bench.after else 4) + 1)[0]:
+            return latest
+        latest = rounded_down(usual + (1 - min(0.05 * 2**count, 0.5)) * (latest - usual))
+    return usual
+
+
+def positions(bench: Bench, case: FaultTrials, remedy: Remedy, draws: int) -> tuple[float, float] | None:
+    """For one stuck valve, the range around its stated position in which no drawn run trips."""
+    [fault, *others] = prepare(case.scenarios[0]).faults
+    if others or fault.kind != "stuck":
+        return None
+    valve = bench.plant.find(fault.target, Input)
+    centre = bench.trial_set.at_rest.start.point[valve.tag] if fault.size is None else fault.size
+    width = _OPEN_RANGE * signal_scale(bench.plant, valve.tag)
+    limits = [x if math.isfinite(x) else centre + math.copysign(width, x) for x in (valve.low, valve.high)]
+
+    def at(position: float, scenario: Scenario, *, is_named: bool) -> Check:
+        stuck = tuple(x.replace(value=position, offset=None) for x in scenario.faults)
+        return Check(bench.installed(scenario.model_copy(update={"faults": stuck}), remedy), is_named)
+
+    def passing(places: Sequence[float]) -> list[bool]:
+        named = [bench.trial_set.drawn(x, 0) for x in case.scenarios]
+        corners = [corner for x in named for corner in bench.variations.corners(x)]
+        checks = [at(place, x, is_named=x in named) for place in places for x in (*named, *corners)]
+        return _all_of_each(bench, checks, len(named) + len(corners))
+
+    ends = [_edge(centre, limit, passing) for limit in limits]
+    for _ in range(_MOST_RETREATS):
+        runs = bench.fresh(max(draws, 4 * len(case.scenarios)))
+        generator = np.random.default_rng([case.scenarios[0].seed, runs[0]])
+        places = np.clip(generator.uniform(-0.5, 1.5, len(runs)), 0, 1) * (ends[1] - ends[0]) + ends[0]
+        drawn = [
+            bench.variations.drawn(bench.trial_set.drawn(*x))
+            for x in zip(itertools.cycle(case.scenarios), runs)
+        ]
+        checks = [
+            at(min(x, ends[1]), each, is_named=False) for x, each in zip(places.tolist(), drawn, strict=True)
+        ]
+        failing = [x for x, passes in zip(places, _all_of_each(bench, checks, 1), strict=True) if not passes]
+        if not failing:
+            return ends[0], ends[1]
+        if below := [x for x in failing if x <= centre]:
+            ends[0] = _towards(centre, centre + _RETREAT * (max(below) - centre))
+        if above := [x for x in failing if x >= centre]:
+            ends[1] = _towards(centre, centre + _RETREAT * (min(above) - centre))
+    return centre, centre
+
+
+def _all_of_each(bench: Bench, checks: Sequence[Check], size: int) -> list[bool]:
+    passes = [not run.problem for run in bench.face(checks)]
+    return [all(passes[start : start + size]) for start in range(0, len(passes), size)]
+
+
+def _edge(good: float, far: float, passing: Callable[[Sequence[float]], list[bool]]) -> float:
+    """The furthest value towards `far` up to which every one that is tried passes."""
+    start = good
+    for count in range(_NARROWINGS):
+        spaced = np.linspace(good, far, _POINTS + 1 + bool(count))[1 : _POINTS + 1].tolist()
+        points = [x if x == far else _towards(start, x) for x in spaced]
+        for point, passes in zip(points, passing(points), strict=True):
+            if not passes:
+                far = point
+                break
+            good = point
+        if abs(far - good) <= _PRECISION * abs(far - start):
+            break
+    return good
+
+
+def _towards(centre: float, value: float) -> float:
+    """The value rounded to a hundredth or so of its distance from the centre."""
+    if value == centre:
+        return value
+    return round(float(value), 2 - math.floor(math.log10(abs(value - centre))))
+
+
+def rounded_down(time: float) -> float:
+    step = 10.0 ** (math.floor(math.log10(time)) - 2) if time > 0 else 1.0
+    return float(f"{math.floor(time / step + 1e-6) * step:.3g}")

@@ -1,0 +1,104 @@
+"""What a plan says of each fault, once its remedy is chosen."""
+
+from collections.abc import Iterator, Sequence
+from statistics import fmean
+
+from bumpless.commissioning.evaluation import LEAST_SHARE
+from bumpless.commissioning.generic_trials import signal_scale
+from bumpless.commissioning.hardening import reach
+from bumpless.commissioning.hardening.bench import AS_IT_IS, Bench
+from bumpless.commissioning.hardening.confirmation import CaseEvidence
+from bumpless.commissioning.hardening.contest import Entrant
+from bumpless.commissioning.records import FaultVerdict, Sacrifice, Trial
+from bumpless.commissioning.trial_set import FaultTrials
+from bumpless.commissioning.validation import fault_result
+
+CONFIDENCE = 0.95
+_OUT_OF_CONTROL = 0.2  # in scales, the mean error that a fault may add to a signal which is still controlled
+
+
+def covered(
+    bench: Bench,
+    case: FaultTrials,
+    chosen: Entrant,
+    evidence: CaseEvidence,
+    alone: Sequence[Trial],
+    fresh_seeds: int,
+) -> FaultVerdict:
+    """`alone` are the trials without any rule."""
+    remedy, has_rule = chosen.remedy, bool(chosen.remedy.structure or bench.others.reconfigure)
+    trials = (alone, evidence.trials) if has_rule else (evidence.trials, ())
+    holds_for, followed_for = reach.lasting(bench, case, remedy)
+    needs_switch = remedy.structure and any(trial.problem for trial in alone)
+    deciding = [evidence.drawn, *([evidence.envelope] if bench.keeps_authority else [])]
+    return FaultVerdict(
+        **dict(fault_result(case, *trials, LEAST_SHARE)),
+        spares=[spare.name for spare in remedy.spares],
+        gives_up=list(dict.fromkeys((*chosen.gives_up, *out_of_control(bench, case, evidence.trials)))),
+        sacrifices=list(_sacrifices(bench, case, evidence.trials)),
+        holds_for=holds_for,
+        followed_for=followed_for,
+        latest_switch=reach.latest_switch(bench, case, remedy, fresh_seeds) if needs_switch else None,
+        positions=reach.positions(bench, case, remedy, fresh_seeds),
+        drawn=evidence.drawn,
+        envelope=evidence.envelope,
+        cannot_survive=evidence.cannot_survive,
+        risk=max(risk_bound(trial) for trial in deciding if trial),
+    )
+
+
+def not_covered(
+    bench: Bench, case: FaultTrials, left_alone: Entrant, alone: Sequence[Trial], note: str
+) -> FaultVerdict:
+    holds_for, followed_for = reach.lasting(bench, case, AS_IT_IS)
+    result = fault_result(case, alone, (), LEAST_SHARE)
+    is_unknown = any("could not be computed" in trial.problem for trial in alone)
+    return FaultVerdict(
+        **dict(result) | {"covered": False, "note": result.note if is_unknown else note},
+        gives_up=left_alone.gives_up,
+        holds_for=holds_for,
+        followed_for=None
+        if holds_for is None
+        else followed_for,  # that it never trips does not mean it settles
+    )
+
+
+def risk_bound(trial: Trial) -> float:
+    """Clopper and Pearson's upper bound on the share of the runs that fail."""
+    from scipy.special import betaincinv
+
+    bound = betaincinv(trial.runs - trial.passed + 1, trial.passed, CONFIDENCE) if trial.passed else 1.0
+    return float(f"{bound:.3g}")
+
+
+def out_of_control(bench: Bench, case: FaultTrials, trials: Sequence[Trial]) -> list[str]:
+    """Signals that stray, since their loop is saturated, gives way, or has a poor stand-in for a sensor."""
+    watched = [tag for tag in (*bench.trial_set.product, *bench.parts) if tag in bench.controlled]
+    return [
+        tag
+        for trial, sound in zip(trials, bench.healthy_trials[case.name], strict=True)
+        for tag in watched
+        if tag in trial.iae and tag in sound.iae
+        if bench.mean_error(trial, tag) - bench.mean_error(sound, tag)
+        > _OUT_OF_CONTROL * signal_scale(bench.plant, tag)
+    ]
+
+
+def _sacrifices(bench: Bench, case: FaultTrials, trials: Sequence[Trial]) -> Iterator[Sacrifice]:
+    pairs = [x for x in zip(bench.healthy_trials[case.name], trials, strict=True) if x[0].iae and x[1].iae]
+    for tag in bench.trial_set.product if pairs else ():
+        healthy, planned = (
+            fmean(bench.mean_error(x, tag) for x in side) for side in zip(*pairs, strict=True)
+        )
+        yield Sacrifice(
+            name=tag, unit=bench.plant.signals[tag].unit, healthy=_short(healthy), planned=_short(planned)
+        )
+    for total in bench.plant.totals if pairs else ():
+        healthy, planned = (fmean(x.totals[total.name] for x in side) for side in zip(*pairs, strict=True))
+        yield Sacrifice(
+            name=total.name, unit=total.unit, is_total=True, healthy=_short(healthy), planned=_short(planned)
+        )
+
+
+def _short(value: float) -> float:
+    return float(f"{value:.4g}")
