@@ -17,7 +17,7 @@ from bumpless.commissioning.records import Trial, least_margin
 from bumpless.commissioning.settling import endless
 from bumpless.commissioning.settling.trends import ENOUGH_RECORDS, Motion, motion, time_to_reach
 from bumpless.commissioning.stability import instability, where_it_ends, with_its_faults
-from bumpless.engine.compiler.kernel import letting_others_work
+from bumpless.engine.compiler.kernel import ONE_AT_A_TIME, letting_others_work
 from bumpless.model.aspects import COMMAND, SETPOINT, TRUE
 from bumpless.model.errors import InputError, at_place, choose
 from bumpless.model.plant import Plant
@@ -145,6 +145,7 @@ class Evaluator:
     def _scored(self, prepared: PreparedRun) -> list[str]:
         """The key signals. If the plant states none, what the run's first structure is there to hold."""
         held = () if self.plant.states_key_signals else aims(prepared.switches[0].configuration)
+        held = tuple(tag for tag in held if tag in self.plant.signals)  # a plan may bring spares
         return list(dict.fromkeys([*(held or self.plant.key_signals), *self._bounded]))
 
     def _reported(self, runs: Iterable[PreparedRun]) -> list[str]:
@@ -199,8 +200,9 @@ class Evaluator:
                         motions[finished.prepared] = {
                             tag: motion(columns[TIME], columns[TRUE.of(tag)], quiet) for tag in self._watched
                         }
-                        found = endless.creeping(finished.prepared, columns, self._may_creep, quiet)
-                        creeping[finished.prepared] = tuple(found)
+                        with ONE_AT_A_TIME:  # it may have to analyse a plant with new spares
+                            found = endless.creeping(finished.prepared, columns, self._may_creep, quiet)
+                            creeping[finished.prepared] = tuple(found)
                     yield place, self._without_trajectories(finished)
 
         valves = [valve.tag for valve in self.plant.inputs] if self._saturation is not None else []

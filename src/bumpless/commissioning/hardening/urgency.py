@@ -3,6 +3,7 @@
 import itertools
 from typing import NamedTuple
 
+from bumpless.commissioning.evaluation import EvaluatedRun
 from bumpless.commissioning.hardening.bench import AS_IT_IS, Bench
 from bumpless.commissioning.hardening.reach import rounded_down, stopping_time
 from bumpless.model.units import parse_time
@@ -35,7 +36,7 @@ def urgency(bench: Bench, runs: int) -> Urgency:
     if campaign.diagnosers:  # they take their own time
         return Urgency()
     ends = [
-        (x, stopping_time(run))
+        (x, _final_stop(bench, run))
         for x, run in zip(scenarios, bench.lenient.run(scenarios, bench.check), strict=True)
     ]
     stops = [(x, end) for x, end in ends if end is not None and end >= variations.fault_time(x)]
@@ -60,3 +61,11 @@ def urgency(bench: Bench, runs: int) -> Urgency:
     if too_soon:
         return Urgency(None, f"{cause}; it needs a faster diagnosis, so state one as fastest_switch", True)
     return Urgency()
+
+
+def _final_stop(bench: Bench, run: EvaluatedRun) -> float | None:
+    """A switch forestalls an interlock that trips on the diagnosis itself, and may let another reset."""
+    end, interlocks = stopping_time(run), bench.trial_set.configuration.interlocks.values()
+    kinds = {event.kind for event in run.finished.events if event.time == end}
+    can_be_helped = "diagnosis" in kinds or any(logic.reset or not logic.latch for logic in interlocks)
+    return None if "interlock" in kinds and can_be_helped else end
