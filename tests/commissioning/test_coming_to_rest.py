@@ -168,7 +168,8 @@ def test_tuning_and_hardening_see_the_faults_in_every_scenario(heater):
     fragile = fragile.replace(structures={"s": bl.Structure(loops=[pi(2, 10)])})
     [loop] = bl.tune_by_simulation(fragile, generations=2, workers=1).structure.loops
     assert growth_rate(8 * loop.kc, 10, float(loop.ti.split()[0])) < 0.003 < growth_rate(8 * 2, 10, 10)
-    assert not bl.harden(fragile, budget=0, workers=1).faults[0].covered
+    [fault] = bl.harden(fragile, fresh_seeds=1, workers=1).faults
+    assert "unstable" in fault.unreconfigured[0].problem and not (fault.covered and fault.structure == "s")
 
 
 def test_noise_and_dying_swings_are_not_taken_for_cycles():

@@ -110,7 +110,7 @@ def test_tuning_gains_margin_and_then_iae(campaign):
 def hardened(campaign):
     faults = [*FAULTS, {"kind": "effectiveness", "target": "u1", "value": 0.9}]
     faults += [{"kind": "stuck", "target": "u3"}, {"kind": "stuck", "target": ["u1", "u2"]}]
-    return bl.harden(campaign.replace(faults=faults), fresh_seeds=20)
+    return bl.harden(campaign.replace(faults=faults), fresh_seeds=20, spares="none")
 
 
 def test_harden_finds_the_spare_valve_and_the_spare_sensor_and_admits_the_rest(hardened):
@@ -123,7 +123,7 @@ def test_harden_finds_the_spare_valve_and_the_spare_sensor_and_admits_the_rest(h
         (True, "good"),
     ]
     assert not hardened.faults[4].covered and hardened.faults[4].note and hardened.evidence.complete
-    assert hardened.faults[0].reconfigured[0].runs == 3 * 20
+    assert hardened.faults[0].reconfigured[0].runs == 20 and hardened.faults[0].drawn.runs == 3 * 20
 
 
 def test_a_saved_plan_loads_whole_and_rescues_a_scenario_that_includes_it(hardened, tmp_path):
@@ -139,7 +139,7 @@ def test_an_interrupted_or_timed_out_search_keeps_what_it_has(campaign):
     def interrupt(plan):
         raise KeyboardInterrupt
 
-    stopped = bl.harden(campaign, fresh_seeds=8, on_update=interrupt)
+    stopped = bl.harden(campaign, fresh_seeds=8, workers=1, on_update=interrupt)
     assert [fault.covered for fault in stopped.faults] == [True, False] and len(stopped.reconfigure) == 1
     assert stopped.evidence.interrupted and "stopped" in stopped.faults[1].note
     hurried = bl.harden(campaign, budget=0)

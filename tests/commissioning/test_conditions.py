@@ -8,7 +8,6 @@ import pytest
 import bumpless as bl
 from bumpless import design
 from bumpless.cli.campaigns import outcome
-from bumpless.commissioning.alternatives import Alternative, Alternatives
 from bumpless.commissioning.trial_set import TrialSet
 from bumpless.simulation.execution import Execution
 from bumpless.studies.results import summary
@@ -163,15 +162,18 @@ def test_a_study_counts_a_failure_neither_way(mixer, failing, tmp_path):
 
 
 def test_harden_designs_for_the_campaigns_plant(mixer):
-    trial_set = TrialSet(campaign(mixer, parameters={"c": -2}), "pi")
-    alternatives = Alternatives(trial_set, [])
-    assert trial_set.gains().G[0, 1] == pytest.approx(-2)
-    assert alternatives.structure(Alternative((("y", "v"),), ())).loops[0].kc < 0
+    move = {"name": "move", "duration": 200, "setpoints": [{"signal": "y", "change": 0.1, "at": 10}]}
+    stuck = {"faults": [{"kind": "stuck", "target": "u"}], "fault_scenarios": [move], "fault_at": 1}
+    stated = campaign(mixer, parameters={"c": -2}, product="y", fault_requirements={"iae": {"y": 5}}, **stuck)
+    assert TrialSet(stated, "pi").gains().G[0, 1] == pytest.approx(-2)
+    plan = bl.harden(stated, spares="none", fresh_seeds=1, workers=1)
+    [loop] = plan.structures["pi-u"].loops
+    assert (loop.cv, loop.mv) == ("y", "v") and loop.kc < 0
 
 
 def test_harden_keeps_the_cause_of_a_failure(mixer, failing):
     failing(lambda scenario: scenario.faults)
     stuck = {"faults": [{"kind": "stuck", "target": "v"}], "fault_scenarios": [{"name": "x", "duration": 20}]}
     with pytest.warns(UserWarning, match=CAUSE):
-        [fault] = bl.harden(campaign(mixer, **stuck), workers=1).faults
+        [fault] = bl.harden(campaign(mixer, **stuck), spares="none", fresh_seeds=1, workers=1).faults
     assert (fault.covered, CAUSE in fault.note, outcome(fault.trials)[0]) == (False, True, "not computed")

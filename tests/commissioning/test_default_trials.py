@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 import bumpless as bl
-from bumpless.commissioning.alternatives import Alternatives
+from bumpless.commissioning.hardening.remnant import Remnant, StandIns
 from bumpless.commissioning.settling.trends import time_to_reach
 from bumpless.commissioning.trial_set import TrialSet
+from bumpless.design.synthesis.loop_closing import LoopLaw
 from bumpless.simulation.preparation import prepare
 
 LEVEL = """
@@ -111,9 +112,10 @@ def test_hardening_moves_a_filtered_loop_to_the_bypass(level):
         plant=level, structure="s", structures={"s": bl.Structure(blocks=blocks)}, **settings
     )
     trial_set = TrialSet(campaign, "s")
-    alternatives = Alternatives(trial_set, prepare(trial_set.faults[0].scenarios[0]).faults)
-    found = {each.pairs: alternatives.structure(each) for each in alternatives.by_cost()[0]}
-    assert (found[(("f", "b"),)].drop, found[(("h", "b"),)].drop) == (("u",), ("u", "f"))
+    remnant = Remnant(trial_set, prepare(trial_set.faults[0].scenarios[0]).faults, StandIns({"u": "b"}))
+    filtered, bare = (remnant.structure((LoopLaw(cv, "u", -2, 40),), ()) for cv in "fh")
+    assert ([(x.cv, x.mv) for x in filtered.loops], filtered.drop) == ([("f", "b")], ("u",))
+    assert ([(x.cv, x.mv) for x in bare.loops], set(bare.drop)) == ([("h", "b")], {"u", "f"})
 
 
 @pytest.mark.parametrize("keys", [["h", "volume"], ["volume"]])

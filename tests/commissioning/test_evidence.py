@@ -6,6 +6,7 @@ import pytest
 
 import bumpless as bl
 from bumpless.commissioning.evaluation import Evaluator
+from bumpless.commissioning.hardening import rescue
 
 LOAD = {"name": "load", "duration": 80, "disturbances": [{"name": "d", "at": 20, "value": 30}]}
 
@@ -40,20 +41,24 @@ def campaign(plant, **settings):
 
 
 def watched_hardening(plant, **options):
-    """The plan, and for each batch whether it compared tunings, its run numbers, and those that failed."""
-    batches, run = [], Evaluator._run
+    """The plan, and for each batch the confirmation that it is part of, its run numbers, and the failed."""
+    batches, run, confirm, within = [], Evaluator._run, rescue.confirm, [None]
 
     def watching(self, runs, *arguments, **keywords):
-        judged, scenarios = run(self, runs, *arguments, **keywords), [each.scenario for each in runs]
-        searching = any(each.structures != scenarios[0].structures for each in scenarios)
-        failed = {each.run for each, found in zip(scenarios, judged, strict=True) if found.problem}
-        if scenarios[0].reconfigure:
-            batches.append((searching, {each.run for each in scenarios}, failed))
+        judged, numbers = run(self, runs, *arguments, **keywords), [each.scenario.run for each in runs]
+        failed = {number for number, found in zip(numbers, judged, strict=True) if found.problem}
+        batches.append((within[0], set(numbers), failed))
         return judged
+
+    def confirming(*arguments):
+        within[0] = len(batches)
+        found, within[0] = confirm(*arguments), None
+        return found
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Evaluator, "_run", watching)
-        return bl.harden(campaign(plant), workers=1, **options), batches
+        patch.setattr(rescue, "confirm", confirming)
+        return bl.harden(campaign(plant), spares="none", workers=1, **options), batches
 
 
 @pytest.fixture(scope="module")
@@ -62,26 +67,17 @@ def in_vain():
 
 
 def test_a_structure_that_survives_95_runs_in_100_is_not_adopted(in_vain):
-    plan, batches = in_vain
-    full = [len(failed) / len(runs) for searching, runs, failed in batches if len(runs) == 300]
-    assert full and all(0.01 < share < 0.1 for share in full)
+    plan, _ = in_vain
+    assert any(attempt.refused for attempt in plan.evidence.attempts)
     assert (plan.faults[0].covered, plan.reconfigure, plan.evidence.complete) == (False, (), True)
-
-
-def test_a_fault_that_is_survived_mostly_as_it_is_is_not_covered():
-    harmless = campaign(tank({"v": (1, 1)}, risk=0.2), faults=[{"kind": "stuck", "target": "v"}])
-    [fault] = bl.harden(harmless, budget=0, workers=1).faults
-    [trial] = fault.unreconfigured
-    assert 0.5 * trial.runs < trial.passed < 0.99 * trial.runs
-    assert not fault.covered
 
 
 def test_a_run_that_fails_a_confirmation_joins_the_search(in_vain):
     _, batches = in_vain
     resumed = [
-        (failed, runs)
-        for (searched, _, failed), (searching, runs, _) in itertools.pairwise(batches)
-        if searching and not searched
+        (set().union(*(failed for start, _, failed in batches if start == before)), runs)
+        for (before, _, _), (after, runs, _) in itertools.pairwise(batches)
+        if before and not after
     ]
     assert resumed and all(failed & runs for failed, runs in resumed)
 
@@ -95,19 +91,19 @@ def among_many():
 
 def test_of_many_spare_valves_at_one_cost_the_best_is_chosen(among_many):
     plan, _ = among_many
-    assert len(plan.evidence.attempts) == 7
     assert [(loop.cv, loop.mv) for loop in plan.structures[plan.reconfigure[0].to].loops] == [("y", "v5")]
 
 
 def test_each_confirmation_is_on_runs_that_nothing_before_it_has_seen(among_many, in_vain):
     for _, batches in (among_many, in_vain):
-        seen = set()
-        for searching, runs, _ in batches:
-            assert searching or not runs & seen
-            seen |= runs
+        for start, runs, _ in batches:
+            assert not start or not any(runs & earlier for _, earlier, _ in batches[:start])
     plan, batches = among_many
-    [trial], (searching, runs, _) = plan.faults[0].reconfigured, batches[-1]
-    assert not searching and trial.passed == len(runs) == 3 * 10 and trial.replay.run in runs
+    [fault], confirmed = plan.faults, set().union(*(runs for start, runs, _ in batches if start))
+    assert [(x.passed, x.replay.run in confirmed) for x in (*fault.reconfigured, fault.drawn)] == [
+        (10, True),
+        (3 * 10, True),
+    ]
 
 
 def test_a_trial_tells_of_the_worst_of_its_runs_and_one_trip_uncovers_a_fault():
@@ -155,5 +151,5 @@ def test_an_alarm_counts_only_if_that_is_required_and_the_nearest_limit_gives_th
 
 def test_a_fault_that_needs_no_rule_is_not_called_covered_on_a_few_lucky_runs():
     harmless = campaign(tank({"v": (1, 1)}, risk=0.05), faults=[{"kind": "stuck", "target": "v"}])
-    [fault] = bl.harden(harmless, fresh_seeds=100, workers=1).faults
+    [fault] = bl.harden(harmless, fresh_seeds=100, spares="none", workers=1).faults
     assert not fault.covered

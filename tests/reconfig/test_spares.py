@@ -189,7 +189,7 @@ def test_a_campaign_tries_their_faults_and_its_plan_carries_them(on_lags, lags, 
     covered = {fault.parts[0]: fault.covered for fault in verdict.faults}
     assert covered == {"u3": False, "b": True, "y3": False, "y3b": True}
 
-    plan = bl.harden(campaign.replace(faults=[{"kind": "stuck", "target": "u3"}]), budget=20, workers=1)
+    plan = bl.harden(campaign.replace(faults=[{"kind": "stuck", "target": "u3"}]), fresh_seeds=2, workers=1)
     assert plan.faults[0].covered
     plan.save(tmp_path / "plan.toml")
     bl.write_report(bl.load_plan(tmp_path / "plan.toml"), tmp_path / "plan.html", plant=lags)

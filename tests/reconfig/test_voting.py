@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import bumpless as bl
-from bumpless.commissioning.alternatives import Alternatives
+from bumpless.commissioning.hardening.remnant import Remnant, StandIns
 from bumpless.commissioning.trial_set import TrialSet
 from bumpless.simulation.batch import run_batch
 from bumpless.simulation.preparation import prepare
@@ -121,13 +121,13 @@ def test_voting_covers_every_sensor_loss_in_a_validation(jacket):
 def test_an_alternative_keeps_the_vote_of_the_sensors_that_are_left(jacket):
     blocks = [LOOP, bl.Formula(output="computed", formula="ta"), VOTE.replace(of=["computed", "tb", "tc"])]
     campaign = bl.Campaign(plant=jacket, structures={"s": bl.Structure(blocks=blocks)})
-    alternatives = Alternatives(
-        TrialSet(campaign, "s"), prepare(scenario(jacket, blocks, faults=lost("ta"))).faults
-    )
-    structure = alternatives.structure(alternatives.by_cost()[0][0])
+    faults = prepare(scenario(jacket, blocks, faults=lost("ta"))).faults
+    remnant = Remnant(TrialSet(campaign, "s"), faults, StandIns())
+    structure = remnant.structure(remnant.usual, ())
     assert (structure.drop, structure.blocks) == (("computed",), (VOTE.replace(of=["tb", "tc"]),))
-    assert alternatives.allows(campaign.structures["s"])
-    assert not alternatives.allows(bl.Structure(loops=[LOOP.replace(cv="corrected")]))
+    assert {"voted", "tb"} <= set(remnant.sensors) and not {"ta", "computed", "corrected"} & {
+        *remnant.sensors
+    }
 
 
 def _switched_with_a_moved_set_point(lags, computed, first, second):

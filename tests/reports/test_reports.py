@@ -92,7 +92,6 @@ def results(lags):
         ),
         "plan": bl.harden(
             campaign.replace(structure="main", faults=[{"name": HOSTILE, "kind": "stuck", "target": "u1"}]),
-            budget="30 s",
             fresh_seeds=2,
             workers=1,
         ),

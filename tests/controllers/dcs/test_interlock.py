@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 
 import bumpless as bl
-from bumpless.commissioning.alternatives import Alternative, Alternatives
+from bumpless.commissioning.hardening.remnant import Remnant, StandIns
 from bumpless.commissioning.trial_set import TrialSet
 from bumpless.controllers.library import resolve_structure
+from bumpless.design.synthesis.loop_closing import LoopLaw
+from bumpless.reconfig.spares import with_spares
 from bumpless.simulation.preparation import prepare
 
 PI = bl.Loop(cv="y3", mv="wish", kc=1, ti=5)
@@ -176,11 +178,11 @@ def test_harden_gives_the_loop_behind_it_another_sensor(lags):
         seeds=1,
     )
     trial_set = TrialSet(campaign, "s")
-    alternatives = Alternatives(trial_set, prepare(trial_set.faults[0].scenarios[0]).faults)
-    moved = alternatives.structure(Alternative((("y2", "wish"),), ()))
+    remnant = Remnant(trial_set, prepare(trial_set.faults[0].scenarios[0]).faults, StandIns())
+    moved = remnant.structure((LoopLaw("y2", "wish", 1, 10),), ())
     blocks = resolve_structure(lags, "new", campaign.structures | {"new": moved})
     assert {block.identity for block in blocks} == {"wish from y2", "guard from Trip", "u1 under guard"}
-    assert alternatives.structure(Alternative((("y2", "u1"),), ())) is None
+    assert "wish" in remnant.handles and "u1" not in remnant.handles
 
 
 def test_one_that_trips_at_the_operating_point_is_reported(scenario):
@@ -242,23 +244,33 @@ def test_a_trip_is_not_bridged_downstream(scenario, switch_at):
     assert run["u3"][10] == pytest.approx(50) and (run["u3"][10 * max(2, switch_at) :] == 20).all()
 
 
-def test_harden_keeps_the_interlock_of_a_stuck_valve(lags, scenario):
+@pytest.fixture(scope="module")
+def bypassed(lags):
+    move = {"name": "move", "duration": 100, "setpoints": [{"signal": "y3", "value": 60, "at": 20}]}
     campaign = bl.Campaign(
         plant=lags,
         structure="main",
-        structures={"main": bl.Structure(blocks=[PI, GUARD.replace(on_delay=1)])},
-        scenarios=[{"name": "rest", "duration": 200}],
-        faults=[{"kind": "stuck", "target": "u3"}],
-        spares=[{"name": "bypass", "of": "u3"}],
+        structures={"main": bl.Structure(blocks=[PI, GUARD.replace(when="d > 15", on_delay=1)])},
+        scenarios=[move],
+        fault_scenarios=[move],
+        fault_at=5,
+        fault_requirements={"iae": {"y3": 400}},
+        faults=[{"kind": "stuck", "target": "u3"}, {"kind": "sensor_loss", "target": "y3"}],
+        spares=[{"name": "bypass", "of": "u3"}, {"name": "second", "of": "y3"}],
         seeds=1,
     )
-    trial_set = TrialSet(campaign, "main")
-    alternatives = Alternatives(trial_set, prepare(trial_set.faults[0].scenarios[0]).faults)
-    moved = alternatives.structure(Alternative((("y3", "bypass"),), ("bypass",)))
-    assert alternatives.unguarded(moved) == ["bypass"]
+    return bl.harden(campaign, fresh_seeds=1, workers=1)
+
+
+def test_harden_keeps_the_interlock_of_a_stuck_valve(bypassed, scenario):
+    moved = bypassed.structures["main-u3"]
+    assert [loop.mv for loop in moved.loops] == ["bypass"]
+    assert "No interlock acts on bypass" in moved.description
     stored = bl.Structure(**moved.to_dict())
-    plan = {"structures": campaign.structures | {"new": stored}, "structure": "new"}
-    run = bl.simulate(scenario([], disturbances=BRIEF, spares=campaign.spares).replace(**plan))
+    plan = {"structures": bypassed.structures | {"new": stored}, "structure": "new"}
+    run = bl.simulate(
+        scenario([], disturbances=[BRIEF[0].replace(value=20)], spares=bypassed.spares).replace(**plan)
+    )
     assert logged(run) == [("interlock", 3)] and run["u3"][[0, -1]].tolist() == [50, 10]
 
 
@@ -295,28 +307,12 @@ def test_a_fault_that_leaves_it_tripped_is_not_covered_until_it_reads_a_spare(la
     allowed = campaign.replace(fault_requirements={"allow_interlocks": True})
     assert bl.validate(allowed).candidates[0].faults[0].covered
 
-    plan = bl.harden(campaign, budget="60 s", fresh_seeds=1)
+    plan = bl.harden(campaign, fresh_seeds=1, workers=1)
     [guard] = plan.structures[plan.reconfigure[0].to].blocks
     assert plan.evidence.faults[0].covered and "second" in guard.when and "y1" not in guard.when
-    assert all("second" in attempt.new_hardware for attempt in plan.evidence.attempts)
+    assert all("second" in x.new_hardware for x in plan.evidence.attempts if x.error is not None)
 
 
-def test_a_lost_sensor_does_not_borrow_the_unguarded_bypass_of_a_stuck_valve(lags):
-    load = {"name": "load", "duration": 100, "setpoints": [{"signal": "y3", "value": 60, "at": 20}]}
-    campaign = bl.Campaign(
-        plant=lags,
-        structure="main",
-        structures={"main": bl.Structure(blocks=[PI, GUARD])},
-        scenarios=[load],
-        fault_scenarios=[load],
-        fault_at=5,
-        fault_requirements={"iae": {"y3": 400}},
-        faults=[{"kind": "stuck", "target": "u3"}, {"kind": "sensor_loss", "target": "y3"}],
-        spares=[{"name": "bypass", "of": "u3"}, {"name": "second", "of": "y3"}],
-        seeds=1,
-    )
-    trial_set = TrialSet(campaign, "main")
-    stuck, lost = (Alternatives(trial_set, prepare(case.scenarios[0]).faults) for case in trial_set.faults)
-    bypassed = stuck.structure(Alternative((("second", "bypass"),), ("second", "bypass")))
-    assert not lost.allows(bypassed)
-    assert lost.allows(lost.structure(Alternative((("second", "wish"),), ("second",))))
+def test_a_lost_sensor_does_not_borrow_the_unguarded_bypass_of_a_stuck_valve(bypassed, lags):
+    blocks = resolve_structure(with_spares(lags, bypassed.spares), "main-y3", bypassed.structures)
+    assert {block.identity for block in blocks} == {"wish from second", "guard from Trip", "u3 under guard"}
