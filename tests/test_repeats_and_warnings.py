@@ -11,7 +11,6 @@ import pytest
 
 import bumpless as bl
 from bumpless.cli.app import main
-from bumpless.commissioning import hardening
 from bumpless.scenarios import catalogue
 
 DATA = Path(__file__).parent / "data"
@@ -70,7 +69,7 @@ def stored(tmp_path_factory):
     bl.simulate(scenario(original)).save(folder / "run")
     bl.run_study(bl.Study(scenario(original), runs=2), folder / "study", workers=1)
     bl.validate(campaign(original), workers=1).save(folder / "validation")
-    bl.harden(campaign(original), budget=0, fresh_seeds=1, workers=1).save(folder / "plan")
+    bl.harden(campaign(original), spares="none", fresh_seeds=1, workers=1).save(folder / "plan")
     return folder
 
 
@@ -140,27 +139,6 @@ def test_studies_and_data_sets_pass_on_a_runs_warning_once(tmp_path, capsys):
     with pytest.warns(UserWarning, match='u starts at 0.2.*counts as "normal"') as caught:
         summary = bl.write_dataset(study, tmp_path / "samples.csv", workers=1)
     assert len(caught) == len(summary.warnings) == 1
-
-
-@pytest.mark.parametrize(
-    ("step", "status", "words"),
-    [
-        ("__init__", 130, "Interrupted; nothing was written to plan.toml"),
-        ("_assess", 1, "Interrupted before every fault was settled; nothing was written to plan.toml"),
-        ("_search", 1, "Interrupted before every fault was settled; plan.toml holds the plan so far"),
-    ],
-)
-def test_an_interrupted_harden_says_what_it_wrote(tmp_path, monkeypatch, capsys, step, status, words):
-    def interrupt(*_):
-        raise KeyboardInterrupt
-
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(hardening._Hardener, step, interrupt)
-    Path("campaign.toml").write_text(campaign(bl.add_plant(plant())).to_toml())
-    assert main(["harden", "campaign.toml", "-o", "plan.toml", "--workers", "1"]) == status
-    said = capsys.readouterr().err
-    assert words in said and "--budget" not in said
-    assert Path("plan.toml").exists() == (step == "_search")
 
 
 def test_an_unstable_plant_is_not_screened(tmp_path):

@@ -161,7 +161,7 @@ def test_harden_keeps_a_finished_plan_until_it_has_another(cli, monkeypatch):
     assert json.loads(out)["outcome"] == "completed"
     assert err.startswith("warning: plan.partial.toml is a partial plan") and err.count("\n") == 1
     search(partial, newer := finished.replace(description="newer"))
-    cli("harden campaign.toml -o plan.toml")
+    cli("harden campaign.toml -o plan.toml --fresh-seeds 2")
     assert (load_plan("plan.toml"), set(files())) == (newer, set(before))
 
 

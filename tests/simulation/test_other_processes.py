@@ -119,7 +119,7 @@ def test_a_schedulers_workers_get_the_plant_with_its_library(client, tmp_path, m
 def test_a_worker_needs_no_file_and_refuses_what_would_give_other_numbers(tmp_path):
     pytest.importorskip("distributed")
     runner = prepare_study(study_on(plant=own_plant(tmp_path / "library"))).runner
-    payload, jobs = cluster._packed(runner), [(0, [0.1])]
+    payload, jobs = cluster._packed_study(runner), [(0, [0.1])]
     shutil.rmtree(tmp_path / "library")
     [row] = cluster.study_rows(pickle.loads(pickle.dumps(cluster._Task(payload, jobs))))
     np.testing.assert_equal(row.values, next(runner.rows(jobs, 1)).values)

@@ -30,6 +30,9 @@ Parameters = Annotated[
 Runs = Annotated[int | None, Option("--runs", metavar="N", help="Another number of runs in each case.")]
 Seed = Annotated[int | None, Option("--seed", metavar="N", help="Another seed for noise and draws.")]
 Workers = Annotated[int | None, Option("--workers", metavar="N", help="The cores to use; by default all.")]
+Scheduler = Annotated[
+    str | None, Option("--scheduler", metavar="ADDRESS", help="Run on the workers of this Dask scheduler.")
+]
 Signals = Annotated[Names, list_option("The signals to show, in place of the plant's key ones.")]
 
 

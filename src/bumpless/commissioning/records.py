@@ -172,6 +172,8 @@ class FaultVerdict(FaultResult):
 
     spares: tuple[str, ...] = ()
     """The transmitters and bypass valves that its rule needs, and that the campaign does not have."""
+    needs_diagnosis_within: float | None = None
+    """The time by which the switch must come, if the campaign's diagnosis delay is too long for the fault."""
     gives_up: tuple[str, ...] = ()
     """The signals that are no longer controlled."""
     sacrifices: tuple[Sacrifice, ...] = ()
@@ -243,6 +245,8 @@ class Evidence(Spec):
     interrupted: bool = False
     model: str = ""
     """The version of Bumpless and a fingerprint of the plant, if the file holds them."""
+    library: str = ""
+    """A fingerprint of what the search took from the plant's library, and of its detector functions."""
     edited: bool = False
     """Whether a value in the plan's file was changed after it had been saved."""
 

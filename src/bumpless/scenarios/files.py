@@ -86,7 +86,7 @@ def stored_evidence(content: dict[str, Any]) -> dict[str, Any]:
 def warn_of_partial_plan(name: str) -> None:
     warnings.warn(
         f"{name} is a partial plan: harden was interrupted or ran out of time, so some faults may lack a "
-        "rule; run it again with a longer budget, or see the plan's report for what it covers",
+        "rule; the same harden command completes it, and the plan's report shows what it covers",
         stacklevel=3,
     )
 

@@ -18,7 +18,7 @@ from bumpless.scenarios.scenario import Scenario
 from bumpless.simulation.parallel import threads_for
 from bumpless.simulation.repeats import checked_against, difference, ending_of, warn_of, with_warning
 from bumpless.simulation.simulate import simulate
-from bumpless.studies.cluster import connect, rows_from_cluster
+from bumpless.studies.cluster import check_workers, connect, rows_from_cluster
 from bumpless.studies.definition import Study
 from bumpless.studies.draws import Draws
 from bumpless.studies.preparation import Job, PreparedStudy, RowRunner, prepare_study
@@ -73,9 +73,7 @@ def run_prepared_study(
     """The part of `run_study` that follows the checks on the study itself."""
     runner, result, row_bytes = prepared
     plant, warning_texts = result.plant, result.warnings
-    if scheduler is not None and workers is not None:
-        raise InputError("a scheduler uses all of its own workers; give either workers or a scheduler")
-    threads_for(1, workers)
+    check_workers(workers, scheduler)
     path = None if path is None else user_path(path)
     _check_size(runner, row_bytes, path)
     for text in warning_texts:

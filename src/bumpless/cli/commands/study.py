@@ -33,9 +33,7 @@ def command(
     runs: options.Runs = None,
     seed: options.Seed = None,
     workers: options.Workers = None,
-    scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Run on the workers of this Dask scheduler.")
-    ] = None,
+    scheduler: options.Scheduler = None,
 ) -> None:
     """Run a Monte Carlo study: how likely is a trip, and why?"""
     files = ResultFiles(output, csv, plot, report).checked(source, file_kinds.STUDY)

@@ -1,36 +1,25 @@
-"""Puts a plan together from a search for each set of failed parts."""
+"""`harden`: the order in which a plan's searches are made."""
 
 import itertools
-import math
-import threading
-import time
 import warnings
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing
+from functools import partial
+from typing import Any
 
-from bumpless.commissioning.campaign import MAX_SEEDS, Campaign
+from bumpless.commissioning.campaign import Campaign
 from bumpless.commissioning.evaluation import Progress
-from bumpless.commissioning.hardening.bench import Bench, Remedy, evaluator_for
-from bumpless.commissioning.hardening.confirmation import confirm
-from bumpless.commissioning.hardening.envelope import ridden_out
-from bumpless.commissioning.hardening.rescue import Settings, Settled, rescue
-from bumpless.commissioning.records import Evidence, FaultVerdict, ReconfigurationPlan, Upset
-from bumpless.commissioning.trial_set import FaultTrials, TrialSet, with_defaults
-from bumpless.commissioning.tuning import free_name, one_structure
+from bumpless.commissioning.hardening.bench import Remedy
+from bumpless.commissioning.hardening.cluster import on_cluster
+from bumpless.commissioning.hardening.draft import Draft
+from bumpless.commissioning.hardening.pace import OutOfTimeError, Pace
+from bumpless.commissioning.hardening.tasks import Site, Task, find_envelope, on_this_machine
+from bumpless.commissioning.records import ReconfigurationPlan
 from bumpless.engine.compiler.kernel import ONE_AT_A_TIME
-from bumpless.model.errors import InputError, at_place, choose
 from bumpless.model.interrupts import accept_ctrl_c, stop_if_ctrl_c
-from bumpless.model.units import parse_time
-from bumpless.reconfig.rules import Reconfigure
-from bumpless.reconfig.spares import joined
-from bumpless.scenarios.scenario import Definitions
-from bumpless.simulation.batch import PATIENCE_S
-from bumpless.simulation.parallel import cores
-from bumpless.studies.fingerprint import model_fingerprint
+from bumpless.studies.cluster import check_workers, connect
 
-MAX_EFFORT = 100
-Parts = tuple[str, ...]
+_Runner = Callable[[Sequence[Task[Any]]], Generator[tuple[int, Any]]]
 
 
 def harden(
@@ -42,6 +31,7 @@ def harden(
     fresh_seeds: int = 100,
     resume: ReconfigurationPlan | None = None,
     workers: int | None = None,
+    scheduler: Any = None,
     progress: Progress | None = None,
     on_update: Callable[[ReconfigurationPlan], None] | None = None,
 ) -> ReconfigurationPlan:
@@ -63,188 +53,81 @@ def harden(
         The runs of each named scenario that confirm a rule. Three times as many are drawn at other sizes and
         times, and as many again from the envelope.
     resume
-        A partial plan from the same search, whose settled faults are taken as they are.
+        A partial plan from the same search, whose settled faults are taken as they are. The result is that
+        of a search that was never stopped.
+    workers
+        The number of this machine's cores to use; by default all.
+    scheduler
+        The address of a Dask scheduler, or a Dask cluster or client, whose workers search instead.
+    progress
+        Is called often, with an estimate of the share done.
     on_update
-        Is called with the plan so far whenever a fault is settled.
+        Is called with the plan so far whenever a fault is settled. Save it, to resume after a crash.
+
+    Raises
+    ------
+    InputError
+        Before any run, if the campaign does not fit its plant, or `resume` is from another search or edited.
+    BumplessError
+        If the cluster is lost.
     """
-    with at_place("budget"):
-        deadline = math.inf if budget is None else time.monotonic() + parse_time(budget, "s")
-    for name, value, most in (("effort", effort, MAX_EFFORT), ("fresh_seeds", fresh_seeds, MAX_SEEDS)):
-        if not isinstance(value, int) or not 1 <= value <= most:
-            raise InputError(f"{name} is from 1 to {most}, not {value!r}")
-    settings = Settings(effort, fresh_seeds, choose("choice of spares", spares, ("any", "none")) == "any")
-    campaign = with_defaults(campaign)
-    if campaign.reconfigure:
-        raise InputError("the campaign has rules already; remove them, or check them with validate")
-    planner = _Planner(TrialSet(campaign, one_structure(campaign)), settings, workers, deadline)
-    if resume:
-        planner.take_over(resume)
-    for text in planner.trial_set.misleading.values():
+    pace = Pace(budget, progress)
+    check_workers(workers, scheduler)
+    draft = Draft(campaign, effort=effort, spares=spares, fresh_seeds=fresh_seeds)
+    if resume is not None:
+        draft.take_over(resume)
+    for text in draft.trial_set.misleading.values():
         warnings.warn(f"the plan's tunings may be far too slow: {text}", stacklevel=2)
+    complete = False
     try:
-        with suppress(_StoppedError), closing(planner.work(progress)) as updates:
-            for _ in updates:
+        with ExitStack() as stack:
+            run: _Runner = partial(on_this_machine, Site(draft.trial_set, workers, pace.check))
+            if scheduler is not None:
+                run = partial(on_cluster, stack.enter_context(connect(scheduler)), draft.search, pace.check)
+            for _ in stack.enter_context(closing(_settle(draft, run, pace))):
                 if on_update:
                     with ONE_AT_A_TIME:
-                        on_update(planner.plan())
+                        on_update(draft.plan())
+            _confirm_together(draft, run)
+        complete = True
+    except OutOfTimeError:
+        pass
     except KeyboardInterrupt:
         accept_ctrl_c()
-        so_far = planner.plan()
-        return so_far.replace(evidence=so_far.evidence.replace(interrupted=True))
-    if trouble := next((each.trouble for each in planner.in_order() if each.trouble), ""):
-        warnings.warn(trouble, stacklevel=2)
-    return planner.plan()
+        return draft.plan(interrupted=True)
+    if troubles := [each.trouble for _, each in sorted(draft.settled.items()) if each.trouble]:
+        warnings.warn(troubles[0], stacklevel=2)
+    return draft.plan(complete=complete)
 
 
-class _StoppedError(Exception):
-    """The time is up, or the user has interrupted."""
+def _settle(draft: Draft, run: _Runner, pace: Pace) -> Generator[None]:
+    """Yields as each set of parts is settled. Smaller sets come first, since their rules fire too."""
+    pace.reached(len(draft.settled), len(draft.faults) or 1)
+    if draft.envelope is None:
+        [(_, draft.envelope)] = run([find_envelope])
+    for _, wave in itertools.groupby(sorted(draft.faults, key=len), key=len):
+        waiting = [parts for parts in wave if parts not in draft.settled]
+        tasks = [draft.assignment(x, [y for y in draft.faults if set(y) < set(x)]).search for x in waiting]
+        with closing(run(tasks)) as results:
+            for number, settled in results:
+                stop_if_ctrl_c()
+                draft.settled[waiting[number]] = settled
+                yield
+                pace.reached(len(draft.settled), len(draft.faults))
 
 
-class _Planner:
-    def __init__(self, trial_set: TrialSet, settings: Settings, workers: int | None, deadline: float) -> None:
-        self.trial_set, self._settings, self._workers, self._deadline = trial_set, settings, workers, deadline
-        self._threads, self._stop = cores(workers), threading.Event()
-        evaluator_for(trial_set, workers, only_trips=False)  # it checks the requirements
-        by_parts: dict[frozenset[str], list[FaultTrials]] = {}
-        for case in trial_set.faults:
-            by_parts.setdefault(frozenset(case.parts), []).append(case)
-        self._groups = {cases[0].parts: cases for cases in by_parts.values()}
-        self._names: dict[Parts, str] = {}
-        for parts in self._groups:
-            wanted = f"{trial_set.name}-{'-'.join(parts)}"
-            self._names[parts] = free_name(wanted, trial_set.campaign, list(self._names.values()))
-        self._envelope: tuple[Upset, ...] | None = None
-        self._settled: dict[Parts, Settled] = {}
-        self._is_complete = False
-
-    def take_over(self, partial: ReconfigurationPlan) -> None:
-        if difference := self.difference_from(partial):
-            raise InputError(
-                f"the plan to resume is from another search: {difference}; start afresh without it"
-            )
-        evidence, verdicts = partial.evidence, {verdict.fault: verdict for verdict in partial.faults}
-        for parts, cases in self._groups.items():
-            if not any(case.name in evidence.unsettled for case in cases):
-                faults = [verdicts[case.name] for case in cases]
-                self._envelope, self._settled[parts] = (
-                    evidence.envelope,
-                    Settled(
-                        faults=faults,
-                        attempts=[attempt for attempt in evidence.attempts if attempt.parts == parts],
-                        structure=partial.structures.get(self._names[parts]),
-                        after=next((rule.after for rule in partial.reconfigure if rule.when == parts), None),
-                        spares=[spare for spare in partial.spares if spare.name in faults[0].spares],
-                    ),
-                )
-
-    def difference_from(self, other: ReconfigurationPlan) -> str:
-        own = self.plan().evidence
-        keys = ("effort", "fresh_seeds", "spares", "model")
-        differing = [key for key in keys if getattr(own, key) != getattr(other.evidence, key)]
-        differing += ["campaign"] * (own.campaign.to_toml() != other.evidence.campaign.to_toml())
-        return f"it differs in {' and '.join(differing)}" if differing else ""
-
-    def in_order(self) -> list[Settled]:
-        return [self._settled[parts] for parts in self._groups if parts in self._settled]
-
-    def plan(self) -> ReconfigurationPlan:
-        trial_set, settings = self.trial_set, self._settings
-        rules, campaign = self._rules(list(self._groups)), trial_set.campaign
-        verdicts = {verdict.fault: verdict for each in self.in_order() for verdict in each.faults}
-        stopped = {
-            "covered": False,
-            "structure": trial_set.name,
-            "note": "the search was stopped before it was settled",
-        }
-        return ReconfigurationPlan(
-            description=f"Reconfiguration plan for {trial_set.name} on {trial_set.plant.name}.",
-            spares=joined(campaign.spares, rules.spares),
-            reconfigure=rules.reconfigure,
-            structures=campaign.structures | rules.structures,
-            evidence=Evidence(
-                campaign=campaign,
-                faults=[
-                    verdicts.get(x.name) or FaultVerdict(fault=x.name, parts=x.parts, **stopped)
-                    for x in trial_set.faults
-                ],
-                attempts=[attempt for each in self.in_order() for attempt in each.attempts],
-                envelope=self._envelope or (),
-                effort=settings.effort,
-                fresh_seeds=settings.fresh_seeds,
-                spares="any" if settings.may_add_spares else "none",
-                unsettled=[case.name for case in trial_set.faults if case.name not in verdicts],
-                complete=self._is_complete,
-                model=model_fingerprint(trial_set.plant),
-            ),
-        )
-
-    def _rules(self, among: Sequence[Parts]) -> Definitions:
-        found = {x: self._settled[x] for x in among if x in self._settled and self._settled[x].structure}
-        return Definitions(
-            reconfigure=[
-                Reconfigure(when=parts, to=self._names[parts], after=x.after) for parts, x in found.items()
-            ],
-            structures={self._names[parts]: each.structure for parts, each in found.items()},
-            spares=joined(*(each.spares for each in found.values())),
-        )
-
-    def work(self, progress: Progress | None) -> Generator[None]:
-        """Yields as each set of parts is settled. Smaller sets come first, since their rules fire too."""
-        self._check()
-        if self._envelope is None:
-            evaluator = evaluator_for(self.trial_set, self._workers, only_trips=True)
-            self._envelope = ridden_out(self.trial_set, evaluator, lambda _: self._check())
-        for _, wave in itertools.groupby(sorted(self._groups, key=len), key=len):
-            with closing(self._searched([parts for parts in wave if parts not in self._settled])) as results:
-                for parts, settled in results:
-                    stop_if_ctrl_c()
-                    self._settled[parts] = settled
-                    if progress:
-                        progress(len(self._settled) / len(self._groups))
-                    yield
-        if self.trial_set.campaign.diagnosers:
-            self._settled = {parts: self._among_all_rules(parts) for parts in self._groups}
-        self._is_complete = True
-
-    def _check(self) -> None:
-        if self._stop.is_set() or time.monotonic() >= self._deadline:
-            raise _StoppedError
-
-    def _bench(self, parts: Parts, others: Sequence[Parts]) -> Bench:
-        known = self._envelope or (), self._names[parts], self._rules(others)
-        return Bench(self.trial_set, self._groups[parts], *known, self._workers, self._check)
-
-    def _search(self, parts: Parts) -> Settled:
-        with ONE_AT_A_TIME:  # which it lets go of while runs are under way
-            self._check()
-            return rescue(
-                self._bench(parts, [x for x in self._groups if set(x) < set(parts)]), self._settings
-            )
-
-    def _searched(self, waiting: Sequence[Parts]) -> Generator[tuple[Parts, Settled]]:
-        """Several at once, so that one's runs fill the time in which another designs and compiles."""
-        if self._threads == 1 or len(waiting) < 2:
-            yield from ((parts, self._search(parts)) for parts in waiting)
-            return
-        with ThreadPoolExecutor(self._threads, "bumpless-harden") as pool:
-            pending = {pool.submit(self._search, parts): parts for parts in waiting}
-            try:
-                while pending:
-                    for done in wait(pending, PATIENCE_S, FIRST_COMPLETED).done:
-                        yield pending.pop(done), done.result()
-            finally:
-                if pending:
-                    self._stop.set()
-
-    def _among_all_rules(self, parts: Parts) -> Settled:
-        """Real diagnosers may name another part, or raise a false alarm, and so fire another fault's rule."""
-        settled, others = self._settled[parts], [x for x in self._groups if x != parts]
-        if not (settled.faults[0].covered and self._rules(others).reconfigure):
-            return settled
-        bench = self._bench(parts, others)
-        problem = confirm(
-            bench, Remedy(settled.structure, settled.spares), self._settings.fresh_seeds
-        ).problem
-        note = f"its rule holds alone, but with the diagnosers and the plan's other rules {problem}"
-        refuted = [verdict.replace(covered=False, risk=None, note=note) for verdict in settled.faults]
-        return settled.replace(faults=refuted) if problem else settled
+def _confirm_together(draft: Draft, run: _Runner) -> None:
+    """Real diagnosers may name another part, or raise a false alarm, and so fire another fault's rule."""
+    tasks, refuted = {}, {}
+    for parts, settled in draft.settled.items() if draft.trial_set.campaign.diagnosers else ():
+        assignment = draft.assignment(parts, [x for x in draft.faults if x != parts])
+        if settled.faults[0].covered and assignment.others.reconfigure:
+            tasks[parts] = partial(assignment.problem_with, Remedy(settled.structure, settled.spares))
+    problems = dict(run(list(tasks.values())))
+    stop_if_ctrl_c()
+    for number, parts in enumerate(tasks):
+        if problem := problems[number]:
+            note = f"its rule holds alone, but with the diagnosers and the plan's other rules {problem}"
+            faults = [x.replace(covered=False, risk=None, note=note) for x in draft.settled[parts].faults]
+            refuted[parts] = draft.settled[parts].replace(faults=faults)
+    draft.settled |= refuted  # at once, since a search that resumes does all of this again

@@ -31,9 +31,11 @@ def covered(
     holds_for, followed_for = reach.lasting(bench, case, remedy)
     needs_switch = remedy.structure and any(trial.problem for trial in alone)
     deciding = [evidence.drawn, *([evidence.envelope] if bench.keeps_authority else [])]
+    rules = bench.installed(case.scenarios[0], remedy).reconfigure
     return FaultVerdict(
         **dict(fault_result(case, *trials, LEAST_SHARE)),
         spares=[spare.name for spare in remedy.spares],
+        needs_diagnosis_within=min((rule.after for rule in rules if rule.after is not None), default=None),
         gives_up=list(dict.fromkeys((*chosen.gives_up, *out_of_control(bench, case, evidence.trials)))),
         sacrifices=list(_sacrifices(bench, case, evidence.trials)),
         holds_for=holds_for,
