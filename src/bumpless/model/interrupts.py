@@ -8,6 +8,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 from typing import Any
@@ -16,6 +17,7 @@ _TERMINATIONS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP", "SIGBRE
 _SECONDS_BETWEEN_REMINDERS = 0.05
 _temporary: dict[Path, int] = {}
 """With the process that owns each, since a forked child inherits this table."""
+_stop_check: ContextVar[Callable[[], None] | None] = ContextVar("stop_check", default=None)
 
 
 class _CtrlC:
@@ -79,6 +81,22 @@ def stop_if_ctrl_c() -> None:
     """Call this before storing a result, which a swallowed Ctrl-C may have spoilt."""
     if _CtrlC.pending:
         raise KeyboardInterrupt
+
+
+@contextmanager
+def stoppable(check: Callable[[], None]) -> Iterator[None]:
+    """In this thread, `stop_if_asked` calls `check`, which may raise. Ctrl-C reaches only the main thread."""
+    token = _stop_check.set(check)
+    try:
+        yield
+    finally:
+        _stop_check.reset(token)
+
+
+def stop_if_asked() -> None:
+    """Call this often in long work that a `stoppable` block may contain."""
+    if check := _stop_check.get():
+        check()
 
 
 @contextmanager

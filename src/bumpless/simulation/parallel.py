@@ -14,6 +14,7 @@ from contextlib import closing, suppress
 
 from bumpless.engine.compiler.kernel import processor
 from bumpless.model.errors import InputError
+from bumpless.model.interrupts import stop_if_asked
 from bumpless.simulation.batch import ONE_AT_A_TIME, PATIENCE_S, run_batch, run_in_lanes, work_off
 from bumpless.simulation.branches import Backlog, Key
 from bumpless.simulation.execution import Finished
@@ -94,6 +95,7 @@ def run_in_threads(
         if not threads:
             yield from work_off(backlog, layout, None, check)
         while threads:
+            stop_if_asked()
             try:
                 item = results.get(timeout=PATIENCE_S)
             except queue.Empty:

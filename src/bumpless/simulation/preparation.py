@@ -14,6 +14,7 @@ from bumpless.controllers.structure import NOTHING, STABILISING, Resolver, defau
 from bumpless.model import signals
 from bumpless.model.aspects import SETPOINT, TARGET, signal_of
 from bumpless.model.errors import InputError, at_place, choose
+from bumpless.model.interrupts import stop_if_asked
 from bumpless.model.plant import Plant
 from bumpless.model.units import first_sample, parse_time, whole_periods
 from bumpless.reconfig.diagnosis.watch import Diagnosis
@@ -88,6 +89,7 @@ class PreparedRun:
 
 def prepare(scenario: Scenario) -> PreparedRun:
     """Raises InputError for anything that would make the run wrong or impossible."""
+    stop_if_asked()
     return _Preparer(self_contained(scenario)).prepare()
 
 

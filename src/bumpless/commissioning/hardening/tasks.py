@@ -13,6 +13,7 @@ from bumpless.commissioning.hardening.rescue import Settings, Settled, rescue
 from bumpless.commissioning.records import Upset
 from bumpless.commissioning.trial_set import TrialSet
 from bumpless.engine.compiler.kernel import ONE_AT_A_TIME
+from bumpless.model.interrupts import stoppable
 from bumpless.scenarios.scenario import Definitions
 from bumpless.simulation.batch import PATIENCE_S
 from bumpless.simulation.parallel import cores
@@ -33,7 +34,7 @@ Task = Callable[[Site], Result]
 
 
 def perform(task: Task[Result], site: Site) -> Result:
-    with ONE_AT_A_TIME:  # which it lets go of while runs are under way
+    with stoppable(site.check), ONE_AT_A_TIME:  # it lets go of the lock while runs are under way
         site.check()
         return task(site)
 

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 
 from bumpless.design.synthesis.loop_closing import UNSTABLE, ClosedPlant, Design, LoopLaw, OpenPlant, without
+from bumpless.model.interrupts import stop_if_asked
 
 Pair = tuple[str, str]
 _PROPOSALS = 4  # for each loop that is taken out
@@ -73,6 +74,7 @@ class PairingSearch:
             before = before.with_loop(out) if out else before
 
     def _offer(self, closed: ClosedPlant) -> None:
+        stop_if_asked()
         design = closed.design
         cost = closed.cost + _CHANGE_COST * changes(design, self._plant.usual)
         cost += sum(self._doubts.get(loop.pair, 0.0) for loop in design)
