@@ -75,6 +75,25 @@ retuned|flow → drain: kc 2, ti 1 min (was kc 5, ti 1 min)
     assert "alt2" not in text  # what the fresh seeds refused is not offered
 
 
+def test_a_switch_before_the_usual_diagnosis_is_a_condition_of_the_verdict(shown, filled_plan):
+    steam, *others = filled_plan.faults
+    rules = [x.replace(after=0.4) if x.when == ("steam",) else x for x in filled_plan.reconfigure]
+    plan = with_faults(
+        filled_plan.replace(reconfigure=rules), steam.replace(needs_diagnosis_within=0.4), *others
+    )
+    text = shown(plan).replace("\n", " ")
+    for expected in (
+        "Only with a faster diagnosis: steam stuck (within 0.4 min).",
+        "steam stuck|if fast|",
+        "needs a diagnosis within: 0.4 min",
+        "PI becomes PI-steam, 0.4 min after the fault",
+    ):
+        assert expected in text
+    content = shown(plan, "--json")
+    assert [fault["needs_diagnosis_within"] for fault in content["faults"]] == [0.4, None, None, None]
+    assert [x["file"]["reconfigure"][0].get("after") for x in content["alternatives"]] == [0.4, None]
+
+
 def test_what_was_not_measured_is_never_good_news(shown, filled_plan):
     released = bl.load_plan(DATA / "plan_format_1.toml")
     text = shown(released)

@@ -37,7 +37,7 @@ def print_plan(plan: ReconfigurationPlan) -> None:
                 _paragraph(line, first=" " * 6, later=" " * 8)
         say()
         _paragraph(verdicts.legend, "dim")
-    _print_rules(plan)
+    _print_rules(plan, verdicts)
     _print_alternatives(plan)
 
 
@@ -70,7 +70,7 @@ def _fault_as_json(fault: FaultVerdict) -> dict[str, Any]:
     return as_json | {"settles": plan_verdicts.settles(fault)}
 
 
-def _print_rules(plan: ReconfigurationPlan) -> None:
+def _print_rules(plan: ReconfigurationPlan, verdicts: plan_verdicts.PlanVerdicts) -> None:
     campaign = plan.evidence.campaign
     plant, nominal = with_spares(load_plant(campaign.plant), plan.spares), one_structure(campaign)
     by_structure: dict[str, list[Reconfigure]] = {}
@@ -80,7 +80,7 @@ def _print_rules(plan: ReconfigurationPlan) -> None:
         old, new = (resolve_structure(plant, x, plan.structures) for x in (nominal, name))
         failed = ", or of ".join(" and ".join(rule.when) for rule in rules)
         say()
-        _paragraph(f"On a failure of {failed}, {nominal} becomes {name}", "bold")
+        _paragraph(f"On a failure of {failed}, {nominal} becomes {name}{verdicts.timing(rules[0])}", "bold")
         if name in plan.structures and (description := plan.structures[name].description):
             _paragraph(description, first="  ", later="  ")
         used = dict.fromkeys(tag for block in new for tag in (*block.inputs, block.output))

@@ -14,7 +14,8 @@ from bumpless.scenarios.scenario import Definitions
 HEADER = ("structure", "new hardware", "its cost", "gives up", "margin", "product error")
 UNCONFIRMED = (
     "The alternatives passed the search's own runs only, and are not confirmed. The chosen structure's "
-    "figures here are from the search too. The product error is in the signals' scales."
+    "figures here are from the search too; where none is chosen, the plan has no rule. "
+    "The product error is in the signals' scales."
 )
 
 
@@ -56,7 +57,7 @@ def options(plan: ReconfigurationPlan) -> dict[frozenset[str], list[Option]]:
     for each in attempts:
         if each.structure and frozenset(each.parts) in found:
             found[frozenset(each.parts)].insert(0, Option(each.structure, each, None))
-    return found
+    return {parts: found[parts] for x in plan.faults if (parts := frozenset(x.parts)) in found}
 
 
 def _file(plan: ReconfigurationPlan, attempt: Attempt, name: str) -> Definitions:
@@ -66,9 +67,10 @@ def _file(plan: ReconfigurationPlan, attempt: Attempt, name: str) -> Definitions
     while key := own.pop((base or "").strip().casefold(), None):
         structures[key], base = plan.structures[key], plan.structures[key].base
     words = set(re.findall(r"\w+", str([each.to_dict() for each in structures.values()]).casefold()))
+    after = next((x.after for x in plan.reconfigure if set(x.when) == set(attempt.parts)), None)
     return Definitions(
         description="An alternative that passed the search's runs only. Validate it before you use it.",
         spares=joined((x for x in plan.spares if x.name.casefold() in words), attempt.spares),
-        reconfigure=[Reconfigure(when=attempt.parts, to=name)],
+        reconfigure=[Reconfigure(when=attempt.parts, to=name, after=after)],
         structures=structures,
     )

@@ -1,5 +1,6 @@
 """A plan's verdicts in words, for the terminal and for the report alike."""
 
+import re
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ from bumpless.commissioning.evaluation import uncomputed
 from bumpless.commissioning.records import THIN_MARGIN, FaultVerdict, ReconfigurationPlan, Sacrifice, Trial
 from bumpless.model.errors import BumplessError
 from bumpless.model.plant import Plant
+from bumpless.reconfig.rules import Reconfigure
 from bumpless.reconfig.spares import with_spares
 from bumpless.reports import trials
 from bumpless.reports.html.page import Tone, VerdictRow
@@ -15,6 +17,8 @@ from bumpless.scenarios.catalogue import load_plant
 
 HEADER = ("fault", "covered", "switch to", "in the end", "latest switch", "stuck at", "margin", "risk")
 UNKNOWN, NOT_APPLICABLE = "?", "–"
+_IF_FAST, _ANY_TIME = "if fast", "any"
+_SAID_ABOVE = re.compile(r"^it needs a diagnosis within [^,]*, since ")
 _STOPPED = "the search was stopped"  # how a plan of format 1 starts the note of an unsettled fault
 
 
@@ -36,6 +40,8 @@ class PlanVerdicts:
         covered = [fault for fault in faults if fault.covered]
         switched = sum(bool(fault.reconfigured) for fault in covered)
         sentences = [f"{len(covered)} of {len(faults)} faults are covered, {switched} by a switch."]
+        if urgent := [f"{x.fault} (within {self._deadline(x)})" for x in covered if _is_urgent(x)]:
+            sentences.append(f"Only with a faster diagnosis: {', '.join(urgent)}.")
         for label, group in (
             ("With a spare", [x for x in covered if x.spares]),
             ("Only for a time", [x for x in covered if x.holds_for is not None]),
@@ -54,6 +60,15 @@ class PlanVerdicts:
             "limit, in the named scenarios. The risk is the upper 95 % confidence bound on the share of runs "
             "that trip."
         ]
+        if _IF_FAST in cells:
+            sentences.append(
+                f'A fault that is covered "{_IF_FAST}" must be diagnosed within the time given. Its rule '
+                "assumes that, and nothing here shows that a diagnoser can do it."
+            )
+        if _ANY_TIME in cells:
+            sentences.append(
+                f'Where the latest switch is "{_ANY_TIME}", the named scenarios pass without one too.'
+            )
         if any(fault.sacrifices for fault in self._plan.faults):
             sentences.append("An error is a mean absolute one. Brackets compare with the healthy plant.")
         if lengths := sorted({x.followed_for for x in self._plan.faults if x.followed_for is not None}):
@@ -64,6 +79,11 @@ class PlanVerdicts:
         if UNKNOWN in cells:
             sentences.append(f"What has a {UNKNOWN} was not measured.")
         return " ".join(sentences)
+
+    def timing(self, rule: Reconfigure) -> str:
+        """The words that follow a rule's own, if it does not wait for the usual diagnosis."""
+        after = rule.after if isinstance(rule.after, str | None) else self._time(rule.after)
+        return f", {after} after the fault" if after else ""
 
     def _is_open(self, fault: FaultVerdict) -> bool:
         stopped = fault.fault in self._plan.evidence.unsettled or fault.note.startswith(_STOPPED)
@@ -82,11 +102,16 @@ class PlanVerdicts:
         else:
             end = "settles" if settles(fault) else UNKNOWN
         margin = NOT_APPLICABLE if fault.margin is None else trials.as_percent(max(fault.margin, 0.0))
-        cells = ["yes", switch, end, self._latest_switch(fault), self._positions(fault), margin, _risk(fault)]
+        cells = [_IF_FAST if _is_urgent(fault) else "yes", switch, end, self._latest_switch(fault)]
+        cells += [self._positions(fault), margin, _risk(fault)]
         return VerdictRow(trials.named(fault), _tone(fault), cells, self._price(fault))
 
     def _time(self, time: float) -> str:
         return quantity(_rounded(time, 3, ROUND_FLOOR), self._units.time, 3)
+
+    def _deadline(self, fault: FaultVerdict) -> str:
+        assert fault.needs_diagnosis_within is not None
+        return self._time(fault.needs_diagnosis_within)
 
     def _lasting(self, fault: FaultVerdict) -> str:
         assert fault.holds_for is not None
@@ -99,7 +124,7 @@ class PlanVerdicts:
         if fault.latest_switch is not None:
             return self._time(fault.latest_switch)
         passes_alone = fault.unreconfigured and not any(x.problem for x in fault.unreconfigured)
-        return "any" if passes_alone and fault.followed_for is not None else UNKNOWN
+        return _ANY_TIME if passes_alone and fault.followed_for is not None else UNKNOWN
 
     def _positions(self, fault: FaultVerdict) -> str:
         stuck = [x.target for trial in fault.trials[:1] for x in trial.replay.faults if x.kind == "stuck"]
@@ -125,7 +150,8 @@ class PlanVerdicts:
             or ("no upset" if fault.envelope else "the envelope is empty" * no_upsets),
             "product error": errors,
         }
-        details = [(label, text or UNKNOWN) for label, text in facts.items()]
+        details = [("needs a diagnosis within", self._deadline(fault))] if _is_urgent(fault) else []
+        details += [(label, text or UNKNOWN) for label, text in facts.items()]
         details += [(x.name.replace("_", " "), _compared(x)) for x in fault.sacrifices if x.is_total]
         details += [("fails", _failure(x)) for x in all_trials(fault) if x.problem]
         if _is_thin(fault) and not any(x.problem for x in fault.trials):
@@ -133,7 +159,8 @@ class PlanVerdicts:
             details.append(("thin margin", f"in {nearest.name}, {nearest.nearest}"))
         if fault.fault in self._plan.evidence.unsettled and not fault.note:
             details.append(("note", "its search was stopped"))
-        return details + [("note", fault.note)] * bool(fault.note)
+        note = _SAID_ABOVE.sub("", fault.note) if _is_urgent(fault) else fault.note
+        return details + [("note", note)] * bool(note)
 
 
 def settles(fault: FaultVerdict) -> bool | None:
@@ -160,8 +187,12 @@ def _is_thin(fault: FaultVerdict) -> bool:
     return fault.margin is not None and fault.margin < THIN_MARGIN
 
 
+def _is_urgent(fault: FaultVerdict) -> bool:
+    return fault.needs_diagnosis_within is not None
+
+
 def _tone(fault: FaultVerdict) -> Tone:
-    return "thin" if _is_thin(fault) or fault.holds_for is not None else "good"
+    return "thin" if _is_thin(fault) or _is_urgent(fault) or fault.holds_for is not None else "good"
 
 
 def _why_not(fault: FaultVerdict) -> list[tuple[str, str]]:

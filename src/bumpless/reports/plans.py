@@ -2,6 +2,7 @@
 
 import shlex
 from collections.abc import Sequence
+from dataclasses import replace
 
 from bumpless.commissioning.records import EDITED, Evidence, FaultVerdict, ReconfigurationPlan
 from bumpless.commissioning.tuning import one_structure
@@ -22,6 +23,7 @@ from bumpless.scenarios.catalogue import load_plant
 from bumpless.scenarios.compact_toml import definitions_text
 from bumpless.scenarios.scenario import Definitions
 
+_SIGNALS = 6  # in the trends of a switch, where the valves that take over come last
 _CHECK_PLAN = "validate campaign.toml --include plan.toml"
 
 
@@ -36,7 +38,7 @@ def plan_page(plan: ReconfigurationPlan, plant: Plant | None) -> Page:
     sections: dict[str, Sequence[PendingPart]] = {
         "Verdicts": [Verdicts(plan_verdicts.HEADER, rows, verdicts.legend)],
         "Nominal structure": exhibits.structure_parts(used, plan, nominal),
-        "Switches": _switches(plan, nominal, used),
+        "Switches": _switches(plan, nominal, used, verdicts),
         "Uncovered faults": _uncovered(plan),
         "Envelope": _envelope(plan, used),
         "Alternatives": _alternatives(plan, nominal, used),
@@ -106,17 +108,22 @@ def _anchors(plan: ReconfigurationPlan) -> dict[str, str]:
     return anchors
 
 
-def _switches(plan: ReconfigurationPlan, nominal: str, plant: str | Plant) -> list[PendingPart]:
+def _switches(
+    plan: ReconfigurationPlan, nominal: str, plant: str | Plant, verdicts: plan_verdicts.PlanVerdicts
+) -> list[PendingPart]:
     parts: list[PendingPart] = []
     for number, rule in enumerate(plan.reconfigure, start=1):
         served = _served_by(plan, rule)
         purpose = ", ".join(x.fault for x in served) or f"a failure of {' and '.join(rule.when)}"
-        parts += [Heading(f"From {nominal} to {rule.to}", f"for {purpose}", f"rule-{number}")]
-        if rule.to in plan.structures and (description := plan.structures[rule.to].description):
+        parts += [
+            Heading(f"From {nominal} to {rule.to}", f"for {purpose}{verdicts.timing(rule)}", f"rule-{number}")
+        ]
+        description = plan.structures[rule.to].description if rule.to in plan.structures else ""
+        if description := description.removeprefix(f"For {purpose}.").strip():  # as the heading has said
             parts.append(description)
         parts += exhibits.switch_parts(plant, plan, nominal, rule.to, rule.when, in_one=True)
         if served and number <= trials.MOST_SWITCHES:
-            parts += [trials.switch_trends(served[0]), _paretos(plan, rule.when)]
+            parts += [replace(trials.switch_trends(served[0]), signals=_SIGNALS), _paretos(plan, rule.when)]
     if len(plan.reconfigure) > trials.MOST_SWITCHES:
         parts.append(
             f"Only the first {trials.MOST_SWITCHES} of the {len(plan.reconfigure)} rules have charts."
