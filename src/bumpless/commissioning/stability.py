@@ -124,7 +124,7 @@ def _faulty(prepared: PreparedRun, configuration: Configuration) -> _Case:
     stuck |= {
         x.target: 0.0 for x in lasting if (x.kind, x.size) == ("effectiveness", 0) and x.target not in stuck
     }
-    read = _still_acting(configuration, stuck, configuration.idle(lost, ()))
+    read = still_acting(configuration, stuck, configuration.idle(lost, ()))
     out, loss = frozenset(configuration.idle(lost, stuck.keys() - read)), configuration.loss(lost)
     effects = tuple(
         (fault.kind, fault.target, fault.size or 0.0)
@@ -140,7 +140,7 @@ def _faulty(prepared: PreparedRun, configuration: Configuration) -> _Case:
     return replace(_healthy(prepared, configuration), out=out, effects=effects, given=given)
 
 
-def _still_acting(configuration: Configuration, stuck: Collection[str], idle: Collection[str]) -> set[str]:
+def still_acting(configuration: Configuration, stuck: Collection[str], idle: Collection[str]) -> set[str]:
     """The stuck valves whose commands reach a sound valve, as in valve-position control."""
     running = {name: block for name, block in configuration.by_output.items() if name not in idle}
     pending = [name for name in running if name in configuration.plant.signals and name not in stuck]

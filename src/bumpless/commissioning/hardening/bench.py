@@ -58,8 +58,10 @@ def evaluator_for(trial_set: TrialSet, workers: int | None, *, only_trips: bool)
     """Bounds on integrals and margins are meant for the named scenarios, so other runs need only not trip."""
     stated = trial_set.fault_requirements
     lenient = Requirements(no_alarm=stated.no_alarm, allow_interlocks=stated.allow_interlocks)
-    controlled = [x for x in in_control(trial_set.configuration, (), ()) if x in trial_set.plant.signals]
-    lost = {part for case in trial_set.faults for part in case.parts}
+    controlled = in_control(trial_set.configuration, (), ())
+    lost = {
+        x for case in trial_set.faults for x in case.parts if isinstance(trial_set.plant.signals[x], Output)
+    }
     return Evaluator(
         trial_set.plant,
         lenient if only_trips else stated,
@@ -144,8 +146,11 @@ class Bench:
 
     def stressed(self, scenario: Scenario, remedy: Remedy) -> Scenario:
         """`installed`; and for a virtual sensor, with biased meters and errors in the model."""
-        read = dict.fromkeys(tag for observer in remedy.observers for tag in observer.inputs)
-        scenario = self.variations.with_errors(scenario, list(read)) if remedy.observers else scenario
+        own = [rule.to for rule in self.others.reconfigure if set(rule.when) < set(self.parts)]
+        acting = [remedy] if remedy.structure else [Remedy(self.others.structures[name]) for name in own]
+        if observers := [observer for each in acting for observer in each.observers]:
+            read = dict.fromkeys(tag for each in observers for tag in each.inputs if tag not in self.parts)
+            scenario = self.variations.with_errors(scenario, list(read))
         return self.installed(scenario, remedy)
 
     def in_force(self, prepared: PreparedRun) -> Configuration:

@@ -18,6 +18,7 @@ from bumpless.commissioning.tuning import numerical_trouble
 from bumpless.controllers.configuration import Configuration
 from bumpless.design.synthesis.repairing import Pair
 from bumpless.model.errors import BumplessError
+from bumpless.model.signals import Output
 from bumpless.results.records import Bound
 from bumpless.simulation.preparation import prepare
 
@@ -233,7 +234,8 @@ class Contest:
         def error(tag: str) -> float:
             return finished.scores[f"iae_{tag}"] / signal_scale(bench.plant, tag) / (finished.end_time or 1.0)
 
-        lost = (x for x in bench.parts if x in bench.controlled and x not in bench.trial_set.product)
+        sensors = (x for x in bench.parts if isinstance(bench.plant.signals[x], Output))
+        lost = (x for x in sensors if x in bench.controlled and x not in bench.trial_set.product)
         errors, straying = tuple(map(error, bench.trial_set.product)), sum(map(error, lost))
         return Outcome(
             not run.problem, run.shortfall, run.margin, errors, straying, bool(run.heading), run.bound

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
+from bumpless.commissioning.stability import still_acting
 from bumpless.commissioning.trial_set import TrialSet
 from bumpless.controllers.block import Block, OperatorSetPoint, StatedBlock
 from bumpless.controllers.configuration import Configuration
@@ -216,6 +217,7 @@ def _as_stated(changed: Sequence[Block], whole: Mapping[str, Block]) -> Iterator
 
 def in_control(structure: Configuration, lost: Collection[str], stuck: Collection[str]) -> list[str]:
     """The quantities whose targets reach a valve that moves, each named by its own sensor if it has one."""
+    stuck = {*stuck} - still_acting(structure, stuck, structure.idle(lost, ()))
     idle, lines = structure.idle(lost, stuck), lines_of(structure)
     reaching = {valve.tag for valve in structure.plant.inputs}
     for block in reversed(structure.blocks):

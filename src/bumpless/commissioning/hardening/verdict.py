@@ -9,9 +9,12 @@ from bumpless.commissioning.hardening import reach
 from bumpless.commissioning.hardening.bench import AS_IT_IS, Bench
 from bumpless.commissioning.hardening.confirmation import CaseEvidence
 from bumpless.commissioning.hardening.contest import Entrant
+from bumpless.commissioning.hardening.remnant import failed_parts, in_control
 from bumpless.commissioning.records import FaultVerdict, Sacrifice, Trial
 from bumpless.commissioning.trial_set import FaultTrials
 from bumpless.commissioning.validation import fault_result
+from bumpless.reconfig.spares import joined
+from bumpless.simulation.preparation import prepare
 
 CONFIDENCE = 0.95
 _OUT_OF_CONTROL = 0.2  # in scales, the mean error that a fault may add to a signal which is still controlled
@@ -34,9 +37,11 @@ def covered(
     rules = bench.installed(case.scenarios[0], remedy).reconfigure
     return FaultVerdict(
         **dict(fault_result(case, *trials, LEAST_SHARE)),
-        spares=[spare.name for spare in remedy.spares],
+        spares=_spares_in_use(bench, chosen),
         needs_diagnosis_within=min((rule.after for rule in rules if rule.after is not None), default=None),
-        gives_up=list(dict.fromkeys((*chosen.gives_up, *out_of_control(bench, case, evidence.trials)))),
+        gives_up=list(
+            dict.fromkeys((*_given_up(bench, case, chosen), *out_of_control(bench, case, evidence.trials)))
+        ),
         sacrifices=list(_sacrifices(bench, case, evidence.trials)),
         holds_for=holds_for,
         followed_for=followed_for,
@@ -55,14 +60,30 @@ def not_covered(
     holds_for, followed_for = reach.lasting(bench, case, AS_IT_IS)
     result = fault_result(case, alone, (), LEAST_SHARE)
     is_unknown = any("could not be computed" in trial.problem for trial in alone)
+    if result.covered and (sharing := [other.name for other in bench.cases if other is not case]):
+        note = f"its named scenarios pass, but one rule must also serve {' and '.join(sharing)}; {note}"
     return FaultVerdict(
         **dict(result) | {"covered": False, "note": result.note if is_unknown else note},
-        gives_up=left_alone.gives_up,
+        gives_up=_given_up(bench, case, left_alone),
         holds_for=holds_for,
         followed_for=None
         if holds_for is None
         else followed_for,  # that it never trips does not mean it settles
     )
+
+
+def _spares_in_use(bench: Bench, chosen: Entrant) -> list[str]:
+    """Without a rule of its own, a pair of faults may rest on the spare of either."""
+    used = {name for block in chosen.configuration.blocks for name in (*block.inputs, block.output)}
+    return [spare.name for spare in joined(chosen.remedy.spares, bench.others.spares) if spare.name in used]
+
+
+def _given_up(bench: Bench, case: FaultTrials, entrant: Entrant) -> list[str]:
+    """By this case's own faults. A loop goes on with a sensor that is merely wrong, or a weak valve."""
+    faults = prepare(case.scenarios[0]).faults
+    lost = [fault.target for fault in faults if fault.kind == "sensor_loss"]
+    kept = in_control(entrant.configuration, lost, failed_parts(bench.plant, faults)[1])
+    return [name for name in bench.controlled if name not in kept]
 
 
 def risk_bound(trial: Trial) -> float:
