@@ -313,6 +313,19 @@ def test_a_fault_that_leaves_it_tripped_is_not_covered_until_it_reads_a_spare(la
     assert all("second" in x.new_hardware for x in plan.evidence.attempts if x.error is not None)
 
 
+def test_one_that_resets_by_itself_may_trip_before_the_diagnosis(lags):
+    campaign = bl.Campaign(
+        plant=lags,
+        structure="main",
+        structures={"main": bl.Structure(blocks=[PI, GUARD.replace(when="y1 < 10", latch=False)])},
+        fault_scenarios=[{"name": "rest", "duration": 100}],
+        faults=[{"kind": "sensor_loss", "target": "y1", "value": 0}],
+        spares=[{"name": "second", "of": "y1"}],
+        product=[],
+    )
+    assert bl.harden(campaign, fresh_seeds=1, workers=1).faults[0].covered
+
+
 def test_a_lost_sensor_does_not_borrow_the_unguarded_bypass_of_a_stuck_valve(bypassed, lags):
     blocks = resolve_structure(with_spares(lags, bypassed.spares), "main-y3", bypassed.structures)
     assert {block.identity for block in blocks} == {"wish from second", "guard from Trip", "u3 under guard"}
