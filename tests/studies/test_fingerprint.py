@@ -99,7 +99,7 @@ def test_expressions_with_one_digest_have_one_value():
     ("name", "expected"),
     [
         ("te", "e29e6ba3fd03d23e"),
-        ("bps", "f9c48cbffba2b807"),
+        ("bps", "3506df63ffbd7d51"),
         ("wood-berry", "fb47745465190210"),
         ("chiang-luyben", "5eafabba8497684f"),
     ],

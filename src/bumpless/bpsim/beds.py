@@ -2,6 +2,7 @@
 
 import csv
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
@@ -113,6 +114,8 @@ class Bed:
             gains[before], gains[after] = gains[before] - passing, gains[after] + passing
             warming[after] = warming[after] + onward * before.heat_above(after.temperature)
             warming[before] = warming[before] + back * after.heat_above(before.temperature)
+        # The exit flow is imposed, so it can empty the bed. A step must not pass on to negative holdups.
+        warming[self.exit] = ca.if_else(self.exit.pressure > 0, warming[self.exit], math.nan)
         for cell in self.cells:
             accumulation, heat = gains[cell], warming[cell]
             for change, rate in self._kinetics(cell):

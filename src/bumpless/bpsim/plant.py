@@ -114,7 +114,16 @@ def bioethanol() -> Plant:
     # The catalyst's heat capacity makes a cell's temperature thousands of times as slow as its gas.
     slow = {cell.temperature.name() for bed in beds.values() for cell in bed.cells}
     slow |= {"x1_T", "x2_T", "x3_T"}  # the coolers' lag is twenty periods
-    return verified(replace(built, states=tuple(replace(x, is_slow=x.tag in slow) for x in built.states)))
+    states = (replace(x, is_slow=x.tag in slow, step_tolerance=_step_tolerance(x.tag)) for x in built.states)
+    return verified(replace(built, states=tuple(states)))
+
+
+def _step_tolerance(tag: str) -> float:
+    """As tight as the drive cycle allows without shorter steps, so that only sudden moves need them.
+
+    The air flow follows small differences between large pressures, which therefore need a further digit.
+    """
+    return 3e-4 if tag.startswith("air_") else 3e-3
 
 
 def _heating_value() -> ca.SX:

@@ -28,6 +28,8 @@ class State(Signal):
     is_recorded: bool = False
     is_slow: bool = False
     """Whether the stiff stepper may step it explicitly. Only a verified plant can say so."""
+    step_tolerance: float = 0.05
+    """The estimated error above which the stiff stepper halves a step, per nominal plus present size."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -5,7 +5,8 @@ With γ = 1 + 1/√2 and J the exact Jacobian at x:
     (I − γhJ)·k₁ = f(x),    (I − γhJ)·k₂ = f(x + h·k₁) − 2·k₁,    x ← x + h·(1.5·k₁ + 0.5·k₂)
 
 A long step can jump over what the linearisation does not see coming, such as a holdup that runs out,
-and so miss a trip. A doubtful step is therefore taken as two halves, in that lane alone.
+or lag behind a sudden move, and so miss a trip. A doubtful step is therefore taken as two halves, in
+that lane alone.
 
 The order is two with any matrix in place of J. So the rows of slow states are left out, which saves much of
 the factorisation. Their steps are then Heun's, and are held to a tight error, since a parameter may make
@@ -23,8 +24,7 @@ from bumpless.model.signals import State
 GAMMA = 1 + 1 / math.sqrt(2)
 SHORTEST = 1 / 64  # of the whole step; a part this short is accepted as it is
 _NEGLIGIBLE = 1e-9
-_LARGEST_ERROR = 0.05  # of the first-order solution, as a share of the state's nominal plus present size
-_LARGEST_SLOW_ERROR = 1e-5
+_LARGEST_SLOW_ERROR = 1e-5  # of the first-order solution, as a share of the nominal plus present size
 
 
 def rosenbrock_step(dynamics: Dynamics, step: ca.SX | float) -> None:
@@ -56,7 +56,7 @@ def rosenbrock_step(dynamics: Dynamics, step: ca.SX | float) -> None:
 
 def _is_sound(state: State, size: ca.SX | float, stage: ca.SX, new: ca.SX) -> ca.SX:
     """Whether the solutions of first and second order are numbers, agree, and stay on their side of zero."""
-    allowed = _LARGEST_ERROR * ca.fabs(state.symbol) + (_LARGEST_ERROR * size + _NEGLIGIBLE)
+    allowed = state.step_tolerance * ca.fabs(state.symbol) + (state.step_tolerance * size + _NEGLIGIBLE)
     agrees = ca.fabs(new - stage) <= allowed
     if state.nominal <= 0:
         return agrees
