@@ -1,5 +1,4 @@
 import json
-import os
 import subprocess
 from pathlib import Path
 from types import SimpleNamespace
@@ -125,13 +124,4 @@ def test_a_run_imports_nothing_slow_that_it_does_not_need(python):
     command = [python, "-c", script, "run", "wood-berry-load"]
     imported = set(subprocess.run(command, capture_output=True, check=True).stdout.decode().split())
     assert not imported & {"bumpless.studies", "h5py", "matplotlib", "pandas", "scipy"}
-    assert not imported & {"bumpless.results.plots", "importlib.metadata"}
-
-
-def test_pydantics_plugins_can_still_be_turned_on(python):
-    script = "import sys; from bumpless.cli.app import main; status = main(); print(status, *sys.modules)"
-    command = [python, "-c", script, "run", "wood-berry-load"]
-    done = subprocess.run(command, capture_output=True, env=os.environ | {"PYDANTIC_DISABLE_PLUGINS": "x"})
-    status, *imported = done.stdout.decode().splitlines()[-1].split()
-    assert status == "0"
-    assert "importlib.metadata" in imported
+    assert "bumpless.results.plots" not in imported

@@ -1,20 +1,14 @@
 """Work that the `bumpless` program can save because it owns its process, as a library could not."""
 
 import atexit
-import dataclasses
 import gc
-import importlib
 import os
 import sys
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from types import ModuleType
-from typing import Any
+from collections.abc import Sequence
 
 _FEW_RUNS = ("run", "compare", "replay", "list", "show")
 _OBJECTS_BETWEEN_COLLECTIONS = 500_000  # several times what the imports make
 _LARGE = ("bumpless", "casadi", "llvmlite", "numpy", "pydantic", "pydantic_core", "typer")
-_METADATA = "importlib.metadata"
 
 
 def economise(command: Sequence[str]) -> None:
@@ -23,51 +17,7 @@ def economise(command: Sequence[str]) -> None:
     # Imports and compilation make many objects and little garbage. That of many runs may hold trajectories.
     if set(command) <= set(_FEW_RUNS):
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-    if "run" in command:
-        _put_off_dataclass_methods()
-        _put_off_metadata()
     atexit.register(_skip_freeing)
-
-
-def _put_off_dataclass_methods() -> None:
-    """Before Python 3.13 each method of a data class is compiled on its own, though few are ever called."""
-    make = getattr(dataclasses, "_create_fn", None)
-    if make is None:
-        return
-
-    def make_later(name: str, *source: Any, **context: Any) -> Callable[..., object]:
-        made: list[Callable[..., object]] = []
-
-        def method(*given: object, **named: object) -> object:
-            if not made:
-                made.append(make(name, *source, **context))
-            return made[0](*given, **named)
-
-        method.__name__ = name
-        return method
-
-    vars(dataclasses)["_create_fn"] = make_later
-
-
-def _put_off_metadata() -> None:
-    """Pydantic's plugin loader imports it, and with it `email` and `socket`, even when plugins are off."""
-    importlib.import_module("pydantic.plugin")
-    if _METADATA not in sys.modules:
-        sys.modules[_METADATA] = _Later(_METADATA)
-        try:
-            with suppress(ImportError):  # another release may have no such module
-                importlib.import_module("pydantic.plugin._loader")
-        finally:
-            del sys.modules[_METADATA]
-
-
-class _Later(ModuleType):
-    """Its functions import the real module once they are called."""
-
-    def __getattr__(self, name: str) -> Callable[..., object]:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        return lambda *given, **named: getattr(importlib.import_module(self.__name__), name)(*given, **named)
 
 
 def _skip_freeing() -> None:
