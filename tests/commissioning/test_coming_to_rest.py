@@ -8,6 +8,7 @@ from numpy.polynomial import Polynomial
 
 import bumpless as bl
 from bumpless.commissioning.settling.trends import motion
+from bumpless.design import transfer_plant
 
 PERIOD = 0.25
 HEATER = """
@@ -120,6 +121,18 @@ def test_a_set_point_can_take_a_loop_to_where_it_is_unstable(tmp_path):
     near, far = verdict(plant, pi(2, 10), scenarios=moves, faults=[]).scenarios
     assert growth_rate(2 * 2.5, 10, 10) < 0 < growth_rate(2 * 5, 10, 10)  # the plant's gain is 2 + y
     assert (near.problem, far.problem.partition(":")[0]) == ("", "is unstable where it ends")
+
+
+def test_a_level_with_several_integrating_paths_is_judged_where_it_ends():
+    """For an integrator behind n periods of dead time, the ultimate gain is 2 sin(π/(4n + 2)) per period."""
+    row = {"u": {"gain": 1, "integrating": True, "dead_time": 1}, "d": {"gain": 0.1, "integrating": True}}
+    plant = transfer_plant({"y": row}, time_unit="min", disturbances="d", period=PERIOD)
+    for share in (0.99, 1.01):
+        schedule = bl.Schedule(
+            of="d", at=[0, 0.5], kc_factors=[1, share * 2 * math.sin(math.pi / 18) / PERIOD]
+        )
+        found = verdict(plant, bl.Loop(cv="y", mv="u", kc=1, schedule=schedule), scenarios=load(1), faults=[])
+        assert ("unstable where it ends" in found.scenarios[0].problem) == (share > 1)
 
 
 def test_a_loop_that_ends_with_its_valve_at_a_limit_is_open(tmp_path):

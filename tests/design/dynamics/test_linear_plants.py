@@ -3,7 +3,10 @@ import pytest
 from scipy import signal
 
 import bumpless as bl
+from bumpless.commissioning.stability import where_it_ends
 from bumpless.design import Transfer, from_control, linearise, state_space_plant, transfer_plant
+from bumpless.design.dynamics.realisation.shared_integrators import factored
+from bumpless.simulation.preparation import prepare
 
 
 def test_leads_lags_integrators_and_dead_times_have_their_closed_forms():
@@ -111,6 +114,66 @@ def test_a_loop_holds_an_unstable_pole_that_a_disturbance_shares():
         )
         assert linearise(plant, structure).stable
         assert bl.simulate(scenario)["u"][-1] == pytest.approx(-2)
+
+
+def test_the_entries_of_a_row_share_their_integrators():
+    row = {
+        "a": {"gain": "k", "integrating": True, "lags": 2, "leads": -3, "dead_time": 1},
+        "b": {"gain": 2, "integrating": 2, "leads": [4, "k"]},
+        "c": {"numerator": [1, 2, 3, 4], "denominator": [2, "k", 1, 0]},
+        "d": {"gain": 5, "denominator": [2, "k", 1], "integrating": True},
+        "e": {"numerator": [3, 0], "denominator": [1, 1, 0]},
+        "f": {"gain": 7, "lags": 5},
+    }
+    plant = transfer_plant({"y": row}, time_unit="s", parameters={"k": 1})
+    assert len(plant.states) == 2 + 2 + 3  # the integrators, the poles of c and d, and the lags of a, e and f
+    s, k = 0.7j, 3
+    pair = 2 * s**2 + k * s + 1
+    expected = [
+        k * (1 - 3 * s) / (2 * s + 1) / s * np.exp(-s),
+        2 * (4 * s + 1) * (k * s + 1) / s**2,
+        np.polyval([1, 2, 3, 4], s) / pair / s,
+        5 / pair / s,
+        3 / (s + 1),
+        7 / (5 * s + 1),
+    ]
+    assert linearise(plant, parameters={"k": k}).response(0.7)[0, 0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("built", ["entries", "control"])
+@pytest.mark.parametrize(
+    ("valve", "load", "sample_time", "balance"),
+    [
+        (([1], [0.5, 1, 0]), ([2], [1, 0]), None, -2),
+        (([4, 1], [0.5, 1, 0, 0]), ([3], [1, 0, 0]), None, -3),
+        (([4, 1], [0.5, 1, 0, 0]), ([3], [1, 0]), None, 0),
+        (([0.05, 0.02], [1, -1.3, 0.3]), ([0.06, 0.02], [1, -1.6, 0.6]), 0.1, -2),
+        (([0.4, -0.39], [1, -2, 1]), ([0.003], [1, -2.9, 2.8, -0.9]), 0.1, -3),
+    ],
+)
+def test_an_integrating_output_rests_once_its_valve_balances_a_load(built, valve, load, sample_time, balance):
+    options = {"time_unit": "s", "disturbances": "d", "period": 0.1}
+    if built == "entries":
+        keys = "numerator", "denominator", "sample_time"
+        row = {x: dict(zip(keys, (*y, sample_time), strict=True)) for x, y in (("u", valve), ("d", load))}
+        plant = transfer_plant({"y": row}, **options)
+    else:
+        above, below = ([list(x)] for x in zip(valve, load, strict=True))
+        system = pytest.importorskip("control").tf(above, below, sample_time or 0)
+        plant = from_control(system, inputs="u,d", outputs="y", **options)
+    structure = bl.Structure(loops=[bl.Loop(cv="y", mv="u", kc=0.5, ti=20)])
+    loaded = bl.Scenario(plant=plant, duration=3, disturbances=[{"name": "d"}])
+    prepared = prepare(loaded.replace(structure="s", structures={"s": structure}))
+    rest = where_it_ends(prepared, prepared.switches[0].configuration)
+    assert rest.point["u"] == pytest.approx(balance, abs=1e-9)
+    run = bl.simulate(loaded)
+    step = signal.dstep((*load, 0.1), n=31)[1][0][:, 0] if sample_time else signal.step(load, T=run.time)[1]
+    assert run["y"] == pytest.approx(step, abs=1e-6)
+
+
+def test_slow_discrete_lags_are_not_taken_for_integrators():
+    assert factored([1], np.poly([0.999] * 4), 1).integrators == 0
+    assert factored([1], np.poly([1, 0.999, 1, 0.3]), 1).integrators == 2
 
 
 def test_state_space_matrices_may_hold_formulas():

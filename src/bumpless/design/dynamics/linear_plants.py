@@ -1,6 +1,6 @@
 """Plants made from linear models: transfer functions, state-space matrices, or a python-control system."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -8,9 +8,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from bumpless.design.dynamics import realisation
 from bumpless.design.dynamics.linear_writer import LinearPlantWriter, Past, Writer, options_of
-from bumpless.design.dynamics.realisation import Matrices
+from bumpless.design.dynamics.realisation import forms
+from bumpless.design.dynamics.realisation.forms import Matrices
+from bumpless.design.dynamics.realisation.shared_integrators import alike, factored, has_root, summed
 from bumpless.design.dynamics.transfer import MOST_INTEGRATORS, Transfer, coefficient
 from bumpless.design.measures.gains import Names, split_names
 from bumpless.model.errors import InputError, at_place, choose, import_extra
@@ -80,47 +81,62 @@ def write_transfers(
     sums = {row: ca.SX(0) for row, _ in entries}
     # Entries of a row share the poles that they have in common, since no loop could reach an unstable copy.
     shared: dict[tuple[str, bool, object], list[Any]] = defaultdict(list)
+    chains: dict[tuple[str, bool], list[Any]] = defaultdict(list)
+    integrating = Counter(row for (row, _), entry in entries.items() if _integrates(entry))
     for (row, column), entry in entries.items():
         if entry.gain == 0:
             continue
+        discrete, joins_chain = entry.sample_time is not None, _integrates(entry) and integrating[row] > 1
         with at_place(f"from {column} to {row}"):
-            if entry.sample_time is not None:
-                denominator, *term = _pulse_term(writer, column, entry)
-                shared[row, True, denominator].append(term)
-                continue
-            signal, leads = _through_lags(writer, f"{row}_from_{column}", column, entry)
-            if (
-                leads
-                or len(entry.trimmed_numerator) > 1
-                or entry.order > len(entry.lags) + bool(entry.integrating)
-            ):
-                numerator, denominator = _polynomials(writer, entry, leads)
-                shared[row, False, str(denominator)].append((denominator, numerator, signal))
-                continue
-            signal *= writer.value(entry.numerator[-1]) / writer.value(entry.denominator[0])
-            if entry.integrating:
-                state = writer.plant.state(f"{row}_from_{column}_integral", 0, "1")
-                writer.plant.derivative(state, signal)
-                signal = state
-            sums[row] = sums[row] + signal
-    for number, ((row, discrete, key), terms) in enumerate(shared.items(), start=1):
-        tag = f"{row}_part{number}_state"
-        with at_place(f"the row of {row}"):
             if discrete:
-                numerators, pasts = zip(*terms, strict=True)
-                assert isinstance(key, tuple)
-                (value,) = writer.discrete(tag, realisation.observer_form(numerators, key), pasts)
+                denominator, numerator, cause = _pulse_term(writer, column, entry)
             else:
-                denominators, numerators, signals = zip(*terms, strict=True)
-                (value,) = writer.continuous(
-                    tag, realisation.observer_form(numerators, denominators[0]), signals
-                )
+                cause, leads = _through_lags(writer, f"{row}_from_{column}", column, entry)
+                is_plain = entry.order == len(entry.lags) + bool(entry.integrating)
+                if is_plain and not (joins_chain or leads or len(entry.trimmed_numerator) > 1):
+                    sums[row] = sums[row] + _plain_end(writer, f"{row}_from_{column}", cause, entry)
+                    continue
+                numerator, denominator = _polynomials(writer, entry, leads)
+        if joins_chain:
+            chains[row, discrete].append((factored(numerator, denominator, discrete), cause))
+        else:
+            shared[row, discrete, str(denominator)].append((denominator, numerator, cause))
+
+    def add(row: str, discrete: bool, tag: str, system: Matrices, causes: Sequence[Any]) -> None:
+        with at_place(f"the row of {row}"):
+            (value,) = (writer.discrete if discrete else writer.continuous)(tag, system, causes)
         sums[row] = sums[row] + value
-    return sums, len(shared)
+
+    for number, ((row, discrete, _), terms) in enumerate(shared.items(), start=1):
+        denominators, numerators, causes = zip(*terms, strict=True)
+        system = forms.observer_form(numerators, denominators[0])
+        add(row, discrete, f"{row}_part{number}_state", system, causes)
+    parts = len(shared)
+    for (row, discrete), terms in chains.items():
+        fractions, causes = zip(*terms, strict=True)
+        tag = f"{row}_{'summing' if discrete else 'integrating'}_state"
+        add(row, discrete, tag, summed(fractions, discrete), causes)
+        parts += len(alike(fractions))
+    return sums, parts
+
+
+def _integrates(entry: Transfer) -> bool:
+    has_pole = has_root(entry.denominator, entry.sample_time is not None)
+    return entry.gain != 0 and (has_pole or entry.integrating > 0)
+
+
+def _plain_end(writer: Writer, name: str, signal: ca.SX, entry: Transfer) -> ca.SX:
+    """What follows the lags of an entry that has no polynomials, and at most one integrator."""
+    signal *= writer.value(entry.numerator[-1]) / writer.value(entry.denominator[0])
+    if not entry.integrating:
+        return signal
+    state = writer.plant.state(f"{name}_integral", 0, "1")
+    writer.plant.derivative(state, signal)
+    return state
 
 
 def refuse_hidden_growth(plant: Plant) -> None:
-    if rate := realisation.hidden_growth(_slopes(plant)):
+    if rate := forms.hidden_growth(_slopes(plant)):
         raise InputError(
             f"several entries have the unstable pole at {rate:.4g}/{plant.time_unit}, and each would grow by "
             "itself, whatever the loops do; within a row give them the same unstable_lags, denominator and "
@@ -179,7 +195,7 @@ def _polynomials(writer: Writer, entry: Transfer, leads: Sequence[Any]) -> tuple
     return numerator, denominator
 
 
-def _pulse_term(writer: Writer, column: str, entry: Transfer) -> tuple[Any, tuple[Any, ...], Past]:
+def _pulse_term(writer: Writer, column: str, entry: Transfer) -> tuple[Any, Any, Past]:
     """The denominator and numerator of a discrete entry, and its input after its gain and dead time."""
     late = parse_time(entry.dead_time, writer.unit) / writer.sample_every(entry.sample_time)
     if abs(late - round(late)) > 1e-6:
@@ -329,23 +345,37 @@ def from_control(
 
 
 def _matrices(control: Any, system: Any) -> Matrices:
-    """Each transfer function is realised by itself, which needs no Slycot."""
+    """Transfer functions are realised in parts, which needs no Slycot."""
     if isinstance(system, control.StateSpace):
         matrices = Matrices(system.A, system.B, system.C, system.D)
     else:
-        ny, nu = system.noutputs, system.ninputs
-        try:
-            entries = control.append(*(control.ss(system[row, column]) for row, column in np.ndindex(ny, nu)))
-        except ValueError:
-            raise InputError("a transfer function has more zeros than poles; add a short lag") from None
-        add, share = np.kron(np.eye(ny), np.ones(nu)), np.tile(np.eye(nu), (ny, 1))
+        found = [(row, *x) for row in range(system.noutputs) for x in _parts_of_row(control, system, row)]
+        rows, columns, parts = zip(*found, strict=True)
+        entries = control.append(*parts)
+        add, share = np.eye(system.noutputs)[:, rows], np.eye(system.ninputs)[np.concatenate(columns)]
         matrices = Matrices(entries.A, entries.B @ share, add @ entries.C, add @ entries.D @ share)
     if not all(np.isfinite(matrix).all() for matrix in matrices):
         raise InputError("the system holds a NaN or an infinity; every coefficient must be finite")
     _check_size(len(matrices.a))
     if isinstance(system, control.StateSpace):
         return matrices
-    return realisation.without_hidden_growth(matrices, discrete=bool(system.dt))
+    return forms.without_hidden_growth(matrices, discrete=bool(system.dt))
+
+
+def _parts_of_row(control: Any, system: Any, row: int) -> list[tuple[list[int], Any]]:
+    """State-space systems that add up to a row of transfer functions, each with the columns that it takes."""
+    try:
+        parts = [([column], control.ss(system[row, column])) for column in range(system.ninputs)]
+    except ValueError:
+        raise InputError("a transfer function has more zeros than poles; add a short lag") from None
+    pole, polynomials = int(bool(system.dt)), zip(system.num[row], system.den[row], strict=True)
+    fractions = [factored(above.tolist(), below.tolist(), pole) for above, below in polynomials]
+    sharing = [column for column, each in enumerate(fractions) if each.integrators]
+    if len(sharing) < 2:
+        return parts
+    chain = (x.astype(float) for x in summed([fractions[column] for column in sharing], pole))
+    others = (part for column, part in enumerate(parts) if column not in sharing)
+    return [*others, (sharing, control.ss(*chain, system.dt))]
 
 
 def _slopes(plant: Plant) -> Matrices:

@@ -9,8 +9,8 @@ import numpy as np
 from pydantic import BeforeValidator, Field
 
 from bumpless.controllers import formulas
-from bumpless.design.dynamics import realisation
-from bumpless.design.dynamics.realisation import Matrices
+from bumpless.design.dynamics.realisation import forms
+from bumpless.design.dynamics.realisation.forms import Matrices
 from bumpless.design.dynamics.transfer import is_formula
 from bumpless.design.measures.gains import Names, split_names
 from bumpless.model.builder import PlantBuilder
@@ -136,7 +136,7 @@ class Writer:
 
     def discrete(self, tag: str, system: Matrices, inputs: Sequence[Past]) -> list[ca.SX]:
         """Likewise, for a system whose samples are to be those of the outputs."""
-        taps, rest, late = realisation.continuous_equivalent(system, self._sample_time)
+        taps, rest, late = forms.continuous_equivalent(system, self._sample_time)
         used = [past(late) if rest.b[:, at].any() else ca.SX(0) for at, past in enumerate(inputs)]
         outputs = self.continuous(tag, rest, used)
         for age, tap in enumerate(taps):

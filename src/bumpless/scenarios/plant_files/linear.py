@@ -9,7 +9,7 @@ import numpy as np
 
 from bumpless.design.dynamics.linear_plants import write_transfers
 from bumpless.design.dynamics.linear_writer import Writer
-from bumpless.design.dynamics.realisation import Matrices
+from bumpless.design.dynamics.realisation.forms import Matrices
 from bumpless.design.dynamics.transfer import Transfer
 from bumpless.model.builder import PlantBuilder
 from bumpless.model.errors import InputError

@@ -1,0 +1,1 @@
+"""State-space matrices for transfer functions and for discrete systems."""
