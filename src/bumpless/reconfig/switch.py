@@ -115,7 +115,9 @@ class Switchboard:
         blocks = {**was_running, **self._running}
         for output in sorted(was_running.keys() ^ self._running.keys()):
             mode = "automatic" if output in self._running else "manual"
-            log(mode, output, f"{blocks[output].in_a_sentence} goes to {mode}")
+            guarded = mode == "manual" and blocks[output].traits.overrules_manual
+            remark = ", and its interlock stays in force" if guarded else ""
+            log(mode, output, f"{blocks[output].in_a_sentence} goes to {mode}{remark}")
         for output in self._running:
             then, now = was_left_out.get(output, frozenset()), self._left_out.get(output, frozenset())
             for name in sorted(now - then):

@@ -220,7 +220,7 @@ def test_its_condition_sees_the_true_value_after_a_repair(scenario, between):
     settings = {"manual": [bl.Manual(loop="u1", value=70, at=2)], "diagnosis_delay": 0, "switch_ramp": 10}
     run = bl.simulate(scenario([PI, between, guard], faults=[loss], **settings))
     assert logged(run) == [("interlock", 25)] and run["m"][250] == pytest.approx(run["y1"][250])
-    assert "the interlock of u3 goes to manual" in [event.text for event in run.events]
+    assert "u3 goes to manual, and its interlock stays in force" in [event.text for event in run.events]
 
 
 def test_a_changed_condition_trips_at_once_and_its_other_readers_do_not_step(scenario):
@@ -329,3 +329,13 @@ def test_one_that_resets_by_itself_may_trip_before_the_diagnosis(lags):
 def test_a_lost_sensor_does_not_borrow_the_unguarded_bypass_of_a_stuck_valve(bypassed, lags):
     blocks = resolve_structure(with_spares(lags, bypassed.spares), "main-y3", bypassed.structures)
     assert {block.identity for block in blocks} == {"wish from second", "guard from Trip", "u3 under guard"}
+
+
+def test_the_log_of_a_trip_does_not_read_like_a_bypass(scenario):
+    run = bl.simulate(scenario([PI, GUARD.replace(latch=False)], disturbances=BRIEF))
+    assert [event.text for event in run.events if event.target == "u3"] == [
+        "guard trips, as d > 5: u3 goes to 10",
+        "u3 goes to manual, and its interlock stays in force",
+        "guard is reset, and releases u3",
+        "u3 goes to automatic",
+    ]

@@ -192,6 +192,11 @@ class Gate(Formula):
     def identity(self) -> str:
         return f"{self.output} under {self.trip}"
 
+    @property
+    def in_a_sentence(self) -> str:
+        """An "interlock in manual" would read like a bypass."""
+        return self.output
+
     def describe(self) -> str:
         return f"{super().describe()}, but {self.value:g} while {self.trip} is tripped"
 
