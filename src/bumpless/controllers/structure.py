@@ -212,7 +212,11 @@ def _in_running_order(blocks: list[Block]) -> tuple[Block, ...]:
 
     def place(block: Block, readers: tuple[str, ...]) -> None:
         if block.output in readers:
-            cycle = " → ".join((*readers[readers.index(block.output) :], block.output)[::-1])
+            names = (*readers[readers.index(block.output) :], block.output)[::-1]
+            for loop in map(writers.get, names):
+                if isinstance(loop, Loop) and loop.schedule:
+                    loop.schedule._refuse_if_in(names, loop.mv)
+            cycle = " → ".join(names)
             raise InputError(f"its cascade is a cycle, {cycle}; let one of these loops move a valve")
         if block.output not in ordered:
             for name in block.inputs:

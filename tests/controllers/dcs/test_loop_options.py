@@ -172,3 +172,14 @@ def test_a_study_draws_a_band_and_tuning_gives_one_back(lags, scenario):
 def test_bad_settings_are_refused(settings, message):
     with pytest.raises(bl.InputError, match=message):
         bl.Loop(cv="y1", mv="u1", **settings)
+
+
+@pytest.mark.parametrize("of", ["u1", "wish"])
+def test_a_schedule_that_follows_a_signal_downstream_is_refused_with_a_remedy(scenario, of):
+    def cascade(of):
+        master = bl.Loop(cv="y2", mv="y1.sp", kc=1, schedule={"of": of, "at": [0, 99], "kc_factors": [1, 2]})
+        return scenario([master, bl.Loop(cv="y1", mv="wish", kc=1), bl.Formula(output="u1", formula="wish")])
+
+    with pytest.raises(bl.InputError, match=f'schedule of the loop on y1.sp follows {of},.*of = "y1.sp"'):
+        bl.simulate(cascade(of))
+    assert bl.simulate(cascade("y1.sp")).outcome == "completed"
