@@ -135,6 +135,16 @@ def test_a_level_with_several_integrating_paths_is_judged_where_it_ends():
         assert ("unstable where it ends" in found.scenarios[0].problem) == (share > 1)
 
 
+def test_an_end_without_a_steady_state_is_named_once(tmp_path):
+    """The level is a difference of two totals, which ramp for ever once there is a load."""
+    totals = 'states = { x = { value = 0, rate = "u" }, z = { value = 0, rate = "d" } }'
+    text = HEATER.replace('of = "x"', 'of = "x - z"').replace(HEATER.splitlines()[6], totals)
+    scenarios = [load(size, 100)[0] | {"name": f"d{size}"} for size in range(6)]
+    found = verdict(plant_of(text, tmp_path), pi(1, 5), scenarios=scenarios, faults=[])
+    [warning] = (x for x in found.warnings if "runs alone" in x)
+    assert found.verdict == "pass" and 'the end of "d1", "d2", "d3" and 2 more, so' in warning
+
+
 def test_a_loop_that_ends_with_its_valve_at_a_limit_is_open(tmp_path):
     plant = plant_of(HEATER.replace("0, scale = 1 }\ndist", "0, limits = [-0.1, 1] }\ndist"), tmp_path)
     assert growth_rate(2 * 2 * 3, 10, 10) > 0

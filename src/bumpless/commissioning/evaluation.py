@@ -50,7 +50,8 @@ UNCOMPUTED = "could not be computed"
 _ENDS_EARLY = "ends too soon to tell: "
 _RESTLESS = "does not come to rest: "
 _INTERLOCKS = "sets off an interlock "
-_CAUTION = re.compile(f"(?:^|; )it (?={_ENDS_EARLY}|{_RESTLESS}|{_INTERLOCKS})")
+_RUNS_ALONE = "is judged by its runs alone, for want of a steady state where it ends"
+_CAUTION = re.compile(f"(?:^|; )it (?={_ENDS_EARLY}|{_RESTLESS}|{_INTERLOCKS}|{_RUNS_ALONE})")
 _STILL, _MOTIONLESS = 0.02, 1e-7  # spans, in scales: of a signal at rest, and of one that no loop holds
 _LONGER, _MOST_LENGTHENINGS = 4, 3
 
@@ -96,6 +97,8 @@ class _Outcome:
     """A problem that holds for all the runs."""
     unheld: tuple[str, ...] = ()
     caution: str = ""
+    lacks_end: bool = False
+    """Whether there is no linear model of where it ends, whose stability is therefore not tested."""
 
 
 class Evaluator:
@@ -276,7 +279,8 @@ class Evaluator:
                 return replace(found, worst=found.worst if found.worst.problem else run, restless=restless)
         prepared, configuration = worst.finished.prepared, _last_switch(worst.finished).configuration
         # The end decides, since a loop may have no gain at the start alone, as one on the squared error.
-        rest = where_it_ends(prepared, configuration) or with_its_faults(prepared, configuration)
+        end = where_it_ends(prepared, configuration)
+        rest, found.lacks_end = end or with_its_faults(prepared, configuration), end is None
         unheld = rest.unheld(prepared) if rest else {}
         found.unheld = tuple(unheld)
         sticks = _has_friction(prepared)  # noise makes such cycles irregular
@@ -445,6 +449,8 @@ class Evaluator:
             caution = f"{caution}; {followed}" if caution else _RESTLESS + followed
         if caution:
             yield caution
+        elif outcome.lacks_end:
+            yield _RUNS_ALONE
         if acts := max(([x for x in run.finished.events if x.kind == "interlock"] for run in runs), key=len):
             count = f"{len(acts):,} times in one run, first" if len(acts) > 1 else "once,"
             yield f"{_INTERLOCKS}{count} at {quantity(acts[0].time, unit, _TIME_DIGITS)}: {acts[0].text}"
@@ -505,7 +511,13 @@ def nearest_approach(trial: Trial) -> str:
 
 def unsettled(trials: Iterable[Trial]) -> list[str]:
     """A warning for each trial that passes, but does not end at rest or needs an interlock."""
-    return [f"{trial.name} {text}" for trial in trials for text in _CAUTION.split(trial.nearest)[1:]]
+    cautions = ((trial.name, text) for trial in trials for text in _CAUTION.split(trial.nearest)[1:])
+    return [f"{name} {text}" for name, text in cautions if text != _RUNS_ALONE]
+
+
+def rests_on_its_runs(trial: Trial) -> bool:
+    """Whether it passes with no test of its stability where it ends, and with no sign of unrest."""
+    return _RUNS_ALONE in trial.nearest
 
 
 def _quiet_from(finished: Finished) -> float:

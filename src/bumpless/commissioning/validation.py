@@ -24,6 +24,8 @@ from bumpless.scenarios.scenario import Scenario
 from bumpless.simulation.preparation import prepare
 from bumpless.studies.fingerprint import model_fingerprint
 
+_MOST_NAMED = 3
+
 
 def validate(
     campaign: Campaign, *, workers: int | None = None, progress: Progress | None = None
@@ -151,6 +153,8 @@ def _verdict(trial_set: TrialSet, trials: list[Trial], faults: list[FaultResult]
     if stability and stability[0].stable and (fragile := [x.loop_out for x in stability if not x.stable]):
         warnings.append(f"unstable with the loop on {' or '.join(fragile)} in manual")
     warnings += remarks
+    if stability:  # or else the remarks say as much of every trial
+        warnings += _untested_ends(trials, faults)
     if unknown := {
         x.fault: found
         for x in faults
@@ -173,6 +177,19 @@ def _verdict(trial_set: TrialSet, trials: list[Trial], faults: list[FaultResult]
         scenarios=trials,
         faults=faults,
     )
+
+
+def _untested_ends(trials: list[Trial], faults: list[FaultResult]) -> list[str]:
+    """One warning for all the trials that count as passed, but have no linear model where they end."""
+    named = [(trial.name, trial) for trial in trials]
+    named += [(f"{trial.name} with {x.fault}", trial) for x in faults if x.covered for trial in x.trials]
+    if not (names := [f'"{name}"' for name, trial in named if evaluation.rests_on_its_runs(trial)]):
+        return []
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return [
+        f"no steady state was found at the end of {', '.join(names[:_MOST_NAMED])}{more}, so the stability "
+        "there rests on the runs alone; a slow instability would show only in a longer run"
+    ]
 
 
 def _gains(trial_set: TrialSet) -> Gains | None:
