@@ -97,7 +97,7 @@ def test_a_loop_that_winds_up_is_not_taken_for_an_integrating_plant(tmp_path, fa
 def test_a_dead_analyser_is_blamed_on_its_own_loop():
     faults = [{"kind": "gain", "target": "gh_ratio", "value": 0}]
     found = rest(with_its_faults, plant="te", structure="NC5", duration=1, faults=faults)
-    [reason] = set(found.unheld.values())
+    [reason] = {drift.reason for drift in found.drifts.values()}
     assert "no effect on its reading of gh_ratio" in reason
 
 
