@@ -306,7 +306,8 @@ class Tuner:
     def _count_unstable(self, settings: Settings) -> int:
         poles, neutral = self._modes(settings)
         # One more neutral mode than before would be an integral that winds for ever.
-        return int((poles.real >= 0).sum()) + max(0, neutral - self.neutral)
+        # Rounding can turn two of them in series into an undamped pair, a hair to the left of the axis.
+        return int((poles.real * self.period > -NEUTRAL).sum()) + max(0, neutral - self.neutral)
 
     def _sampled_law(self, loop: int, law: Setting) -> StateSpace:
         ki, lag = law.kc * self.period / law.ti, law.filter + self.period
