@@ -388,7 +388,7 @@ class Evaluator:
         bounds = [bound for bound in finished.bounds if bound.trips or self._alarms_count]
         nearest = min(bounds, key=left, default=None)
         errors = [
-            finished.scores[f"iae_{tag}"] / signal_scale(self.plant, tag)
+            finished.scores[f"iae_{tag}"] / signal_scale(finished.prepared.plant, tag)
             for tag in self._scored(finished.prepared)
         ]
         problem = next(self._problems(finished), "")

@@ -28,7 +28,11 @@ FAILS = 1000.0
 _ERROR, _MARGIN = 4.0, 0.7
 _CHANGE, _SIGNAL_GIVEN_UP, _PRODUCT_GIVEN_UP, _UPSET_GIVEN_UP = 0.05, 0.1, 0.3, 0.5
 _UNSETTLED, _STRAYING, _FRAGILITY, _THIN = 0.3, 0.3, 3.0, 10.0
-_LEAST_ERROR, _AMPLE_MARGIN = 0.02, 0.8
+_LEAST_ERROR, _GOOD, _AMPLE_MARGIN = (
+    0.02,
+    0.7,
+    0.8,
+)  # of a scale; of the healthy error; of the room to a limit
 _STAGES = ((2, 14), (5, 6))  # after so many tests, so many candidates stay in
 _PROGRESS = 0.15  # of a run's duration
 _MOST_UPSETS, _NEW_UPSETS, _LEADERS = 8, 4, 8
@@ -54,6 +58,8 @@ class Entrant:
     configuration: Configuration
     gives_up: tuple[str, ...]
     gives_up_product: int
+    good_errors: Sequence[float]
+    """Of the product. Less than these earns nothing."""
     outcomes: dict[Check, Outcome] = field(default_factory=dict)
     flaw: str = ""
     """Why it cannot be chosen, however its runs go."""
@@ -67,8 +73,9 @@ class Entrant:
         if self.flaw or self.refusal or not all(outcome.passes for outcome in needed):
             return FAILS + bool(self.flaw) * len(needed) + sum(x.shortfall for x in needed) + changes / 1000
         margin = _AMPLE_MARGIN if (least := least_margin(needed)) is None else least
+        errors = zip(self.errors(checks), self.good_errors, strict=True)
         return (
-            _ERROR * fmean([math.log(error + _LEAST_ERROR) for error in self.errors(checks)] or [0.0])
+            _ERROR * fmean([math.log(max(x, good) + _LEAST_ERROR) for x, good in errors] or [0.0])
             - _MARGIN * math.log(min(max(margin, 0.01), _AMPLE_MARGIN))
             + _THIN * max(2 * THIN_MARGIN - margin, 0)
             + _UPSET_GIVEN_UP * sum(not self.outcomes[check].passes for check in checks)
@@ -114,6 +121,9 @@ class Contest:
             for case in bench.cases
             for run, upset in enumerate(bench.envelope)
         ]
+        self._good_errors = [
+            _GOOD * error if math.isfinite(error) else 0.0 for error in bench.healthy_errors()
+        ]
         self.trouble = ""
         """Why some runs could not be computed."""
 
@@ -124,14 +134,12 @@ class Contest:
             if remedy not in self.entrants:
                 prepared = prepare(self._bench.installed(self.checks[0].scenario, remedy))
                 configuration = self._bench.in_force(prepared)
-                kept = in_control(configuration, *failed_parts(self._bench.plant, self._bench.faults))
+                kept = set(in_control(configuration, *failed_parts(self._bench.plant, self._bench.faults)))
+                kept -= candidate.loosely_inferred if candidate else set()
                 gives_up = tuple(name for name in self._bench.controlled if name not in kept)
+                product = len({*gives_up} & {*self._bench.trial_set.product})
                 self.entrants[remedy] = Entrant(
-                    candidate,
-                    remedy,
-                    configuration,
-                    gives_up,
-                    len({*gives_up} & {*self._bench.trial_set.product}),
+                    candidate, remedy, configuration, gives_up, product, self._good_errors
                 )
         except BumplessError:
             return None

@@ -127,7 +127,7 @@ class LinearView:
             (x.noise or 0.0) / self.scale(x.tag) for x in behind if self._bench.trial_set.campaign.noise
         ]
         every = max((self._period, *(x.analyser_period or 0.0 for x in behind)))
-        return Sensor(scale / 4, scale * math.hypot(*shares), every)
+        return Sensor(scale, scale * math.hypot(*shares), every)
 
     @cached_property
     def _with_loads(self) -> Complex:

@@ -61,6 +61,11 @@ class Candidate:
         return self.unlikeness < _UNLIKE and bool(self.remnant.stand_ins.names or self.remnant.blinded)
 
     @property
+    def loosely_inferred(self) -> set[str]:
+        """The lost signals, if their replacements are too unlike them to be said to control them."""
+        return self.remnant.unusable if self.unlikeness >= 2 * _UNLIKE else set()
+
+    @property
     def remedy(self) -> Remedy:
         """Raises BumplessError if the blocks do not fit together."""
         structure = self.remnant.structure(self.design, (*self.inherited, *self.moves))

@@ -27,7 +27,7 @@ UNSTABLE = 1e3
 _INTEGRAL_TIMES, _DERIVATIVE_TIMES = 5, 6
 _MOST_PAIRS, _FEWEST_GAINS, _MOST_GAINS = 48, 12, 48
 _GOOD_PEAK = 1.7  # of a loop's sensitivity; the cost rises beyond it
-_USABLE_TRAVEL, _SATURATION_COST = 0.7, 10.0
+_USABLE_TRAVEL, _SATURATION_COST, _VIOLENCE = 0.7, 10.0, 0.3
 _NOISY_TRAVEL = 0.12  # how far one standard deviation of noise may move a handle, in its range
 
 
@@ -59,8 +59,8 @@ def without(design: Design, out: Iterable[LoopLaw]) -> Design:
 
 
 class Sensor(NamedTuple):
-    least_error: float
-    """The least that may take a handle through its range."""
+    scale: float
+    """Such an error may take a handle through its range. To hold an unstable plant, a quarter may."""
     noise: float
     every: float
     """The time between its samples."""
@@ -145,10 +145,13 @@ class ClosedPlant:
 
     @property
     def fragility(self) -> float:
-        """What the new loops' peaks of sensitivity add to the logarithm of the cost."""
-        new = (loop.cv for loop in self._outer if loop not in self.opened.usual)
-        peaks = np.array([abs(1 - self.effect(SETPOINT.of(cv), cv)).max() for cv in new])
-        return float(np.log(_fragility(peaks)).sum())
+        """What the new loops add to the cost's logarithm, by their peaks of sensitivity and violent gains."""
+        opened, new = self.opened, [loop for loop in self._outer if loop not in self.opened.usual]
+        peaks = np.array([abs(1 - self.effect(SETPOINT.of(loop.cv), loop.cv)).max() for loop in new])
+        gains = np.array(
+            [abs(x.kc) * opened.sensors[x.cv].scale / opened.ranges.get(x.mv, math.inf) for x in new]
+        )
+        return float(np.log(_fragility(peaks)).sum() + _VIOLENCE * np.log(np.maximum(gains, 1)).sum())
 
     @property
     def cost(self) -> float:
@@ -219,8 +222,10 @@ class ClosedPlant:
         square += self._densities(sensors)[:, None] * strength(opened.noise_weights)
         processes, cross, square = (x.reshape(len(opened.s), -1).T for x in (effects[:, rows], cross, square))
         ranges = np.array([opened.ranges[mv] for _, mv in pairs])
-        least, noise, _ = np.array([opened.sensors[cv] for cv, _ in pairs]).T
-        bounds = np.column_stack([ranges / least, _NOISY_TRAVEL * ranges / (noise + 1e-6 * least)])
+        scales, noise, _ = np.array([opened.sensors[cv] for cv, _ in pairs]).T
+        bounds = np.column_stack(
+            [ranges / scales * (4 if self.unstable else 1), _NOISY_TRAVEL * ranges / (noise + 1e-6 * scales)]
+        )
         reach = abs(processes) * bounds.min(axis=1)[:, None]
         most = (_squared(cross) / (square.real + 1e-300) * np.minimum(reach, 1)).sum(axis=1)
         most += np.array([math.inf if pair in also else 0.0 for pair in pairs])
