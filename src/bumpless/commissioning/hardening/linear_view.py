@@ -16,14 +16,13 @@ from bumpless.controllers.block import OperatorSetPoint
 from bumpless.design.dynamics.linear import model_at
 from bumpless.design.dynamics.resting.saturation import usual_rest
 from bumpless.design.dynamics.systems import Complex, connect, frequency_response, reduced
-from bumpless.design.synthesis.loop_closing import OpenPlant, Sensor
+from bumpless.design.synthesis.loop_closing import OpenPlant, Sensor, contour
 from bumpless.model import signals
 from bumpless.model.aspects import SETPOINT
 from bumpless.model.solving.steady import Array
 from bumpless.model.units import parse_time
 from bumpless.reconfig.shared_targets import lines_of
 
-_POINTS_PER_DECADE, _FEWEST_POINTS = 8, 44
 _SCALES_IN_A_RANGE = 10  # for a set point, or a valve without limits
 _HANDLE_LOAD, _ENVELOPE_LOAD = 0.01, 0.3  # of a handle's range; of an upset that a plan may give up on
 _CONTROLLED_WEIGHT, _LOST_WEIGHT = 0.01, 0.3
@@ -58,22 +57,20 @@ class LinearView:
         scenario = longest([x for case in bench.cases for x in case.scenarios], self._plant.time_unit)
         span = parse_time(scenario.duration, self._plant.time_unit) - bench.variations.switch_time(scenario)
         self.horizon = max(0.7 * span, 30 * self._period)
-        decades = math.log10(3 * self.horizon / self._period)
-        count = max(_FEWEST_POINTS, round(_POINTS_PER_DECADE * decades))
-        self._s = 1 / self.horizon + 1j * np.append(
-            0, np.geomspace(1 / (3 * self.horizon), 1 / self._period, count)
-        )
         own = [x.tag for x in (*self._plant.outputs, *self._plant.inputs)]
         self._signals = list(dict.fromkeys((*own, *remnant.sensors)))
         stuck = [x.target for x in remnant.faults if x.target in remnant.stuck - remnant.fixed.keys()]
         self._causes = list(
             dict.fromkeys((*remnant.handles, *stuck, *(x.tag for x in self._plant.disturbances)))
         )
+        poles = np.linalg.eigvals(
+            reduced(connect(self._parts, self._causes, self._signals, 3), self._period).A
+        )
+        self._s = contour(self.horizon, self._period, poles + 0j)
+        self._unstable = int((poles.real > 1 / self.horizon).sum())
         self._response = frequency_response(self._parts, self._causes, self._signals, -1j * self._s)
         outputs = [name not in remnant.handles for name in self._signals]
         self._response[:, outputs, : len(remnant.handles)] *= np.exp(-self._s * self._period)[:, None, None]
-        system = reduced(connect(self._parts, self._causes, self._signals, 3), self._period)
-        self._unstable = int((np.linalg.eigvals(system.A).real > 1 / self.horizon).sum())
 
     def scale(self, name: str) -> float:
         if name in self._plant.signals:
@@ -116,8 +113,9 @@ class LinearView:
         if isinstance(valve := self._plant.signals.get(handle), signals.Input):
             span = valve.high - valve.low
             return span if math.isfinite(span) else _SCALES_IN_A_RANGE * self.scale(handle)
-        effects = abs(self._response[len(self._s) // 4, :, self._causes.index(handle)])
-        reach = max(effects[self._signals.index(x.tag)] / self._range(x.tag) for x in self._plant.inputs)
+        effects = abs(self._response[:, :, self._causes.index(handle)])
+        shares = [effects[:, self._signals.index(x.tag)] / self._range(x.tag) for x in self._plant.inputs]
+        reach = np.median(np.max(shares, axis=0))  # at the lowest frequencies the open plant runs away
         return float(1 / reach) if reach else _SCALES_IN_A_RANGE * self.scale(handle)
 
     def _sensor(self, name: str) -> Sensor:

@@ -176,7 +176,7 @@ class _Rescue:
         if any(own > 1.5 * healthy + 0.02 for own, healthy in errors):
             return False
         sound = least_margin(trial for trials in bench.healthy_trials.values() for trial in trials)
-        margin = entrant.margin(checks)
+        margin = entrant.margin([check for check in checks if check.is_named])
         return margin is None or sound is None or margin >= np.clip(sound / 2, THIN_MARGIN, AMPLE_MARGIN)
 
     def _variants(

@@ -24,6 +24,7 @@ from bumpless.model.solving.steady import Array
 
 UNSTABLE = 1e3
 """What each growing mode adds to the logarithm of the cost."""
+_POINTS_PER_DECADE, _FEWEST_POINTS, _SHARP = 8, 44, 0.15
 _INTEGRAL_TIMES, _DERIVATIVE_TIMES = 5, 6
 _MOST_PAIRS, _FEWEST_GAINS, _MOST_GAINS = 48, 12, 48
 _GOOD_PEAK = 1.7  # of a loop's sensitivity; the cost rises beyond it
@@ -137,10 +138,10 @@ class ClosedPlant:
         """How many modes grow faster than α."""
         differences = np.reshape(self.differences, (-1, len(self.opened.s)))
         ratios = differences[:, 1:] / differences[:, :-1]
-        each, whole = np.angle(ratios), np.angle(ratios.prod(axis=0))
-        # Many loops can turn too fast for the grid. So can one, at a resonance that the next cancels.
-        steps = np.where((abs(each) < math.pi / 2).all(axis=0), each.sum(axis=0), whole)
-        turn = steps.sum() - np.angle(differences[:, -1]).sum()
+        # All loops together can turn too fast for the grid. So can one, at a resonance that the next cancels.
+        is_fast = ratios.real < 0
+        turn = np.angle(ratios[~is_fast]).sum() + np.angle(np.where(is_fast, ratios, 1).prod(axis=0)).sum()
+        turn -= np.angle(differences[:, -1]).sum()
         return abs(self.opened.unstable - round(turn / math.pi))
 
     @property
@@ -281,6 +282,17 @@ class ClosedPlant:
         for of_pair, its_gains in zip(costs, gains, strict=True):
             form, gain = np.unravel_index(of_pair.argmin(), of_pair.shape)
             yield float(of_pair[form, gain]), (float(its_gains[form, gain]), *times[form])
+
+
+def contour(horizon: float, period: float, poles: Complex) -> Complex:
+    """The values of s, from 1/horizon up to the control rate. They lie closer beside the nearest poles."""
+    lowest, highest, alpha = 1 / (3 * horizon), 1 / period, 1 / horizon
+    count = max(_FEWEST_POINTS, round(_POINTS_PER_DECADE * math.log10(highest / lowest)))
+    sharp = sorted(
+        (x for x in poles if abs(x.real - alpha) < _SHARP * x.imag < _SHARP * highest / 2), key=abs
+    )
+    beside = [x.imag + share * abs(x.real - alpha) for x in sharp[:4] for share in (-2, -0.6, 0.6, 2)]
+    return alpha + 1j * np.unique([0, *np.geomspace(lowest, highest, count), *beside])
 
 
 def _form(s: Complex, ti: float, td: float) -> Complex:
