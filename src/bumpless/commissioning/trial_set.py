@@ -31,7 +31,13 @@ from bumpless.model.resting.ageing import ageing
 from bumpless.model.signals import Output
 from bumpless.model.units import parse_time
 from bumpless.reconfig.faults import Fault
-from bumpless.reconfig.shared_targets import controlled_outputs, misleading_scores, operated, sharing_target
+from bumpless.reconfig.shared_targets import (
+    aims,
+    controlled_outputs,
+    misleading_scores,
+    operated,
+    sharing_target,
+)
 from bumpless.reconfig.spares import joined, with_spares
 from bumpless.results.wording import quantity
 from bumpless.scenarios.catalogue import load_plant
@@ -160,9 +166,11 @@ class TrialSet:
         plant = self.plant
         if self.campaign.product is not None:
             return tuple(dict.fromkeys(plant.find(name, Output).tag for name in self.campaign.product))
-        controlled = controlled_outputs(self.configuration)
+        controlled = [
+            tag for tag in controlled_outputs(self.configuration) if tag in aims(self.configuration)
+        ]
         free = set(plant.key_signals) - {limit.signal for limit in plant.limits if limit.trips}
-        return tuple(tag for tag in controlled if tag in free) or controlled
+        return tuple(tag for tag in controlled if tag in free) or tuple(controlled)
 
     def _any_duration(self) -> float:
         return 1000 * parse_time(self.campaign.period or self.plant.defaults.period, self.plant.time_unit)

@@ -18,7 +18,8 @@ def attempts(bench: Bench, contest: Contest, chosen: Entrant | None) -> Iterator
     refused = [entrant for entrant in contest.entrants.values() if entrant.refusal]
     listed = [x for x in (chosen, *contest.best_of_each_pairing(), *refused) if x and x.candidate]
     found = {entrant: _attempt(bench, contest, entrant) for entrant in listed}
-    unbeaten = [entrant for entrant in _unbeaten(found) if entrant is not chosen]
+    rivals = found | {chosen: _attempt(bench, contest, chosen)} if chosen else found
+    unbeaten = [entrant for entrant in _unbeaten(rivals) if entrant is not chosen]
     kept = sorted(unbeaten, key=lambda entrant: not entrant.remedy.spares)[:_MOST_ALTERNATIVES]
     for count, (entrant, attempt) in enumerate(found.items()):
         if entrant is chosen:
@@ -36,17 +37,17 @@ def _unbeaten(found: Mapping[Entrant, Attempt]) -> Iterator[Entrant]:
         if attempt.error is not None and not attempt.refused
     }
     for entrant, own in drawbacks.items():
-        others = (other for other in drawbacks.values() if other != own)
+        others = (theirs for other, theirs in drawbacks.items() if theirs != own or not other.candidate)
         if not any(all(x <= y for x, y in zip(other, own, strict=True)) for other in others):
             yield entrant
 
 
 def _attempt(bench: Bench, contest: Contest, entrant: Entrant) -> Attempt:
-    assert entrant.candidate
     checks, installed = contest.checks, _hardware(bench.trial_set.configuration)
     new = [name for name in _hardware(entrant.configuration) if name not in installed]
-    names, margin = entrant.candidate.remnant.stand_ins.names, entrant.margin(checks)
-    pairs = [(names.get(loop.cv, loop.cv), names.get(loop.mv, loop.mv)) for loop in entrant.candidate.design]
+    candidate, margin = entrant.candidate, entrant.margin(checks)
+    names, design = (candidate.remnant.stand_ins.names, candidate.design) if candidate else ({}, ())
+    pairs = [(names.get(loop.cv, loop.cv), names.get(loop.mv, loop.mv)) for loop in design]
     needed = (entrant.outcomes.get(check) for check in checks if not check.is_optional)
     passes = not entrant.flaw and all(outcome and outcome.passes for outcome in needed)
     return Attempt(

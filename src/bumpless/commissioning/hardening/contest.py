@@ -48,6 +48,7 @@ class Outcome(NamedTuple):
     """The same for the controlled signals that have lost their sensors."""
     is_unsettled: bool
     nearest: Bound | None
+    has_switched: bool
 
 
 @dataclass(eq=False)
@@ -172,6 +173,12 @@ class Contest:
                 best.setdefault((candidate.remnant, frozenset(x.pair for x in candidate.design)), entrant)
         return list(best.values())
 
+    @property
+    def never_switches(self) -> bool:
+        """Whether rules have been tried, and none has fired."""
+        tried = [outcome for x in self.entrants.values() if x.candidate for outcome in x.outcomes.values()]
+        return bool(tried) and not any(outcome.has_switched for outcome in tried)
+
     def has_stalled(self, best: Entrant, earlier: Entrant) -> bool:
         """Whether the best still fails, and is hardly better than an earlier best."""
         if self.passes(best) or earlier not in self.ranked():
@@ -244,7 +251,15 @@ class Contest:
 
         sensors = (x for x in bench.parts if isinstance(bench.plant.signals[x], Output))
         lost = (x for x in sensors if x in bench.controlled and x not in bench.trial_set.product)
+        has_switched = any(event.kind == "switch" for event in finished.events)
         errors, straying = tuple(map(error, bench.trial_set.product)), sum(map(error, lost))
         return Outcome(
-            not run.problem, run.shortfall, run.margin, errors, straying, bool(run.heading), run.bound
+            not run.problem,
+            run.shortfall,
+            run.margin,
+            errors,
+            straying,
+            bool(run.heading),
+            run.bound,
+            has_switched,
         )

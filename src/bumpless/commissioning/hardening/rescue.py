@@ -96,9 +96,9 @@ class _Rescue:
         designers = [each for each in proposers if not each.remnant.stand_ins.observers]
         alike = [*(x.unchanged() for x in proposers), *(x for each in designers for x in each.replacements())]
         self._contest.race([*alike, *(x for each in designers for x in each.small_changes(_SMALL_CHANGES))])
-        if self._settles_for(self._leader(_is_like_for_like)):
+        if self._settles_for(self._leader(lambda x: x.candidate in alike and _is_like_for_like(x))):
             return
-        if not self._only_an_estimate_could_help(designers):
+        if not (self._contest.never_switches or self._only_an_estimate_could_help(designers)):
             for _ in range(_GENERATIONS + 1):
                 self._contest.race(self._variants(proposers, _is_like_for_like))
                 if self._settles_for(self._leader(_is_like_for_like)):
@@ -246,6 +246,8 @@ class _Rescue:
         if not cause and (tripping := self._contest.tripping(alone)):
             cause = f"it trips under {', '.join(dict.fromkeys(check.scenario.name for check in tripping))}"
         none = f"none of the {tried} structures tried withstands it" if tried else "no structure is feasible"
+        if self._contest.never_switches:
+            none = "no rule fires, since the fault is not diagnosed in time"
         return f"without a switch, {cause}; {none}" if cause else none
 
     def _description(self, chosen: Entrant) -> str:
