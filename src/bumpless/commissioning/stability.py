@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
-from bumpless.commissioning.linear.drift import Drift, drifting
+from bumpless.commissioning.linear.drift import Drift, drifting, unlimited_levels
 from bumpless.commissioning.linear.faulty_loop import LINEAR_KINDS, at_rest_with, with_faults
 from bumpless.commissioning.records import Stability
 from bumpless.controllers.block import OperatorSetPoint
@@ -36,6 +36,7 @@ class Rest:
     point: Mapping[str, float]
     drifts: Mapping[str, Drift]
     at_limits: Held
+    unlimited_levels: tuple[str, ...]
 
     def unheld(self, prepared: PreparedRun) -> dict[str, str]:
         """The outputs with a limit that can drift without end in this run, each with the reason."""
@@ -210,8 +211,9 @@ def _linearised(case: _Case, *, moves: bool = True) -> Rest | None:
     rate = loop.growth_rate if math.isfinite(loop.growth_rate) else None
     manual = ", ".join(name for name in opened if name in case.out)
     found = Stability(loop_out=manual, stable=model._loop.stable, growth_rate=rate)
-    drifts = drifting(model, opened) if (loop.eigenvalues == 0).any() else {}
-    return Rest(found, model._doubt, model.point, drifts, held)
+    is_neutral = (loop.eigenvalues == 0).any()
+    drifts, levels = (drifting(model, opened), unlimited_levels(model)) if is_neutral else ({}, ())
+    return Rest(found, model._doubt, model.point, drifts, held, levels)
 
 
 def _usual(case: _Case) -> tuple[SteadyState, Held]:

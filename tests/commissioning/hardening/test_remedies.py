@@ -179,3 +179,9 @@ def test_an_unstable_reactor_is_held_by_one_loop_when_its_cascade_fails(harden, 
         assert fault.covered and fault.unreconfigured[0].problem
         run = run_with(plan, number, duration=40)
         assert run.outcome == "completed" and abs(run["temp.true"][run.time > 30] - 350).max() < 3
+
+
+def test_a_level_without_a_trip_limit_must_be_regulated_too(campaign_on, tank, harden):
+    unlimited = tank().replace("trip_high = 80, trip_low = 20, ", "")
+    [fault] = harden(campaign_on(unlimited, ["h sensor_loss"]), spares="none").faults
+    assert not fault.covered and "nothing regulates h" in fault.note and fault.followed_for is None

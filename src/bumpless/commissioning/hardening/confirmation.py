@@ -135,8 +135,12 @@ def flaw(bench: Bench, remedy: Remedy) -> str:
 def _unregulated(bench: Bench, prepared: PreparedRun, remedy: Remedy, rest: Rest | None) -> list[str]:
     structure, nominal = bench.in_force(prepared), bench.trial_set.configuration
     estimated = {observer.estimates for observer in remedy.observers}
+
+    def drifting(rest: Rest) -> list[str]:
+        return [*rest.unheld(prepared), *(tag for tag in rest.unlimited_levels if tag in bench.controlled)]
+
     if rest:
-        return [tag for tag in rest.unheld(prepared) if tag not in estimated]
+        return [tag for tag in drifting(rest) if tag not in estimated]
     # Without a steady state, the levels are those that drift in the nominal one once their loops are open.
     idle, lines = structure.idle(*failed_parts(bench.plant, bench.faults)), lines_of(structure)
     held = {
@@ -151,4 +155,4 @@ def _unregulated(bench: Bench, prepared: PreparedRun, remedy: Remedy, rest: Rest
         if isinstance(x, Loop) and x.cv in lines and lines[x.cv].sensor not in held
     )
     rest = without_faults(bench.trial_set.at_rest, nominal, out)
-    return [tag for tag in rest.unheld(prepared) if tag not in held] if rest else []
+    return [tag for tag in drifting(rest) if tag not in held] if rest else []

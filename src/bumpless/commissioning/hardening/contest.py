@@ -97,6 +97,10 @@ class Entrant:
     def straying(self, checks: Sequence[Check]) -> float:
         return fmean(self.outcomes[check].straying for check in checks if check.is_named)
 
+    def only_buys_time(self, checks: Sequence[Check]) -> bool:
+        """Whether most of its named runs end on their way to a limit. Noise can mimic that in a few."""
+        return fmean(self.outcomes[check].is_unsettled for check in checks if check.is_named) > 0.5
+
     def margin(self, checks: Sequence[Check]) -> float | None:
         return least_margin(self.outcomes[x] for x in checks if not x.is_optional and x in self.outcomes)
 

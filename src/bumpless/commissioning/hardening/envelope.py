@@ -125,7 +125,7 @@ class Variations:
         return entry.model_copy(update=changes)
 
     def step(self, entry: Disturbance | SetPoint) -> tuple[float, float]:
-        """The usual value, and the one that an entry goes to; for a series, the furthest."""
+        """The usual value, and the one that an entry goes to. A series counts as a step of one scale."""
         point = self._trial_set.configuration.signals
         if isinstance(entry, SetPoint):
             signal = signal_of(self._names.readable(entry.signal))

@@ -86,7 +86,8 @@ class _Rescue:
         spared = list(stand_ins.with_new_spares(bench)) if self._settings.may_add_spares else []
         if spared and not self._confirmed:
             self._search(spared)
-        elif self._confirmed and self._confirmed[0].gives_up:  # to show what new hardware would save
+        elif self._confirmed and not self._is_as_good_as_healthy(self._confirmed[0]):
+            # To show what new hardware would save.
             contest.race(Proposer(bench, each).unchanged() for each in spared)
         return self._success(*self._confirmed) if self._confirmed else self._failure(self._why_not())
 
@@ -171,6 +172,8 @@ class _Rescue:
         """Then no wider search is needed."""
         bench, checks = self._bench, self._contest.checks
         if not entrant or self._contest.tripping(entrant) or entrant.gives_up_product:
+            return False
+        if entrant.only_buys_time(checks):
             return False
         errors = zip(entrant.errors(checks), bench.healthy_errors(), strict=True)
         if any(own > 1.5 * healthy + 0.02 for own, healthy in errors):

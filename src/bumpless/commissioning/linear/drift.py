@@ -47,10 +47,17 @@ def drifting(model: LinearModel, opened: Sequence[str]) -> dict[str, Drift]:
     return {}
 
 
-def _ramping(model: LinearModel) -> dict[str, tuple[str, ...]]:
+def unlimited_levels(model: LinearModel) -> tuple[str, ...]:
+    """The outputs without a trip limit that ramp after the least imbalance."""
+    with suppress(BumplessError, np.linalg.LinAlgError):
+        return tuple(tag for tag, loads in _ramping(model, with_limits=False).items() if not loads)
+    return ()
+
+
+def _ramping(model: LinearModel, *, with_limits: bool = True) -> dict[str, tuple[str, ...]]:
     """By output, the `loads` of its drift."""
     guarded = {limit.signal for limit in model.plant.limits if limit.trips}
-    limited = [tag for tag in model.outputs if tag in guarded]
+    limited = [tag for tag in model.outputs if (tag in guarded) == with_limits]
     # A faulty reading may hide the drift of what it measures.
     healthy = tuple(HEALTHY.of(tag) if HEALTHY.of(tag) in model._steady.point else tag for tag in limited)
     if not limited or not (terms := replace(model, outputs=healthy)._long_run).ramps:
