@@ -95,6 +95,7 @@ class Bench:
         self.keeps_authority = all(isinstance(self.plant.signals[part], Output) for part in self.parts)
         """If only sensors have failed, a plan must withstand the whole envelope."""
         self._blocks = itertools.count(FRESH_RUNS, _RUNS_IN_A_BLOCK)
+        self._healthy_trials: dict[str, list[Trial]] = {}
         self.after: float | None = None
         self.first_stop: float | None = None
         self.start_afresh()
@@ -170,11 +171,12 @@ class Bench:
     def trials(self, scenarios: Sequence[Scenario], runs: range) -> list[Trial]:
         return self.strict.trials(scenarios, runs if self.is_random else runs[:1], self.check)
 
-    @cached_property
+    @property
     def healthy_trials(self) -> dict[str, list[Trial]]:
         """By case, its scenarios without the fault."""
-        evaluator, found = self.lenient, {}
-        for case in self.cases:
+        # Before Python 3.12 a cached_property has one lock for all benches, which would deadlock here.
+        evaluator, found = self.lenient, self._healthy_trials
+        for case in (case for case in self.cases if case.name not in found):
             named = [
                 [healthy(self.trial_set.drawn(x, run)) for run in range(_HEALTHY_RUNS)]
                 for x in case.scenarios
