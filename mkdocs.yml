@@ -43,6 +43,7 @@ nav:
       - design.md
       - linear-models.md
       - validation.md
+      - plans.md
       - reports.md
   - Detecting and learning:
       - detection.md
