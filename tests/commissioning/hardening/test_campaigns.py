@@ -92,3 +92,21 @@ def test_a_rule_is_confirmed_with_the_campaigns_diagnosers(campaign_on, tank, ha
 def test_bad_options_are_refused(paired, options, message):
     with pytest.raises(bl.InputError, match=message):
         bl.harden(paired, **options)
+
+
+def test_a_hopeless_fault_does_not_cost_another_on_its_part_the_rule(campaign_on, tank, harden):
+    shut = {"name": "shut", "kind": "stuck", "target": "u", "value": 0}
+    campaign = campaign_on(tank("(feed - u) / 2"), [shut, "u stuck"], step=("feed", 52))
+    hopeless, other = harden(campaign).faults
+    assert not hopeless.covered and "12 of 12 runs stop" in hopeless.note
+    assert other.covered and other.spares == ("u_bypass",) and "stop" not in other.note
+
+
+def test_an_interlock_reads_the_spare_of_a_sensor_with_capitals(campaign_on, tank, harden):
+    guard = '{ kind = "interlock", output = "u", of = "wish", when = "LS < 25", value = 0 }'
+    text = tank(more=f'outputs.LS.of = "h"\nstructures.PI.blocks = [{guard}]').replace(
+        'mv = "u"', 'mv = "wish"'
+    )
+    plan = harden(campaign_on(text, ["LS sensor_loss"]))
+    [interlock] = plan.structures["PI-LS"].blocks
+    assert plan.faults[0].covered and interlock.when == "LS_spare < 25"

@@ -30,6 +30,7 @@ def bypassed(campaign_on, tank, harden):
 def test_a_bypass_takes_over_a_stuck_outlet_and_gives_nothing_up(bypassed, run_with):
     [fault], [spare] = bypassed.faults, bypassed.spares
     assert (fault.covered, fault.spares, fault.gives_up, spare.of) == (True, (spare.name,), (), "u")
+    assert fault.note == "h does not follow its set point upwards"  # a bypass can only drain more
     assert (fault.holds_for, fault.followed_for) == (None, pytest.approx(10 * 200 - 5, rel=0.01))
     assert run_with(bypassed, duration=2000)[spare.name][-1] == pytest.approx(10, abs=0.01)
 

@@ -9,10 +9,11 @@ from statistics import fmean
 
 from bumpless.commissioning.campaign import Requirements
 from bumpless.commissioning.evaluation import EvaluatedRun, Evaluator
-from bumpless.commissioning.generic_trials import signal_scale
+from bumpless.commissioning.generic_trials import MOST_PERIODS, signal_scale
 from bumpless.commissioning.hardening.envelope import Variations, longest
 from bumpless.commissioning.hardening.remnant import in_control
 from bumpless.commissioning.records import Trial, Upset
+from bumpless.commissioning.stability import with_its_faults
 from bumpless.commissioning.trial_set import FaultTrials, TrialSet
 from bumpless.commissioning.tuning import FRESH_RUNS
 from bumpless.controllers.configuration import Configuration
@@ -25,6 +26,7 @@ from bumpless.reconfig.spares import Spare, joined
 from bumpless.scenarios.scenario import Definitions, Scenario
 from bumpless.simulation.preparation import PreparedRun, prepare
 
+_SETTLING_TIMES, _MOST_LENGTHENING = 6, 30
 _RUNS_IN_A_BLOCK, _HEALTHY_RUNS = 10_000, 4
 
 
@@ -96,9 +98,16 @@ class Bench:
         """If only sensors have failed, a plan must withstand the whole envelope."""
         self._blocks = itertools.count(FRESH_RUNS, _RUNS_IN_A_BLOCK)
         self._healthy_trials: dict[str, list[Trial]] = {}
+        self._slowest: dict[Remedy, float] = {}
         self.after: float | None = None
         self.first_stop: float | None = None
         self.start_afresh()
+
+    def only(self, cases: Sequence[FaultTrials]) -> "Bench":
+        if len(cases) == len(self.cases):
+            return self
+        known = self.envelope, self.name, self.others, self._workers, lambda: self.check(0.0)
+        return Bench(self.trial_set, cases, *known)
 
     def hurry(self, after: float | None, first_stop: float | None) -> None:
         """Switch this long after the fault, since the plant can stop `first_stop` after it."""
@@ -153,6 +162,20 @@ class Bench:
             read = dict.fromkeys(tag for each in observers for tag in each.inputs if tag not in self.parts)
             scenario = self.variations.with_errors(scenario, list(read))
         return self.installed(scenario, remedy)
+
+    def lengthened(self, scenario: Scenario, remedy: Remedy) -> Scenario:
+        """If nobody chose its duration: long enough for the remedy's loops, which may be slow."""
+        if self.trial_set.campaign.fault_scenarios is not None:
+            return scenario
+        if remedy not in self._slowest:
+            runs = [prepare(self.installed(case.scenarios[0], remedy)) for case in self.cases]
+            rests = filter(None, (with_its_faults(run, self.in_force(run)) for run in runs))
+            rates = (rest.stability.growth_rate for rest in rests)
+            self._slowest[remedy] = max((-1 / rate for rate in rates if rate and rate < 0), default=0.0)
+        stated = parse_time(scenario.duration, self.plant.time_unit)
+        longest = min(_MOST_LENGTHENING * stated, MOST_PERIODS * self.trial_set.period)
+        needed = min(stated + _SETTLING_TIMES * self._slowest[remedy], longest)
+        return scenario.model_copy(update={"duration": max(stated, float(f"{needed:.2g}"))})
 
     def in_force(self, prepared: PreparedRun) -> Configuration:
         """The structure that runs the plant once the faults are known."""

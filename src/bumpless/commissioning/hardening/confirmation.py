@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from bumpless.commissioning.evaluation import LEAST_SHARE, EvaluatedRun
+from bumpless.commissioning.evaluation import EvaluatedRun
 from bumpless.commissioning.hardening.bench import Bench, Check, Remedy, healthy
 from bumpless.commissioning.hardening.remnant import failed_parts
 from bumpless.commissioning.records import Trial
@@ -61,9 +61,7 @@ def confirm(bench: Bench, remedy: Remedy, fresh_seeds: int, tripping: Sequence[C
         trials = bench.trials([bench.installed(x, remedy) for x in case.scenarios], bench.fresh(fresh_seeds))
         found.cases[case.name].trials = trials
         for scenario, trial in zip(case.scenarios, trials, strict=True):
-            if trial.problem and (
-                trial.passed < LEAST_SHARE * trial.runs - 1e-9 or "computed" in trial.problem
-            ):
+            if trial.problem:
                 found.problem = f"{trial.name} {trial.problem}"
                 found.counterexamples.append(
                     Check(bench.trial_set.drawn(scenario, trial.replay.run), is_named=True)
@@ -101,6 +99,7 @@ def _until_one_trips(
 
 def _runs(bench: Bench, remedy: Remedy, drawn: Sequence[Scenario], *, excuse: bool) -> list[EvaluatedRun]:
     """`excuse` leaves out the runs that trip without the fault too."""
+    drawn = [bench.lengthened(scenario, remedy) for scenario in drawn]
     runs = bench.sample([bench.stressed(scenario, remedy) for scenario in drawn])
     tripped = [at for at, run in enumerate(runs) if run.problem and excuse]
     again = bench.sample([healthy(drawn[at]) for at in tripped])
@@ -119,22 +118,22 @@ def _refute(found: Confirmation, drawn: Sequence[Scenario], runs: Sequence[Evalu
     return bool(found.problem)
 
 
-def flaw(bench: Bench, remedy: Remedy) -> str:
+def flaw(bench: Bench, remedy: Remedy, *, trusts_estimates: bool = True) -> str:
     """What rules a remedy out although no run may show it: a level left alone, or a slow instability."""
+    estimated = {observer.estimates for observer in remedy.observers if trusts_estimates}
     for scenario in (scenario for case in bench.cases for scenario in case.scenarios):
         prepared = prepare(bench.installed(scenario, remedy))
         structure = bench.in_force(prepared)
         rests = [rest for find in (with_its_faults, where_it_ends) if (rest := find(prepared, structure))]
-        if levels := _unregulated(bench, prepared, remedy, rests[-1] if rests else None):
+        if levels := _unregulated(bench, prepared, estimated, rests[-1] if rests else None):
             return f"{UNREGULATED} {' or '.join(levels)}, which integrates"
         if remedy.structure and (unstable := [x.stability for x in rests if not x.stability.stable]):
             return f"it is {instability(unstable[0], bench.plant)}"
     return ""
 
 
-def _unregulated(bench: Bench, prepared: PreparedRun, remedy: Remedy, rest: Rest | None) -> list[str]:
+def _unregulated(bench: Bench, prepared: PreparedRun, estimated: set[str], rest: Rest | None) -> list[str]:
     structure, nominal = bench.in_force(prepared), bench.trial_set.configuration
-    estimated = {observer.estimates for observer in remedy.observers}
 
     def drifting(rest: Rest) -> list[str]:
         return [*rest.unheld(prepared), *(tag for tag in rest.unlimited_levels if tag in bench.controlled)]

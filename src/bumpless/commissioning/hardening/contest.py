@@ -10,7 +10,7 @@ from typing import NamedTuple
 from bumpless.commissioning.evaluation import EvaluatedRun
 from bumpless.commissioning.generic_trials import signal_scale
 from bumpless.commissioning.hardening.bench import Bench, Check, Remedy
-from bumpless.commissioning.hardening.envelope import QUALIFYING_RUNS
+from bumpless.commissioning.hardening.envelope import QUALIFYING_RUNS, longest
 from bumpless.commissioning.hardening.proposals import Candidate
 from bumpless.commissioning.hardening.remnant import failed_parts, in_control
 from bumpless.commissioning.records import THIN_MARGIN, least_margin
@@ -19,6 +19,7 @@ from bumpless.controllers.configuration import Configuration
 from bumpless.design.synthesis.repairing import Pair
 from bumpless.model.errors import BumplessError
 from bumpless.model.signals import Output
+from bumpless.model.units import parse_time
 from bumpless.results.records import Bound
 from bumpless.simulation.preparation import prepare
 
@@ -198,6 +199,17 @@ class Contest:
         new = [check for check in self.tripping(entrant) if check not in self.checks]
         room = _MOST_UPSETS - sum(check.is_optional for check in self.checks)
         self.add(new[: _NEW_UPSETS if self._bench.keeps_authority else min(_NEW_UPSETS, room)])
+
+    def outlast(self, entrant: Entrant) -> None:
+        """If its loops are too slow for the checks, the named scenarios join them at a greater length."""
+        bench, unit = self._bench, self._bench.plant.time_unit
+        longer = [bench.lengthened(check.scenario, entrant.remedy) for check in self.checks if check.is_named]
+        needed, present = (
+            parse_time(longest(each, unit).duration, unit)
+            for each in (longer, [x.scenario for x in self.checks])
+        )
+        if needed > 2 * present:
+            self.add([Check(scenario) for scenario in longer])
 
     def tripping(self, entrant: Entrant) -> list[Check]:
         """The upsets of the envelope that it is known not to survive."""

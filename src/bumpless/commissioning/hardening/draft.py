@@ -133,7 +133,7 @@ class Draft:
                     attempts=[attempt for attempt in evidence.attempts if attempt.parts == parts],
                     structure=partial.structures.get(self._names[parts]),
                     after=next((rule.after for rule in partial.reconfigure if rule.when == parts), None),
-                    spares=[spares[name] for name in verdicts[names[0]].spares],
+                    spares=joined(*([spares[x] for x in verdicts[name].spares] for name in names)),
                 )
 
 

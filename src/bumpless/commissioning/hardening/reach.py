@@ -18,7 +18,9 @@ from bumpless.simulation.preparation import prepare
 
 _LONGER, _MOST_PERIODS, _LONG_RUNS = 10, 4_000_000, 8
 _POINTS, _NARROWINGS, _PRECISION, _RETREAT = 4, 5, 0.15, 0.8
-_MOST_RETREATS, _OPEN_RANGE = 8, 10
+_MOST_RETREATS, _OPEN_RANGE, _FEWEST_RUNS = 8, 10, 48
+# Where noise decides, the runs that were tried do not show the unluckiest, so a bound keeps only this share.
+_ALLOWANCE, _NEARLY = 0.7, 0.85  # of the further wait; of the distance from the usual position
 
 
 def lasting(bench: Bench, case: FaultTrials, remedy: Remedy) -> tuple[float | None, float]:
@@ -28,7 +30,8 @@ def lasting(bench: Bench, case: FaultTrials, remedy: Remedy) -> tuple[float | No
     scenarios = []
     for scenario, run in zip(itertools.cycle(named), bench.fresh(max(_LONG_RUNS, len(named)))):
         stated = parse_time(scenario.duration, unit)
-        duration = max(stated, min(_LONGER * stated, _MOST_PERIODS * period))
+        wanted = max(_LONGER * stated, parse_time(bench.lengthened(scenario, remedy).duration, unit))
+        duration = max(stated, min(wanted, _MOST_PERIODS * period))
         longer = {"duration": duration, "record_every": max(duration / 2000, period)}
         scenarios.append(
             bench.stressed(bench.trial_set.drawn(scenario, run).model_copy(update=longer), remedy)
@@ -77,8 +80,10 @@ def latest_switch(bench: Bench, case: FaultTrials, remedy: Remedy, fresh_seeds: 
 
     latest = _edge(usual, bench.first_stop or duration - fault, passing)
     for count in range(_MOST_RETREATS):
-        if latest <= usual or passing([latest], fresh_seeds // (1 if bench.after else 4) + 1)[0]:
-            return latest
+        if latest <= usual or passing([latest], -(-max(fresh_seeds, _FEWEST_RUNS) // len(case.scenarios)))[0]:
+            return (
+                max(usual, rounded_down(usual + _ALLOWANCE * (latest - usual))) if bench.is_random else latest
+            )
         latest = rounded_down(usual + (1 - min(0.05 * 2**count, 0.5)) * (latest - usual))
     return usual
 
@@ -95,6 +100,7 @@ def positions(bench: Bench, case: FaultTrials, remedy: Remedy, draws: int) -> tu
 
     def at(position: float, scenario: Scenario, *, is_named: bool) -> Check:
         stuck = tuple(x.replace(value=position, offset=None) for x in scenario.faults)
+        scenario = scenario if is_named else bench.lengthened(scenario, remedy)
         return Check(bench.installed(scenario.model_copy(update={"faults": stuck}), remedy), is_named)
 
     def passing(places: Sequence[float]) -> list[bool]:
@@ -105,19 +111,26 @@ def positions(bench: Bench, case: FaultTrials, remedy: Remedy, draws: int) -> tu
 
     ends = [_edge(centre, limit, passing) for limit in limits]
     for _ in range(_MOST_RETREATS):
-        runs = bench.fresh(max(draws, 4 * len(case.scenarios)))
+        runs = bench.fresh(max(draws, 16 * len(case.scenarios)))
         generator = np.random.default_rng([case.scenarios[0].seed, runs[0]])
-        places = np.clip(generator.uniform(-0.5, 1.5, len(runs)), 0, 1) * (ends[1] - ends[0]) + ends[0]
-        drawn = [
-            bench.variations.drawn(bench.trial_set.drawn(*x))
-            for x in zip(itertools.cycle(case.scenarios), runs)
+        trials = [
+            (generator.uniform(ends[0], ends[1]), bench.variations.drawn(bench.trial_set.drawn(*each)))
+            for each in zip(itertools.cycle(case.scenarios), runs[::2])
         ]
-        checks = [
-            at(min(x, ends[1]), each, is_named=False) for x, each in zip(places.tolist(), drawn, strict=True)
+        # Drawn sizes are seldom the worst, so the ends also face the stated ones.
+        stated = itertools.cycle(itertools.product(ends, case.scenarios))
+        trials += [
+            (end, bench.trial_set.drawn(x, run)) for (end, x), run in zip(stated, runs[1::2], strict=False)
         ]
-        failing = [x for x, passes in zip(places, _all_of_each(bench, checks, 1), strict=True) if not passes]
-        if not failing:
-            return ends[0], ends[1]
+        passes = _all_of_each(bench, [at(*trial, is_named=False) for trial in trials], 1)
+        if not (failing := [place for (place, _), passed in zip(trials, passes, strict=True) if not passed]):
+            low, high = (
+                _towards(centre, centre + _NEARLY * (x - centre))
+                if bench.is_random and x not in limits
+                else x
+                for x in ends
+            )
+            return low, high
         if below := [x for x in failing if x <= centre]:
             ends[0] = _towards(centre, centre + _RETREAT * (max(below) - centre))
         if above := [x for x in failing if x >= centre]:

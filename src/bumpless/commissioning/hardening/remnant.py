@@ -169,7 +169,8 @@ class _Renaming(Names):
         self._new = new
 
     def readable(self, name: str) -> str:
-        return self._new.get(name) or super().readable(name)
+        found = super().readable(name)
+        return self._new.get(found, found)
 
 
 def failed_parts(plant: Plant, faults: Sequence[PreparedFault]) -> tuple[set[str], set[str]]:

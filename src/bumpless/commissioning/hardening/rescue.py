@@ -1,7 +1,8 @@
 """The search for one rule: what to switch to once a set of parts has failed."""
 
 import itertools
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +20,7 @@ from bumpless.commissioning.hardening.confirmation import (
 from bumpless.commissioning.hardening.contest import Contest, Entrant
 from bumpless.commissioning.hardening.proposals import EMPHASES, Candidate, Proposer
 from bumpless.commissioning.hardening.remnant import StandIns
-from bumpless.commissioning.hardening.urgency import urgency
+from bumpless.commissioning.hardening.urgency import Urgency, urgency
 from bumpless.commissioning.hardening.variants import Variants
 from bumpless.commissioning.records import THIN_MARGIN, Attempt, FaultVerdict, least_margin
 from bumpless.commissioning.tuning import AMPLE_MARGIN
@@ -55,7 +56,14 @@ class Settled(Spec):
 
 def rescue(bench: Bench, settings: Settings) -> Settled:
     """It depends only on its arguments, so the sets of parts may be searched in any order and place."""
-    return _Rescue(bench, settings).settle()
+    runs = DRAWS_PER_SEED * settings.fresh_seeds
+    urgencies = {case.name: urgency(bench.only([case]), runs) for case in bench.cases}
+    # A fault that nothing can help must not cost the others on its parts their rule.
+    groups = [[case for case in bench.cases if not urgencies[case.name].is_hopeless]]
+    groups += [[case] for case in bench.cases if urgencies[case.name].is_hopeless]
+    found = [_Rescue(bench.only(cases), settings, urgencies).settle() for cases in groups if cases]
+    verdicts = {fault.fault: fault for each in found for fault in each.faults}
+    return found[0].replace(faults=[verdicts[case.name] for case in bench.cases])
 
 
 def _is_like_for_like(entrant: Entrant) -> bool:
@@ -63,8 +71,8 @@ def _is_like_for_like(entrant: Entrant) -> bool:
 
 
 class _Rescue:
-    def __init__(self, bench: Bench, settings: Settings) -> None:
-        self._urgency = urgency(bench, DRAWS_PER_SEED * settings.fresh_seeds)
+    def __init__(self, bench: Bench, settings: Settings, urgencies: Mapping[str, Urgency]) -> None:
+        self._urgency = min((urgencies[case.name] for case in bench.cases), key=lambda x: x.after or math.inf)
         bench.hurry(self._urgency.after, self._urgency.first_stop)
         self._bench, self._settings, self._contest = bench, settings, Contest(bench)
         self._generator = np.random.default_rng(bench.trial_set.campaign.seed)
@@ -156,6 +164,7 @@ class _Rescue:
             self._vetted.add(leader)
             leader.flaw = flaw(self._bench, leader.remedy)
             if not leader.flaw:
+                contest.outlast(leader)
                 contest.face_envelope(leader)
         return None
 

@@ -6,8 +6,8 @@ from statistics import fmean
 from bumpless.commissioning.evaluation import LEAST_SHARE
 from bumpless.commissioning.generic_trials import signal_scale
 from bumpless.commissioning.hardening import reach
-from bumpless.commissioning.hardening.bench import AS_IT_IS, Bench
-from bumpless.commissioning.hardening.confirmation import CaseEvidence
+from bumpless.commissioning.hardening.bench import AS_IT_IS, Bench, Remedy, healthy
+from bumpless.commissioning.hardening.confirmation import CaseEvidence, flaw
 from bumpless.commissioning.hardening.contest import Entrant
 from bumpless.commissioning.hardening.remnant import failed_parts, in_control
 from bumpless.commissioning.records import FaultVerdict, Sacrifice, Trial
@@ -17,7 +17,9 @@ from bumpless.reconfig.spares import joined
 from bumpless.simulation.preparation import prepare
 
 CONFIDENCE = 0.95
-_OUT_OF_CONTROL = 0.2  # in scales, the mean error that a fault may add to a signal which is still controlled
+# The mean error that a fault may add to a signal which is still said to be controlled.
+_STRAYING, _FAR_OFF = 0.2, 1.0  # in scales: for the product or a replaced sensor, and for any other signal
+_SHORTFALL = 0.25  # of a move of its set point
 
 
 def covered(
@@ -32,16 +34,20 @@ def covered(
     remedy, has_rule = chosen.remedy, bool(chosen.remedy.structure or bench.others.reconfigure)
     trials = (alone, evidence.trials) if has_rule else (evidence.trials, ())
     holds_for, followed_for = reach.lasting(bench, case, remedy)
+    if holds_for is None and remedy.observers and flaw(bench, remedy, trusts_estimates=False):
+        holds_for = followed_for  # nothing corrects the estimate of a level, so it never settles
     needs_switch = remedy.structure and any(trial.problem for trial in alone)
     deciding = [evidence.drawn, *([evidence.envelope] if bench.keeps_authority else [])]
     rules = bench.installed(case.scenarios[0], remedy).reconfigure
+    given_up = {*_given_up(bench, case, chosen), *_straying(bench, case, evidence.trials)}
+    given_up.update(chosen.candidate.loosely_inferred if chosen.candidate else ())
+    result = fault_result(case, *trials, LEAST_SHARE)
+    notes = (result.note, *_not_following(bench, case, remedy, given_up))
     return FaultVerdict(
-        **dict(fault_result(case, *trials, LEAST_SHARE)),
+        **dict(result) | {"note": "; ".join(filter(None, notes))},
         spares=_spares_in_use(bench, chosen),
         needs_diagnosis_within=min((rule.after for rule in rules if rule.after is not None), default=None),
-        gives_up=list(
-            dict.fromkeys((*_given_up(bench, case, chosen), *out_of_control(bench, case, evidence.trials)))
-        ),
+        gives_up=[name for name in bench.controlled if name in given_up],
         sacrifices=list(_sacrifices(bench, case, evidence.trials)),
         holds_for=holds_for,
         followed_for=followed_for,
@@ -94,17 +100,28 @@ def risk_bound(trial: Trial) -> float:
     return float(f"{bound:.3g}")
 
 
-def out_of_control(bench: Bench, case: FaultTrials, trials: Sequence[Trial]) -> list[str]:
-    """Signals that stray, since their loop is saturated, gives way, or has a poor stand-in for a sensor."""
-    watched = [tag for tag in (*bench.trial_set.product, *bench.parts) if tag in bench.controlled]
-    return [
-        tag
-        for trial, sound in zip(trials, bench.healthy_trials[case.name], strict=True)
-        for tag in watched
-        if tag in trial.iae and tag in sound.iae
-        if bench.mean_error(trial, tag) - bench.mean_error(sound, tag)
-        > _OUT_OF_CONTROL * signal_scale(bench.plant, tag)
-    ]
+def _straying(bench: Bench, case: FaultTrials, trials: Sequence[Trial]) -> Iterator[str]:
+    """Signals whose loop is saturated, gives way, or has a poor stand-in for its sensor."""
+    for trial, sound in zip(trials, bench.healthy_trials[case.name], strict=True):
+        for tag in trial.iae.keys() & sound.iae.keys():
+            allowed = _STRAYING if tag in (*bench.trial_set.product, *bench.parts) else _FAR_OFF
+            if bench.mean_error(trial, tag) - bench.mean_error(sound, tag) > allowed * signal_scale(
+                bench.plant, tag
+            ):
+                yield tag
+
+
+def _not_following(bench: Bench, case: FaultTrials, remedy: Remedy, given_up: set[str]) -> Iterator[str]:
+    """A note for each signal of the product that falls well short of a move of its own set point."""
+    moves = [x for x in bench.envelope if x.is_setpoint and x.signal in {*bench.trial_set.product} - given_up]
+    scenarios = [bench.upset(case, move, 0) for move in moves]
+    runs = bench.lenient.run(
+        [*(bench.installed(x, remedy) for x in scenarios), *map(healthy, scenarios)], bench.check
+    )
+    for move, own, sound in zip(moves, runs, runs[len(moves) :], strict=False):
+        added = own.finished.scores[f"iae_{move.signal}"] - sound.finished.scores[f"iae_{move.signal}"]
+        if not own.problem and added > _SHORTFALL * abs(move.change) * own.finished.end_time:
+            yield f"{move.signal} does not follow its set point {'upwards' if move.change > 0 else 'downwards'}"
 
 
 def _sacrifices(bench: Bench, case: FaultTrials, trials: Sequence[Trial]) -> Iterator[Sacrifice]:
