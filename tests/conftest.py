@@ -1,5 +1,6 @@
 import ctypes
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -167,3 +168,11 @@ def filled_plan():
     }
     made = {"effort": 2, "fresh_seeds": 300, "model": validation.model}
     return ReconfigurationPlan(description="For the heater.", **rules, evidence=evidence | made)
+
+
+@pytest.fixture
+def press():
+    """Presses Ctrl-C, also where the tests run in the background and so ignore it."""
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield lambda: signal.raise_signal(signal.SIGINT)
+    signal.signal(signal.SIGINT, earlier)

@@ -2,7 +2,6 @@
 
 import json
 import shutil
-import signal
 import subprocess
 import threading
 import time
@@ -139,14 +138,14 @@ def test_a_search_resumes_from_beside_a_finished_plan_and_clears_up(cli, monkeyp
 
 
 @pytest.mark.parametrize("workers", [1, 2])
-def test_ctrl_c_stops_every_thread_and_keeps_what_is_settled(cli, monkeypatch, workers):
+def test_ctrl_c_stops_every_thread_and_keeps_what_is_settled(cli, monkeypatch, press, workers):
     def interrupt(bench):
         if bench.parts == ("level",):
             with letting_others_work():
                 while not Path("plan.toml").exists():
                     time.sleep(0.01)
-                signal.raise_signal(signal.SIGINT)
-                while True:
+                press()
+                for _ in range(6000):
                     bench.check(0)
                     time.sleep(0.01)
 

@@ -100,14 +100,6 @@ def test_a_programs_own_handler_of_termination_stays(tmp_path):
     assert (seen, (tmp_path / "a.csv").exists()) == ([signal.SIGTERM], True)
 
 
-@pytest.fixture
-def press():
-    """Presses Ctrl-C, also where the tests run in the background and so ignore it."""
-    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield lambda: signal.raise_signal(signal.SIGINT)
-    signal.signal(signal.SIGINT, earlier)
-
-
 def work(rounds):
     for _ in range(rounds):
         time.sleep(0.01)

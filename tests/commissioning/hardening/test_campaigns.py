@@ -69,7 +69,7 @@ def test_a_pair_that_leans_on_a_virtual_sensor_faces_biased_meters_too(campaign_
 def test_a_valve_whose_position_is_controlled_can_stick(campaign_on, tank, harden):
     """The level loop's command still reaches the other outlet."""
     text = tank(TWO_OUTLETS, SECOND_OUTLET).replace("}]", '}, { cv = "u", mv = "v", kc = -0.2, ti = 20 }]')
-    [fault] = harden(campaign_on(text, ["u stuck"], product=[])).faults
+    [fault] = harden(campaign_on(text, ["u stuck"], step=("feed", 52), product=[])).faults
     assert fault.covered and not fault.spares and "h" not in fault.gives_up
 
 

@@ -121,7 +121,8 @@ def _not_following(bench: Bench, case: FaultTrials, remedy: Remedy, given_up: se
     for move, own, sound in zip(moves, runs, runs[len(moves) :], strict=False):
         added = own.finished.scores[f"iae_{move.signal}"] - sound.finished.scores[f"iae_{move.signal}"]
         if not own.problem and added > _SHORTFALL * abs(move.change) * own.finished.end_time:
-            yield f"{move.signal} does not follow its set point {'upwards' if move.change > 0 else 'downwards'}"
+            direction = "upwards" if move.change > 0 else "downwards"
+            yield f"{move.signal} does not follow its set point {direction}"
 
 
 def _sacrifices(bench: Bench, case: FaultTrials, trials: Sequence[Trial]) -> Iterator[Sacrifice]:
