@@ -41,7 +41,8 @@ def with_brief_campaigns(monkeypatch):
 
     def shortened(function):
         def call(campaign, **options):
-            faults = (campaign.faults or [{"kind": "stuck", "target": "xmv6"}])[:1]
+            valve = "xmv6" if campaign.plant == "te" else bl.load_plant(campaign.plant).inputs[0].tag
+            faults = (campaign.faults or [{"kind": "stuck", "target": valve}])[:1]
             return function(
                 campaign.replace(scenarios=BRIEF, fault_scenarios=BRIEF, faults=faults), **options
             )
@@ -79,7 +80,8 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, capsys, monkeyp
         named = re.match(r"# ([\w-]+\.(toml|py))\n", body)
         if named:
             Path(named[1]).write_text(body, encoding="utf-8")
-        if named and language == "toml" and re.search(r"^duration =", body, re.M) and "runs =" not in body:
+        is_scenario = re.search(r"^duration =", body, re.M) and not re.search("runs =|fault_scenarios", body)
+        if named and language == "toml" and is_scenario:
             scenario = bl.load_scenario(named[1])
             if scenario.plant in ("te", "bps", "wood-berry", "chiang-luyben"):
                 prepare(scenario)

@@ -168,7 +168,7 @@ def test_harden_designs_for_the_campaigns_plant(mixer):
     assert TrialSet(stated, "pi").gains().G[0, 1] == pytest.approx(-2)
     plan = bl.harden(stated, spares="none", fresh_seeds=1, workers=1)
     [loop] = plan.structures["pi-u"].loops
-    assert (loop.cv, loop.mv) == ("y", "v") and loop.kc < 0
+    assert loop.cv == "y" and loop.mv in ("v", "z.sp") and loop.kc < 0  # z rises with v
 
 
 def test_harden_keeps_the_cause_of_a_failure(mixer, failing):
