@@ -71,3 +71,17 @@ def test_randomly_damaged_files_load_or_are_refused(tmp_path, load):
         except bl.InputError:
             refused += 1
     assert 80 < refused < 200
+
+
+def test_a_plan_of_format_2_opens_whole_and_still_rescues_its_faults(tmp_path):
+    plan = bl.load_plan(DATA / "plan_format_2.toml")
+    stuck, lost = plan.faults
+    assert stuck.covered and "X2" in stuck.gives_up and stuck.positions[0] < 2 < stuck.positions[1]
+    assert lost.covered and lost.spares == ("L2_spare",) and plan.evidence.envelope
+    assert not plan.evidence.edited
+    for fault in plan.faults:
+        doomed = fault.unreconfigured[0].replay
+        assert bl.simulate(doomed).outcome == "tripped"
+        assert bl.simulate(doomed.replace(include=[str(DATA / "plan_format_2.toml")])).outcome == "completed"
+    plan.save(tmp_path / "again.toml")
+    assert bl.load_plan(tmp_path / "again.toml") == plan
