@@ -29,6 +29,23 @@ def test_relative_gains_are_the_limits_of_those_at_low_frequency(matrix):
     assert design.analyze(design.plant_gains(plant)).rga == pytest.approx(limit, abs=1e-5)
 
 
+def test_a_valve_that_does_not_reach_a_level_has_a_slope_of_exactly_zero(tmp_path):
+    (path := tmp_path / "tanks.toml").write_text("""
+time_unit = "min"
+period = 0.1
+inputs = { a = { value = 0 }, b = { value = 0 } }
+disturbances.f = { value = 0 }
+outputs = { h1 = { of = "H1" }, h2 = { of = "H2" }, y = { of = "Y" } }
+transfers.H1.f = { gain = 0.1, integrating = true, dead_time = 0.5 }
+transfers.H1.a = { gain = -0.1, integrating = true, lags = [0.2] }
+transfers.H2.a = { gain = 0.1, integrating = true, dead_time = 2 }
+transfers.H2.b = { gain = -0.1, integrating = true }
+transfers.Y.H1 = { gain = 2, lags = [3], dead_time = 1 }
+""")
+    slopes = design.plant_gains(bl.load_plant(path)).G
+    assert slopes == pytest.approx(np.array([[-0.1, 0], [0.1, -0.1], [-0.2, 0]]), rel=1e-4, abs=0)
+
+
 def test_deviations_are_those_with_the_level_loop_closed(evaporator):
     gains = design.plant_gains(evaporator)
     assert gains.integrating == {"level": 1}

@@ -53,7 +53,9 @@ def long_run(system: StateSpace) -> LongRun:
     ramps = []
     for _ in range(count):
         slopes = shown @ filling
-        ramps.append(np.where(np.abs(slopes) > _NEGLIGIBLE * np.abs(shown) @ np.abs(filling), slopes, 0.0))
+        # A slope may be what is left of terms that cancel, or have a factor that is itself only rounding.
+        noise = _NEGLIGIBLE * np.abs(shown) @ np.abs(filling) + _ROUNDING * _lengths(shown, filling)
+        ramps.append(np.where(np.abs(slopes) > noise, slopes, 0.0))
         filling = chain @ filling
 
     # The border takes up whatever ramps unseen, and leaves the rest of the state to settle.
