@@ -167,6 +167,22 @@ def test_an_override_loop_counts_once_it_is_selected(tmp_path, kc):
     assert trial.problem.partition(":")[0] == ("is unstable where it ends" if kc > 3.8 else "")
 
 
+@pytest.mark.parametrize("kc", [2, 12])
+def test_an_override_counts_if_the_normal_selection_has_no_steady_state(tmp_path, kc):
+    """P now integrates. A gain of 0.1 and a dead time of 2 give an ultimate gain near 7.9."""
+    plant = plant_of(
+        HEADER.replace("2, lags = [10]", "0.1, integrating = true").replace(
+            "1, lags = [5]", "0.1, integrating = true"
+        ),
+        tmp_path,
+    )
+    loops = bl.Loop(cv="F", mv="a", kc=0.5, ti=1), bl.Loop(cv="P", mv="b", kc=kc, ti=20, setpoint=3)
+    selector = bl.Selector(output="u", pick="low", of=["a", "b"])
+    found = verdict(plant, *loops, selector, scenarios=load(1), faults=[])
+    assert found.scenarios[0].problem.partition(":")[0] == ("is unstable where it ends" if kc > 7.9 else "")
+    assert not any("no loop holds" in warning for warning in found.warnings)
+
+
 def test_a_level_that_no_loop_holds_never_passes_in_silence(tmp_path):
     settings = {"plant": plant_of(DRUM, tmp_path), "structure": "cascade", "seeds": 1, "scenarios": []}
     lost = bl.Campaign(faults=[{"kind": "sensor_loss", "target": "level"}], **settings)

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import islice
 
 from bumpless.commissioning.linear.drift import Drift, drifting, unlimited_levels
 from bumpless.commissioning.linear.faulty_loop import LINEAR_KINDS, at_rest_with, with_faults
@@ -25,6 +26,7 @@ from bumpless.simulation.preparation import PreparedRun
 
 Values = frozenset[tuple[str, float]]
 _FEW_STATES = 20  # with more, it takes seconds to find by stages that there is no steady state
+_MOST_SELECTIONS = 4
 
 
 @dataclass(frozen=True)
@@ -245,6 +247,15 @@ def _moved(case: _Case, *, may_reorder: bool = True) -> tuple[SteadyState, Held]
             with suppress(BumplessError):
                 return _moved(other, may_reorder=False)
         raise SimulationError("no choice of the selectors has a steady state") from None
+    except SimulationError:
+        # A level that only an override holds has no steady state under the normal selection.
+        if may_reorder and len(whole.plant.states) <= _FEW_STATES:
+            selectors = [x for x in whole.blocks if isinstance(x, Selector) and x.output not in case.out]
+            others = (other for x in selectors for other in _reordered(case, x.output))
+            for other in islice(others, _MOST_SELECTIONS):
+                with suppress(BumplessError):
+                    return _moved(other, may_reorder=False)
+        raise
     point = whole.signals | dict(steady.point)
     latches = any(isinstance(block, Override) and block.engages_at(point) for block in whole.blocks)
     if latches or any(logic.holds_at(point) for logic in whole.interlocks.values()):
