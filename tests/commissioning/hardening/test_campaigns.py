@@ -110,3 +110,10 @@ def test_an_interlock_reads_the_spare_of_a_sensor_with_capitals(campaign_on, tan
     plan = harden(campaign_on(text, ["LS sensor_loss"]))
     [interlock] = plan.structures["PI-LS"].blocks
     assert plan.faults[0].covered and interlock.when == "LS_spare < 25"
+
+
+def test_a_loop_with_a_formula_as_its_set_point_moves_to_the_bypass(campaign_on, tank, harden):
+    text = tank().replace("ti = 20", 'ti = 20, setpoint = "50 + 0.1 * (feed - 50)"')
+    plan = harden(campaign_on(text, ["u stuck"]))
+    [loop] = plan.structures["PI-u"].loops
+    assert plan.faults[0].covered and (loop.mv, loop.kc) == ("u_bypass", -4) and "feed" in loop.setpoint

@@ -72,7 +72,8 @@ class Remnant:
         """What a free loop can move."""
         read = {name for x in self.fixed.values() if x.output not in self.idle for name in x.inputs}
         own = [x.tag for x in self._plant.inputs if not x.spare_of or x.tag in self.free]
-        valves = [x for x in own if x in self.stand_ins.names or x not in {*self.fixed, *self.stuck}]
+        bypassed = {x for x in self.stand_ins.names if not isinstance(self.fixed.get(x), Loop)}
+        valves = [x for x in own if x in bypassed or x not in {*self.fixed, *self.stuck}]
         return valves + [x for x in self.free if x in read and x not in self._plant.signals]
 
     @cached_property
@@ -85,10 +86,10 @@ class Remnant:
 
     def structure(self, design: Design, stated: Formulas) -> Structure:
         """The nominal structure with these free loops, as changes to it."""
-        blocks = {**self.fixed}
-        for law in design:
-            mv = self.stand_ins.names.get(law.mv, law.mv)
-            blocks[mv] = self._loop(law).model_copy(update={"mv": mv})
+        blocks = {output: block for output, block in self.fixed.items() if not isinstance(block, Loop)}
+        for loop in (*(x for x in self.fixed.values() if isinstance(x, Loop)), *map(self._loop, design)):
+            mv = self.stand_ins.names.get(loop.mv, loop.mv)
+            blocks[mv] = loop.model_copy(update={"mv": mv})
         for output, formula in stated:
             blocks |= {block.output: block for block in self._following(blocks.get(output), output, formula)}
         blocks = self._without_unread(self._with_constants(blocks))
