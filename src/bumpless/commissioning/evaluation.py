@@ -54,6 +54,7 @@ _RUNS_ALONE = "is judged by its runs alone, for want of a steady state where it 
 _CAUTION = re.compile(f"(?:^|; )it (?={_ENDS_EARLY}|{_RESTLESS}|{_INTERLOCKS}|{_RUNS_ALONE})")
 _STILL, _MOTIONLESS = 0.02, 1e-7  # spans, in scales: of a signal at rest, and of one that no loop holds
 _LONGER, _MOST_LENGTHENINGS = 4, 3
+_LIBRARY_RECORDS = 1000  # a large plant wanders with its noise, which more records average out
 
 
 @dataclass(frozen=True)
@@ -159,9 +160,9 @@ class Evaluator:
         _check_count(len(scenarios))
         return self._run([prepare(each) for each in scenarios], progress)
 
-    def sample(self, scenarios: Sequence[Scenario], progress: Progress | None = None) -> list[EvaluatedRun]:
+    def sample(self, scenarios: Sequence[Scenario]) -> list[EvaluatedRun]:
         """Like `run`, but if they are open-ended, one that heads for a limit goes on."""
-        runs = self.run(scenarios, progress)
+        runs = self.run(scenarios)
         return self._followed_up(runs, 1) if self._open_ended else runs
 
     def summary(self, runs: Sequence[EvaluatedRun], name: str) -> Trial:
@@ -588,10 +589,12 @@ def _finely_recorded(prepared: PreparedRun) -> PreparedRun:
 
 
 def _thinly_recorded(prepared: PreparedRun) -> PreparedRun:
-    """The run with just enough records to show its trend, unless its metrics depend on when they are."""
-    if scoring_periods(prepared.plant, prepared.timing.period) > 1:
+    """The run with just enough records to show its trend. They must fall on its scoring instants."""
+    spacing = scoring_periods(prepared.plant, prepared.timing.period)
+    if prepared.record_periods % spacing:
         return prepared
-    return replace(prepared, record_periods=max(1, prepared.timing.last_sample // ENOUGH_RECORDS))
+    wanted = prepared.timing.last_sample // (ENOUGH_RECORDS if spacing == 1 else _LIBRARY_RECORDS)
+    return replace(prepared, record_periods=spacing * max(1, wanted // spacing))
 
 
 def _worst_first(run: EvaluatedRun) -> tuple[bool, bool, float, float, float]:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import reduce
 
-from bumpless.engine.compiler.kernel import ONE_AT_A_TIME, Machine, processor
+from bumpless.engine.compiler.kernel import Machine, processor
 from bumpless.engine.integrators.integration import CHECKING, NATIVE
 from bumpless.simulation.branches import Backlog, Branch, Key
 from bumpless.simulation.closed_loop import compiled
@@ -86,8 +86,7 @@ def _run(
     backlog: Backlog[Key], layout: Layout, lanes: int, progress: Callable[[float], None] | None
 ) -> Iterator[tuple[Key, Finished]]:
     native = layout.integrator in (NATIVE, CHECKING)
-    with ONE_AT_A_TIME:
-        loop, kernel = compiled(layout, lanes if native else 1)
+    loop, kernel = compiled(layout, lanes if native else 1)
     machine, running = Machine(kernel), dict[int, Branch[Key]]()
     while True:
         steps = _LONGEST_STRETCH if native else 1

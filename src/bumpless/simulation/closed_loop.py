@@ -5,6 +5,7 @@ Within an instant: events (in Python, just before), measure, control, diagnose, 
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
 
@@ -16,7 +17,15 @@ from bumpless.controllers.wiring import Wiring
 from bumpless.engine.cache import store
 from bumpless.engine.cache.keys import key_of
 from bumpless.engine.clock import SAMPLE, advance_ramps, start_queued_ramps
-from bumpless.engine.compiler.kernel import Kernel, Processor, objects_of, processor, toolchain
+from bumpless.engine.compiler.kernel import (
+    ONE_AT_A_TIME,
+    Kernel,
+    Processor,
+    letting_others_work,
+    objects_of,
+    processor,
+    toolchain,
+)
 from bumpless.engine.compiler.program import HALT, Deferred, Program
 from bumpless.engine.compiler.statements import Arithmetic
 from bumpless.engine.compiler.stored import load, save
@@ -37,7 +46,14 @@ from bumpless.simulation.recording import ERROR_SUM, record
 
 def compiled(layout: Layout, lanes: int) -> tuple[ClosedLoop, Kernel]:
     """The closed loop for a layout and its machine code. The latest few are kept."""
-    return _compiled(layout, lanes, processor())
+    # LLVM works without the general lock, so this one keeps two threads from compiling the same.
+    with letting_others_work(), _lock_of(layout), ONE_AT_A_TIME:
+        return _compiled(layout, lanes, processor())
+
+
+@lru_cache(maxsize=24)
+def _lock_of(_: Layout) -> threading.Lock:
+    return threading.Lock()
 
 
 @lru_cache(maxsize=24)

@@ -12,10 +12,10 @@ from collections.abc import Collection, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import closing, suppress
 
-from bumpless.engine.compiler.kernel import processor
+from bumpless.engine.compiler.kernel import ONE_AT_A_TIME, processor
 from bumpless.model.errors import InputError
 from bumpless.model.interrupts import stop_if_asked
-from bumpless.simulation.batch import ONE_AT_A_TIME, PATIENCE_S, run_batch, run_in_lanes, work_off
+from bumpless.simulation.batch import PATIENCE_S, run_batch, run_in_lanes, work_off
 from bumpless.simulation.branches import Backlog, Key
 from bumpless.simulation.execution import Finished
 from bumpless.simulation.layout import Layout

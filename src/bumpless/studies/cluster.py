@@ -16,10 +16,11 @@ from typing import Any, NamedTuple, TypeVar
 import casadi as ca
 
 from bumpless import __version__
+from bumpless.engine.compiler.kernel import ONE_AT_A_TIME
 from bumpless.model.errors import BumplessError, InputError, import_extra
 from bumpless.model.plant import Plant
 from bumpless.scenarios.catalogue import load_plant
-from bumpless.simulation.batch import ONE_AT_A_TIME, PATIENCE_S
+from bumpless.simulation.batch import PATIENCE_S
 from bumpless.simulation.parallel import cores
 from bumpless.studies.preparation import Job, RowRunner
 from bumpless.studies.results.records import Row

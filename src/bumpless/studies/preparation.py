@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bumpless.engine.compiler.kernel import ONE_AT_A_TIME
 from bumpless.engine.limits import sides
 from bumpless.model import signals
 from bumpless.model.aspects import split_aspect
@@ -20,7 +21,6 @@ from bumpless.results.records import place_of
 from bumpless.results.run_data import column_of
 from bumpless.results.storage import MAX_ARRAY_BYTES
 from bumpless.scenarios.catalogue import load_plant
-from bumpless.simulation.batch import ONE_AT_A_TIME
 from bumpless.simulation.execution import Finished
 from bumpless.simulation.layout import Layout
 from bumpless.simulation.parallel import run_in_threads

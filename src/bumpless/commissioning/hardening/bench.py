@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from statistics import fmean
@@ -11,7 +11,7 @@ from bumpless.commissioning.campaign import Requirements
 from bumpless.commissioning.evaluation import EvaluatedRun, Evaluator
 from bumpless.commissioning.generic_trials import MOST_PERIODS, signal_scale
 from bumpless.commissioning.hardening.envelope import Variations, longest
-from bumpless.commissioning.hardening.remnant import in_control
+from bumpless.commissioning.hardening.remnant import in_control, inventories
 from bumpless.commissioning.records import Trial, Upset
 from bumpless.commissioning.stability import with_its_faults
 from bumpless.commissioning.trial_set import FaultTrials, TrialSet
@@ -27,7 +27,7 @@ from bumpless.scenarios.scenario import Definitions, Scenario
 from bumpless.simulation.preparation import PreparedRun, prepare
 
 _SETTLING_TIMES, _MOST_LENGTHENING = 6, 30
-_RUNS_IN_A_BLOCK, _HEALTHY_RUNS = 10_000, 4
+_RUNS_IN_A_BLOCK, _HEALTHY_RUNS, _BATCH = 10_000, 4, 48
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ def evaluator_for(trial_set: TrialSet, workers: int | None, *, only_trips: bool)
 
 
 class Bench:
-    """`others` are the plan's rules that may fire too, and `check` is called now and then, to stop it."""
+    """`others` are the plan's rules that may fire too."""
 
     def __init__(
         self,
@@ -86,12 +86,12 @@ class Bench:
         name: str,
         others: Definitions,
         workers: int | None,
-        check: Callable[[], None],
     ) -> None:
         self.trial_set, self.plant, self.cases, self.envelope = trial_set, trial_set.plant, cases, envelope
         self.parts, self.name, self.others = cases[0].parts, name, others
-        self._workers, self.check = workers, lambda _: check()
+        self._workers = workers
         self.controlled = in_control(trial_set.configuration, (), ())
+        self.inventories = inventories(trial_set)
         self.variations = Variations(trial_set)
         self.faults = [fault for case in cases for fault in prepare(case.scenarios[0]).faults]
         self.keeps_authority = all(isinstance(self.plant.signals[part], Output) for part in self.parts)
@@ -106,8 +106,7 @@ class Bench:
     def only(self, cases: Sequence[FaultTrials]) -> "Bench":
         if len(cases) == len(self.cases):
             return self
-        known = self.envelope, self.name, self.others, self._workers, lambda: self.check(0.0)
-        return Bench(self.trial_set, cases, *known)
+        return Bench(self.trial_set, cases, self.envelope, self.name, self.others, self._workers)
 
     def hurry(self, after: float | None, first_stop: float | None) -> None:
         """Switch this long after the fault, since the plant can stop `first_stop` after it."""
@@ -184,15 +183,20 @@ class Bench:
 
     def face(self, checks: Sequence[Check]) -> list[EvaluatedRun]:
         """Their scenarios have the remedy in place."""
-        runs = self.strict.run([check.scenario for check in checks], self.check)
+        runs = self.strict.run([check.scenario for check in checks])
         return [run if x.is_named else self.lenient.judged(run) for x, run in zip(checks, runs, strict=True)]
+
+    def all_pass(self, checks: Sequence[Check]) -> bool:
+        """It stops soon after the first that fails."""
+        batches = (checks[start : start + _BATCH] for start in range(0, len(checks), _BATCH))
+        return not any(run.problem for batch in batches for run in self.face(batch))
 
     def sample(self, scenarios: Sequence[Scenario]) -> list[EvaluatedRun]:
         """Judged only by whether they trip."""
-        return self.lenient.sample(scenarios, self.check)
+        return self.lenient.sample(scenarios)
 
     def trials(self, scenarios: Sequence[Scenario], runs: range) -> list[Trial]:
-        return self.strict.trials(scenarios, runs if self.is_random else runs[:1], self.check)
+        return self.strict.trials(scenarios, runs if self.is_random else runs[:1])
 
     @property
     def healthy_trials(self) -> dict[str, list[Trial]]:
@@ -204,7 +208,7 @@ class Bench:
                 [healthy(self.trial_set.drawn(x, run)) for run in range(_HEALTHY_RUNS)]
                 for x in case.scenarios
             ]
-            runs = iter(evaluator.run([scenario for each in named for scenario in each], self.check))
+            runs = iter(evaluator.run([scenario for each in named for scenario in each]))
             found[case.name] = [evaluator.summary([next(runs) for _ in each], each[0].name) for each in named]
         return found
 

@@ -10,6 +10,7 @@ from bumpless.commissioning.hardening.remnant import failed_parts
 from bumpless.commissioning.records import Trial
 from bumpless.commissioning.stability import Rest, instability, where_it_ends, with_its_faults, without_faults
 from bumpless.commissioning.trial_set import FaultTrials
+from bumpless.controllers.configuration import Configuration
 from bumpless.controllers.loop import Loop
 from bumpless.reconfig.shared_targets import lines_of
 from bumpless.scenarios.scenario import Scenario
@@ -127,9 +128,18 @@ def flaw(bench: Bench, remedy: Remedy, *, trusts_estimates: bool = True) -> str:
         rests = [rest for find in (with_its_faults, where_it_ends) if (rest := find(prepared, structure))]
         if levels := _unregulated(bench, prepared, estimated, rests[-1] if rests else None):
             return f"{UNREGULATED} {' or '.join(levels)}, which integrates"
+        if levels := [x for x in bench.inventories if x not in _held(bench, structure)]:
+            return f"{UNREGULATED} {' or '.join(levels)}, which can trip both high and low"
         if remedy.structure and (unstable := [x.stability for x in rests if not x.stability.stable]):
             return f"it is {instability(unstable[0], bench.plant)}"
     return ""
+
+
+def _held(bench: Bench, structure: Configuration) -> set[str]:
+    """The outputs that a loop still controls, through their own reading, a spare or an estimate."""
+    idle, lines = structure.idle(*failed_parts(bench.plant, bench.faults)), lines_of(structure)
+    loops = (x for x in structure.blocks if isinstance(x, Loop) and x.mv not in idle)
+    return {lines[loop.cv].sensor for loop in loops if loop.cv in lines}
 
 
 def _unregulated(bench: Bench, prepared: PreparedRun, estimated: set[str], rest: Rest | None) -> list[str]:
@@ -141,13 +151,7 @@ def _unregulated(bench: Bench, prepared: PreparedRun, estimated: set[str], rest:
     if rest:
         return [tag for tag in drifting(rest) if tag not in estimated]
     # Without a steady state, the levels are those that drift in the nominal one once their loops are open.
-    idle, lines = structure.idle(*failed_parts(bench.plant, bench.faults)), lines_of(structure)
-    held = {
-        lines[x.cv].sensor
-        for x in structure.blocks
-        if isinstance(x, Loop) and x.mv not in idle and x.cv in lines
-    }
-    lines = lines_of(nominal)
+    held, lines = _held(bench, structure), lines_of(nominal)
     out = frozenset(
         x.mv
         for x in nominal.blocks

@@ -26,17 +26,19 @@ from bumpless.simulation.preparation import prepare
 FAILS = 1000.0
 """No candidate that passes scores as much."""
 # What adds to a score. The first two multiply logarithms, so a tenth more error in the product adds 0.4.
-_ERROR, _MARGIN = 4.0, 0.7
-_CHANGE, _SIGNAL_GIVEN_UP, _PRODUCT_GIVEN_UP, _UPSET_GIVEN_UP = 0.05, 0.1, 0.3, 0.5
+_ERROR, _MARGIN, _OFF_SPECIFICATION = 4.0, 0.7, 3.0
+_CHANGE, _SIGNAL_GIVEN_UP, _PRODUCT_GIVEN_UP, _UPSET_GIVEN_UP = 0.05, 0.1, 0.8, 1.0
 _UNSETTLED, _STRAYING, _FRAGILITY, _THIN = 0.3, 0.3, 3.0, 10.0
-_LEAST_ERROR, _GOOD, _AMPLE_MARGIN = (
-    0.02,
-    0.7,
-    0.8,
-)  # of a scale; of the healthy error; of the room to a limit
+_LEAST_ERROR, _GOOD = 0.02, 0.7  # of a scale; of the healthy error
+_SAFE_MARGIN, _AMPLE_MARGIN = 0.25, 0.9  # of the room to a limit; beyond the first, the product counts more
 _STAGES = ((2, 14), (5, 6))  # after so many tests, so many candidates stay in
 _PROGRESS = 0.15  # of a run's duration
-_MOST_UPSETS, _NEW_UPSETS, _LEADERS = 8, 4, 8
+_MOST_UPSETS, _NEW_UPSETS, _LEADERS, _FEWEST_NAMED = 8, 4, 8, 3
+
+
+def _loss(error: float) -> float:
+    """A share of an error counts for more once the product is off specification, at about one scale."""
+    return math.log(error + _LEAST_ERROR) + _OFF_SPECIFICATION * math.log1p(error)
 
 
 class Outcome(NamedTuple):
@@ -77,8 +79,8 @@ class Entrant:
         margin = _AMPLE_MARGIN if (least := least_margin(needed)) is None else least
         errors = zip(self.errors(checks), self.good_errors, strict=True)
         return (
-            _ERROR * fmean([math.log(max(x, good) + _LEAST_ERROR) for x, good in errors] or [0.0])
-            - _MARGIN * math.log(min(max(margin, 0.01), _AMPLE_MARGIN))
+            _ERROR * fmean([_loss(max(x, good)) for x, good in errors] or [0.0])
+            - _MARGIN * (math.log(min(max(margin, 0.01), _SAFE_MARGIN)) + min(margin, _AMPLE_MARGIN))
             + _THIN * max(2 * THIN_MARGIN - margin, 0)
             + _UPSET_GIVEN_UP * sum(not self.outcomes[check].passes for check in checks)
             + _SIGNAL_GIVEN_UP * len(self.gives_up)
@@ -210,6 +212,14 @@ class Contest:
         )
         if needed > 2 * present:
             self.add([Check(scenario) for scenario in longer])
+
+    def average_out_noise(self) -> None:
+        """Repeat the named scenarios on other noise, if they are too few to tell close rivals apart."""
+        bench, missing = self._bench, _FEWEST_NAMED - sum(check.is_named for check in self.checks)
+        if bench.is_random and missing > 0:
+            stated = [scenario for case in bench.cases for scenario in case.scenarios]
+            runs = bench.fresh(-(-missing // len(stated)))
+            self.add([Check(bench.trial_set.drawn(x, run), is_named=True) for run in runs for x in stated])
 
     def tripping(self, entrant: Entrant) -> list[Check]:
         """The upsets of the envelope that it is known not to survive."""

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from bumpless.commissioning.evaluation import Evaluator, Progress
+from bumpless.commissioning.evaluation import Evaluator
 from bumpless.commissioning.generic_trials import generic_situations, signal_scale
 from bumpless.commissioning.records import Upset
 from bumpless.commissioning.trial_set import TrialSet
@@ -149,7 +149,7 @@ def longest(scenarios: Sequence[Scenario], time_unit: str) -> Scenario:
     return max(scenarios, key=lambda scenario: parse_time(scenario.duration, time_unit))
 
 
-def ridden_out(trial_set: TrialSet, evaluator: Evaluator, progress: Progress) -> tuple[Upset, ...]:
+def ridden_out(trial_set: TrialSet, evaluator: Evaluator) -> tuple[Upset, ...]:
     """Each step of a disturbance or a set point, at the largest of a few sizes that trips no healthy run."""
     named = [scenario for case in trial_set.faults for scenario in case.scenarios]
     if not named:
@@ -163,9 +163,7 @@ def ridden_out(trial_set: TrialSet, evaluator: Evaluator, progress: Progress) ->
             for upset in waiting
             for run in range(QUALIFYING_RUNS)
         ]
-        tripped = {
-            x.name for x, run in zip(healthy, evaluator.sample(healthy, progress), strict=True) if run.problem
-        }
+        tripped = {x.name for x, run in zip(healthy, evaluator.sample(healthy), strict=True) if run.problem}
         passed |= {upset.name: upset for upset in waiting if upset.name not in tripped}
     return tuple(passed[upset.name] for upset in steps if upset.name in passed)
 

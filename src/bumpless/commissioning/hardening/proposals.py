@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,12 +34,27 @@ _UNLIKE = 3  # changes, for a replacement in another unit; and up to twice that 
 _REPLACEMENTS = 2
 
 
+class Move(NamedTuple):
+    """A set point or a free valve that is moved on purpose, by `gain` or by that times a formula."""
+
+    output: str
+    usual: str
+    gain: float
+    times: str = ""
+
+    @property
+    def formula(self) -> str:
+        return spaced(f"{self.usual} {self.gain:+.2g}{f' * {self.times}' if self.times else ''}")
+
+
+Moves = tuple[Move, ...]
+
+
 @dataclass(frozen=True)
 class Candidate:
     remnant: Remnant
     design: Design
-    moves: Formulas = ()
-    """Set points and valves that it moves on purpose."""
+    moves: Moves = ()
     inherited: Formulas = ()
     """The set points of sensors that replace lost ones."""
     fragility: float = field(default=0.0, compare=False)
@@ -68,7 +84,8 @@ class Candidate:
     @property
     def remedy(self) -> Remedy:
         """Raises BumplessError if the blocks do not fit together."""
-        structure = self.remnant.structure(self.design, (*self.inherited, *self.moves))
+        stated = (*self.inherited, *((move.output, move.formula) for move in self.moves))
+        structure = self.remnant.structure(self.design, stated)
         return Remedy(structure, self.remnant.stand_ins.spares)
 
 
@@ -88,6 +105,12 @@ class Proposer:
     @cached_property
     def _opened(self) -> OpenPlant | None:
         return self._view.weighted(EMPHASES[0]) if self._view else None
+
+    @cached_property
+    def _needed(self) -> set[str]:
+        """The levels that a design must control."""
+        free = {loop.cv for loop in self.remnant.free.values()} - self.remnant.unusable
+        return free.intersection(self._bench.inventories)
 
     @property
     def horizon(self) -> float:
@@ -132,7 +155,7 @@ class Proposer:
         """The loops that are left, and one more."""
         if not self._opened:
             return []
-        search = PairingSearch(self._opened, {})
+        search = PairingSearch(self._opened, {}, self._needed)
         search.add_one_loop(self.remnant.usual, 2 * count)
         return self._first(search, count)
 
@@ -140,10 +163,10 @@ class Proposer:
         """Searched from the loops that are left, and from only those that guard the plant's limits."""
         if not self._view:
             return []
-        usual, search = self.remnant.usual, PairingSearch(self._view.weighted(emphasis), doubts)
-        needed = {limit.signal for limit in self._plant.limits}
+        usual, search = self.remnant.usual, PairingSearch(self._view.weighted(emphasis), doubts, self._needed)
+        limited = {limit.signal for limit in self._plant.limits}
         stabilising = self._bench.trial_set.stabilising
-        optional = [x for x in usual if x.mv not in stabilising and (stabilising or x.cv not in needed)]
+        optional = [x for x in usual if x.mv not in stabilising and (stabilising or x.cv not in limited)]
         with letting_others_work():
             search.improve(usual, _STEPS_FROM_USUAL)
             search.improve(without(usual, optional), _STEPS_FROM_LITTLE)
@@ -158,16 +181,19 @@ class Proposer:
     def scale(self, name: str) -> float:
         return self._view.scale(name) if self._view else signal_scale(self._plant, name)
 
-    def candidate(self, design: Design, moves: Formulas = ()) -> Candidate | None:
-        """None if the linear model shows it to be unstable."""
+    def candidate(self, design: Design, moves: Moves = ()) -> Candidate | None:
+        """None if it leaves a level alone, or if the linear model shows it to be unstable."""
+        if not self._needed <= {loop.cv for loop in design}:
+            return None
         controlled, moved = {SETPOINT.of(loop.cv) for loop in design}, {loop.mv for loop in design}
-        moves = tuple(x for x in moves if x[0] not in moved and (x[0] in controlled or "." not in x[0]))
+        moves = tuple(x for x in moves if x.output in controlled or "." not in x.output)
+        moves = tuple(move for move in moves if move.output not in moved)
         if not (closed := self.closed(design)):
             return Candidate(self.remnant, design, moves)
         if closed.unstable:
             return None
         inherited = tuple(self._inherited(closed))
-        moves = tuple(move for move in moves if move[0] not in dict(inherited))
+        moves = tuple(move for move in moves if move.output not in dict(inherited))
         return Candidate(self.remnant, design, moves, inherited, closed.fragility, self._unlikeness(design))
 
     def _inherited(self, closed: ClosedPlant) -> Iterator[tuple[str, str]]:

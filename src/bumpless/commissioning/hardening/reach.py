@@ -36,7 +36,7 @@ def lasting(bench: Bench, case: FaultTrials, remedy: Remedy) -> tuple[float | No
         scenarios.append(
             bench.stressed(bench.trial_set.drawn(scenario, run).model_copy(update=longer), remedy)
         )
-    runs, fault = bench.lenient.run(scenarios, bench.check), bench.variations.fault_time(case.scenarios[0])
+    runs, fault = bench.lenient.run(scenarios), bench.variations.fault_time(case.scenarios[0])
     stopped = [time for time in map(stopping_time, runs) if time is not None]
     # Noise can mimic a trend in one run, but hardly in every run of a scenario.
     count, heading = (
@@ -68,23 +68,25 @@ def latest_switch(bench: Bench, case: FaultTrials, remedy: Remedy, fresh_seeds: 
     )
     usual = bench.variations.switch_time(first) - fault
 
-    def passing(delays: Sequence[float], seeds: int = 1) -> list[bool]:
-        runs = bench.fresh(seeds if bench.is_random else 1)
+    def delayed(delays: Sequence[float], seeds: int) -> list[Check]:
         named = [
             bench.trial_set.drawn(x, run).model_copy(update={"diagnosers": ()})
+            for run in bench.fresh(seeds if bench.is_random else 1)
             for x in case.scenarios
-            for run in runs
         ]
-        checks = [Check(bench.installed(x, remedy, delay), is_named=True) for delay in delays for x in named]
-        return _all_of_each(bench, checks, len(named))
+        return [Check(bench.installed(x, remedy, delay), is_named=True) for delay in delays for x in named]
+
+    def passing(delays: Sequence[float]) -> list[bool]:
+        return _all_of_each(bench, delayed(delays, 1), len(case.scenarios))
 
     latest = _edge(usual, bench.first_stop or duration - fault, passing)
+    seeds = -(-max(fresh_seeds, _FEWEST_RUNS) // len(case.scenarios))
     for count in range(_MOST_RETREATS):
-        if latest <= usual or passing([latest], -(-max(fresh_seeds, _FEWEST_RUNS) // len(case.scenarios)))[0]:
+        if latest <= usual or bench.all_pass(delayed([latest], seeds)):
             return (
                 max(usual, rounded_down(usual + _ALLOWANCE * (latest - usual))) if bench.is_random else latest
             )
-        latest = rounded_down(usual + (1 - min(0.05 * 2**count, 0.5)) * (latest - usual))
+        latest = rounded_down(usual + (1 - min(0.1 * 2**count, 0.5)) * (latest - usual))
     return usual
 
 

@@ -188,6 +188,17 @@ def readings_lost(nominal: Configuration, lost: Collection[str]) -> list[str]:
     return [name for name in read if not nominal.plant.sensors_behind.get(name, frozenset()).isdisjoint(lost)]
 
 
+def inventories(trial_set: TrialSet) -> list[str]:
+    """The outputs that a stabilising loop holds between two trip limits, as it does a level."""
+    loops = (block for block in trial_set.configuration.blocks if isinstance(block, Loop))
+    held = {x.cv for x in loops} & {cv for cv, _ in trial_set.stabilising_pairs}
+    return [
+        limit.signal
+        for limit in trial_set.plant.limits
+        if limit.trips and math.isfinite(limit.high - limit.low) and limit.signal in held
+    ]
+
+
 def _free_loops(nominal: Configuration) -> list[Loop]:
     """Those that follow the operator or another free loop, and override none. Slaves come first."""
     overriding = {name for x in nominal.blocks if isinstance(x, Selector) for name in x.of[1:]}

@@ -18,6 +18,7 @@ from bumpless.commissioning.hardening.confirmation import (
     flaw,
 )
 from bumpless.commissioning.hardening.contest import Contest, Entrant
+from bumpless.commissioning.hardening.polish import polish
 from bumpless.commissioning.hardening.proposals import EMPHASES, Candidate, Proposer
 from bumpless.commissioning.hardening.remnant import StandIns
 from bumpless.commissioning.hardening.urgency import Urgency, urgency
@@ -31,8 +32,8 @@ from bumpless.reconfig.spares import Spare
 _SCREENING_RUNS = 8
 _FEWEST_ROUNDS, _MOST_ROUNDS, _PATIENCE = 2, 6, 2  # for each unit of effort
 _SMALL_CHANGES, _DESIGNS, _GENERATIONS, _VARIANTS, _PARENTS = 6, 32, 2, 32, 4
-_MOST_VETTED, _LAST_TRIES = 8, 3
-_WORTH_A_RULE = 1.0  # in score
+_MOST_VETTED, _LAST_TRIES, _TRIES_IN_A_ROUND, _SWEEPS = 8, 3, 2, 4
+_WORTH_A_RULE, _WORTH_A_SWEEP = 1.0, 0.05  # in score
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,7 @@ class _Rescue:
         self._bench, self._settings, self._contest = bench, settings, Contest(bench)
         self._generator = np.random.default_rng(bench.trial_set.campaign.seed)
         self._vetted: set[Entrant] = set()
+        self._sweeps_left = _SWEEPS * settings.effort
         self._confirmed: tuple[Entrant, Confirmation] | None = None
         runs = bench.fresh(min(_SCREENING_RUNS, settings.fresh_seeds))
         self._alone = {case.name: bench.trials(case.scenarios, runs) for case in bench.cases}
@@ -130,17 +132,29 @@ class _Rescue:
                 if contest.passes(before) and contest.ranked()[0] is before:
                     break
             is_enough = count + 1 >= _FEWEST_ROUNDS * effort
-            if (
-                self._confirm(self._leader())
-                if is_enough
-                else effort == 1 and self._settles_for(self._leader())
-            ):
-                return
+            if is_enough or (effort == 1 and self._is_as_good_as_healthy(self._leader())):
+                self._polish(proposers)
+                # What refutes a leader has joined the checks, so the next may well pass.
+                if any(self._confirm(self._leader()) for _ in range(_TRIES_IN_A_ROUND)):
+                    return
             best.append(contest.ranked()[0])
             if count >= _PATIENCE * effort and contest.has_stalled(
                 best[-1], best[count - _PATIENCE * effort]
             ):
                 return
+
+    def _polish(self, proposers: Sequence[Proposer]) -> None:
+        contest = self._contest
+        contest.average_out_noise()
+        while self._sweeps_left:
+            leader = self._leader()
+            remnant = leader.candidate.remnant if leader and leader.candidate else None
+            if not leader or not (own := [each for each in proposers if each.remnant is remnant]):
+                return
+            self._sweeps_left -= 1
+            polish(contest, own[0], leader, self._bench.trial_set.product)
+            if contest.ranked()[0].score(contest.checks) > leader.score(contest.checks) - _WORTH_A_SWEEP:
+                self._sweeps_left = 0
 
     def _only_an_estimate_could_help(self, designers: Sequence[Proposer]) -> bool:
         """Whether a level has lost its sensor, and no other reading has been seen to hold it."""

@@ -41,7 +41,7 @@ def perform(task: Task[Result], site: Site) -> Result:
 
 def find_envelope(site: Site) -> tuple[Upset, ...]:
     evaluator = evaluator_for(site.trial_set, site.workers, only_trips=True)
-    return ridden_out(site.trial_set, evaluator, lambda _: site.check())
+    return ridden_out(site.trial_set, evaluator)
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Assignment:
 
     def _bench(self, site: Site) -> Bench:
         cases = [case for case in site.trial_set.faults if case.name in self.faults]
-        return Bench(site.trial_set, cases, self.envelope, self.name, self.others, site.workers, site.check)
+        return Bench(site.trial_set, cases, self.envelope, self.name, self.others, site.workers)
 
 
 def on_this_machine(site: Site, tasks: Sequence[Task[Result]]) -> Generator[tuple[int, Result]]:

@@ -23,6 +23,8 @@ class Urgency(NamedTuple):
 def urgency(bench: Bench, runs: int) -> Urgency:
     """From short runs without a rule, and without the upsets that come after the switch."""
     variations, unit, campaign = bench.variations, bench.plant.time_unit, bench.trial_set.campaign
+    if campaign.diagnosers:  # they take their own time
+        return Urgency()
     named, scenarios = [scenario for case in bench.cases for scenario in case.scenarios], []
     for scenario, run in zip(itertools.cycle(named), bench.fresh(runs)):
         drawn = variations.drawn(bench.trial_set.drawn(scenario, run))
@@ -33,11 +35,8 @@ def urgency(bench: Bench, runs: int) -> Urgency:
         }
         duration = fault + _TOO_CLOSE * (switch - fault) + bench.trial_set.period
         scenarios.append(bench.installed(drawn.model_copy(update=early | {"duration": duration}), AS_IT_IS))
-    if campaign.diagnosers:  # they take their own time
-        return Urgency()
     ends = [
-        (x, _final_stop(bench, run))
-        for x, run in zip(scenarios, bench.lenient.run(scenarios, bench.check), strict=True)
+        (x, _final_stop(bench, run)) for x, run in zip(scenarios, bench.lenient.run(scenarios), strict=True)
     ]
     stops = [(x, end) for x, end in ends if end is not None and end >= variations.fault_time(x)]
     if not stops:

@@ -7,8 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from bumpless.commissioning.hardening.bench import Bench
-from bumpless.commissioning.hardening.proposals import Candidate, Proposer, spaced
-from bumpless.commissioning.hardening.remnant import Formulas
+from bumpless.commissioning.hardening.proposals import Candidate, Move, Moves, Proposer
 from bumpless.design.synthesis.loop_closing import ClosedPlant, Design, LoopLaw, without
 from bumpless.model.aspects import SETPOINT, TARGET
 from bumpless.results.records import Bound
@@ -36,7 +35,7 @@ class Variants:
             design = self._with_a_loop_of(design, others)
         elif nearest and (closed := self._proposer.closed(design)):
             move = self._giving_way(closed, nearest) if draw < 0.85 else self._moved_away(closed, nearest)
-            moves = tuple((dict(moves) | dict([move] if move else [])).items())
+            moves = tuple({x.output: x for x in (*moves, move) if x}.values())
         return self._proposer.candidate(design, moves)
 
     def _one_of(self, choices: Sequence[Choice]) -> Choice:
@@ -68,7 +67,7 @@ class Variants:
         theirs = [
             x for other in others if other.remnant is self._remnant for x in other.design if x not in design
         ]
-        return _with_loop(design, self._one_of(theirs)) if theirs else design
+        return with_loop(design, self._one_of(theirs)) if theirs else design
 
     def _levers(self, closed: ClosedPlant, nearest: Bound) -> list[tuple[str, float]]:
         """The set points and free valves that can take the signal from its limit, with steps that do."""
@@ -90,13 +89,13 @@ class Variants:
             else f"{self._point[lever]:.4g}"
         )
 
-    def _moved_away(self, closed: ClosedPlant, nearest: Bound) -> tuple[str, str] | None:
+    def _moved_away(self, closed: ClosedPlant, nearest: Bound) -> Move | None:
         if not (levers := self._levers(closed, nearest)):
             return None
         lever, step = self._one_of(levers)
-        return lever, spaced(f"{self._usual_value(lever)} {step * self._one_of((0.25, 0.5, 1, 2, 3)):+.2g}")
+        return Move(lever, self._usual_value(lever), step * self._one_of((0.25, 0.5, 1, 2, 3)))
 
-    def _giving_way(self, closed: ClosedPlant, nearest: Bound) -> tuple[str, str] | None:
+    def _giving_way(self, closed: ClosedPlant, nearest: Bound) -> Move | None:
         """A set point or a valve that yields only as the signal nears its limit."""
         tag, levers = nearest.signal, self._levers(closed, nearest)
         if tag in self._remnant.unusable or not (levers := [x for x in levers if x[0] != SETPOINT.of(tag)]):
@@ -107,18 +106,18 @@ class Variants:
         )
         gain = step * _DEEPEST_CUT * self._one_of((0.5, 1, 2)) / (abs(nearest.limit - start) or 1.0)
         beyond = f"{tag} {-start:+g}" if nearest.side == "high" else f"{start:g} - {tag}"
-        return lever, spaced(f"{self._usual_value(lever)} {gain:+.2g} * max({beyond}, 0)")
+        return Move(lever, self._usual_value(lever), gain, f"max({beyond}, 0)")
 
 
-def _undone(parent: Candidate) -> Iterator[tuple[Design, Formulas]]:
+def _undone(parent: Candidate) -> Iterator[tuple[Design, Moves]]:
     """With each of its changes undone in turn."""
     design, usual = parent.design, parent.remnant.usual
-    yield from ((_with_loop(design, loop), parent.moves) for loop in usual if loop not in design)
+    yield from ((with_loop(design, loop), parent.moves) for loop in usual if loop not in design)
     yield from ((without(design, [loop]), parent.moves) for loop in design if loop not in usual)
     yield from ((design, tuple(x for x in parent.moves if x != move)) for move in parent.moves)
 
 
-def _with_loop(design: Design, loop: LoopLaw) -> Design:
+def with_loop(design: Design, loop: LoopLaw) -> Design:
     """In place of those on the same signals. A master needs its slave."""
     rest = without(design, [x for x in design if x.cv == loop.cv or x.mv == loop.mv])
     has_slave = not loop.mv.endswith(SETPOINT) or any(SETPOINT.of(x.cv) == loop.mv for x in rest)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from statistics import fmean
 
-from bumpless.commissioning.evaluation import LEAST_SHARE
+from bumpless.commissioning.evaluation import LEAST_SHARE, uncomputed
 from bumpless.commissioning.generic_trials import signal_scale
 from bumpless.commissioning.hardening import reach
 from bumpless.commissioning.hardening.bench import AS_IT_IS, Bench, Remedy, healthy
@@ -65,7 +65,7 @@ def not_covered(
 ) -> FaultVerdict:
     holds_for, followed_for = reach.lasting(bench, case, AS_IT_IS)
     result = fault_result(case, alone, (), LEAST_SHARE)
-    is_unknown = any("could not be computed" in trial.problem for trial in alone)
+    is_unknown = bool(uncomputed(alone))
     if result.covered and (sharing := [other.name for other in bench.cases if other is not case]):
         note = f"its named scenarios pass, but one rule must also serve {' and '.join(sharing)}; {note}"
     return FaultVerdict(
@@ -115,9 +115,7 @@ def _not_following(bench: Bench, case: FaultTrials, remedy: Remedy, given_up: se
     """A note for each signal of the product that falls well short of a move of its own set point."""
     moves = [x for x in bench.envelope if x.is_setpoint and x.signal in {*bench.trial_set.product} - given_up]
     scenarios = [bench.upset(case, move, 0) for move in moves]
-    runs = bench.lenient.run(
-        [*(bench.installed(x, remedy) for x in scenarios), *map(healthy, scenarios)], bench.check
-    )
+    runs = bench.lenient.run([*(bench.installed(x, remedy) for x in scenarios), *map(healthy, scenarios)])
     for move, own, sound in zip(moves, runs, runs[len(moves) :], strict=False):
         added = own.finished.scores[f"iae_{move.signal}"] - sound.finished.scores[f"iae_{move.signal}"]
         if not own.problem and added > _SHORTFALL * abs(move.change) * own.finished.end_time:

@@ -111,7 +111,8 @@ def objects_of(program: Program, lanes: int, target: Processor) -> list[ObjectCo
     """A program's modules, compiled. One defines `advance`, and they may call each other."""
     with ONE_AT_A_TIME:
         own, *routines = emit(program, lanes, fused_multiply_add=target.fused_multiply_add)
-    return [object_code(own, target), *(_routine_code(ir, target) for ir in routines)]
+    with letting_others_work():
+        return [object_code(own, target), *(_routine_code(ir, target) for ir in routines)]
 
 
 _routine_code = lru_cache(maxsize=32)(object_code)  # a large plant's serve all of its layouts
@@ -157,14 +158,14 @@ class Kernel:
         self.program, self.lanes, self.target = program, lanes, target
         self.fuller: Kernel | None = None
         """The kernel with the part that the program has left out, once some run has needed it."""
-        self._make_fuller = fuller
+        self._make_fuller, self._fuller_lock = fuller, threading.Lock()
         self._linked = Linked(objects or objects_of(program, lanes, target), target)
         self.advance = self._linked.function("advance")
         self.room = self._linked.function("room")()
         """The slots that it needs for values that do not outlast a step."""
 
     def compile_fuller(self) -> Kernel:
-        with ONE_AT_A_TIME:
+        with letting_others_work(), self._fuller_lock, ONE_AT_A_TIME:
             if self.fuller is None:
                 deferred, make = self.program.deferred, self._make_fuller
                 assert deferred is not None
