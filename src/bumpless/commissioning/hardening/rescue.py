@@ -18,7 +18,7 @@ from bumpless.commissioning.hardening.confirmation import (
     flaw,
 )
 from bumpless.commissioning.hardening.contest import Contest, Entrant
-from bumpless.commissioning.hardening.polish import polish
+from bumpless.commissioning.hardening.polish import STEPS, polish
 from bumpless.commissioning.hardening.proposals import EMPHASES, Candidate, Proposer
 from bumpless.commissioning.hardening.remnant import StandIns
 from bumpless.commissioning.hardening.urgency import Urgency, urgency
@@ -32,7 +32,8 @@ from bumpless.reconfig.spares import Spare
 _SCREENING_RUNS = 8
 _FEWEST_ROUNDS, _MOST_ROUNDS, _PATIENCE = 2, 6, 2  # for each unit of effort
 _SMALL_CHANGES, _DESIGNS, _GENERATIONS, _VARIANTS, _PARENTS = 6, 32, 2, 32, 4
-_MOST_VETTED, _LAST_TRIES, _TRIES_IN_A_ROUND, _SWEEPS = 8, 3, 2, 4
+_MOST_VETTED, _LAST_TRIES, _TRIES_IN_A_ROUND = 8, 3, 2
+_POLISHING = 32  # for each unit of effort: sweeps, times the checks that each faces
 _WORTH_A_RULE, _WORTH_A_SWEEP = 1.0, 0.05  # in score
 
 
@@ -78,7 +79,7 @@ class _Rescue:
         self._bench, self._settings, self._contest = bench, settings, Contest(bench)
         self._generator = np.random.default_rng(bench.trial_set.campaign.seed)
         self._vetted: set[Entrant] = set()
-        self._sweeps_left = _SWEEPS * settings.effort
+        self._steps, self._polishing_left = list(STEPS), _POLISHING * settings.effort
         self._confirmed: tuple[Entrant, Confirmation] | None = None
         runs = bench.fresh(min(_SCREENING_RUNS, settings.fresh_seeds))
         self._alone = {case.name: bench.trials(case.scenarios, runs) for case in bench.cases}
@@ -131,8 +132,7 @@ class _Rescue:
                 contest.race(self._variants(proposers))
                 if contest.passes(before) and contest.ranked()[0] is before:
                     break
-            is_enough = count + 1 >= _FEWEST_ROUNDS * effort
-            if is_enough or (effort == 1 and self._is_as_good_as_healthy(self._leader())):
+            if count + 1 >= _FEWEST_ROUNDS * effort:
                 self._polish(proposers)
                 # What refutes a leader has joined the checks, so the next may well pass.
                 if any(self._confirm(self._leader()) for _ in range(_TRIES_IN_A_ROUND)):
@@ -144,17 +144,16 @@ class _Rescue:
                 return
 
     def _polish(self, proposers: Sequence[Proposer]) -> None:
-        contest = self._contest
+        """In smaller steps once the larger gain little, for as long as the search's allowance lasts."""
+        contest, steps = self._contest, self._steps
         contest.average_out_noise()
-        while self._sweeps_left:
-            leader = self._leader()
-            remnant = leader.candidate.remnant if leader and leader.candidate else None
-            if not leader or not (own := [each for each in proposers if each.remnant is remnant]):
+        while steps and self._polishing_left > 0 and (leader := self._leader()) and leader.candidate:
+            if not (own := [each for each in proposers if each.remnant is leader.candidate.remnant]):
                 return
-            self._sweeps_left -= 1
-            polish(contest, own[0], leader, self._bench.trial_set.product)
+            self._polishing_left -= len(contest.checks)
+            polish(contest, own[0], leader, self._bench.trial_set.product, steps[0])
             if contest.ranked()[0].score(contest.checks) > leader.score(contest.checks) - _WORTH_A_SWEEP:
-                self._sweeps_left = 0
+                del steps[0]
 
     def _only_an_estimate_could_help(self, designers: Sequence[Proposer]) -> bool:
         """Whether a level has lost its sensor, and no other reading has been seen to hold it."""
