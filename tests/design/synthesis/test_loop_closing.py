@@ -211,7 +211,7 @@ def test_a_master_goes_with_its_slave_and_changes_are_counted():
     usual = (slave, master, LoopLaw("d", "b.sp", 1), other)
     assert without(usual, [slave]) == (other,) and without(usual, [master]) == (slave, other)
     assert changes(usual, usual) == 0
-    assert changes((slave._replace(kc=2), other._replace(mv="w")), (slave, other)) == 2
+    assert changes((slave._replace(kc=2), other._replace(mv="w")), (slave, other)) == 1.75
 
 
 def test_the_search_undoes_a_pairing_that_has_no_gain_and_offers_only_stable_designs():

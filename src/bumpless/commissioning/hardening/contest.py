@@ -10,8 +10,8 @@ from typing import NamedTuple
 from bumpless.commissioning.evaluation import EvaluatedRun
 from bumpless.commissioning.generic_trials import signal_scale
 from bumpless.commissioning.hardening.bench import Bench, Check, Remedy
+from bumpless.commissioning.hardening.candidates.proposals import Candidate
 from bumpless.commissioning.hardening.envelope import QUALIFYING_RUNS, longest
-from bumpless.commissioning.hardening.proposals import Candidate
 from bumpless.commissioning.hardening.remnant import failed_parts, in_control
 from bumpless.commissioning.records import THIN_MARGIN, least_margin
 from bumpless.commissioning.tuning import numerical_trouble

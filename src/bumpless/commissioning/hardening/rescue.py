@@ -7,9 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bumpless.commissioning.hardening import stand_ins, verdict
+from bumpless.commissioning.hardening import verdict
 from bumpless.commissioning.hardening.attempts import attempts
 from bumpless.commissioning.hardening.bench import AS_IT_IS, Bench
+from bumpless.commissioning.hardening.candidates import stand_ins
+from bumpless.commissioning.hardening.candidates.polish import STEPS, polish
+from bumpless.commissioning.hardening.candidates.proposals import EMPHASES, Candidate, Proposer
+from bumpless.commissioning.hardening.candidates.variants import Variants
 from bumpless.commissioning.hardening.confirmation import (
     DRAWS_PER_SEED,
     UNREGULATED,
@@ -18,11 +22,8 @@ from bumpless.commissioning.hardening.confirmation import (
     flaw,
 )
 from bumpless.commissioning.hardening.contest import Contest, Entrant
-from bumpless.commissioning.hardening.polish import STEPS, polish
-from bumpless.commissioning.hardening.proposals import EMPHASES, Candidate, Proposer
 from bumpless.commissioning.hardening.remnant import StandIns
 from bumpless.commissioning.hardening.urgency import Urgency, urgency
-from bumpless.commissioning.hardening.variants import Variants
 from bumpless.commissioning.records import THIN_MARGIN, Attempt, FaultVerdict, least_margin
 from bumpless.commissioning.tuning import AMPLE_MARGIN
 from bumpless.controllers.structure import Structure

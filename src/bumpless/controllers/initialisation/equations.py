@@ -9,6 +9,7 @@ import numpy as np
 
 from bumpless.controllers.piecewise import PAST_A_KINK, kinks
 from bumpless.model.operations import column
+from bumpless.model.solving.calls import QuickCall
 from bumpless.model.solving.steady import Array
 
 _TOLERANCE, _ROUNDING = 1e-9, 1e-13
@@ -135,14 +136,14 @@ class _Column:
     """Expressions of the unknowns, which count how often they are evaluated."""
 
     def __init__(self, stacked: ca.SX, unknowns: ca.SX) -> None:
-        self._values = ca.Function("values", [unknowns], [ca.densify(stacked)])
-        self._slopes = ca.Function("slopes", [unknowns], [ca.jacobian(stacked, unknowns)])
+        self._values = QuickCall(ca.Function("values", [unknowns], [stacked]))
+        self._slopes = QuickCall(ca.Function("slopes", [unknowns], [ca.jacobian(stacked, unknowns)]))
         self.evaluations = 0
 
     def values(self, point: Array) -> Array:
         self.evaluations += 1
-        return np.array(self._values(point.tolist()).nonzeros())
+        return self._values(point).ravel()
 
     def with_slopes(self, point: Array) -> tuple[Array, Array]:
         """A slope that is not a number, as that of a root in a flat region, counts as none."""
-        return self.values(point), np.nan_to_num(self._slopes(point.tolist()).full(), posinf=0.0, neginf=0.0)
+        return self.values(point), np.nan_to_num(self._slopes(point), posinf=0.0, neginf=0.0)

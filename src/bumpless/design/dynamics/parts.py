@@ -28,7 +28,8 @@ from bumpless.model.operations import column
 from bumpless.model.plant import Plant, symbols
 from bumpless.model.resting.ageing import frozen
 from bumpless.model.signals import Parameter, State
-from bumpless.model.solving.sparse import as_array, jacobian
+from bumpless.model.solving.calls import quick_call
+from bumpless.model.solving.sparse import jacobian
 from bumpless.model.solving.steady import Array
 
 APPLIED, SENT = ".applied", ".sent"
@@ -52,7 +53,7 @@ class Part:
     def evaluate(self, point: Mapping[str, float]) -> tuple[Array, Array]:
         """Its results, and their slopes by its states and inputs."""
         given = [*(point[name] for name in self.states + self.inputs), *self.constants.values()]
-        table = as_array(self.function(given))
+        table = quick_call(self.function)(given)
         if self.period:
             table[: len(self.states)] /= self.period
         return table[:, 0], table[:, 1:]

@@ -12,7 +12,7 @@ import numpy as np
 
 from bumpless.commissioning.generic_trials import signal_scale
 from bumpless.commissioning.hardening.bench import Bench, Remedy
-from bumpless.commissioning.hardening.linear_view import Emphasis, LinearView
+from bumpless.commissioning.hardening.candidates.linear_view import Emphasis, LinearView
 from bumpless.commissioning.hardening.remnant import Formulas, Remnant, StandIns
 from bumpless.design.synthesis.loop_closing import ClosedPlant, Design, LoopLaw, OpenPlant, without
 from bumpless.design.synthesis.repairing import Pair, PairingSearch, changes

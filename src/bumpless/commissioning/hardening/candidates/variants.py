@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from bumpless.commissioning.hardening.bench import Bench
-from bumpless.commissioning.hardening.proposals import Candidate, Move, Moves, Proposer
+from bumpless.commissioning.hardening.candidates.proposals import Candidate, Move, Moves, Proposer
 from bumpless.design.synthesis.loop_closing import ClosedPlant, Design, LoopLaw, without
 from bumpless.model.aspects import SETPOINT, TARGET
 from bumpless.results.records import Bound

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 from functools import reduce
 from typing import NamedTuple
 
+from bumpless.commissioning.hardening.candidates.proposals import Candidate, Move, Proposer
+from bumpless.commissioning.hardening.candidates.variants import with_loop
 from bumpless.commissioning.hardening.contest import Contest, Entrant
-from bumpless.commissioning.hardening.proposals import Candidate, Move, Proposer
-from bumpless.commissioning.hardening.variants import with_loop
 from bumpless.design.synthesis.loop_closing import LoopLaw, without
 
 STEPS = (1.6, 1.25)
@@ -52,7 +52,8 @@ def _edits(parent: Candidate, aims: Sequence[str], step: float) -> Iterator[_Edi
         if loop.cv in aims and all(loop.pair != other.pair for other in design):
             yield from (_Edit(loop), _Edit(loop, step**-2))
     new = [loop for loop in design if loop not in usual and loop.cv not in aims]
-    for part in (*(loop for loop in design if loop.cv in aims), *parent.moves, *new):
+    parts: list[LoopLaw | Move] = [*(loop for loop in design if loop.cv in aims), *parent.moves, *new]
+    for part in parts:
         yield from (_Edit(part, step), _Edit(part, 1 / step))
         if isinstance(part, LoopLaw):
             yield from (_Edit(part, on_ti=step**2), _Edit(part, on_ti=step**-2))

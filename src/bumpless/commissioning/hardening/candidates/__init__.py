@@ -1,0 +1,1 @@
+"""Where the structures come from that a search tries."""
