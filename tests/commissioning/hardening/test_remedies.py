@@ -5,9 +5,9 @@ import pytest
 
 import bumpless as bl
 from bumpless.commissioning.hardening.bench import Bench
-from bumpless.commissioning.hardening.candidates.polish import polish
 from bumpless.commissioning.hardening.candidates.proposals import Proposer
 from bumpless.commissioning.hardening.contest import Contest
+from bumpless.commissioning.hardening.polish import polish
 from bumpless.commissioning.hardening.remnant import StandIns
 from bumpless.commissioning.trial_set import TrialSet, with_defaults
 from bumpless.scenarios.scenario import Definitions

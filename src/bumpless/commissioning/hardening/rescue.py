@@ -11,7 +11,6 @@ from bumpless.commissioning.hardening import verdict
 from bumpless.commissioning.hardening.attempts import attempts
 from bumpless.commissioning.hardening.bench import AS_IT_IS, Bench
 from bumpless.commissioning.hardening.candidates import stand_ins
-from bumpless.commissioning.hardening.candidates.polish import STEPS, polish
 from bumpless.commissioning.hardening.candidates.proposals import EMPHASES, Candidate, Proposer
 from bumpless.commissioning.hardening.candidates.variants import Variants
 from bumpless.commissioning.hardening.confirmation import (
@@ -22,6 +21,7 @@ from bumpless.commissioning.hardening.confirmation import (
     flaw,
 )
 from bumpless.commissioning.hardening.contest import Contest, Entrant
+from bumpless.commissioning.hardening.polish import STEPS, polish
 from bumpless.commissioning.hardening.remnant import StandIns
 from bumpless.commissioning.hardening.urgency import Urgency, urgency
 from bumpless.commissioning.records import THIN_MARGIN, Attempt, FaultVerdict, least_margin
