@@ -1,23 +1,34 @@
 """The linear stability of a run's loop: with its faults in place, and where its changes take the plant."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import islice
 
 from bumpless.commissioning.linear.drift import Drift, drifting, unlimited_levels
 from bumpless.commissioning.linear.faulty_loop import LINEAR_KINDS, at_rest_with, with_faults
+from bumpless.commissioning.linear.selecting import (
+    Selection,
+    alternatives,
+    first_selection,
+    gains_on,
+    selecting,
+)
 from bumpless.commissioning.records import Stability
 from bumpless.controllers.block import OperatorSetPoint
-from bumpless.controllers.configuration import Configuration, configure
+from bumpless.controllers.configuration import Configuration
 from bumpless.controllers.guards import Override
-from bumpless.controllers.relations import Selector
 from bumpless.design.dynamics.closed_loop import SteadyState
 from bumpless.design.dynamics.linear import model_at
-from bumpless.design.dynamics.obstacles import overrides_in_force
-from bumpless.design.dynamics.resting.saturation import Held, usual_rest, within_limits
+from bumpless.design.dynamics.passed_over.selections import other_selections
+from bumpless.design.dynamics.resting.saturation import (
+    FEW_STATES,
+    Held,
+    as_blocks_see,
+    usual_rest,
+    within_limits,
+)
 from bumpless.model.aspects import COMMAND
 from bumpless.model.errors import BumplessError, SimulationError
 from bumpless.model.plant import Plant
@@ -25,8 +36,7 @@ from bumpless.model.units import parse_amount
 from bumpless.simulation.preparation import PreparedRun
 
 Values = frozenset[tuple[str, float]]
-_FEW_STATES = 20  # with more, it takes seconds to find by stages that there is no steady state
-_MOST_SELECTIONS = 4
+_MOST_ALTERNATIVES, _MOST_SELECTIONS = 4, 8
 
 
 @dataclass(frozen=True)
@@ -68,7 +78,7 @@ class _Case:
 
 
 class _OverriddenError(Exception):
-    """A selector, named by its output, would not pass on its normal signal."""
+    """Its argument is what some selectors would pass on instead."""
 
 
 def instability(linear: Stability, plant: Plant, where: str = "") -> str:
@@ -132,9 +142,7 @@ def _faulty(prepared: PreparedRun, configuration: Configuration) -> _Case:
     effects = tuple(
         (fault.kind, fault.target, fault.size or 0.0)
         for fault in lasting
-        if fault.kind in LINEAR_KINDS
-        and fault.target not in (*lost, *stuck)
-        and not _may_be_outvoted(configuration, fault.target)
+        if fault.kind in LINEAR_KINDS and fault.target not in (*lost, *stuck)
     )
     effects += tuple(("stuck", tag, 0.0) for tag in sorted(read))
     if loss.left_out:
@@ -161,17 +169,6 @@ def _without(configuration: Configuration, lost: frozenset[str]) -> Configuratio
     return replace(configuration, blocks=tuple(map(configuration.loss(lost).bypassed, configuration.blocks)))
 
 
-def _may_be_outvoted(configuration: Configuration, tag: str) -> bool:
-    """Whether a selector chooses between this sensor and others, which no linear model shows."""
-    reached = {name for name, behind in configuration.plant.sensors_behind.items() if tag in behind}
-    for block in configuration.blocks:
-        if block.output not in configuration.steered and not reached.isdisjoint(block.inputs):
-            if isinstance(block, Selector):
-                return True
-            reached.add(block.output)
-    return False
-
-
 def _last_values(prepared: PreparedRun, configuration: Configuration, sample: int) -> dict[str, float]:
     """The disturbances and targets that changes have moved by this sample. A series has no lasting value."""
     values: dict[str, float] = {}
@@ -190,7 +187,7 @@ def _last_values(prepared: PreparedRun, configuration: Configuration, sample: in
 def _rest(case: _Case) -> Rest | None:
     """Newton's method is quick, but can fail or land on another branch. So bad news is checked by stages."""
     found = _linearised(case)
-    is_final = found.stability.stable if found else len(case.configuration.plant.states) > _FEW_STATES
+    is_final = found.stability.stable if found else len(case.configuration.plant.states) > FEW_STATES
     if is_final or not (case.effects or case.given):
         return found
     return _linearised(replace(case, by_stages=True))
@@ -199,11 +196,14 @@ def _rest(case: _Case) -> Rest | None:
 @lru_cache(maxsize=1024)
 def _linearised(case: _Case, *, moves: bool = True) -> Rest | None:
     try:
-        if moves and (case.effects or case.given):
+        whole, (usual, held) = case.configuration, _usual(case)
+        if not moves:
+            selection = first_selection(whole, usual, case.effects, case.out)
+            steady = with_faults(selecting(whole, usual, selection), case.effects)
+        elif case.effects or case.given:
             steady, held = _moved(case)
         else:
-            usual, held = _usual(case)
-            steady = with_faults(usual, case.effects)
+            steady, held = _as_selected(case)
         out = case.out | case.configuration.idle((), {*case.out, *held} if held else ())
         opened = [block.output for block in steady.structure if block.output in out]
         model = model_at(steady, open=opened)
@@ -223,9 +223,64 @@ def _usual(case: _Case) -> tuple[SteadyState, Held]:
     return usual_rest(case.configuration.plant, blocks, case.mode, case.period, case.parameters)
 
 
-def _moved(case: _Case, *, may_reorder: bool = True) -> tuple[SteadyState, Held]:
-    """The steady state, and the blocks that are then at a limit."""
+def _as_selected(case: _Case) -> tuple[SteadyState, Held]:
+    """The usual steady state, or the true one if a selector among sensors picks another there."""
+    whole, (usual, held) = case.configuration, _usual(case)
+    if usual.overridden or not (
+        others := other_selections(whole, usual.blocks, as_blocks_see(whole, usual), held)
+    ):
+        return usual, held
+    try:
+        return _moved(replace(case, out=frozenset()))
+    except SimulationError:
+        doubts = {x: f"the selector of {x} passes on another signal at the steady state" for x in others}
+        return replace(usual, overridden=doubts), held
+
+
+def _moved(case: _Case) -> tuple[SteadyState, Held]:
+    """The steady state with the selection that is in force there, and the blocks that are then at a limit."""
     (usual, _), whole = _usual(case), case.configuration
+    pending, tried = [first_selection(whole, usual, case.effects, case.out)], list[Selection]()
+    hasty = list[Selection]()  # those that were given up before the limits had been applied
+    # A level that only an override holds has no steady state under the normal selection.
+    count = _MOST_ALTERNATIVES if len(whole.plant.states) <= FEW_STATES else 0
+    spare = list(islice(alternatives(whole, usual, case.out), count))
+    while pending and len(tried) < _MOST_SELECTIONS:
+        selection = {name: x for name, x in pending.pop(0).items() if x not in usual.blocks}
+        if tried.count(selection) > (selection in hasty):
+            continue
+        is_first_try = selection not in tried
+        tried.append(selection)
+        try:
+            steady, held = _selected(case, selecting(whole, usual, selection), gives_up_early=is_first_try)
+        except _OverriddenError as overridden:
+            hasty.append(selection)
+            [others] = overridden.args
+            # Where several loops pull at once, as in a median, any of them may be the one that stays.
+            rivals = (x for x in alternatives(whole, usual, case.out) if x.keys() <= others.keys())
+            pending = [{**selection, **others}, *pending, *({**selection, **x} for x in rivals)]
+            continue
+        except SimulationError:
+            pending, spare = pending + spare, []
+            continue
+        point = whole.signals | dict(steady.point)
+        latches = any(isinstance(block, Override) and block.engages_at(point) for block in whole.blocks)
+        if latches or any(logic.holds_at(point) for logic in whole.interlocks.values()):
+            raise SimulationError("an override or an interlock would act at the steady state")
+        return steady, held
+    raise SimulationError("no choice of the selectors has a steady state")
+
+
+def _selected(case: _Case, usual: SteadyState, *, gives_up_early: bool) -> tuple[SteadyState, Held]:
+    """The steady state with the selection that `usual` has, unless the selectors would then make another."""
+    whole = case.configuration
+    gains = gains_on(whole, case.effects)
+
+    def check(steady: SteadyState, held: Held) -> None:
+        if others := other_selections(
+            whole, steady.blocks, as_blocks_see(whole, steady), held, case.out, gains
+        ):
+            raise _OverriddenError(others)
 
     def solve(held: Held) -> SteadyState:
         given, out = dict(case.given), case.out | whole.idle((), {*case.out, *held} if held else ())
@@ -236,40 +291,10 @@ def _moved(case: _Case, *, may_reorder: bool = True) -> tuple[SteadyState, Held]
             if name not in case.stuck:
                 given[name] = value * math.prod(size for kind, size in effects if kind == "effectiveness")
         steady = at_rest_with(usual, case.effects, given, out, by_stages=case.by_stages)
-        if overridden := overrides_in_force(whole, whole.signals | dict(steady.point)).keys() - out:
-            raise _OverriddenError(min(overridden))
+        if gives_up_early and not held:
+            check(steady, held)
         return steady
 
-    try:
-        steady, held = within_limits(whole, solve, case.out, case.stuck)
-    except _OverriddenError as selector:
-        for other in _reordered(case, str(selector)) if may_reorder else ():
-            with suppress(BumplessError):
-                return _moved(other, may_reorder=False)
-        raise SimulationError("no choice of the selectors has a steady state") from None
-    except SimulationError:
-        # A level that only an override holds has no steady state under the normal selection.
-        if may_reorder and len(whole.plant.states) <= _FEW_STATES:
-            selectors = [x for x in whole.blocks if isinstance(x, Selector) and x.output not in case.out]
-            others = (other for x in selectors for other in _reordered(case, x.output))
-            for other in islice(others, _MOST_SELECTIONS):
-                with suppress(BumplessError):
-                    return _moved(other, may_reorder=False)
-        raise
-    point = whole.signals | dict(steady.point)
-    latches = any(isinstance(block, Override) and block.engages_at(point) for block in whole.blocks)
-    if latches or any(logic.holds_at(point) for logic in whole.interlocks.values()):
-        raise SimulationError("an override or an interlock would act at the steady state")
+    steady, held = within_limits(whole, solve, case.out, case.stuck)
+    check(steady, held)
     return steady, held
-
-
-def _reordered(case: _Case, output: str) -> Iterator[_Case]:
-    """The case with each other signal of a selector as its normal one."""
-    whole = case.configuration
-    selector = whole.by_output[output]
-    assert isinstance(selector, Selector)
-    for name in selector.of[1:]:
-        other = selector.model_copy(update={"of": (name, *(x for x in selector.of if x != name))})
-        stated = (block for block in whole.blocks if not isinstance(block, OperatorSetPoint))
-        blocks = tuple(other if block is selector else block for block in stated)
-        yield replace(case, configuration=configure(whole.plant, case.mode, case.period, blocks))

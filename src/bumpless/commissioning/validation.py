@@ -187,8 +187,8 @@ def _untested_ends(trials: list[Trial], faults: list[FaultResult]) -> list[str]:
         return []
     more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
     return [
-        f"no steady state was found at the end of {', '.join(names[:_MOST_NAMED])}{more}, so the stability "
-        "there rests on the runs alone; a slow instability would show only in a longer run"
+        f"no steady state with a linear model was found at the end of {', '.join(names[:_MOST_NAMED])}{more},"
+        " so the stability there rests on the runs alone; a slow instability would show only in a longer run"
     ]
 
 

@@ -45,6 +45,16 @@ def with_faults(steady: SteadyState, effects: Effects, share: float = 1.0) -> St
     return replace(steady, sensors=sensors, parts=parts, point=point)
 
 
+def first_readings(steady: SteadyState, effects: Effects) -> dict[str, float]:
+    """The point, with the readings that the faulty sensors give there."""
+    faulty = with_faults(steady, effects)
+    point = dict(faulty.point)
+    for part in sorted(faulty.sensors, key=lambda x: isinstance(x, Part) and x.function is not _line()):
+        if isinstance(part, Part):  # the faults, and then the outputs that are derived from readings
+            point |= zip(part.outputs, part.evaluate(point)[0].tolist(), strict=True)
+    return point
+
+
 def at_rest_with(
     steady: SteadyState,
     effects: Effects,

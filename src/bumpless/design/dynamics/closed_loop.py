@@ -14,15 +14,16 @@ from bumpless.controllers.library import builtin_structures, resolve_structure
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.structure import Structure, default_period
 from bumpless.design.dynamics.dead_bands import with_true_bands
-from bumpless.design.dynamics.obstacles import obstacle, overrides_in_force
+from bumpless.design.dynamics.obstacles import obstacle
 from bumpless.design.dynamics.parts import APPLIED, Part, block_parts, process_parts, sensor_parts
+from bumpless.design.dynamics.passed_over.selections import overrides_in_force
 from bumpless.design.dynamics.systems import Delay, StateSpace, reduced
 from bumpless.engine.compiler.variables import Variable
 from bumpless.model.errors import InputError, SimulationError, at_place, choose
 from bumpless.model.plant import Plant
 from bumpless.model.resting.ageing import frozen
 from bumpless.model.signals import Input, Parameter
-from bumpless.model.solving.steady import Array, settled, solve_steady
+from bumpless.model.solving.steady import Array, NoRestError, settled, solve_steady
 from bumpless.model.spec import Number, Spec
 from bumpless.model.units import parse_time
 
@@ -229,7 +230,7 @@ def steady_with(
                 f"the interlock {logic.output} trips at the steady state, where {logic.when}; "
                 "change the set points, or its condition"
             )
-    overridden = overrides_in_force(whole, whole.signals | point)
+    overridden = overrides_in_force(whole, start.blocks, whole.signals | point, dict(held))
     sensors, point = sensor_parts(plant), point | dict(changed)
     return SteadyState(
         plant, period, structure, start.blocks, parts, process, sensors, point, overridden, dict(held)
@@ -262,14 +263,15 @@ def followed(
         return solved(parts_at(1), point, settling=True)
     try:
         return solved(parts_at(1), point)
-    except SimulationError:
+    except NoRestError as error:
         for valve in plant.inputs:
             start, reached = guess[valve.tag], point[valve.tag]
             limit = valve.high if reached > start else valve.low
             if start != limit and (reached - start) / (limit - start) > _USED_UP:
-                raise SimulationError(
+                raise NoRestError(
                     f"no steady state was found: {valve.tag} runs out of capacity at its limit, {limit:g}, "
-                    "on the way to these conditions; ask for less, or let a loop move another valve too"
+                    "on the way to these conditions; ask for less, or let a loop move another valve too",
+                    error.search,
                 ) from None
         raise
 

@@ -1,16 +1,12 @@
-"""The blocks that keep a structure from a steady state, or that would leave one at once."""
+"""The blocks that keep a structure from a steady state."""
 
-import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 
-from bumpless.controllers import formulas
 from bumpless.controllers.block import Block
-from bumpless.controllers.configuration import Configuration
 from bumpless.controllers.dcs.characterisers import Characteriser
 from bumpless.controllers.guards import Override
-from bumpless.controllers.loop import Loop, LoopMemory
-from bumpless.controllers.relations import Formula, Selector
+from bumpless.controllers.relations import Formula
 from bumpless.model.errors import BumplessError
 
 Point = Mapping[str, float]
@@ -51,24 +47,3 @@ def _eased(structure: tuple[Block, ...]) -> Iterator[tuple[Block, Block]]:
                 if y != inner_y and (y > inner_y) == is_rising:
                     far = x + _FAR * (x - inner_x), y + _FAR * (y - inner_y)
                     yield block, block.model_copy(update={"points": tuple(sorted([*points, far]))})
-
-
-def overrides_in_force(usual: Configuration, point: Point) -> dict[str, str]:
-    """By selector, how another signal overrides the normal loop, with which the steady state was found."""
-    loops, found = {x.output: x for x in usual.blocks if isinstance(x, Loop)}, {}
-    for selector in (x for x in usual.blocks if isinstance(x, Selector) and x.of[0] in usual.steered):
-        for name in selector.of[1:]:
-            if loop := loops.get(name):
-                wanted = float(formulas.evaluate(loop.setpoint_formula, point.__getitem__))
-                pair, gain = (wanted, point[loop.cv]), usual.start[LoopMemory(loop.identity).kc]
-            elif name not in usual.steered:
-                pair, gain = (point[name], point[selector.of[0]]), 1.0
-            else:
-                continue
-            pull = gain * (pair[0] - pair[1]) * {"low": -1, "high": 1, "median": 0}[selector.pick]
-            if pull > 0 and not math.isclose(*pair, rel_tol=1e-6, abs_tol=1e-9):
-                found[selector.output] = (
-                    f"{name} overrides {selector.of[0]} at the steady state; "
-                    f"name {name} first in the selector of {selector.output}"
-                )
-    return found

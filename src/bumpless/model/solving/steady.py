@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,43 @@ _RANK_TOLERANCE = 1e-12
 _LARGE = 600
 _SETTLING_STEPS, _LARGEST_CHANGE = 400, 0.3
 _MOST_STEPS, _MOST_HALVINGS = 60, 20
+
+
+@dataclass(frozen=True)
+class FailedSearch:
+    """Where Newton's method gave up. Each equation settles the unknown in its own place."""
+
+    names: Sequence[str]
+    values: Array
+    first_links: NDArray[np.bool_]
+    last_links: NDArray[np.bool_]
+    """Which equation depended on which unknown, at the start and in the end."""
+
+    @property
+    def reached(self) -> dict[str, float]:
+        return dict(zip(self.names, self.values.tolist(), strict=True))
+
+    def has_cut_off(self, name: str) -> bool:
+        """Whether this unknown acted back on itself at first and does no longer, as beyond a table's end."""
+        at = self.names.index(name)
+        return _acts_on_itself(at, self.first_links) and not _acts_on_itself(at, self.last_links)
+
+
+class NoRestError(SimulationError):
+    """No steady state was found."""
+
+    def __init__(self, message: str, search: FailedSearch | None = None) -> None:
+        super().__init__(message)
+        self.search = search
+
+
+def _acts_on_itself(at: int, links: NDArray[np.bool_]) -> bool:
+    newest = links[:, at] & (np.arange(len(links)) != at)
+    moved = newest
+    while newest.any() and not moved[at]:
+        newest = links[:, newest].any(axis=1) & ~moved
+        moved = moved | newest
+    return bool(moved[at])
 
 
 def equilibrate(matrix: Array) -> tuple[Array, Array]:
@@ -46,6 +84,7 @@ def solve_steady(
     """
     values = guess
     residual, slopes = equations(values)
+    first_links = slopes != 0
     for _ in range(_MOST_STEPS):
         if not _finite(residual, slopes):
             break
@@ -76,9 +115,10 @@ def solve_steady(
         misfit = blame
     worst = [names[at] for at in np.argsort(-misfit)[:3] if misfit[at] > 1e-3 * misfit.max()]
     worst = list(dict.fromkeys(re.sub(r"(.+)\.past\d+.*", r"the delayed \1", name) for name in worst))
-    raise SimulationError(
+    raise NoRestError(
         f"no steady state was found near the operating point: {', '.join(worst)} cannot come to rest; "
-        "close a loop on what drifts, or choose set points that the plant can reach"
+        "close a loop on what drifts, or choose set points that the plant can reach",
+        FailedSearch(names, values, first_links, slopes != 0),
     )
 
 

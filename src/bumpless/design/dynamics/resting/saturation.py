@@ -1,24 +1,23 @@
 """Steady states in which some loops are driven against a limit, as that of a normally shut valve is."""
 
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
 from functools import lru_cache
 
-from bumpless.controllers import formulas
 from bumpless.controllers.block import Block
 from bumpless.controllers.configuration import Configuration, configure
-from bumpless.controllers.loop import Loop, LoopMemory
-from bumpless.controllers.relations import Relation
 from bumpless.design.dynamics.closed_loop import SteadyState, in_service, steady_state, steady_with
+from bumpless.design.dynamics.passed_over.driven import clipped, driven_to, limits_of
 from bumpless.model.aspects import COMMAND
 from bumpless.model.errors import SimulationError
 from bumpless.model.plant import Plant
+from bumpless.model.solving.steady import FailedSearch, NoRestError
 
 Held = Mapping[str, float]
 """By the output of each block that is at a limit, that limit."""
 _MOST_DEAD_ENDS = 8
-_FAR = 1e6  # where an integral without a limit winds up to, in sizes of its output
+FEW_STATES = 20  # with more, it takes seconds to find by trials that there is no steady state
 
 
 @lru_cache(maxsize=256)
@@ -55,34 +54,41 @@ def within_limits(
         tried.append(held)
         try:
             steady = solve(held)
-        except SimulationError:
+        except SimulationError as error:
             dead_ends += 1
+            if isinstance(error, NoRestError) and error.search:
+                pending += [{**held, **more} for more in _spent(whole, {*manual, *held}, error.search)]
             pending += [{**held, **more} for more in _likely(whole, {*manual, *held}, stuck)]
             continue
-        point = whole.signals | dict(steady.point)
-        point |= {x: point[COMMAND.of(x)] for x in whole.plant.signals if COMMAND.of(x) in point}
+        point = as_blocks_see(whole, steady)
         serving = in_service(whole.plant, steady.blocks, whole.idle((), {*manual, *held}))
-        allowed = {block.output: _clipped(whole, block, point[block.output]) for block in serving}
+        allowed = {block.output: clipped(whole, block, point[block.output]) for block in serving}
         if beyond := [name for name, value in allowed.items() if not _same(value, point[name])]:
             # The last is tried first: a slave comes after its master, and its limit explains the master's.
             pending += [{**held, name: allowed[name]} for name in beyond]
             continue
         waiting = [x for x in in_service(whole.plant, steady.blocks, manual) if x.output not in allowed]
-        driven = _driven_to(whole, waiting, point)
+        driven = driven_to(whole, waiting, point)
         if not (leaving := [name for name in held if not _same(driven.get(name, held[name]), held[name])]):
             return steady, held
         dead_ends += 1
         for name in leaving:
-            if driven[name] in _limits(whole, whole.by_output[name]):
+            if driven[name] in limits_of(whole, whole.by_output[name]):
                 pending.append({**held, name: driven[name]})
             pending.append({other: value for other, value in held.items() if other != name})
     raise SimulationError("no steady state was found within the limits of the valves and loops")
 
 
+def as_blocks_see(whole: Configuration, steady: SteadyState) -> dict[str, float]:
+    """Every signal at the steady state, with a faulty valve's command in place of its position."""
+    point = whole.signals | dict(steady.point)
+    return point | {x: point[COMMAND.of(x)] for x in whole.plant.signals if COMMAND.of(x) in point}
+
+
 def starting_at_limits(whole: Configuration) -> Held:
     steered = (block for block in whole.blocks if block.output in whole.steered)
     return {
-        x.output: end for x in steered for end in _limits(whole, x) if _same(end, whole.signals[x.output])
+        x.output: end for x in steered for end in limits_of(whole, x) if _same(end, whole.signals[x.output])
     }
 
 
@@ -90,41 +96,23 @@ def _likely(whole: Configuration, out: Collection[str], stuck: Collection[str]) 
     """What to hold if the equations have no solution: a stuck valve's command, or what starts at a limit."""
     at_start = {name: end for name, end in starting_at_limits(whole).items() if name not in out}
     for block in (x for x in whole.blocks if x.output in whole.steered and x.output not in out):
-        for end in filter(math.isfinite, _limits(whole, block)):
+        for end in filter(math.isfinite, limits_of(whole, block)):
             if block.output in stuck or at_start.get(block.output) == end:
                 yield {block.output: end}
     yield at_start
 
 
-def _driven_to(whole: Configuration, blocks: Sequence[Block], point: Mapping[str, float]) -> dict[str, float]:
-    """Where these blocks, in running order, would take their outputs if the plant stayed at this point."""
-    values = dict(point)
-    for block in blocks:
-        wanted = values[block.output]
-        if isinstance(block, Relation):
-            wanted = float(block.law(values.__getitem__))
-        elif isinstance(block, Loop):
-            own, reading = LoopMemory(block.identity), values[block.cv]
-            setpoint, added = (
-                float(formulas.evaluate(text, values.__getitem__))
-                for text in (block.setpoint_formula, block.feedforward or "0")
-            )
-            push = whole.start[own.kc] * (setpoint - reading)
-            if block.ti is None:
-                wanted = whole.start[own.integral] + push + added
-            elif push and not _same(setpoint, reading):
-                wanted = math.copysign(_FAR * (abs(wanted) + 1), push)
-        values[block.output] = _clipped(whole, block, wanted)
-    return {block.output: values[block.output] for block in blocks}
-
-
-def _limits(whole: Configuration, block: Block) -> tuple[float, float]:
-    return whole.start.get(block.variables.low, -math.inf), whole.start.get(block.variables.high, math.inf)
-
-
-def _clipped(whole: Configuration, block: Block, value: float) -> float:
-    low, high = _limits(whole, whole.by_output[block.output])
-    return min(max(value, low), high)
+def _spent(whole: Configuration, out: Collection[str], search: FailedSearch) -> Iterator[dict[str, float]]:
+    """The limits towards which a failed search had driven outputs, until more had no effect or too little."""
+    last = search.reached
+    for block in (x for x in whole.blocks if x.output in whole.steered and x.output not in out):
+        name = COMMAND.of(block.output) if COMMAND.of(block.output) in last else block.output
+        start = whole.signals[block.output]
+        reached = last.get(name, start)
+        end = limits_of(whole, block)[reached > start]
+        is_beyond = clipped(whole, block, reached) != reached and len(whole.plant.states) <= FEW_STATES
+        if math.isfinite(end) and not _same(reached, start) and (is_beyond or search.has_cut_off(name)):
+            yield {block.output: end}
 
 
 def _same(first: float, second: float) -> bool:
