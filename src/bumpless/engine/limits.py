@@ -65,6 +65,11 @@ def sides(plant: Plant) -> list[Side]:
     ]
 
 
+def is_watched_between_instants(plant: Plant) -> bool:
+    """A built-in plant's explicit step is so short that nothing can hide in it."""
+    return not plant.is_verified or plant.defaults.stepper == "rosenbrock"
+
+
 def declare_limits(program: Program, plant: Plant) -> None:
     for side in sides(plant):
         program.declare(side.seen, nearest=side.farthest, peak=side.farthest)

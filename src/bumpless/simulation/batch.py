@@ -114,4 +114,8 @@ def _run(
                 running[lane] = going_on[0]
             else:
                 del running[lane]
-            yield from ended
+            for key, finished in ended:
+                if finished.fine_periods:
+                    backlog.repeat(key, finished.prepared, finished.fine_periods)
+                else:
+                    yield key, finished

@@ -10,6 +10,7 @@ from __future__ import annotations
 import heapq
 import itertools
 import threading
+from collections import deque
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Generic, TypeVar
@@ -109,6 +110,7 @@ class Backlog(Generic[Key]):
 
     def __init__(self, jobs: Iterable[tuple[Key, PreparedRun]]) -> None:
         self._jobs, self._changed = iter(jobs), threading.Condition(ONE_AT_A_TIME)
+        self._repeats = deque[tuple[Key, PreparedRun, range]]()
         self._starting: dict[bytes, Branch[Key]] = {}
         self._starting_bytes = 0
         self._begun: list[tuple[bool, int, int, int, Branch[Key]]] = []
@@ -154,6 +156,11 @@ class Backlog(Generic[Key]):
             self._may_divide -= not new or len(new[0].members) == 1
             self._changed.notify_all()
 
+    def repeat(self, key: Key, prepared: PreparedRun, fine_periods: range) -> None:
+        """Take back a run that needs fine steps in these periods."""
+        with self._changed:
+            self._repeats.append((key, prepared, fine_periods))
+
     def wait_for_more(self, seconds: float) -> bool:
         """For a thread that has found nothing to take: whether to ask again."""
         with self._changed:
@@ -164,16 +171,24 @@ class Backlog(Generic[Key]):
     def _look_ahead(self, loop: ClosedLoop, machine: Machine, lane: int) -> None:
         """Start further runs in the free lane, and put them aside by the state in which they start."""
         while len(self._starting) < _MOST_STARTS and self._starting_bytes < _MOST_BYTES:
-            if (job := next(self._jobs, None)) is None:
+            if (member := self._next_member(loop, machine, lane)) is None:
                 return
-            member = Member(job[0], Execution(job[1], loop, machine, lane), place=0)
             member.carry_out_events()
-            self._starting_bytes += _weight(job[1], loop)
+            self._starting_bytes += _weight(member.execution.prepared, loop)
             if branch := self._starting.get(state := machine.saved(lane)):
                 member.place = len(branch.members)
                 branch.members.append(member)
             else:
                 self._starting[state] = Branch([member], state, now=0)
+
+    def _next_member(self, loop: ClosedLoop, machine: Machine, lane: int) -> Member[Key] | None:
+        if self._repeats:
+            key, prepared, fine_periods = self._repeats.popleft()
+            execution = Execution(prepared, loop, machine, lane)
+            execution.take_fine_steps(fine_periods)
+            return Member(key, execution, place=0)
+        job = next(self._jobs, None)
+        return Member(job[0], Execution(job[1], loop, machine, lane), place=0) if job else None
 
 
 def _weight(prepared: PreparedRun, loop: ClosedLoop) -> int:

@@ -32,7 +32,7 @@ from bumpless.engine.compiler.stored import load, save
 from bumpless.engine.integrators.adaptive import IMPLICIT_STEPS_LEFT
 from bumpless.engine.integrators.integration import controls_error
 from bumpless.engine.integrators.reference import Reference
-from bumpless.engine.limits import watch_limits
+from bumpless.engine.limits import is_watched_between_instants, watch_limits
 from bumpless.engine.plant_steps import Basis, PlantSteps, cached_steps, can_be_on, composed_steps
 from bumpless.engine.random_signals import advance_random_signal
 from bumpless.engine.sensors import NOISE, measure
@@ -90,7 +90,9 @@ class ClosedLoop:
         self._implicit = implicit or bool(self.plant.delays)  # redoing steps would copy their whole past
         self.sequence = BlockSequence(layout.structures, layout.pausable)
         self.faceplates = Faceplates(self.plant, layout.structures, self.sequence.blocks)
-        self.watches_peaks = controls_error(self.plant, layout.integrator) or not self.plant.is_verified
+        self.watches_peaks = is_watched_between_instants(self.plant) or controls_error(
+            self.plant, layout.integrator
+        )
         self.basis = Basis(
             self.plant, layout.period, layout.integrator, layout.varied, layout.history, self._implicit
         )

@@ -3,6 +3,7 @@
 import copy
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,11 +12,12 @@ from bumpless.engine.compiler.kernel import ONE_AT_A_TIME, Lane, Machine
 from bumpless.engine.compiler.program import HALT, STREAM_KEY
 from bumpless.engine.compiler.random_numbers import stream_key
 from bumpless.engine.integrators.adaptive import STALL, Stall
+from bumpless.engine.integrators.close_calls import FINE, ORDINARY, TOLERANCE_FACTOR, fine_periods
 from bumpless.engine.integrators.step_check import Sweep, read_sweeps
 from bumpless.engine.limits import Side, sides
 from bumpless.engine.sensors import NOISE
 from bumpless.engine.signals import Aspects
-from bumpless.reconfig.entries import Agenda
+from bumpless.reconfig.entries import Agenda, Turn
 from bumpless.reconfig.supervisor import Supervisor
 from bumpless.reconfig.switch import Switchboard
 from bumpless.results.detection import detection_scores
@@ -50,6 +52,8 @@ class Finished:
     """By output, where a fixed stepper is watched."""
     in_doubt: bool
     """Whether only the same run with error control can tell if a fixed step was short enough."""
+    fine_periods: range
+    """If it came so close to a trip limit that it must be repeated, the periods that need fine steps."""
     at_events: dict[float, dict[str, float]]
     """By the time of an event, the recorded signals' error sums just before it."""
 
@@ -87,8 +91,15 @@ class Execution:
         self._recorded = 0
         self._stalled: str | None = None
         """Why the integrator gave up in the last period. The run ends at the next instant."""
+        self._is_repeat = False
         self._summed = loop.summed
         self._at_events: dict[float, dict[str, float]] = {}
+
+    def take_fine_steps(self, periods: range) -> None:
+        """Make this run the repeat that `Finished.fine_periods` asks for."""
+        self._is_repeat = True
+        for sample, factor in ((periods.start, FINE), (periods.stop, ORDINARY)):
+            self.agenda.add(sample, Turn.STARTING, partial(self.lane.update, {TOLERANCE_FACTOR: factor}))
 
     def _set_start(self) -> None:
         prepared, lane = self.prepared, self.lane
@@ -209,6 +220,9 @@ class Execution:
             self.agenda.log("trip", trip.signal, self._passed(tripped), sample)
         if prepared.scenario.diagnosers:
             scores |= detection_scores(self.agenda.events)
+        fine = fine_periods(
+            lane, prepared.plant, layout.period, prepared.timing.last_sample, tripped=bool(trip)
+        )
         return Finished(
             prepared=prepared,
             end_time=end_time,
@@ -220,6 +234,7 @@ class Execution:
             columns=columns,
             sweeps=sweeps,
             in_doubt=in_doubt,
+            fine_periods=range(0) if failure or self._is_repeat else fine,
             at_events=self._at_events,
         )
 

@@ -4,7 +4,7 @@ import math
 from functools import cached_property
 
 from bumpless.engine.compiler.program import Program
-from bumpless.engine.integrators import step_check
+from bumpless.engine.integrators import close_calls, step_check
 from bumpless.engine.integrators.adaptive import STALL, TOLERANCE, Adaptive
 from bumpless.engine.integrators.dynamics import Dynamics
 from bumpless.engine.integrators.fixed import advance_fixed, improve_roots
@@ -68,6 +68,8 @@ class Integration:
         """At an instant, after measuring."""
         if self._watched or self._integrator == CHECKING:
             step_check.track_sweeps(self._program, self._plant)
+        elif self._fixed and self._plant.defaults.stepper == "rosenbrock":
+            close_calls.note_close_calls(self._program, self._plant)
 
     def advance(self) -> None:
         """From this instant to the next."""

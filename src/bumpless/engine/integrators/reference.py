@@ -18,7 +18,7 @@ from bumpless.engine.integrators.delayed_peaks import SHORTEST_PEAK, sure_values
 from bumpless.engine.integrators.dynamics import Dynamics
 from bumpless.engine.integrators.reference_history import ReferenceHistory
 from bumpless.engine.integrators.stretches import Stretch
-from bumpless.engine.limits import Side, sides
+from bumpless.engine.limits import Side, is_watched_between_instants, sides
 from bumpless.model.operations import column
 from bumpless.model.plant import symbols
 
@@ -45,7 +45,7 @@ class Reference:
         self._past = past
         program, plant, states = dynamics.program, dynamics.plant, dynamics.states
         self._is_verified, self._length, self._slots = plant.is_verified, stretch.length, program.slots
-        self._sides = [] if plant.is_verified else sides(plant)
+        self._sides = sides(plant) if is_watched_between_instants(plant) else []
         signature, self._placing = (ca.SX(0), []) if plant.is_verified else dynamics.landmarks
         terms = ca.SX(0) if plant.is_verified else dynamics.term_sizes
         delayed = [past.history.sources, past.history.roundings] if past else []
@@ -87,7 +87,7 @@ class Reference:
             limited, delayed = np.split(values, [len(self._sides)])
             is_followed = not past or past.take_samples(memory, length, *np.split(delayed, 2))
             is_in_doubt = not is_followed or any(map(_has_sharp_peak, self._sides, limited))
-            may_split = not self._is_verified and length > shortest
+            may_split = (self._sides or not self._is_verified) and length > shortest
             if may_split and (is_in_doubt or self._is_too_long(length, states, path[-1], held)):
                 pieces += [length / 2, length / 2]
                 continue

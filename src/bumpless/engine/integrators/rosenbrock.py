@@ -17,12 +17,15 @@ import math
 
 import casadi as ca
 
+from bumpless.engine.integrators.close_calls import TOLERANCE_FACTOR, agree_near_limits
 from bumpless.engine.integrators.dynamics import Dynamics
 from bumpless.engine.integrators.sparse_lu import SparseLU
+from bumpless.engine.limits import note_peaks, sides
+from bumpless.model.operations import column
 from bumpless.model.signals import State
 
 GAMMA = 1 + 1 / math.sqrt(2)
-SHORTEST = 1 / 64  # of the whole step; a part this short is accepted as it is
+SHORTEST = 1 / 64  # of the whole step; a part this short is accepted as it is, unless the steps are fine
 _NEGLIGIBLE = 1e-9
 _LARGEST_SLOW_ERROR = 1e-5  # of the first-order solution, as a share of the nominal plus present size
 
@@ -34,17 +37,22 @@ def rosenbrock_step(dynamics: Dynamics, step: ca.SX | float) -> None:
     # A state that is nominally zero has no size to judge its error by, other than the largest so far.
     peaks = {x.tag: program.private() for x in plant.states if x.nominal == 0}
     slow = [at for at, state in enumerate(plant.states) if state.is_slow and plant.is_verified]
+    factor = program[TOLERANCE_FACTOR] if plant.is_verified else 1.0
     with program.repeat(while_=left > 0):
+        if plant.is_verified:  # on any other plant, the steps that watch these ones see to it
+            note_peaks(program, sides(plant))
         stages, news = map(ca.vertsplit, _solutions(dynamics, part * step, slow))
         for at in slow:  # beyond that error even the shortest part fails
             allowed = _LARGEST_SLOW_ERROR * (ca.fabs(states[at]) + abs(plant.states[at].nominal))
             news[at] = ca.if_else(ca.fabs(news[at] - stages[at]) <= allowed, news[at], math.nan)
-        sound = ca.SX(1)
+        solutions = column(stages), column(news)
+        sound = agree_near_limits(plant, states, *solutions) if plant.is_verified else ca.SX(1)
         for state, stage, new in zip(plant.states, stages, news, strict=True):
             size = peaks.get(state.tag, abs(state.nominal))
-            sound = ca.logic_and(sound, _is_sound(state, size, stage, new))
+            sound = ca.logic_and(sound, _is_sound(state, size, stage, new, factor))
         accepted, *trial = program.privates(1 + len(plant.states))
-        program.assign([accepted, *trial], [ca.logic_or(sound, part <= SHORTEST), *news])
+        is_shortest = part**2 <= factor * SHORTEST**2  # the estimated error goes with the square of the step
+        program.assign([accepted, *trial], [ca.logic_or(sound, is_shortest), *news])
         with program.when(accepted):
             program.assign([states, left], [*trial, left - part])
             for tag, peak in peaks.items():
@@ -54,9 +62,10 @@ def rosenbrock_step(dynamics: Dynamics, step: ca.SX | float) -> None:
         program.assign(part, ca.if_else(accepted, longer, part / 2))
 
 
-def _is_sound(state: State, size: ca.SX | float, stage: ca.SX, new: ca.SX) -> ca.SX:
+def _is_sound(state: State, size: ca.SX | float, stage: ca.SX, new: ca.SX, factor: ca.SX | float) -> ca.SX:
     """Whether the solutions of first and second order are numbers, agree, and stay on their side of zero."""
-    allowed = state.step_tolerance * ca.fabs(state.symbol) + (state.step_tolerance * size + _NEGLIGIBLE)
+    tolerance = factor * state.step_tolerance
+    allowed = tolerance * ca.fabs(state.symbol) + (tolerance * size + _NEGLIGIBLE)
     agrees = ca.fabs(new - stage) <= allowed
     if state.nominal <= 0:
         return agrees
