@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Self, cast
 
-from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, PlainValidator, model_validator
 
 from bumpless.controllers.structure import STABILISING, Structure
+from bumpless.engine.compiler.program import MOST_MIXED_STREAMS
 from bumpless.model.errors import InputError
 from bumpless.model.plant import Plant
 from bumpless.model.spec import Names, Number, Spec, Time, Whole, one_of
@@ -34,6 +35,14 @@ def _plant(value: object) -> str | Plant:
             f'expected the name of a plant, as in "bumpless list plants", or its file, not {value!r:.60}'
         )
     return value
+
+
+def _usual_size(mix: tuple[tuple[int, float], ...]) -> tuple[tuple[int, float], ...]:
+    if len(dict(mix)) < len(mix) or len(mix) > MOST_MIXED_STREAMS:
+        raise InputError(f"it takes at most {MOST_MIXED_STREAMS} runs, each once; remove some")
+    if mix and abs(sum(weight * weight for _, weight in mix) - 1) > 1e-3:
+        raise InputError("the squares of the weights must add up to 1, or the noise changes size; scale them")
+    return mix
 
 
 PlantOrName = Annotated[
@@ -98,6 +107,8 @@ class Scenario(Definitions):
         The starting structure: a built-in one, or one of `structures`.
     seed, run
         Together they decide the noise and the random disturbances. A study numbers its runs with `run`.
+    noise_mix
+        Pairs of a run and a weight. Noise and random disturbances are then that mix of those runs'.
     period, record_every
         The control period, and the interval between records.
     diagnosis_delay
@@ -130,6 +141,7 @@ class Scenario(Definitions):
     seed: Annotated[Whole, Field(ge=0)] = 1
     run: Annotated[Whole, Field(ge=0)] = 0
     noise: bool = True
+    noise_mix: Annotated[tuple[tuple[Whole, Number], ...], AfterValidator(_usual_size)] = ()
     period: Time | None = None
     record_every: Time | None = None
     diagnosis_delay: Time | None = None

@@ -118,6 +118,8 @@ class ClosedLoop:
         plant, period, varied = layout.plant, layout.period, layout.varied
         program = steps.program.continued()
         program.bind(NOISE, ca.SX.sym("noise"), constant=not layout.noise)
+        if layout.mixed:
+            program.mix_streams()
         wiring = Wiring(program, plant, period, blocks, switches=layout.switches)
         disturbed = [part.tag for part in plant.disturbances if part.tag in layout.varied]
 

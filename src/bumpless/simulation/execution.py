@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bumpless.engine.compiler.kernel import ONE_AT_A_TIME, Lane, Machine
-from bumpless.engine.compiler.program import HALT, STREAM_KEY
+from bumpless.engine.compiler.program import HALT, MIX, STREAM_KEY
 from bumpless.engine.compiler.random_numbers import stream_key
 from bumpless.engine.integrators.adaptive import STALL, Stall
 from bumpless.engine.integrators.close_calls import FINE, ORDINARY, TOLERANCE_FACTOR, fine_periods
@@ -106,6 +106,10 @@ class Execution:
         lane.fill_rings()
         if STREAM_KEY in lane:
             lane[STREAM_KEY] = stream_key(*prepared.stream)
+        if mix := prepared.scenario.noise_mix:
+            listed = [x for run, weight in mix for x in (stream_key(prepared.scenario.seed, run), weight)]
+            first, lane[MIX.length] = int(lane[MIX.first_slot]), len(listed)
+            lane.values[first : first + len(listed)] = listed
         lane[NOISE] = prepared.scenario.noise
         lane.update(Recorder().set_to(every=prepared.record_periods, last_sample=prepared.timing.last_sample))
 

@@ -26,6 +26,8 @@ class Layout:
     varied: frozenset[str]
     """The disturbances and parameters that leave their nominal values."""
     noise: bool
+    mixed: bool = False
+    """Whether random numbers may be a mix of several runs'."""
     series: frozenset[str] = frozenset()
     """The disturbances and targets that follow a time series."""
     detectors: frozenset[Detector] = frozenset()
@@ -44,6 +46,7 @@ class Layout:
 
     def __or__(self, other: Layout) -> Layout:
         """A layout that serves both, and that records and scores what this one does."""
-        joined = ("structures", "switches", "pausable", "faults", "varied", "noise", "detectors")
-        both = {name: getattr(self, name) | getattr(other, name) for name in (*joined, "series", "states")}
+        joined = ("structures", "switches", "pausable", "faults", "varied", "noise", "mixed")
+        further = ("detectors", "series", "states")
+        both = {name: getattr(self, name) | getattr(other, name) for name in (*joined, *further)}
         return replace(self, history=max(self.history, other.history), **both)

@@ -355,6 +355,7 @@ class _Preparer:
             faults=frozenset((fault.kind, fault.target) for fault in self.faults),
             varied=frozenset(moved.union(self.parameters, _off_nominal(self.start))),
             noise=self.scenario.noise,
+            mixed=bool(self.scenario.noise_mix),
             series=frozenset(change.moved for change in changes if change.series),
             detectors=frozenset(prepared.detector for prepared in diagnosis.detectors),
         )

@@ -25,6 +25,8 @@ from bumpless.model.units import parse_time, whole_periods
 
 EVERYTHING = frozenset({"*"})
 """As a layout's `scored`: every metric that a `Run` has."""
+INTEGRAL = "integral_"
+"""Before an output's tag in a layout's `scored`: its integral, under that name."""
 _MOST_PERIODS_UNSCORED = 50
 _LARGEST_SQUARED = 1e140  # so that an integral of squares overflows no sooner than the run does
 
@@ -110,6 +112,7 @@ class Scorer:
             if everything or valve.tag in scored:
                 self._integrate_square("eu", valve.tag, valve.symbol - program[Aspects(valve.tag).nominal])
         totalled = sorted({tag for total in plant.totals for tag in (total.of, total.per) if tag})
+        totalled += [tag for tag in self._outputs if INTEGRAL + tag in scored]
         integrands = {HEALTHY.of(tag): program[Aspects(tag).healthy] for tag in totalled}
         for name, value in (integrands | dict(columns) if everything else integrands).items():
             self._integrate(value, self._score("integral", name))
@@ -172,6 +175,8 @@ def read_scores(
     for total in () if everything else plant.totals:
         divisor = integral(total.per) if total.per else 1 / period
         scores[total.name] = integral(total.of) / divisor if divisor else None
+    for name in (name for name in scored if name.startswith(INTEGRAL) and name not in plant.signals):
+        scores[name] = integral(name.removeprefix(INTEGRAL)) * period
     return scores
 
 

@@ -12,7 +12,7 @@ import casadi as ca
 from bumpless.engine.compiler import random_numbers
 from bumpless.engine.compiler.expressions import translate
 from bumpless.engine.compiler.graph import Graph, Node
-from bumpless.engine.compiler.program import HALT, STREAM_KEY, Program
+from bumpless.engine.compiler.program import HALT, Program
 from bumpless.engine.compiler.statements import (
     Arithmetic,
     Assign,
@@ -142,9 +142,9 @@ class _Lowering:
         match statement:
             case Assign(_, values, arithmetic):
                 return list(map(self.store, self.written([statement]), self.nodes(values, arithmetic)))
-            case Draw(target, distribution, source, counter):
+            case Draw(target, distribution, source, counter, key):
                 draw = random_numbers.normal if distribution == "normal" else random_numbers.uniform
-                number = draw(self.graph, self.read(self.program[STREAM_KEY]), source, *self.nodes(counter))
+                number = draw(self.graph, self.read(key), source, *self.nodes(counter))
                 return [self.store(self.program.slot_of(target), number)]
             case Delay(target, source, first_slot, steps):
                 ring = range(first_slot, first_slot + steps)

@@ -9,6 +9,7 @@ multiply-adds are fused only within one assignment, by a rule that looks at no o
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import copy
@@ -53,12 +54,20 @@ class _Stream(Variables):
     key = declare()
 
 
+class _Mix(Variables):
+    length, first_slot = declare(), declare()
+    """Of an array that holds the key and the weight of each mixed stream in turn."""
+
+
 class _Private(Variables):
     value = declare()
 
 
 STREAM_KEY = _Stream().key
 """Selects the run's random streams. Only a program that draws has it."""
+MIX = _Mix()
+"""Only a program that mixes streams has it."""
+MOST_MIXED_STREAMS = 128
 HALT = _Kernel().halt
 """The kernel returns once any lane has set it."""
 
@@ -80,6 +89,7 @@ class Program:
         self._symbols: dict[Variable, ca.SX] = {}
         self._slot_of_symbol: dict[int, int] = {}
         self._slots_of_column: dict[int, tuple[ca.SX, list[int]]] = {}
+        self._mix = range(0)
         self._open = self.statements
         self._arithmetic = Arithmetic.QUICK
         self.declare(_Kernel())
@@ -197,9 +207,22 @@ class Program:
     def draw(self, distribution: Literal["normal", "uniform"], source: str, counter: ca.SX) -> ca.SX:
         """Number `counter` of a stream: standard normal, or uniform on 0…1."""
         self.declare(_Stream())
-        target = self.private()
-        self._open.append(Draw(target, distribution, source, counter))
-        return target
+        own = self.private()
+        self._open.append(Draw(own, distribution, source, counter, self[STREAM_KEY]))
+        if not self._mix:
+            return own
+        place, total, normal = self.let(0), self.let(0), self.private()
+        with self.computing(Arithmetic.QUICK):
+            with self.repeat(while_=place < self[MIX.length]):
+                self._open.append(Draw(normal, "normal", source, counter, self.fetch(self._mix, place)))
+                self.assign([total, place], [total + self.fetch(self._mix, place + 1) * normal, place + 2])
+            mixed = total if distribution == "normal" else (1 + ca.erf(total / math.sqrt(2))) / 2
+            return self.let(ca.if_else(self[MIX.length] > 0, mixed, own))
+
+    def mix_streams(self) -> None:
+        """From here on, a lane that lists streams draws the weighted sum of their normal numbers."""
+        self._mix = self.array(2 * MOST_MIXED_STREAMS)
+        self.declare(MIX, first_slot=self._mix.start)
 
     def delayed(self, source: ca.SX, steps: int) -> ca.SX:
         """What a variable was `steps` steps ago. Not in a branch."""

@@ -30,12 +30,13 @@ class Assign:
 
 @dataclass(frozen=True, eq=False)
 class Draw:
-    """A random number that depends only on the run's key, the source's name and the counter."""
+    """A random number that depends only on a stream's key, the source's name and the counter."""
 
     target: ca.SX
     distribution: Literal["normal", "uniform"]
     source: str
     counter: ca.SX
+    key: ca.SX
 
 
 @dataclass(frozen=True, eq=False)
