@@ -39,6 +39,8 @@ nav:
       - reconfiguration.md
       - results.md
       - studies.md
+      - rare-trips.md
+      - missions.md
   - Designing:
       - design.md
       - linear-models.md

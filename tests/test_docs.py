@@ -22,6 +22,8 @@ SMALL = {
     "study": "--runs 9",  # enough for the row that an example replays
     "dataset": "--runs 1",
     "boundary": "--runs 1",
+    "stress": "--runs 50",
+    "sensitivity": "--runs 16",
     "validate": "--seeds 1",
     "tune": "--seeds 1 --generations 1",
     "harden": "--fresh-seeds 1 --budget 0",

@@ -59,7 +59,12 @@ from .studies.definition import Study as Study
 from .studies.definition import load_study as load_study
 from .studies.results.file import load_study_result as load_study_result
 from .studies.results.result import StudyResult as StudyResult
+from .studies.results.searches.result import SearchResult as SearchResult
 from .studies.running import replay as replay
 from .studies.running import run_study as run_study
+from .studies.searches.maps import map_survival as map_survival
+from .studies.searches.rare import estimate_rare_trips as estimate_rare_trips
+from .studies.searches.sensitivity import find_sensitivity as find_sensitivity
+from .studies.searches.stress import stress as stress
 
 __version__: str

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 from bumpless.model.errors import InputError, at_place
 
@@ -23,6 +23,9 @@ PlotFile = Annotated[
 ]
 ReportFile = Annotated[Path | None, Option("--report", metavar="FILE", help="Write an HTML report.")]
 RunFile = Annotated[Path | None, Option("-o", "--output", metavar="FILE", help="Store the run as HDF5.")]
+STORING = "Store each run as it ends; continue an unfinished file."
+StudyFile = Annotated[Path | None, Option("-o", "--output", metavar="FILE", help=STORING)]
+StudySource = Annotated[str, Argument(metavar="FILE|NAME", help="A study file, or a built-in study.")]
 Parameters = Annotated[
     list[str] | None,
     Option("--parameter", metavar="NAME=VALUE", help="Another value for a parameter of the plant."),

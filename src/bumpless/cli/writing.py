@@ -97,7 +97,7 @@ class ResultFiles(NamedTuple):
         check_outputs(by_flag, [source], kind=kind)
         return self
 
-    def exports(self, result: bl.Run | bl.StudyResult, signals: Sequence[str]) -> dict[Path | None, Writer]:
+    def exports(self, result: bl.Run, signals: Sequence[str]) -> dict[Path | None, Writer]:
         """The writers of all but the stored result itself."""
         return {
             self.csv: result.to_csv,

@@ -1,6 +1,7 @@
 """The report of a study."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -10,17 +11,20 @@ from bumpless.reports.charts import ParetoPoint, chart, pareto, trends
 from bumpless.reports.exhibits import NOT_AS_STORED, commands, plant_title
 from bumpless.reports.html import page
 from bumpless.reports.runs import structures_of
+from bumpless.results.wording import number
 from bumpless.scenarios.scenario import as_toml
 from bumpless.simulation.repeats import UNSEEN_IN_A_CHART, Ending, difference, ending_of, how_it_ends, warn_of
 from bumpless.simulation.simulate import simulate
 from bumpless.studies.results import plots, summary
+from bumpless.studies.results.missions import has_missions
 from bumpless.studies.results.records import COMPLETED, END_TIME, OUTCOME, TRIPPED
 from bumpless.studies.results.result import StudyResult
+from bumpless.studies.results.rows import StudyRows
 from bumpless.studies.results.statistics import Trips, comparisons, percent
 from bumpless.studies.running import scenario_of
 from bumpless.studies.stored import ending_of_row, review
 
-_MOST_FINDINGS, _MOST_REPLAYS, _MOST_FILES, _TRENDS = 8, 2, 100, 4
+MOST_FINDINGS, _MOST_REPLAYS, _MOST_FILES, _TRENDS = 8, 2, 100, 4
 
 
 def study_page(result: StudyResult, plant: Plant | None) -> page.Page:
@@ -31,11 +35,13 @@ def study_page(result: StudyResult, plant: Plant | None) -> page.Page:
     if tripped and len(trips) > 1:
         headline += f", in {sum(bool(each.tripped) for each in trips)} of {len(trips)} cases"
     headline += f"; {failed:,} more could not be computed" * bool(failed)
-    missing = result.planned_runs - result.finished_runs
+    missing = 0 if result.is_complete else result.planned_runs - result.finished_runs
     headline += f". The study is unfinished: {missing:,} runs are missing." if missing else "."
     trip_table, *tables, _ = summary.tables(result)  # the last has the warnings, which head the page
-    few = len(trips) <= _MOST_FINDINGS
-    replays, cautions = _replays(result, plant)
+    few = len(trips) <= MOST_FINDINGS
+    shown, cautions = replays(result, plant, _example_rows(result))
+    keys = ("runs", "sampling", "precision", "downtime", "production")
+    settings = {key: value for key in keys if (value := getattr(header, key))}
     return page.Page(
         kind="Study report",
         title=header.name or "Study",
@@ -46,15 +52,17 @@ def study_page(result: StudyResult, plant: Plant | None) -> page.Page:
         facts={
             "plant": plant_title(plant or result.plant),
             "cases": str(len(trips)),
-            "runs in each": f"{header.runs:,}",
+            "runs in each": ", ".join(
+                filter(None, [f"{summary.runs_per_case(result):,}", summary.precision_text(result)])
+            ),
             "sampling": header.sampling.replace("_", " "),
         },
         sections={
             "Verdicts": [_finding(result, case, trips[case]) for case in cases] if few else [trip_table],
             "Coverage": _matrix(result, trips),
             "Statistics": [*_charts(result, trips), *tables] if result.finished_runs else [],
-            "Runs in detail": replays,
-            "How to repeat it": _repeating(result, plant or result.plant),
+            "Runs in detail": shown,
+            "How to repeat it": repeating(result, plant or result.plant, settings, "study case-1.toml -o"),
         },
     )
 
@@ -75,9 +83,17 @@ def _finding(result: StudyResult, case: int, trips: Trips) -> page.Finding:
         _tone(trips),
         f"{trips.tripped:,} of {trips.computed:,} runs trip. "
         f"With 95 % confidence the chance is {low} to {high}.",
-        [f"{count:,} at {limit}" for limit, count in trips.limits.items()],
+        [f"{count:,} at {limit}" for limit, count in trips.limits.items()] + _long_run(result, case),
         failures,
     )
+
+
+def _long_run(result: StudyResult, case: int) -> list[str]:
+    if not has_missions(result):
+        return []
+    found = result.mission(case)
+    rate, lost = number(found.trips_per_year, 3), percent(found.production_lost)
+    return [f"{rate} trips a year, and {lost} of the production lost"]
 
 
 def _matrix(result: StudyResult, trips: list[Trips]) -> list[page.Part]:
@@ -133,13 +149,15 @@ def _example_rows(result: StudyResult) -> dict[int, str]:
     return rows
 
 
-def _replays(result: StudyResult, plant: Plant | None) -> tuple[list[page.Part], list[str]]:
+def replays(
+    result: StudyRows, plant: Plant | None, examples: Mapping[int, str]
+) -> tuple[list[page.Part], list[str]]:
     """Some rows in detail, and the warnings that come of preparing and simulating again."""
     parts: list[page.Part] = []
     change, found, cautions = "", "", result.warnings
     try:
         change, cautions = review(result, plant)
-        for row, why in _example_rows(result).items():
+        for row, why in examples.items():
             scenario = scenario_of(result, row, plant)
             try:
                 run = simulate(scenario)
@@ -149,7 +167,7 @@ def _replays(result: StudyResult, plant: Plant | None) -> tuple[list[page.Part],
             if found := difference(ending_of_row(result, row), again, UNSEEN_IN_A_CHART):
                 found = f"for row {row} {found}"
                 break
-            parts += [page.Heading(result.cases[row // result.header.runs], f"{why}, row {row}")]
+            parts += [page.Heading(result.cases[result.point(row).case], f"{why}, row {row}")]
             parts += [trends([run], _TRENDS), *structures_of(run, plant or result.plant)]
             parts += [page.Listing(f"row-{row}.toml", scenario.to_toml(), "replays it with bumpless run")]
     except BumplessError as error:
@@ -159,16 +177,18 @@ def _replays(result: StudyResult, plant: Plant | None) -> tuple[list[page.Part],
     return parts, list(cautions)
 
 
-def _repeating(result: StudyResult, plant: str | Plant) -> list[page.Part]:
+def repeating(
+    result: StudyRows, plant: str | Plant, settings: Mapping[str, object], command: str
+) -> list[page.Part]:
+    """`command` ends in the option that names the stored file."""
     header = result.header
-    settings = {"plant": header.stored_plant, "runs": header.runs}
     files = []
     for count, case in enumerate(header.cases[:_MOST_FILES], start=1):
-        text = as_toml({**settings, "sampling": header.sampling, **case.scenario})
+        text = as_toml({"plant": header.stored_plant, **settings, **case.scenario})
         files.append(page.Listing(f"case-{count}.toml", text, case.label))
     folded = page.Listings(f"The files of cases 1 to {len(files)}", files)
     return [
         "Each case is given below as a study of its own. Any row of a stored study can be run again in full.",
-        *commands(plant, ["study case-1.toml -o study.h5 --report report.html", "replay study.h5 0"]),
-        *(files if len(files) <= _MOST_FINDINGS else [folded]),
+        *commands(plant, [f"{command} study.h5 --report report.html", "replay study.h5 0"]),
+        *(files if len(files) <= MOST_FINDINGS else [folded]),
     ]

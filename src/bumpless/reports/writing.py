@@ -10,12 +10,14 @@ from bumpless.model.outputs import check_output, write_text
 from bumpless.model.plant import Plant
 from bumpless.reports.plans import plan_page
 from bumpless.reports.runs import run_page
+from bumpless.reports.searches import search_page
 from bumpless.reports.studies import study_page
 from bumpless.reports.validations import validation_page
 from bumpless.results.run import Run
 from bumpless.studies.results.result import StudyResult
+from bumpless.studies.results.searches.result import SearchResult
 
-Result: TypeAlias = Validation | ReconfigurationPlan | StudyResult | Run
+Result: TypeAlias = Validation | ReconfigurationPlan | StudyResult | SearchResult | Run
 
 
 def write_report(result: Result, path: PathLike, *, plant: Plant | None = None) -> None:
@@ -27,7 +29,7 @@ def write_report(result: Result, path: PathLike, *, plant: Plant | None = None) 
     Parameters
     ----------
     result
-        What `validate`, `harden`, `run_study` or `simulate` returned.
+        What `validate`, `harden`, `run_study`, a search such as `stress`, or `simulate` returned.
     plant
         The plant, if the result knows it only by a name that is not registered, as a `Run` of your own
         `Plant` does. Without it, the report says what it had to leave out.
@@ -41,6 +43,8 @@ def write_report(result: Result, path: PathLike, *, plant: Plant | None = None) 
         page = plan_page(result, plant)
     elif isinstance(result, StudyResult):
         page = study_page(result, plant)
+    elif isinstance(result, SearchResult):
+        page = search_page(result, plant)
     else:
         page = run_page(result, plant)
     write_text(path, file_kinds.REPORT, page.to_html())

@@ -82,7 +82,7 @@ def find_boundary(
         The share of a case's runs that may trip at a value that still counts as survived.
     """
     study = scenario if isinstance(scenario, Study) else Study(scenario, runs=1)
-    study = study.replace(trajectories=None, signals=None, metrics=[])
+    study = study.replace(trajectories=None, signals=None, metrics=[], precision=None)
     with at_place("the range"):
         given = [low, high] if tolerance is None else [low, high, tolerance]
         (start, end, *finest), unit = quantities(given, load_plant(study.settings.plant).time_unit)

@@ -20,7 +20,12 @@ from bumpless.studies.variations import CHOICE, EACH, Place, children, dotted, o
 
 MAX_CASES = 10_000
 ONLY_CASE = "all runs"
-_SIGNAL_KEYS = {("faults", "target"), ("disturbances", "name"), ("setpoints", "signal")}
+_SIGNAL_KEYS = {
+    ("faults", "target"),
+    ("failures", "target"),
+    ("disturbances", "name"),
+    ("setpoints", "signal"),
+}
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from pydantic import BeforeValidator, Field
 from bumpless.model.errors import InputError, at_place, choose, unknown
 from bumpless.model.files import PathLike, is_file
 from bumpless.model.plant import Plant
-from bumpless.model.spec import Names, Spec, Whole, one_of
+from bumpless.model.spec import Names, Spec, Time, Whole, one_of
 from bumpless.model.toml import read_toml
 from bumpless.results.storage import is_stored
 from bumpless.scenarios.catalogue import as_stored, builtin_studies, load_plant
@@ -22,6 +22,8 @@ from bumpless.scenarios.files import find_scenario, named_after, with_plant_read
 from bumpless.scenarios.scenario import FORMAT_VERSION, Definitions, PlantOrName, Scenario, as_toml
 from bumpless.studies.cases import expand
 from bumpless.studies.draws import Draws
+from bumpless.studies.failures import FAILURES
+from bumpless.studies.results.precision import Precision
 from bumpless.studies.sampling import RANDOM, SAMPLINGS
 from bumpless.studies.variations import variation
 
@@ -32,6 +34,11 @@ _MAX_DEPTH = 40
 def _sampling(value: object) -> str:
     name = str(value).strip().lower().replace(" ", "_").replace("-", "_")
     return choose("sampling", {"lhs": "latin_hypercube"}.get(name, name), SAMPLINGS)
+
+
+def _precision(value: object) -> str:
+    Precision.of(value)
+    return str(value)
 
 
 class Settings(Spec):
@@ -47,6 +54,9 @@ class Settings(Spec):
     trajectories: Annotated[str, one_of("choice", "none", "tripped", "all")] | None = None
     signals: Names | None = None
     metrics: Names | None = None
+    precision: Annotated[str, BeforeValidator(_precision)] | None = None
+    downtime: Time = 0.0
+    production: str | None = None
 
 
 class Study:
@@ -73,6 +83,13 @@ class Study:
         The signals whose trajectories are kept; by default all.
     metrics
         The outputs and inputs that get IAE, e_max and Eu in each row; by default all.
+    precision
+        Stops the study once every interval is this narrow: "1 %" for half its width, or "2x" for the factor
+        between its ends. `runs` is then the most that a case may take.
+    failures
+        Faults that come at random. Each has `mttf` and perhaps `mttr` in place of `at` and `until`.
+    downtime, production
+        The time that a trip costs, and the output whose shortfall counts as production lost.
     """
 
     def __init__(self, base: Scenario | Study | Mapping[str, Any] | None = None, /, **values: Any) -> None:
@@ -90,8 +107,8 @@ class Study:
     def _build(self, written: dict[str, Any], folder: Path) -> None:
         Definitions(format_version=written.pop("format_version", FORMAT_VERSION))
         for key, value in written.items():
-            if key not in Settings.model_fields and key not in Scenario.model_fields:
-                raise unknown("key", key, {**Settings.model_fields, **Scenario.model_fields})
+            if key not in (known := [*Settings.model_fields, *Scenario.model_fields, FAILURES]):
+                raise unknown("key", key, known)
             if key in Settings.model_fields and variation(value, (key,)):
                 raise InputError(
                     f"{key} holds for the whole study and cannot vary; make a study for each value"

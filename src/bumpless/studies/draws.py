@@ -8,7 +8,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +18,7 @@ from bumpless.model.plant import Plant
 from bumpless.model.spec import as_number
 from bumpless.scenarios.scenario import Scenario
 from bumpless.studies import variations
+from bumpless.studies.failures import FAILURES, LUCK, Failure, Failures, random_faults
 from bumpless.studies.results.records import Case, Column
 from bumpless.studies.sampling import quantile_of
 from bumpless.studies.variations import CHOICE, Place, children, dotted, variation, written_as
@@ -56,6 +57,16 @@ class _Container:
 _Drawn = _Number | _Choice | _Container
 
 
+class Range(NamedTuple):
+    """What a search must know of one quantile of a case."""
+
+    dimension: int
+    name: str
+    distribution: variations.Distribution | None
+    bands: list[tuple[float, float]]
+    """For a choice, the quantiles between which each possible option is taken."""
+
+
 class Draws:
     """The draws of all the cases of a study."""
 
@@ -73,14 +84,39 @@ class Draws:
 
     def scenario(self, case: int, run: int, quantiles: Sequence[float], drawn: dict[str, float]) -> Scenario:
         """One run's scenario. What was drawn goes into `drawn`, by column, even if it is then refused."""
+        scenario, failures = self.before_failures(case, run, quantiles, drawn)
+        if not failures:
+            return scenario
+        faults = random_faults(failures, scenario, self._time_unit)
+        return scenario.model_copy(update={"faults": (*scenario.faults, *faults)})
+
+    def before_failures(
+        self, case: int, run: int, quantiles: Sequence[float], drawn: dict[str, float]
+    ) -> tuple[Scenario, tuple[Failure, ...]]:
+        """The scenario without its random faults, and what they come from."""
         tree = self._trees[case]
-        values = _fill(tree, quantiles, drawn)
+        values = dict(_fill(tree, quantiles, drawn))
+        failures = Failures(failures=values.pop(FAILURES)).failures if FAILURES in values else ()
         own = {"plant": self._plant, "run": values["run"] + run}
         scenario = Scenario(**values | self._fixed.get(case, {}) | own)
         if case not in self._fixed:  # values that have been checked once are not checked again
             varied = tree.drawn if isinstance(tree, _Container) else {}
             self._fixed[case] = {key: getattr(scenario, key) for key in values if key not in varied}
-        return scenario
+        return scenario, failures
+
+    def ranges(self, case: int) -> list[Range]:
+        """One for each quantile that the case uses. Where options share one, it serves them all."""
+        sharing: dict[int, list[_Number | _Choice]] = {}
+        for draw in _all_draws(self._trees[case]):
+            sharing.setdefault(draw.dimension, []).append(draw)
+        ranges = []
+        for dimension, draws in sorted(sharing.items()):
+            numbers = [draw.distribution for draw in draws if isinstance(draw, _Number)]
+            edges = {edge for draw in draws if isinstance(draw, _Choice) for edge in draw.edges}
+            bands = [] if numbers else list(itertools.pairwise(sorted({0.0, *edges, 1.0})))
+            widest = max(numbers, key=lambda each: each.high - each.low, default=None)
+            ranges.append(Range(dimension, self.dimensions[dimension], widest, bands))
+        return ranges
 
     def has_draws(self, case: int) -> bool:
         """If not, its runs differ only in their noise."""
@@ -111,6 +147,8 @@ class Draws:
     def _parse(self, node: Any, place: Place, choices_here: int) -> Any:
         found = variation(node, place)
         if found is None:
+            if len(place) == 2 and place[0] == FAILURES and isinstance(node, dict):
+                node = {LUCK: {variations.UNIFORM: [0, 1]}} | node
             inside = {key: self._parse(value, inner, 0) for key, value, inner in children(node, place)}
             drawn = {key: value for key, value in inside.items() if isinstance(value, _Drawn)}
             return _Container(node, drawn) if drawn else node
@@ -210,6 +248,14 @@ def _fill(node: Any, quantiles: Sequence[float], drawn: dict[str, float]) -> Any
             filled[key] = _fill(inner, quantiles, drawn)
         return filled
     return node
+
+
+def _all_draws(node: Any) -> Iterator[_Number | _Choice]:
+    if isinstance(node, _Number | _Choice):
+        yield node
+    if isinstance(node, _Choice | _Container):
+        for inner in node.options if isinstance(node, _Choice) else node.drawn.values():
+            yield from _all_draws(inner)
 
 
 def _reached(

@@ -1,11 +1,11 @@
 """A study checked against its plant: how to make, run and summarise each of its rows."""
 
 from collections import deque
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import cached_property, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,38 +16,49 @@ from bumpless.model import signals
 from bumpless.model.aspects import split_aspect
 from bumpless.model.errors import InputError, at_place, choose
 from bumpless.model.plant import Plant, fold_name
+from bumpless.model.units import parse_time
 from bumpless.results.detection import detection_scores
 from bumpless.results.records import place_of
 from bumpless.results.run_data import column_of
 from bumpless.results.storage import MAX_ARRAY_BYTES
 from bumpless.scenarios.catalogue import load_plant
+from bumpless.scenarios.scenario import Scenario
 from bumpless.simulation.execution import Finished
 from bumpless.simulation.layout import Layout
 from bumpless.simulation.parallel import run_in_threads
 from bumpless.simulation.preparation import PreparedRun, prepare
+from bumpless.simulation.scores import INTEGRAL
 from bumpless.simulation.simulate import signal_infos
 from bumpless.studies.definition import Study
 from bumpless.studies.draws import Draws
+from bumpless.studies.failures import FAILURES
 from bumpless.studies.fingerprint import Reference, model_fingerprint, references
 from bumpless.studies.results.records import (
     END_TIME,
+    MARGIN,
+    NEAREST,
     OUTCOME,
     OUTCOMES,
+    PRODUCED,
     TRIP,
     Case,
     Column,
     Header,
     LimitColumn,
+    Point,
     Row,
 )
 from bumpless.studies.results.result import StudyResult
-from bumpless.studies.sampling import sample
+from bumpless.studies.results.searches.answers import RARE
+from bumpless.studies.sampling import RANDOM, sample
+from bumpless.studies.variations import children
 
 MAX_KERNELS = 12
 _COMBINATIONS_CHECKED = 2000  # in all cases together
 _MOST_CASES_KEPT = 256
-Job = tuple[int, Sequence[float]]
-"""A row's number and its run's quantiles."""
+_BY_CHANCE = {"spread", "missed", "wrong", "false_alarm_every"}
+Job = tuple[int, Sequence[float]] | Point
+"""A row's number and its run's quantiles. Only in a search does the number not tell the case and the run."""
 
 
 class RowRunner:
@@ -62,27 +73,59 @@ class RowRunner:
         """By case, for some of those without draws."""
 
     def prepare(self, job: Job, drawn: dict[str, float]) -> PreparedRun:
-        case, run = divmod(job[0], self.header.runs)
+        point = job if isinstance(job, Point) else Point(*job, *divmod(job[0], self.header.runs))
+        prepared = self._unmixed(point.case, point.run, point.quantiles, drawn)
+        if not point.noise_mix:
+            return prepared
+        layout = replace(prepared.layout, mixed=True)
+        return replace(prepared, scenario=with_noise_of(point, prepared.scenario), layout=layout)
+
+    def _unmixed(
+        self, case: int, run: int, quantiles: Sequence[float], drawn: dict[str, float]
+    ) -> PreparedRun:
         if case not in self._first_runs:
-            if self._draws.has_draws(case) or len(self._first_runs) == _MOST_CASES_KEPT:
-                return prepare(self._draws.scenario(case, run, job[1], drawn))
-            self._first_runs[case] = prepare(self._draws.scenario(case, 0, job[1], drawn))
+            varies = self._draws.has_draws(case) or FAILURES in self.header.cases[case].scenario
+            if varies or len(self._first_runs) == _MOST_CASES_KEPT:
+                return prepare(self._draws.scenario(case, run, quantiles, drawn))
+            self._first_runs[case] = prepare(self._draws.scenario(case, 0, quantiles, drawn))
         first = self._first_runs[case]
         return first.numbered(first.scenario.run + run)
 
     @cached_property
+    def _surveyed(self) -> list[PreparedRun]:
+        runs = self.header.runs
+        return [
+            _with_every_failure(self._draws, *divmod(job[0], runs), job[1]) for job in self.representatives
+        ]
+
+    @cached_property
+    def is_noisy(self) -> bool:
+        """Whether the kernel may draw random numbers."""
+        layout = reduce(Layout.__or__, (prepared.layout for prepared in self._surveyed))
+        sensors = layout.noise and any(output.noise for output in layout.plant.outputs)
+        faults = any(kind == "noise" for kind, _ in layout.faults)
+        return bool(sensors or faults or layout.detectors or layout.plant.random_signals)
+
+    def has_luck(self, case: int) -> bool:
+        """Whether Python draws anything from a run's number: repairs, or an ideal diagnoser's errors."""
+        scenario = self.header.cases[case].scenario
+        return _has_key(scenario.get(FAILURES), {"mttr"}) or _has_key(scenario.get("diagnosers"), _BY_CHANCE)
+
+    @cached_property
     def layout(self) -> Layout:
         """One layout for all rows, so that one kernel runs them all."""
-        union = reduce(Layout.__or__, (self.prepare(job, {}).layout for job in self.representatives))
+        union = reduce(Layout.__or__, (prepared.layout for prepared in self._surveyed))
         kept = self.header.recorded
         recorded = None if kept is None else frozenset(kept)
-        return replace(union, recorded=recorded, scored=frozenset(self.header.scored))
+        scored = frozenset(
+            [*self.header.scored, *[INTEGRAL + self.header.production] * bool(self.header.production)]
+        )
+        mixed = union.mixed or (self.header.search.get("method") == RARE and self.is_noisy)
+        return replace(union, recorded=recorded, scored=scored, mixed=mixed)
 
     def local_fingerprint(self) -> str:
         """What `header.model` would be if the study had been prepared in this process."""
-        return model_fingerprint(
-            load_plant(self.plant), [self.prepare(job, {}) for job in self.representatives]
-        )
+        return model_fingerprint(load_plant(self.plant), self._surveyed)
 
     def rows(self, jobs: Iterable[Job], threads: int) -> Generator[Row]:
         """The rows of these jobs, as they end. Closing the generator stops the work."""
@@ -136,10 +179,52 @@ class RowRunner:
             values[limit.column] = bound.nearest
             if trip and limit.trips and place_of(trip) == place_of(limit):
                 values[TRIP] = index
+        if self.header.search:
+            values[MARGIN], nearest = _margin(finished)
+            values[NEAREST] = values.get(TRIP, nearest)
         kept = trip is not None or self.header.trajectories == "all"
         if self._has_diagnosers and not finished.prepared.scenario.diagnosers:
             values |= detection_scores(finished.events)
-        return Row(number, values | finished.scores, None, finished.columns if kept else {})
+        values |= finished.scores
+        if tag := self.header.production:
+            nominal = finished.prepared.plant.operating_point(finished.prepared.mode)[tag]
+            values[PRODUCED] = values.pop(INTEGRAL + tag) / nominal
+        return Row(number, values, None, finished.columns if kept else {})
+
+
+def _has_key(node: object, keys: set[str]) -> bool:
+    return any((str(key).lower() in keys and x != 0) or _has_key(x, keys) for key, x, _ in children(node, ()))
+
+
+def with_noise_of(point: Point, scenario: Scenario) -> Scenario:
+    """`scenario` has the point's run."""
+    mix = tuple((scenario.run - point.run + run, weight) for run, weight in point.noise_mix)
+    return scenario.model_copy(update={"noise_mix": mix}) if mix else scenario
+
+
+def _margin(finished: Finished) -> tuple[float, int]:
+    """The least share that is left of the way to a trip limit, and which that is.
+
+    A trip ends a run just past its limit, so its margin is instead minus the share of the time that is lost.
+    """
+    timing, point = finished.prepared.timing, finished.prepared.plant.operating_point(finished.prepared.mode)
+    bounds = [(index, bound) for index, bound in enumerate(finished.bounds) if bound.trips]
+    least, nearest = min((x.margin / (abs(x.limit - point[x.signal]) or 1.0), index) for index, x in bounds)
+    return finished.end_time / timing.time(timing.last_sample + 1) - 1 if finished.trip else least, nearest
+
+
+def _with_every_failure(draws: Draws, case: int, run: int, quantiles: Sequence[float]) -> PreparedRun:
+    """A run in which all that can fail at random does so at once, which shows what any run may need."""
+    scenario, failures = draws.before_failures(case, run, quantiles, {})
+    prepared = prepare(scenario)
+    if not failures:
+        return prepared
+    faults = tuple(failure.fault() for failure in failures)
+    try:
+        prepare(scenario.model_copy(update={"faults": faults}))
+    except InputError as error:
+        raise InputError(str(error).replace("faults #", f"{FAILURES} #")) from None
+    return prepare(scenario.model_copy(update={"faults": scenario.faults + faults}))
 
 
 class PreparedStudy(NamedTuple):
@@ -173,7 +258,7 @@ def survey(cases: Sequence[Case], draws: Draws, quantiles: NDArray[np.float64]) 
         for run in draws.extreme_runs(index, quantiles, _COMBINATIONS_CHECKED // len(cases)):
             job = (index * len(quantiles) + run, quantiles[run].tolist())
             try:
-                prepared = prepare(draws.scenario(index, run, job[1], {}))
+                prepared = _with_every_failure(draws, index, run, job[1])
             except InputError as error:
                 raise _explained(error, cases, draws, index, run) from None
             bases.add(prepared.layout.basis)
@@ -194,9 +279,13 @@ def _in_cases(labels: Sequence[str], cases: int) -> str:
     return f'in case "{labels[0]}"{others}, ' if len(labels) < cases else ""
 
 
-def prepare_study(study: Study) -> PreparedStudy:
+def prepare_study(study: Study, search: Mapping[str, Any] | None = None) -> PreparedStudy:
     """Raises InputError if any of the runs that show a study's extremes and options could not be run."""
     settings, plant = study.settings, load_plant(study.settings.plant)
+    if settings.precision and settings.sampling != RANDOM:
+        raise InputError(
+            f'a study that stops at a precision needs sampling = "{RANDOM}"; remove one of the two'
+        )
     draws = Draws(study.cases, settings.plant, plant.time_unit)
     quantiles = sample(settings.sampling, settings.runs, draws.dimensions, settings.seed)
     representatives, bases, records, warnings = survey(study.cases, draws, quantiles)
@@ -206,6 +295,7 @@ def prepare_study(study: Study) -> PreparedStudy:
             "give period a few values, with choice or each"
         )
     header = _header(study, draws, [prepared for _, prepared in representatives])
+    header = replace(header, search=search or {})
     signals_kept = len(header.signals) if header.recorded is None else len(header.recorded)
     row_bytes = 8 * records * (2 * signals_kept + 1) if signals_kept else 0  # most have a second aspect
     table = 8 * settings.runs * len(study.cases) * (len(header.columns) + 2 * len(header.scored))
@@ -230,7 +320,7 @@ def _explained(error: InputError, cases: Sequence[Case], draws: Draws, case: int
 
 def _is_fine_in_the_middle(draws: Draws, case: int) -> bool:
     try:
-        prepare(draws.scenario(case, 0, [0.5] * len(draws.dimensions), {}))
+        _with_every_failure(draws, case, 0, [0.5] * len(draws.dimensions))
     except InputError:
         return False
     return True
@@ -261,6 +351,10 @@ def _header(study: Study, draws: Draws, prepared_runs: Sequence[PreparedRun]) ->
         every = [part.tag for part in (*plant.outputs, *plant.inputs)]
         named = every if settings.metrics is None else settings.metrics
         scored = tuple(plant.find(name, signals.Output, signals.Input).tag for name in named)
+    with at_place("production"):
+        production = plant.find(settings.production, signals.Output).tag if settings.production else ""
+        if production and not all(plant.operating_point(x)[production] > 0 for x in plant.modes):
+            raise InputError(f"{production} is not above zero at the operating point; name a product's flow")
     limits = _limits(plant)
     columns = draws.columns | {
         OUTCOME: Column("outcome", labels=OUTCOMES),
@@ -287,6 +381,9 @@ def _header(study: Study, draws: Draws, prepared_runs: Sequence[PreparedRun]) ->
         aliases=dict(plant.aliases),
         key_signals=plant.key_signals or tuple(output.tag for output in plant.outputs[:4]),
         totals={total.name: total.unit for total in plant.totals},
+        precision=settings.precision or "",
+        downtime=parse_time(settings.downtime, plant.time_unit),
+        production=production,
     )
 
 

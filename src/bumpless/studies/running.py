@@ -3,12 +3,14 @@
 import numbers
 import shutil
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import ExitStack, closing
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bumpless.model.errors import BumplessError, InputError
 from bumpless.model.files import PathLike, user_path
@@ -21,9 +23,13 @@ from bumpless.simulation.simulate import simulate
 from bumpless.studies.cluster import check_workers, connect, rows_from_cluster
 from bumpless.studies.definition import Study
 from bumpless.studies.draws import Draws
-from bumpless.studies.preparation import Job, PreparedStudy, RowRunner, prepare_study
+from bumpless.studies.preparation import Job, PreparedStudy, RowRunner, prepare_study, with_noise_of
 from bumpless.studies.results.file import StudyWriter, load_study_result
+from bumpless.studies.results.precision import looks
+from bumpless.studies.results.records import Row
 from bumpless.studies.results.result import StudyResult
+from bumpless.studies.results.rows import StudyRows
+from bumpless.studies.results.searches.result import SearchResult
 from bumpless.studies.stored import ending_of_row, review
 
 MAX_BYTES_IN_MEMORY = 2 * 2**30
@@ -81,14 +87,11 @@ def run_prepared_study(
     with ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(connect(scheduler))
         writer = None if path is None else stack.enter_context(StudyWriter(path, result))
-        result = writer.result if writer else result
+        result = cast(StudyResult, writer.result) if writer else result
         result.warnings = warning_texts
         left, kept_bytes = result.planned_runs - result.finished_runs, 0
         if left:
-            if client:
-                rows = rows_from_cluster(client, runner, _jobs(result), left, row_bytes)
-            else:
-                rows = runner.rows(_jobs(result), threads_for(left, workers))
+            rows = _rows_left(result, partial(rows_of, runner, client, workers, row_bytes))
             for done, row in enumerate(stack.enter_context(closing(rows)), start=1):
                 if writer:
                     writer.add(row)
@@ -105,10 +108,29 @@ def run_prepared_study(
     return result
 
 
-def _jobs(result: StudyResult) -> Iterator[Job]:
-    """The rows left, a run of every case at a time, so that an unfinished study is still paired."""
-    left = ~result.finished.reshape(len(result.cases), -1)
-    for run in range(result.header.runs):
+def rows_of(
+    runner: RowRunner, client: Any, workers: int | None, row_bytes: int, jobs: Iterator[Job], count: int
+) -> Generator[Row]:
+    """The rows of `count` jobs as they end, on a cluster or on this machine."""
+    if client:
+        return rows_from_cluster(client, runner, jobs, count, row_bytes)
+    return runner.rows(jobs, threads_for(count, workers))
+
+
+def _rows_left(
+    result: StudyResult, compute: Callable[[Iterator[Job], int], Generator[Row]]
+) -> Generator[Row]:
+    """The caller adds each to `result`. No run is begun beyond the next look."""
+    header = result.header
+    for runs in looks(header.runs) if header.precision else [header.runs]:
+        left = ~result.finished.reshape(len(result.cases), -1)[:, :runs]
+        if left.any() and not result.is_complete:
+            yield from compute(_jobs(result, left), int(left.sum()))
+
+
+def _jobs(result: StudyResult, left: NDArray[np.bool_]) -> Iterator[Job]:
+    """A run of every case at a time, so that an unfinished study is still paired."""
+    for run in np.flatnonzero(left.any(axis=0)).tolist():
         for case in np.flatnonzero(left[:, run]).tolist():
             yield case * result.header.runs + run, result.quantiles[run].tolist()
 
@@ -127,19 +149,25 @@ def _check_size(runner: RowRunner, row_bytes: int, path: Path | None) -> None:
             raise InputError(f"{size}, and twice that at the end, but {free / 2**30:.1f} are free; {_FEWER}")
 
 
-def scenario_of(result: StudyResult, row: int, plant: Plant | None = None) -> Scenario:
+def scenario_of(result: StudyRows, row: int, plant: Plant | None = None) -> Scenario:
     """The scenario that a row ran."""
     if isinstance(row, bool) or not isinstance(row, numbers.Integral) or not 0 <= row < result.planned_runs:
         raise InputError(f"there is no row {row!r}; the rows are 0 to {result.planned_runs - 1}")
-    header = result.header
-    case, run = divmod(int(row), header.runs)
+    header, point = result.header, result.point(int(row))
+    case = header.cases[point.case]
     draws = Draws(header.cases, plant or result.plant, header.time_unit)
-    parts = (header.name, header.cases[case].label if header.cases[case].values else "", f"run {run}")
-    scenario = draws.scenario(case, run, result.quantiles[run].tolist(), {})
+    parts = (
+        header.name,
+        case.label if case.values else "",
+        f"row {row}" if header.search else f"run {point.run}",
+    )
+    scenario = with_noise_of(point, draws.scenario(point.case, point.run, point.quantiles, {}))
     return scenario.replace(name=", ".join(filter(None, parts)))
 
 
-def replay(study: StudyResult | Run | PathLike, row: int | None = None, *, plant: Plant | None = None) -> Run:
+def replay(
+    study: StudyResult | SearchResult | Run | PathLike, row: int | None = None, *, plant: Plant | None = None
+) -> Run:
     """The full record of one row of a study, or of a run, computed again. `run.scenario` is what it ran.
 
     If the plant or the numbers are not the stored ones, it warns, and the run has a "warning" event.
@@ -157,14 +185,14 @@ def replay(study: StudyResult | Run | PathLike, row: int | None = None, *, plant
         if row is not None:
             raise InputError("a run has no rows; leave out the row")
         return checked_against(study, simulate({**study.scenario, **({"plant": plant} if plant else {})}))
-    result = study if isinstance(study, StudyResult) else load_study_result(study)
+    result = study if isinstance(study, StudyRows) else load_study_result(study)
     if row is None:
         raise InputError(f"say which row to replay; the rows are 0 to {result.planned_runs - 1}")
     run = simulate(scenario_of(result, row, plant))
     return with_warning(run, warn_of(f"row {row}", *differences_from_row(result, row, run, plant)))
 
 
-def differences_from_row(result: StudyResult, row: int, run: Run, plant: Plant | None = None) -> list[str]:
+def differences_from_row(result: StudyRows, row: int, run: Run, plant: Plant | None = None) -> list[str]:
     """How the plant, and the replayed run, differ from the stored ones. Each is empty if it does not."""
     other = difference(ending_of_row(result, row), ending_of(run)) if result.finished[row] else ""
     return [review(result, plant).change, other]

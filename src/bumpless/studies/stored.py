@@ -15,6 +15,8 @@ from bumpless.studies.preparation import survey
 from bumpless.studies.results.file import load_study_result
 from bumpless.studies.results.records import END_TIME, OUTCOME, OUTCOMES
 from bumpless.studies.results.result import StudyResult
+from bumpless.studies.results.rows import StudyRows
+from bumpless.studies.results.searches.result import SearchResult
 
 
 class Review(NamedTuple):
@@ -23,11 +25,11 @@ class Review(NamedTuple):
     warnings: tuple[str, ...]
 
 
-_REVIEWS: WeakKeyDictionary[StudyResult, tuple[Plant, Review]] = WeakKeyDictionary()
+_REVIEWS: WeakKeyDictionary[StudyRows, tuple[Plant, Review]] = WeakKeyDictionary()
 """Preparing a large study takes longer than replaying a row, and rows are often replayed in a loop."""
 
 
-def review(result: StudyResult, plant: Plant | None) -> Review:
+def review(result: StudyRows, plant: Plant | None) -> Review:
     """Prepares the study again. Raises InputError if its plant is not to be had."""
     found = load_plant(plant or result.plant)
     if result not in _REVIEWS or _REVIEWS[result][0] is not found:
@@ -35,7 +37,7 @@ def review(result: StudyResult, plant: Plant | None) -> Review:
     return _REVIEWS[result][1]
 
 
-def _review(result: StudyResult, plant: Plant) -> Review:
+def _review(result: StudyRows, plant: Plant) -> Review:
     header = result.header
     try:
         found = survey(header.cases, Draws(header.cases, plant, header.time_unit), result.quantiles)
@@ -46,7 +48,7 @@ def _review(result: StudyResult, plant: Plant) -> Review:
     return Review(change, result.warnings if change else found.warnings)
 
 
-def load_with_warnings(path: PathLike) -> StudyResult:
+def load_with_warnings(path: PathLike) -> StudyResult | SearchResult:
     """A stored study, with its warnings if its plant is to be had."""
     result = load_study_result(path)
     with suppress(BumplessError):
@@ -54,7 +56,7 @@ def load_with_warnings(path: PathLike) -> StudyResult:
     return result
 
 
-def ending_of_row(result: StudyResult, row: int) -> Ending:
+def ending_of_row(result: StudyRows, row: int) -> Ending:
     outcome, end_time = OUTCOMES[int(result.numbers(OUTCOME)[row])], float(result.numbers(END_TIME)[row])
     nearest = [result.numbers(limit.column)[row] for limit in result.header.limits]
     return ending(outcome, end_time, result.header.time_unit, nearest)

@@ -10,6 +10,7 @@ from typing import Any
 from bumpless.model.errors import InputError, at_place, unknown
 from bumpless.model.spec import as_number
 from bumpless.model.units import parse_amount, parse_time
+from bumpless.studies.failures import without_years
 
 EACH, CHOICE, UNIFORM, LOG_UNIFORM, NORMAL = "each", "choice", "uniform", "log_uniform", "normal"
 _FURTHER_KEYS = {EACH: (), CHOICE: ("weights",), UNIFORM: (), LOG_UNIFORM: (), NORMAL: ("within",)}
@@ -18,6 +19,8 @@ _LONGEST_LABEL = 32
 _WITH_UNIT = re.compile(r"\s*[-+\N{MINUS SIGN}]?\s*[\d.,]+(e[-+]?\d+)?\s*(?P<unit>%|[a-z]+)\s*", re.I)
 _STANDARD = NormalDist()
 _EDGE = 2.0**-53
+CREDIBLE = 4
+"""In standard deviations, the range that a search gives a normal draw which nothing truncates."""
 
 Place = tuple[str, ...]
 """The keys that lead to a value. The entries of a list count from 1."""
@@ -94,6 +97,7 @@ def _label(value: object) -> str:
 
 def quantities(values: Sequence[Any], time_unit: str) -> tuple[list[float], str]:
     """Numbers, percentages or times as numbers, with their unit: none, "%" or the plant's unit of time."""
+    values = [without_years(value) for value in values]
     matches = [_WITH_UNIT.fullmatch(value) if isinstance(value, str) else None for value in values]
     units = {match["unit"] for match in matches if match}
     if "%" in units:
@@ -132,6 +136,16 @@ class Distribution:
             share = min(max(below + (up_to - below) * quantile, _EDGE), 1 - _EDGE)
             value = self.first + self.second * _STANDARD.inv_cdf(share)
         return min(max(value, self.low), self.high)
+
+    def quantile_along(self, share: float) -> float:
+        """That of the value which lies this share of the way through the range, on the draw's own scale."""
+        if self.kind != NORMAL:
+            return share
+        low, high = ((end - self.first) / self.second for end in (self.low, self.high))
+        if math.isinf(high):
+            low, high = -CREDIBLE, CREDIBLE
+        below, up_to = self.shares()
+        return (_STANDARD.cdf(low + share * (high - low)) - below) / (up_to - below)
 
     def shares(self) -> list[float]:
         """How much of the whole normal distribution lies below each end of the range."""

@@ -86,8 +86,7 @@ def _show_run(path: str, as_json: bool) -> None:
 
 
 def _show_stored_study(path: str, as_json: bool) -> None:
-    from bumpless.cli.studies import print_study
-    from bumpless.studies.results.summary import as_data
+    from bumpless.cli.studies import as_data, print_study
     from bumpless.studies.stored import load_with_warnings
 
     result = load_with_warnings(path)

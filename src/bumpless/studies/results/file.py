@@ -11,6 +11,7 @@ import time
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from dataclasses import asdict
 from pathlib import Path
 from typing import BinaryIO, NamedTuple, Self
 
@@ -24,31 +25,43 @@ from bumpless.model.interrupts import stop_if_ctrl_c, temporary
 from bumpless.model.outputs import check_output, replacing
 from bumpless.results import storage
 from bumpless.scenarios.catalogue import load_plant
+from bumpless.studies.failures import FAILURES
 from bumpless.studies.results.journal import Extent, Journal
-from bumpless.studies.results.records import Header, Row, Trajectory
+from bumpless.studies.results.records import OUTCOME, Header, Row, Trajectory
 from bumpless.studies.results.result import StudyResult
+from bumpless.studies.results.searches.result import SearchResult
 
-KIND, FORMAT_VERSION = file_kinds.STUDY, 1
+KIND, FORMAT_VERSION = file_kinds.STUDY, 2
 _SUPERBLOCK = struct.Struct("<28xQ")  # of version 2 or 3, up to its end-of-file address
 _SECONDS_BETWEEN_SYNCS = 2.0  # the most work that a power cut can cost
 _DIFFERENCES = {
     "plant": "plant",
+    "search": "kind of search, or its options",
     "runs": "number of runs",
     "cases": "scenario, seed, draws or sweeps",
     "sampling": "sampling",
     "trajectories": "trajectories",
     "recorded": "signals",
     "scored": "metrics",
+    "precision": "precision",
+    "downtime": "downtime",
+    "production": "production",
 }
 
 
-def load_study_result(path: PathLike) -> StudyResult:
-    """The study that `run_study`, or `bumpless study -o`, stored. It may be unfinished, or still running."""
+def load_study_result(path: PathLike) -> StudyResult | SearchResult:
+    """The study that `run_study`, or a search, stored. It may be unfinished, or still running."""
     return _load(path).result
 
 
+def _version_for(header: Header) -> int:
+    """The oldest that can hold it, so that earlier releases open what they can."""
+    is_new = header.search or header.precision or header.downtime or header.production
+    return 2 if is_new or any(FAILURES in case.scenario for case in header.cases) else 1
+
+
 class _Stored(NamedTuple):
-    result: StudyResult
+    result: StudyResult | SearchResult
     journal: Journal | None
     """None once the file is plain HDF5."""
     release: str
@@ -64,10 +77,12 @@ def _load(path: PathLike) -> _Stored:
         if len(quantiles) != header.runs or 8 * header.runs * len(header.cases) > storage.MAX_ARRAY_BYTES:
             raise ValueError("its count of runs is wrong")
         plant = load_plant(header.stored_plant) if header.plant_text else header.plant
-        result = StudyResult(header, quantiles, plant)
+        result = (SearchResult if header.search else StudyResult)(header, quantiles, plant)
         kept = result.trajectories = _StoredTrajectories(user_path(path), os.fstat(raw.fileno()))
         if "rows" in file:
             contents = storage.read_json(file, "contents")
+            if isinstance(result, SearchResult):
+                result.conclude(contents["answers"], len(storage.read_array(file["rows"], OUTCOME)))
             for name in contents["columns"]:
                 values = storage.read_array(file["rows"], _key(name))
                 result.stored[name] = values.reshape(result.planned_runs)
@@ -123,7 +138,7 @@ class _StoredTrajectories(Mapping[int, Trajectory]):
 class LastStepError(BumplessError):
     """Every run is stored, but the file could not be rewritten as plain HDF5."""
 
-    def __init__(self, message: str, result: StudyResult | None = None) -> None:
+    def __init__(self, message: str, result: StudyResult | SearchResult | None = None) -> None:
         super().__init__(message)
         self.result = result
 
@@ -131,7 +146,7 @@ class LastStepError(BumplessError):
 class StudyWriter:
     """The one writer of a study's file. Inside its block, `result` has what the file holds."""
 
-    def __init__(self, path: Path, empty: StudyResult) -> None:
+    def __init__(self, path: Path, empty: StudyResult | SearchResult) -> None:
         self.path, self.result = path, empty
         self._journal: Journal | None = None
         self._stack = ExitStack()
@@ -149,7 +164,7 @@ class StudyWriter:
             stack.enter_context(_sole_use(self.path))
             check_output(self.path, KIND)
             if not self._is_begun():
-                with storage.creating(self.path, KIND, FORMAT_VERSION) as file:
+                with storage.creating(self.path, KIND, _version_for(self.result.header)) as file:
                     storage.write_json(file, "header", self.result.header.to_dict())
                     storage.write_array(file, "quantiles", self.result.quantiles)
             stored = _load(self.path)  # another writer may have had it until the lock was taken
@@ -171,7 +186,7 @@ class StudyWriter:
         """Refuse another study, and an unfinished one whose remaining runs would have other numbers."""
         kept = stored.result
         old, new = (json.loads(json.dumps(each.header.to_dict())) for each in (kept, self.result))
-        differences = [words for key, words in _DIFFERENCES.items() if old[key] != new[key]]
+        differences = [words for key, words in _DIFFERENCES.items() if old.get(key) != new.get(key)]
         if differences or not np.array_equal(kept.quantiles, self.result.quantiles):
             raise InputError(
                 f"{self.path} holds another study, which differs in its {(differences or ['draws'])[0]}; "
@@ -185,9 +200,10 @@ class StudyWriter:
             if same_release
             else f"by Bumpless {stored.release}, whose numbers may differ from those of {__version__}"
         )
-        if kept.finished_runs < kept.planned_runs:
+        if not kept.is_complete:
+            planned = "" if kept.header.search else f"{kept.planned_runs:,} "
             raise InputError(
-                f"{self.path} holds {kept.finished_runs:,} of this study's {kept.planned_runs:,} runs, "
+                f"{self.path} holds {kept.finished_runs:,} of this study's {planned}runs, "
                 f"computed {origin}, so new runs cannot be mixed with them. It is untouched, and still "
                 "opens; choose another file to run the study afresh"
                 + ("" if same_release else f", or complete it with version {stored.release}")
@@ -237,12 +253,14 @@ class StudyWriter:
         self._file.close()
         signals = {row: tuple(kept.places[row].signals) for row in kept}
         lists = {names: index for index, names in enumerate(dict.fromkeys(signals.values()))}
-        contents = {
+        contents: dict[str, object] = {
             "columns": list(result.stored),
             "failures": dict(sorted(result.failures.items())),
             "signals": list(lists),
             "trajectories": {row: lists[names] for row, names in signals.items()},
         }
+        if isinstance(result, SearchResult):
+            contents["answers"] = [asdict(answer) for answer in result.answers]
         with replacing(self.path, KIND) as draft, self.path.open("rb") as old:
             size = _hdf5_size(old)
             old.seek(0)

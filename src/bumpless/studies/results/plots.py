@@ -12,6 +12,7 @@ import numpy as np
 from bumpless.results.figures import COLOURS, DANGER, FAINT_INK, INK, styled_figure
 from bumpless.results.wording import shown_unit
 from bumpless.studies.results import statistics
+from bumpless.studies.results.missions import has_missions, mission
 from bumpless.studies.results.rows import StudyRows
 from bumpless.studies.results.statistics import comparisons
 from bumpless.studies.results.summary import headline, labelled, shown_metrics
@@ -28,13 +29,17 @@ _COLUMNS, _PANEL_INCHES = 3, 5.0
 
 def plot_study(result: StudyRows, signals: Sequence[str]) -> Figure:
     """Every panel that has something to show, for the first `MOST_CASES` cases."""
-    cases, panels = _cases(result), study_panels(result, signals)
+    cut = f" (the first {MOST_CASES} cases)" if len(result.cases) > MOST_CASES else ""
+    height = max(2.8, 1.2 + 0.24 * len(_cases(result)))
+    return page_of(headline(result) + cut, study_panels(result, signals), height)
+
+
+def page_of(title: str, panels: Sequence[Callable[[Axes], None]], panel_height_inches: float) -> Figure:
     columns = min(_COLUMNS, len(panels)) if len(panels) != 4 else 2
     rows = -(-len(panels) // columns)
-    height = rows * max(2.8, 1.2 + 0.24 * len(cases)) + 0.5
+    height = rows * panel_height_inches + 0.5
     with styled_figure(columns * _PANEL_INCHES, height, layout="constrained") as figure:
-        cut = f" (the first {MOST_CASES} cases)" if len(result.cases) > MOST_CASES else ""
-        figure.suptitle(headline(result) + cut, x=0.01, ha="left", weight="bold")
+        figure.suptitle(title, x=0.01, ha="left", weight="bold", wrap=True)
         for place, panel in enumerate(panels, start=1):
             panel(figure.add_subplot(rows, columns, place))
     return figure
@@ -44,6 +49,8 @@ def study_panels(result: StudyRows, signals: Sequence[str]) -> list[Callable[[Ax
     """The panels that have something to show."""
     cases = _cases(result)
     panels: list[Callable[..., None]] = [_draw_trips, _draw_survival]
+    panels += [_draw_trip_rates, _draw_production] * has_missions(result)
+    panels += [_draw_narrowing] * bool(result.header.precision)
     panels += [_draw_limits] * any(statistics.trips(result, case).tripped for case in cases)
     panels += [_draw_drivers] * any(statistics.drivers(result, case) for case in cases)
     for metric in shown_metrics(result, signals):
@@ -76,14 +83,14 @@ def _look(result: StudyRows, case: int) -> tuple[str, str]:
     return COLOURS[case % len(COLOURS)], _LINE_STYLES[case // len(COLOURS)]
 
 
-def _a_line_each(axes: Axes, labels: Sequence[str]) -> None:
+def a_line_each(axes: Axes, labels: Sequence[str]) -> None:
     axes.set_yticks(range(len(labels)), [textwrap.fill(label, _LABEL_WIDTH, max_lines=2) for label in labels])
     axes.set_ylim(len(labels) - 0.5, -0.5)
     axes.tick_params(axis="y", length=0, labelcolor=INK)
     axes.grid(visible=False, axis="y")
 
 
-def _dot_and_range(axes: Axes, line: int, value: float, ends: Sequence[float], colour: str) -> None:
+def dot_and_range(axes: Axes, line: int, value: float, ends: Sequence[float], colour: str) -> None:
     axes.plot(ends, [line, line], color=colour, linewidth=2, solid_capstyle="butt")
     axes.plot(value, line, "o", color=colour, markersize=5, clip_on=False)
 
@@ -92,10 +99,38 @@ def _draw_trips(axes: Axes, result: StudyRows) -> None:
     for case in _cases(result):
         trips = statistics.trips(result, case)
         interval = [100 * end for end in trips.interval]
-        _dot_and_range(axes, case, 100 * trips.probability, interval, _look(result, case)[0])
-    _a_line_each(axes, result.cases[:MOST_CASES])
+        dot_and_range(axes, case, 100 * trips.probability, interval, _look(result, case)[0])
+    a_line_each(axes, result.cases[:MOST_CASES])
     axes.set(title="Trip probability, with 95 % interval", xlabel="%")
     axes.set_xlim(0, min(100, axes.get_xlim()[1]))
+
+
+def _draw_trip_rates(axes: Axes, result: StudyRows) -> None:
+    for case in _cases(result):
+        found = mission(result, case)
+        dot_and_range(axes, case, found.trips_per_year, found.trips_interval, _look(result, case)[0])
+    a_line_each(axes, result.cases[:MOST_CASES])
+    axes.set(title="Trips a year, with 95 % interval", xlabel="trips a year", xlim=(0, None))
+
+
+def _draw_production(axes: Axes, result: StudyRows) -> None:
+    for case in _cases(result):
+        found = mission(result, case)
+        interval = [100 * end for end in found.production_interval]
+        dot_and_range(axes, case, 100 * found.production_lost, interval, _look(result, case)[0])
+    axes.axvline(0, color=FAINT_INK, linewidth=0.8)
+    a_line_each(axes, result.cases[:MOST_CASES])
+    axes.set(title="Production lost, with 95 % interval", xlabel="% of nominal")
+
+
+def _draw_narrowing(axes: Axes, result: StudyRows) -> None:
+    done = statistics.looks_done(result)
+    for case in _cases(result) if done else ():
+        ends = 100 * np.array([statistics.interval_after(result, case, runs) for runs in done])
+        colour, style = _look(result, case)
+        axes.fill_between(done, *ends.T, color=colour, alpha=0.15, linewidth=0)
+        axes.plot(done, ends, color=colour, linestyle=style, linewidth=1, marker=".")
+    axes.set(title="The interval at each look", xlabel="runs in each case", ylabel="trip probability [%]")
 
 
 def _draw_survival(axes: Axes, result: StudyRows) -> None:
@@ -119,7 +154,7 @@ def _draw_limits(axes: Axes, result: StudyRows) -> None:
         colour = COLOURS[index % len(COLOURS)]
         bars.append(axes.barh(_cases(result), widths, 0.6, left, color=colour, hatch=hatch))
         left += widths
-    _a_line_each(axes, result.cases[:MOST_CASES])
+    a_line_each(axes, result.cases[:MOST_CASES])
     axes.set(title="Which limit tripped", xlabel="trips", xlim=(0, 1.45 * left.max()))
     axes.legend(bars, names, fontsize="x-small", loc="upper right")
 
@@ -136,15 +171,15 @@ def _draw_drivers(axes: Axes, result: StudyRows) -> None:
             axes.plot(
                 100 * driver.share, line, "o", color=colour, markerfacecolor=fill, markersize=5, clip_on=False
             )
-    _a_line_each(axes, names)
+    a_line_each(axes, names)
     axes.set(title="Draws that drive the trips", xlabel="variance explained [%]", xlim=(0, 100))
 
 
 def _draw_percentiles(axes: Axes, result: StudyRows, metric: str) -> None:
     for case in _cases(result):
         low, median, high = statistics.percentiles(result, metric, case)
-        _dot_and_range(axes, case, median, (low, high), _look(result, case)[0])
-    _a_line_each(axes, result.cases[:MOST_CASES])
+        dot_and_range(axes, case, median, (low, high), _look(result, case)[0])
+    a_line_each(axes, result.cases[:MOST_CASES])
     axes.set(title="Completed runs: median, 5 to 95 %", xlabel=labelled(result, metric))
     axes.locator_params(axis="x", nbins=4)
 
@@ -152,9 +187,9 @@ def _draw_percentiles(axes: Axes, result: StudyRows, metric: str) -> None:
 def _draw_eip(axes: Axes, result: StudyRows, signal: str) -> None:
     for line, (case, base) in enumerate(_pairs(result)):
         eip = statistics.improvement(result, f"iae_{signal}", case, base)
-        _dot_and_range(axes, line, eip.percent, eip.interval, _look(result, case)[0])
+        dot_and_range(axes, line, eip.percent, eip.interval, _look(result, case)[0])
     axes.axvline(0, color=FAINT_INK, linewidth=0.8)
-    _a_line_each(axes, [result.cases[case] for case, _ in _pairs(result)])
+    a_line_each(axes, [result.cases[case] for case, _ in _pairs(result)])
     axes.set(title=f"Paired EIP of {signal}, with 95 % interval", xlabel="% better than its base")
 
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,10 @@ from bumpless.results.detection import detection_scores
 from bumpless.results.records import SignalInfo
 
 OUTCOME, END_TIME, TRIP = "outcome", "end_time", "trip"
+MARGIN, NEAREST = "margin", "nearest_limit"
+"""The columns that only a search has."""
+PRODUCED = "production_time"
+"""How long a run's production would have taken at the nominal rate."""
 OUTCOMES = ("completed", "tripped", "failed")
 COMPLETED, TRIPPED, FAILED = range(len(OUTCOMES))
 Trajectory = Mapping[str, NDArray[np.float64]]
@@ -35,7 +39,7 @@ class Column:
     """What a column of the rows holds."""
 
     role: str
-    """One of draw, outcome, limit, metric."""
+    """One of draw, outcome, limit, metric; and in a search, origin."""
     unit: str = ""
     labels: tuple[str, ...] = ()
     """If there are any, the column's numbers are indices of them."""
@@ -53,8 +57,19 @@ class LimitColumn:
     description: str
 
 
+class Point(NamedTuple):
+    """All that decides one row."""
+
+    number: int
+    quantiles: Sequence[float]
+    case: int
+    run: int
+    noise_mix: tuple[tuple[int, float], ...] = ()
+    """Its runs count from the study's first, as `run` does."""
+
+
 class Row(NamedTuple):
-    """One finished run. Its number is its case's index × the runs in a case + its run."""
+    """One finished run. Except in a search, its number is its case's index × the runs in a case + its run."""
 
     number: int
     values: Mapping[str, float]
@@ -90,6 +105,12 @@ class Header:
     """The unit of each of the plant's totals."""
     plant_text: str = ""
     """The whole plant file, if the plant is one."""
+    precision: str = ""
+    """If there is one, `runs` is only the most that a case may take."""
+    downtime: float = 0.0
+    production: str = ""
+    search: Mapping[str, Any] = field(default_factory=dict)
+    """For a search, its "method" and options."""
 
     @property
     def stored_plant(self) -> str | dict[str, str]:
@@ -105,12 +126,14 @@ class Header:
         )
         names = [f"{metric}_{tag}" for metric in ("iae", "emax") for tag in outputs]
         names += [f"eu_{tag}" for tag in valves]
-        names += self.totals if self.scored else ()
+        names += self.totals if self.scored or self.production else ()
+        names += [PRODUCED] if self.production else ()
         names += detection_scores(()) if any(case.scenario.get("diagnosers") for case in self.cases) else ()
         return names
 
     def to_dict(self) -> dict[str, Any]:
-        return {key: value for key, value in asdict(self).items() if value or key != "plant_text"}
+        optional = ("plant_text", "precision", "downtime", "production", "search")
+        return {key: value for key, value in asdict(self).items() if value or key not in optional}
 
     @classmethod
     def from_dict(cls, content: Mapping[str, Any]) -> Header:

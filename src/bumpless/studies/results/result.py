@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bumpless.results.summary import as_html
-from bumpless.studies.results import plots, statistics, summary
+from bumpless.studies.results import missions, plots, statistics, summary
 from bumpless.studies.results.rows import StudyRows
 
 if TYPE_CHECKING:
@@ -33,6 +33,15 @@ class StudyResult(StudyRows):
     warnings
         The "warning" events of its runs, each once. A file does not hold them, since the plant gives them.
     """
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether it has all its runs, or has reached its `precision`."""
+        return statistics.is_complete(self)
+
+    def mission(self, case: str | int = 0) -> missions.Mission:
+        """For a study with `failures`: a case's trips a year and production lost, with their intervals."""
+        return missions.mission(self, self.case_index(case))
 
     def trips(self, case: str | int = 0) -> statistics.Trips:
         """A case's trip probability with its interval, and the counts behind it."""
@@ -69,6 +78,7 @@ class StudyResult(StudyRows):
     def __str__(self) -> str:
         lines = [summary.headline(self)]
         lines += [f"  {label}: {self.trips(index)}" for index, label in enumerate(self.cases)]
+        lines += [f"  {row[0]}: {row[2]} trips a year, {row[3]} % lost" for row in summary.mission_rows(self)]
         lines += [f"  warning: {text}" for text in self.warnings]
         return "\n".join(lines)
 

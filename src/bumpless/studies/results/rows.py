@@ -17,7 +17,7 @@ from bumpless.model.files import PathLike
 from bumpless.model.outputs import replacing
 from bumpless.model.plant import Plant, fold_name
 from bumpless.results.wording import shown_unit, spreadsheet_text
-from bumpless.studies.results.records import OUTCOME, Column, Header, Row
+from bumpless.studies.results.records import OUTCOME, PRODUCED, Column, Header, Point, Row
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -62,6 +62,13 @@ class StudyRows:
         """Fewer than `planned_runs` if the study was interrupted."""
         return int(self.finished.sum())
 
+    def point(self, row: int) -> Point:
+        case, run = divmod(row, self.header.runs)
+        return Point(row, self.quantiles[run].tolist(), case, run)
+
+    def _cases_and_runs(self, rows: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        return np.divmod(rows, self.header.runs)
+
     def case_index(self, case: str | int) -> int:
         if isinstance(case, numbers.Integral) and 0 <= int(case) < len(self.cases):
             return int(case)
@@ -89,6 +96,8 @@ class StudyRows:
         header, (metric, _, tag) = self.header, name.partition("_")
         if name in header.columns:
             return header.columns[name]
+        if header.production and name == PRODUCED:
+            return Column("outcome", header.time_unit)
         if metric not in _METRICS or tag not in header.signals:
             return Column("metric", header.totals.get(name, header.time_unit if "delay" in name else ""))
         unit = shown_unit(header.signals[tag].unit)
@@ -110,12 +119,14 @@ class StudyRows:
 
     def _table(self, rows: NDArray[np.int64], only: str | None = None) -> dict[str, NDArray[Any]]:
         """The columns as people read them. Texts are objects, and None where a row has none."""
-        cases, runs = np.divmod(rows, self.header.runs)
+        cases, runs = self._cases_and_runs(rows)
         table = {"run": runs, "case": np.array(self.cases, object)[cases], "row": rows}
         for path in dict.fromkeys(path for case in self.header.cases for path in case.values):
             swept = [case.values.get(path) for case in self.header.cases]
             table[path] = np.array(swept, object if any(isinstance(x, str) for x in swept) else float)[cases]
         for name in self.stored if only is None else {only} & set(self.stored):
+            if self.column(name).role == "origin":
+                continue
             table[name], labels = self.stored[name][rows], self.column(name).labels
             if labels:
                 codes = np.nan_to_num(table[name], nan=-1).astype(int)
@@ -128,7 +139,7 @@ class StudyRows:
         import pandas as pd
 
         table = pd.DataFrame(self._table(np.flatnonzero(self.finished))).set_index("row")
-        table.attrs["units"] = {name: self.column(name).unit for name in self.stored}
+        table.attrs["units"] = {name: self.column(name).unit for name in self.stored if name in table}
         return table
 
     def to_csv(self, path: PathLike) -> None:

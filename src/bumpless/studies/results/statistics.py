@@ -11,11 +11,12 @@ from numpy.typing import NDArray
 from bumpless.model.errors import InputError, unknown
 from bumpless.results.run_data import eip
 from bumpless.results.wording import number, quantity
+from bumpless.studies.results.precision import Precision, looks
 from bumpless.studies.results.records import COMPLETED, END_TIME, FAILED, OUTCOME, TRIP, TRIPPED
 from bumpless.studies.results.rows import StudyRows
 
 LEVELS = (5, 50, 95)  # the percentiles that are given by default
-_TAIL = 0.025  # on each side of an interval
+TAIL = 0.025  # on each side of an interval
 _MOST_BINS, _FEWEST_IN_A_BIN = 5, 10
 _ENVELOPE_RUNS, _ENVELOPE_POINTS = 1000, 1000
 Vector = NDArray[np.float64]
@@ -82,13 +83,45 @@ def percent(share: float) -> str:
     return "unknown" if math.isnan(share) else f"{number(100 * share, 3)} %"
 
 
-def binomial_interval(events: int, trials: int, unknown_trials: int = 0) -> tuple[float, float]:
+def binomial_interval(
+    events: int, trials: int, unknown_trials: int = 0, tail: float = TAIL
+) -> tuple[float, float]:
     """An exact interval, which holds the probability at least 95 times in 100 whatever that is."""
     from scipy.special import betaincinv
 
     most = events + unknown_trials
-    low = float(betaincinv(events, trials - events + 1, _TAIL)) if events else 0.0
-    return low, float(betaincinv(most + 1, trials - most, 1 - _TAIL)) if most < trials else 1.0
+    low = float(betaincinv(events, trials - events + 1, tail)) if events else 0.0
+    return low, float(betaincinv(most + 1, trials - most, 1 - tail)) if most < trials else 1.0
+
+
+def tail_of(result: StudyRows) -> float:
+    """The risk on each side of an interval. A study that may stop early shares it among its looks."""
+    return TAIL / len(looks(result.header.runs)) if result.header.precision else TAIL
+
+
+def interval_after(result: StudyRows, case: int, runs: int) -> tuple[float, float]:
+    """That of the trip probability, from a case's first runs."""
+    outcomes = result.numbers(OUTCOME, case)[:runs]
+    tripped, failed = (int((outcomes == each).sum()) for each in (TRIPPED, FAILED))
+    return binomial_interval(tripped, runs, failed, tail_of(result))
+
+
+def looks_done(result: StudyRows) -> list[int]:
+    """The looks for which every case has all its runs."""
+    done = result.finished.reshape(len(result.cases), -1)
+    return [runs for runs in looks(result.header.runs) if done[:, :runs].all()]
+
+
+def is_precise(result: StudyRows) -> bool:
+    """Whether the study has a precision, and every case has reached it at the latest look."""
+    if not result.header.precision or not (done := looks_done(result)):
+        return False
+    precision, cases = Precision.of(result.header.precision), range(len(result.cases))
+    return all(precision.is_met(interval_after(result, case, done[-1])) for case in cases)
+
+
+def is_complete(result: StudyRows) -> bool:
+    return result.finished_runs == result.planned_runs or is_precise(result)
 
 
 def trips(result: StudyRows, case: int) -> Trips:
@@ -97,7 +130,7 @@ def trips(result: StudyRows, case: int) -> Trips:
     runs, labels = completed + tripped + failed, result.column(TRIP).labels
     limits = Counter(labels[int(index)] for index in result.numbers(TRIP, case)[outcomes == TRIPPED])
     probability = tripped / (completed + tripped) if completed + tripped else math.nan
-    interval = binomial_interval(tripped, runs, failed)
+    interval = binomial_interval(tripped, runs, failed, tail_of(result))
     cause = result.failures.get(case * result.header.runs + int((outcomes == FAILED).argmax()), "")
     return Trips(runs, tripped, failed, probability, interval, dict(limits.most_common()), cause)
 
@@ -144,7 +177,7 @@ def improvement(result: StudyRows, metric: str, case: int, base: int) -> Improve
         value = float(eip(new.sum(), old.sum()))
         if len(old) > 1:
             error = np.std(new - new.sum() / old.sum() * old, ddof=1) / math.sqrt(len(old)) / abs(old.mean())
-            half_width = float(100 * stdtrit(len(old) - 1, 1 - _TAIL) * error)
+            half_width = float(100 * stdtrit(len(old) - 1, 1 - tail_of(result)) * error)
     return Improvement(value, (value - half_width, value + half_width), len(old), saved, lost)
 
 

@@ -12,6 +12,8 @@ from bumpless.model.errors import InputError
 from bumpless.results.summary import Table
 from bumpless.results.wording import number, quantity, shown_unit
 from bumpless.studies.results import statistics
+from bumpless.studies.results.missions import has_missions, mission
+from bumpless.studies.results.precision import Precision
 from bumpless.studies.results.records import COMPLETED, END_TIME, FAILED, OUTCOME, TRIP, TRIPPED
 from bumpless.studies.results.rows import StudyRows
 from bumpless.studies.results.statistics import comparisons, paired_outcomes, percent
@@ -22,12 +24,31 @@ _SIGNALS_SHOWN, _MOST_DRIVERS, _MOST_FAILURES = 3, 3, 3
 
 def headline(result: StudyRows) -> str:
     header, cases = result.header, len(result.cases)
-    size = f"{header.runs:,} run{'s' * (header.runs > 1)}"
-    if cases > 1:
-        size = f"{cases} cases of {header.runs:,} runs"
-    done, planned = result.finished_runs, result.planned_runs
-    state = f"; unfinished, with {done:,} of {planned:,} done" if done < planned else ""
-    return f"{header.name or 'Study'}: {size} on {header.plant}{state}"
+    runs = runs_per_case(result)
+    size = f"{cases} cases of {runs:,} runs" if cases > 1 else f"{runs:,} run{'s' * (runs > 1)}"
+    state = precision_text(result)
+    if not statistics.is_complete(result):
+        state = f"unfinished, with {result.finished_runs:,} of {result.planned_runs:,} done"
+    return f"{header.name or 'Study'}: {size} on {header.plant}{state and '; '}{state}"
+
+
+def runs_per_case(result: StudyRows) -> int:
+    return statistics.looks_done(result)[-1] if statistics.is_precise(result) else result.header.runs
+
+
+def precision_text(result: StudyRows) -> str:
+    if not result.header.precision:
+        return ""
+    verb = "stopped at" if statistics.is_precise(result) else "too few runs for"
+    return f"{verb} a precision of {Precision.of(result.header.precision)}"
+
+
+def mission_rows(result: StudyRows) -> Iterator[list[object]]:
+    for case, label in enumerate(result.cases if has_missions(result) else ()):
+        found = mission(result, case)
+        low, high = found.production_interval
+        lost = _with_range(100 * found.production_lost, (100 * low, 100 * high), 3)
+        yield [label, found.years, _with_range(found.trips_per_year, found.trips_interval, 3), lost]
 
 
 def shown_signals(result: StudyRows, asked: str | Sequence[str] | None = None) -> list[str]:
@@ -61,6 +82,11 @@ def tables(result: StudyRows, asked: Sequence[str] | None = None) -> list[Table]
             "Trips",
             ["case", "runs", "tripped", *["failed"] * bool(failures), "probability", "95 % interval"],
             [_trip_cells(result, case) for case in range(len(result.cases))],
+        ),
+        Table(
+            "In the long run, starting as new after each trip and each completed run (95 % interval)",
+            ["case", "years run", "trips a year", "production lost, %"],
+            [*mission_rows(result)],
         ),
         Table(
             "Limits that tripped",
@@ -173,16 +199,18 @@ def as_data(result: StudyRows, asked: Sequence[str] | None = None) -> dict[str, 
                 "limits": trips.limits,
                 "percentiles": {name: dict(zip(levels, x, strict=True)) for name, x in found.items()},
                 "drivers": [asdict(driver) for driver in statistics.drivers(result, index)],
+                **(asdict(mission(result, index)) if has_missions(result) else {}),
             }
         )
     return {
         "name": result.header.name,
         "plant": result.header.plant,
         "runs": result.finished_runs,
-        "runs_per_case": result.header.runs,
+        "runs_per_case": runs_per_case(result),
+        **({"precision_reached": statistics.is_precise(result)} if result.header.precision else {}),
         "tripped": int((outcomes == TRIPPED).sum()),
         "failed": int((outcomes == FAILED).sum()),
-        "complete": result.finished_runs == result.planned_runs,
+        "complete": statistics.is_complete(result),
         "simulated_time": float(np.nansum(result.numbers(END_TIME))),
         "time_unit": result.header.time_unit,
         "cases": cases,

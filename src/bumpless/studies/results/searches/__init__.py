@@ -1,0 +1,1 @@
+"""What the searches find, and how that is shown."""
