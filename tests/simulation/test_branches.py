@@ -63,6 +63,7 @@ OPTIONS = {
     "seed": [1, 2],
     "run": [0, 1],
     "noise": [True, False],
+    "noise_mix": [[], [[5, 1.0]], [[5, 0.6], [6, 0.8]]],
     "record_every": [0.1, 0.5, 3],
     "diagnosis_delay": [1, 1.1, 6],
     "switch_ramp": [2, 5],

@@ -34,6 +34,7 @@ _GAMMA_TAIL = 0.005
 """Below 2.5 %, since few families understate their own spread, and the search stops when it looks small."""
 _FRUITLESS_REPEATS = 3
 _ABRUPT = 0.25  # of a limit's median margin; no survivor keeps less, if trips at it come without warning
+_SLIGHT = 0.05  # of the trips; the search stops before it has come near a limit with fewer
 _USUAL_STAGES = 20
 
 
@@ -164,7 +165,9 @@ def rare_trips(problem: Problem, stage: int, precision: Precision, max_runs: int
         is_fruitless = found.either[1] < FLOOR and all(each.probability <= FLOOR for each in repeats)
         if is_done or runs >= max_runs or (is_fruitless and len(repeats) >= _FRUITLESS_REPEATS):
             break
-    doubts, highest = [] if is_plain else list(_doubts(problem, repeats, found.families)), found.either[1]
+    limits, rows = _ways_to_trip(problem, *tally.joined())
+    doubts = [] if is_plain else list(_doubts(problem, repeats, found.families, limits))
+    highest = found.either[1]
     if doubts:  # only plain sampling needs no assumption
         highest = max(highest, _plain_estimate(repeats).either[1])
     if found.failures.sum() > 0.1 * found.trips.sum():
@@ -174,7 +177,6 @@ def rare_trips(problem: Problem, stage: int, precision: Precision, max_runs: int
         )
     if not is_done and runs >= max_runs:
         doubts.append(f"{runs:,} runs did not reach a precision of {precision}; allow more")
-    limits, rows = _ways_to_trip(problem, *tally.joined())
     return RareTrips(
         probability=found.probability,
         interval=(found.lowest, highest),
@@ -229,7 +231,9 @@ def _median_margins(repeats: Sequence[Repeat]) -> Array:
     return np.median(margins, axis=0) if len(margins) else np.zeros(margins.shape[1])
 
 
-def _doubts(problem: Problem, repeats: Sequence[Repeat], families: float) -> Iterator[str]:
+def _doubts(
+    problem: Problem, repeats: Sequence[Repeat], families: float, shares: Mapping[str, float]
+) -> Iterator[str]:
     """The signs that trips may have been missed."""
     bound = "so the upper end is that of plain sampling"
     if not families:
@@ -239,7 +243,7 @@ def _doubts(problem: Problem, repeats: Sequence[Repeat], families: float) -> Ite
         yield f"the trips descend from only {families:.1f} independent runs, {bound}; allow more runs"
     least, median = np.min([each.least_margins for each in repeats], axis=0), _median_margins(repeats)
     for place, limit in enumerate(problem.limits):
-        if least[place] > _ABRUPT * median[place] and any((x.last.limit == place).any() for x in repeats):
+        if least[place] > _ABRUPT * median[place] and shares.get(limit, 0) > _SLIGHT:
             yield f"trips on {limit} come without warning in its margin; others may have been missed, {bound}"
     if problem.has_luck:
         yield f"repairs, later failures and ideal diagnosers' errors are only sampled, not steered, {bound}"
