@@ -195,6 +195,14 @@ def test_a_slave_is_tuned_on_its_fast_response(leak):
     assert tune(plant, "flow0:u0", tuned, **given).loops == tuned.loops
 
 
+@pytest.mark.parametrize("leak", [-0.002, -0.05, -0.1, 0.05, 0.5])
+def test_a_loop_without_a_master_warns_if_its_sign_opposes_its_fast_response(leak, recwarn):
+    """The valve raises the flow at once, and by 0.02·leak/(leak + 0.125) in the long run."""
+    [loop] = tune(drained_tank(), "flow0:u0", parameters={"leak": leak}).loops
+    assert np.sign(loop.kc) == np.sign(leak)
+    assert any("the other way in the long run" in str(each.message) for each in recwarn) == (leak < 0)
+
+
 def test_slaves_that_share_a_tank_are_tuned_on_their_fast_responses():
     tuned = tune(drained_tank(2), "level:flow0.sp,flow0:u0,flow1:u1")
     assert [np.sign(loop.kc) for loop in tuned.loops] == [-1, 1, 1]

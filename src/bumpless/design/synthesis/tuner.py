@@ -134,6 +134,15 @@ class Tuner:
         found = shelf(self.omega[skipped:], process[skipped:])
         return found and skipped + found
 
+    def against_fast_responses(self, settings: Settings) -> list[int]:
+        """The loops whose sign suits a slow effect, and is wrong for the fast one that it reverses."""
+        processes = {loop: self._process(loop, settings) for loop in settings}
+        return [
+            loop
+            for loop, process in processes.items()
+            if (start := self._shelf(process)) and process[start].real * settings[loop].kc < 0
+        ]
+
     def peaks(self, settings: Settings) -> dict[int, float]:
         """Each loop's peak sensitivity, with the others closed."""
         omega, response = self._fine

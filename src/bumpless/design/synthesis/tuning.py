@@ -51,7 +51,8 @@ def tune(
     Each loop is fitted with the others closed. Its closed-loop time constant starts at its dead time, and is
     lengthened until its peak sensitivity is below 1.8, with the others closed and open, and its gain suits
     its signals' scales and noise. The new loops are the last of the result's `loops`, in the order given.
-    It warns of a relative gain that has the wrong sign, and raises an error if no stable setting is found.
+    It warns of a relative gain that has the wrong sign, and of a loop whose sign opposes its fast response.
+    It raises an error if no stable setting is found.
 
     Parameters
     ----------
@@ -155,6 +156,8 @@ class _Request:
         if not outer:
             _warn_of_signs(model)
             settings = tuner.tune(self.detuning)
+            for at in tuner.against_fast_responses(settings):
+                _warn_of_reversal(*layer[at])
             if tuner.unstable.size:
                 _warn_of_peaks({layer[at]: peak for at, peak in tuner.peaks(settings).items()})
             return done | {layer[at]: setting for at, setting in settings.items()}
@@ -220,6 +223,15 @@ def _loop(pair: Pair, setting: Setting, unit: str) -> Loop:
         times["filter"] = written.filter
     return Loop(
         cv=pair[0], mv=pair[1], kc=written.kc, **{key: f"{x:g} {unit}" for key, x in times.items() if x}
+    )
+
+
+def _warn_of_reversal(cv: str, mv: str) -> None:
+    warnings.warn(
+        f"{mv} moves {cv} one way at once and the other way in the long run; {cv}:{mv} has the sign for the "
+        "long run, so it is slow and at first makes an error worse. For a fast loop, which needs the other "
+        f'sign, tune it together with a master that holds what drifts, as in "LEVEL:{cv}.sp,{cv}:{mv}"',
+        stacklevel=4,
     )
 
 
