@@ -145,3 +145,24 @@ def test_a_load_that_ramps_leaves_the_valves_their_gains():
     found = design.analyze(gains.select("y1,y2"), "y2:u2")
     assert found.ssd == pytest.approx((0.01 * late) ** 2) and "in d makes y1 ramp" in found.notes[-1]
     assert not design.analyze(gains.select("y1,y2", disturbances="e")).notes
+
+
+def test_a_valve_that_only_shifts_a_level_keeps_its_gain():
+    rows = {
+        "level": {"shift": lag(2), "drain": ramp(0.1), "load": lag(5)},
+        "flow": {"shift": lag(1), "drain": lag(4)},
+    }
+    gains = design.plant_gains(design.transfer_plant(rows, time_unit="min", disturbances="load"))
+    alone = gains.paired("level:shift")
+    assert (alone.G.item(), alone.D.item(), alone.integrating) == (pytest.approx(2), pytest.approx(5), {})
+    assert gains.paired("level:drain").integrating == {"level": 1}
+    found = design.analyze(gains, "level:shift")
+    # A set point moves the valve by 1/2, the load by 5/2, and the flow follows the valve.
+    assert (found.ssd, found.min_singular_value) == pytest.approx((0.5**2 + 2.5**2, 2))
+    assert design.rga(gains) == pytest.approx(np.array([[0, 1], [1, 0]]), abs=1e-4)
+
+    del rows["flow"]["shift"]  # now the flow needs the drain, and the level is left with the other valve
+    gains = design.plant_gains(design.transfer_plant(rows, time_unit="min", disturbances="load"))
+    assert design.rga(gains) == pytest.approx(np.eye(2))
+    [best] = design.search_structures(gains, 2).candidates
+    assert set(best.pairs) == {("level", "shift"), ("flow", "drain")}

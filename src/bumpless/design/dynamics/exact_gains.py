@@ -85,6 +85,12 @@ def gains_of(model: LinearModel, valves: int) -> Gains:
     horizon = float(f"{_HORIZON / rates.min(initial=0.1 / model._steady.period):.1g}")
     orders, of_entries = _orders(series, valves)
     matrix = _gains_or_slopes(series, orders, valves, horizon)
+    is_felt, mixed_orders = np.abs(series).sum(axis=0) > 0, {}
+    for row in np.flatnonzero((is_felt & (of_entries < orders[:, None]))[:, :valves].any(axis=1)):
+        # A valve that only shifts a level may be all that is paired with it, so its gain must not vanish.
+        matrix[row] = np.polyval(series[::-1, row], horizon) / horizon ** orders[row]
+        causes = zip(model.inputs, of_entries[row].tolist(), strict=True)
+        mixed_orders[model.outputs[row]] = dict(compress(causes, is_felt[row]))
     integrating = {name: int(order) for name, order in zip(model.outputs, orders, strict=True) if order}
     aliases = {
         spelling + name.removeprefix(tag): name
@@ -104,6 +110,7 @@ def gains_of(model: LinearModel, valves: int) -> Gains:
         unstable_poles=() if model._loop.stable else _unstable_poles(model, valves, integrating),
         integrating=integrating,
         horizon=horizon,
+        mixed_orders=mixed_orders,
         load_ramps=[
             (model.outputs[row], model.inputs[column])
             for row, column in np.argwhere(of_entries > orders[:, None])

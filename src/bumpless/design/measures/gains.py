@@ -76,6 +76,9 @@ class Gains:
     load_ramps
         The (output, disturbance) pairs in which the disturbance passes more integrators than any input does.
         Their entries in D are the values at the horizon.
+    mixed_orders
+        For each output that some inputs reach through fewer integrators than others: by input and
+        disturbance, that number. Its row is taken at the horizon, so that those inputs keep their small part.
     """
 
     G: Matrix
@@ -90,6 +93,7 @@ class Gains:
     integrating: Mapping[str, int] = field(default_factory=dict)
     horizon: float = 1e6
     load_ramps: tuple[tuple[str, str], ...] = ()
+    mixed_orders: Mapping[str, Mapping[str, int]] = field(default_factory=dict)
 
     def __init__(
         self,
@@ -106,6 +110,7 @@ class Gains:
         integrating: Names | Mapping[str, int] = (),
         horizon: float = 1e6,
         load_ramps: Iterable[Sequence[str]] = (),
+        mixed_orders: Mapping[str, Mapping[str, int]] | None = None,
     ) -> None:
         gain = _matrix("G", G)
         load = _matrix("D", np.empty((len(gain), 0)) if D is None else D)
@@ -135,6 +140,10 @@ class Gains:
         state["load_ramps"] = tuple(
             (self.name(output, "output"), self.name(load, "disturbance")) for output, load in load_ramps
         )
+        state["mixed_orders"] = {
+            self.name(output, "output"): {self.name(cause): int(order) for cause, order in row.items()}
+            for output, row in (mixed_orders or {}).items()
+        }
         state.update(stable=self.stable and not self.unstable_poles, horizon=as_number(horizon))
         if self.horizon <= 0:
             raise InputError(f"the horizon is {self.horizon:g}; give a time far beyond all settling")
@@ -216,10 +225,21 @@ class Gains:
         disturbances = self.disturbances if disturbances is None else self.names(disturbances, "disturbance")
         rows = [self.outputs.index(name) for name in outputs]
         kept = outputs + inputs + disturbances
+        mixed = {
+            output: {cause: order for cause, order in row.items() if cause in kept}
+            for output, row in self.mixed_orders.items()
+            if output in kept
+        }
+        orders = dict(self.integrating)
+        for output, row in mixed.items():  # the inputs that made it ramp may be gone
+            orders[output] = max([row[x] for x in inputs if x in row] or row.values(), default=0)
+        factors = self.horizon ** np.array([self.integrating.get(x, 0) - orders.get(x, 0) for x in outputs])
+        load_ramps = [pair for pair in self.load_ramps if set(pair) <= set(kept) and pair[0] not in mixed]
+        load_ramps += [(x, load) for x, row in mixed.items() for load in row if row[load] > orders[x]]
         return replace(
             self,
-            G=self.G[rows][:, [self.inputs.index(name) for name in inputs]],
-            D=self.D[rows][:, [self.disturbances.index(name) for name in disturbances]],
+            G=self.G[rows][:, [self.inputs.index(name) for name in inputs]] * factors[:, None],
+            D=self.D[rows][:, [self.disturbances.index(name) for name in disturbances]] * factors[:, None],
             outputs=outputs,
             inputs=inputs,
             disturbances=disturbances,
@@ -231,8 +251,9 @@ class Gains:
                 )
                 for pole in self.unstable_poles
             ),
-            integrating={name: order for name, order in self.integrating.items() if name in kept},
-            load_ramps=tuple(pair for pair in self.load_ramps if set(pair) <= set(kept)),
+            integrating={name: order for name, order in orders.items() if name in kept and order},
+            load_ramps=tuple(load_ramps),
+            mixed_orders=mixed,
         )
 
     def paired(self, pairs: Pairs) -> Gains:

@@ -149,10 +149,20 @@ class Problem:
     def min_singular_values(self, selections: Array) -> Array:
         """Of Gs·L."""
         weakened = (
-            self._square(part) * self.effectiveness[self.split(part)[1]][:, None]
+            self._square(part) * self.effectiveness[self.split(part)[1]][:, None] * self._row_factors(part)
             for part in self.batches(selections)
         )
         return np.concatenate([np.linalg.svd(stack, compute_uv=False)[:, -1] for stack in weakened])
+
+    def _row_factors(self, selections: Array) -> Array:
+        """What turns a row's entries into its own gains, if no selected input makes that output ramp."""
+        gains, (rows, columns) = self.gains, self.split(selections)
+        factors = np.ones(rows.shape)
+        for output, causes in gains.mixed_orders.items():
+            orders = np.array([causes.get(name, 0) for name in gains.inputs])
+            fewer = gains.integrating.get(output, 0) - orders[columns].max(axis=1, keepdims=True)
+            factors = np.where(rows == gains.outputs.index(output), gains.horizon**fewer, factors)
+        return factors[:, :, None]
 
     def cost(self, selections: Array) -> Array:
         return self.costs[selections].sum(axis=1)
