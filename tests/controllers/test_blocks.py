@@ -55,7 +55,7 @@ STRUCTURES = BASIC | {
         bl.DeadTime(output="u1", of="led", time=0.0305),
     ],
     "bent": [
-        INNER.replace(mv="wish"),
+        INNER.replace(mv="wish", schedule={"of": "u1", "at": [40, 70], "kc_factors": [1.5, 0.5]}),
         bl.DeadBand(output="gapped", of="wish", width=4, centre=30),
         bl.Characteriser(output="u1", of="gapped", points=[(0, 0), (40, 25), (100, 100)]),
     ],

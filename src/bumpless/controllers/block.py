@@ -111,7 +111,7 @@ class Block(StatedBlock):
 
     @property
     def commands(self) -> tuple[str, ...]:
-        """The valves whose commands it reads in `note_commands`. They may depend on its own output."""
+        """What it reads in `note_commands`, such as valves' commands. They may depend on its own output."""
         return ()
 
     @property

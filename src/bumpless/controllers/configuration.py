@@ -205,4 +205,7 @@ def _starting(
         signals[block.output] = initial.output
         initials.append(initial)
         aim(block.output)
+    for at, block in enumerate(blocks):
+        if isinstance(block, Loop) and block.commands:  # its schedule's signal is known only now
+            initials[at] = block.initialise(signals)
     return signals, targets, initials

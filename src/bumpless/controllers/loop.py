@@ -8,7 +8,7 @@ from pydantic import WrapValidator, model_validator
 
 from bumpless.controllers import formulas
 from bumpless.controllers.block import Block, Initial, bounds_of, samples_every
-from bumpless.controllers.dcs.schedule import Schedule
+from bumpless.controllers.dcs.schedule import DownstreamSchedule, Schedule
 from bumpless.controllers.dcs.tuning_form import TuningForm
 from bumpless.controllers.formulas import NumberOrFormula
 from bumpless.controllers.memory import BlockMemory, Entry, Unsent
@@ -55,9 +55,11 @@ class _ExtendedMemory(LoopMemory):
     unweighted, derivative_weight = declare(), declare()
     """The share of a set-point change that the proportional term leaves out, and that the derivative sees."""
     last_setpoint, last_error, last_factor, factor = declare(), declare(), declare(), declare()
+    followed = declare()
+    """The last value of a schedule's signal that lies downstream."""
 
     def linear_states(self) -> tuple[Variable, ...]:
-        return self.last_error, self.last_factor, self.output
+        return self.last_error, self.last_factor, self.output, self.followed
 
 
 class Loop(TuningForm, Block):
@@ -160,12 +162,21 @@ class Loop(TuningForm, Block):
 
     @property
     def inputs(self) -> tuple[str, ...]:
+        followed = [self.schedule.of] if self.schedule else []
         return (
             self.cv,
             *formulas.names_in(self.setpoint_formula),
             *formulas.names_in(self.feedforward or ""),
-            *([self.schedule.of] if self.schedule and self.schedule.of != self.mv else []),
+            *(name for name in followed if name != self.mv and name not in self.commands),
         )
+
+    @property
+    def commands(self) -> tuple[str, ...]:
+        return (self.schedule.of,) if isinstance(self.schedule, DownstreamSchedule) else ()
+
+    def note_commands(self, wiring: Wiring) -> None:
+        for name in self.commands:
+            wiring.memory(self).followed = wiring.signal(name)
 
     def describe(self) -> str:
         parts = self._tuning_in_words()
@@ -269,7 +280,8 @@ class Loop(TuningForm, Block):
         if self.setpoint_weight is not None:
             memory |= self.variables.set_to(last_setpoint=reading)
         if self.schedule:
-            at = output if self.schedule.of == self.mv else signals[self.schedule.of]
+            at = output if self.schedule.of == self.mv else signals.get(self.schedule.of, 0.0)
+            memory |= self.variables.set_to(followed=at) if self.commands else {}
             memory |= self.variables.set_to(last_factor=self.schedule._gain_factor(at))
         return Initial(output, memory)
 
@@ -313,6 +325,8 @@ class Loop(TuningForm, Block):
                 if wiring.switches
                 else own.output
             )
+        elif self.commands:
+            at = ca.if_else(own.entry, at, own.followed) if wiring.switches else own.followed
         own.factor, on_ti, on_td = schedule._factors(wiring.program, self.identity, at)
         own.kc, own.kd = own.stated_kc * own.factor, own.stated_kd * own.factor * on_td
         own.ki, own.reset_rate = own.stated_ki * own.factor / on_ti, ca.fmin(own.stated_reset_rate / on_ti, 1)

@@ -8,7 +8,8 @@ from bumpless.controllers.dcs.interlock import Gate, Trip
 from bumpless.controllers.kinds import AnyBlock, AnyLoop
 from bumpless.controllers.loop import Loop
 from bumpless.controllers.names import Names
-from bumpless.model.aspects import SETPOINT, signal_of
+from bumpless.controllers.ordering.running_order import in_running_order
+from bumpless.model.aspects import SETPOINT
 from bumpless.model.errors import InputError, at_place, choose, unknown
 from bumpless.model.plant import Plant
 from bumpless.model.spec import Names as NameList
@@ -66,7 +67,7 @@ class Resolver:
             with at_place(f'structure "{name}"'):
                 blocks = self._collect(name)
                 _check_connections(self._plant, blocks)
-                self._resolved[name] = _in_running_order(blocks)
+                self._resolved[name] = in_running_order(blocks)
         return self._resolved[name]
 
     def _collect(self, name: str) -> list[Block]:
@@ -203,30 +204,3 @@ def _check_connections(plant: Plant, blocks: list[Block]) -> None:
             raise InputError(
                 f'{loop.cv} has two set points; write the second as a formula, "{loop.setpoint}"'
             )
-
-
-def _in_running_order(blocks: list[Block]) -> tuple[Block, ...]:
-    """Each block after those that it reads, and otherwise as listed."""
-    writers = {block.output: block for block in blocks}
-    ordered: dict[str, Block] = {}
-
-    def place(block: Block, readers: tuple[str, ...]) -> None:
-        if block.output in readers:
-            names = (*readers[readers.index(block.output) :], block.output)[::-1]
-            for loop in map(writers.get, names):
-                if isinstance(loop, Loop) and loop.schedule:
-                    loop.schedule._refuse_if_in(names, loop.mv)
-            cycle = " → ".join(names)
-            raise InputError(f"its cascade is a cycle, {cycle}; let one of these loops move a valve")
-        if block.output not in ordered:
-            for name in block.inputs:
-                # The target of a computed measurement starts at that measurement's value.
-                stem = signal_of(name)
-                for earlier in dict.fromkeys((name, stem if stem not in (*readers, block.output) else name)):
-                    if earlier in writers:
-                        place(writers[earlier], (*readers, block.output))
-            ordered[block.output] = block
-
-    for block in blocks:
-        place(block, ())
-    return tuple(ordered.values())

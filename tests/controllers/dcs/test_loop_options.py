@@ -174,12 +174,31 @@ def test_bad_settings_are_refused(settings, message):
         bl.Loop(cv="y1", mv="u1", **settings)
 
 
-@pytest.mark.parametrize("of", ["u1", "wish"])
-def test_a_schedule_that_follows_a_signal_downstream_is_refused_with_a_remedy(scenario, of):
-    def cascade(of):
-        master = bl.Loop(cv="y2", mv="y1.sp", kc=1, schedule={"of": of, "at": [0, 99], "kc_factors": [1, 2]})
-        return scenario([master, bl.Loop(cv="y1", mv="wish", kc=1), bl.Formula(output="u1", formula="wish")])
+def through_a_wire(of, **settings):
+    """The signal `half` and the valve both follow the loop's output at once."""
+    factor = 0.5 if of == "half" else 1
+    schedule = SCHEDULE.replace(of=of, at=[factor * x for x in SCHEDULE.at])
+    wires = bl.Formula(output="half", formula="wish / 2"), bl.Formula(output="u1", formula="2 * half")
+    return [PI.replace(mv="wish", schedule=schedule, **settings), *wires]
 
-    with pytest.raises(bl.InputError, match=f'schedule of the loop on y1.sp follows {of},.*of = "y1.sp"'):
-        bl.simulate(cascade(of))
-    assert bl.simulate(cascade("y1.sp")).outcome == "completed"
+
+@pytest.mark.parametrize("of", ["u1", "half", "wish"])
+def test_a_schedule_follows_a_signal_downstream_as_it_does_its_own_output(lags, scenario, of):
+    own, downstream = (bl.simulate(scenario(through_a_wire(x), setpoints=STEP)) for x in ("wish", of))
+    np.testing.assert_allclose(downstream["u1"], own["u1"], rtol=1e-12)
+    scheduled, fixed = (
+        bl.design.linearise(lags, bl.Structure(blocks=blocks)).growth_rate
+        for blocks in (through_a_wire(of, setpoint=58.5), [PI.replace(kc=0.8 * 0.75, ti=3 * 1.5)])
+    )
+    assert scheduled == pytest.approx(fixed)
+
+
+@pytest.mark.parametrize("of", ["u1", "half"])
+def test_a_schedule_on_a_signal_downstream_comes_in_without_a_bump(scenario, of):
+    switch = [bl.Reconfigure(at=3, to="new")]
+    own, downstream = (
+        bl.simulate(scenario([PI], others={"new": through_a_wire(x)}, setpoints=STEP, reconfigure=switch))
+        for x in ("wish", of)
+    )
+    assert downstream["u1"][30] == pytest.approx(downstream["u1"][29])
+    np.testing.assert_allclose(downstream["u1"], own["u1"], rtol=1e-9)

@@ -1,6 +1,5 @@
 """Gain scheduling: factors on a loop's tunings that follow a signal."""
 
-from collections.abc import Sequence
 from typing import Any, Self
 
 import casadi as ca
@@ -21,7 +20,7 @@ class Schedule(Spec):
     Attributes
     ----------
     of
-        The signal that they follow. It may be the loop's own output, but nothing computed from that.
+        The signal that they follow. The loop's own output, or one computed from it, is read an instant late.
     at
         Values of that signal, in rising order.
     kc_factors, ti_factors, td_factors
@@ -59,17 +58,11 @@ class Schedule(Spec):
         factors = (f"{key.removesuffix('_factors')} × {listed(x)}" for key, x in self._columns.items())
         return f"{' and '.join(factors)} at {self.of} = {listed(self.at)}"
 
-    def _refuse_if_in(self, cycle: Sequence[str], output: str) -> None:
-        """Each signal of the `cycle` is computed from the one before, and `output` is among them."""
-        if self.of in cycle and self.of != output:
-            raise InputError(
-                f"the schedule of the loop on {output} follows {self.of}, which is computed from that loop's "
-                f'output at the same instant ({" → ".join(cycle)}); write of = "{output}", or let it follow '
-                f"a measurement that {self.of} moves, such as a flow"
-            )
-
     def _untuned(self) -> Self:
-        return self.model_copy(update=dict.fromkeys(("at", *self._columns), (1.0,) * len(self.at)))
+        return self._level().model_copy(update={"at": (1.0,) * len(self.at)})
+
+    def _level(self) -> Self:
+        return self.model_copy(update=dict.fromkeys(self._columns, (1.0,) * len(self.at)))
 
     def _tuning(self, owner: str) -> dict[Variable, float]:
         settings: dict[Variable, float] = {}
@@ -92,3 +85,7 @@ class Schedule(Spec):
             if self.kc_factors
             else 1.0
         )
+
+
+class DownstreamSchedule(Schedule):
+    """One whose signal is computed from its loop's output, so that it must be that of the last instant."""

@@ -279,6 +279,17 @@ def followed(
 def solved(
     parts: Sequence[Part | Delay], guess: Mapping[str, float], *, settling: bool = False
 ) -> dict[str, float]:
+    try:
+        return _by_newton(parts, guess, settling)
+    except NoRestError:
+        if not any(isinstance(part, Part) and part.eased for part in parts):
+            raise
+    # Newton's method can stall at a corner of a gain schedule, which has little say in where a loop rests.
+    eased = [replace(x, constants={**x.constants, **x.eased}) if isinstance(x, Part) else x for x in parts]
+    return _by_newton(parts, _by_newton(eased, guess, settling), settling=False)
+
+
+def _by_newton(parts: Sequence[Part | Delay], guess: Mapping[str, float], settling: bool) -> dict[str, float]:
     states = [name for part in parts if isinstance(part, Part) for name in part.states]
     unknowns = states + [name for part in parts for name in part.outputs]
     place = {name: at for at, name in enumerate(unknowns)}

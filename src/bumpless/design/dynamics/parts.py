@@ -49,6 +49,8 @@ class Part:
     constants: Mapping[str, float] = field(default_factory=dict)
     period: float = 0.0
     phase: float = 0.0
+    eased: Mapping[str, float] = field(default_factory=dict)
+    """Other values of some constants, with which a steady state nearby is easier to find."""
 
     def evaluate(self, point: Mapping[str, float]) -> tuple[Array, Array]:
         """Its results, and their slopes by its states and inputs."""
@@ -182,6 +184,9 @@ def block_parts(
     )
     phase = start.get(str(own.phase), 0.0) * period
     part = replace(_part(step, states, values), period=every * period, phase=phase)
+    if isinstance(block, Loop) and block.schedule:
+        level = {str(x): value for x, value in block.schedule._level()._tuning(block.identity).items()}
+        part = replace(part, eased={name: level[name] for name in level.keys() & part.constants.keys()})
     holds = [
         Hold(name + SENT, name, ((every - 1) / 2 + late) * period, part.period, phase, late * period)
         for name in part.outputs
