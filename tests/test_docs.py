@@ -62,6 +62,7 @@ def carry_out(line, capsys):
     arguments = shlex.split(command, comments=True)
     if arguments[0] in SMALL and not arguments[1].endswith(".h5"):  # a stored result runs nothing
         arguments += SMALL[arguments[0]].split()
+    arguments += ["--max-runs", "1"] * ("--rare" in arguments)
     if "--scheduler" in arguments or arguments[0] == "reproduce":
         assert main([*arguments, "--help"]) == 0, line
         return

@@ -54,7 +54,9 @@ def test_a_plan_switches_at_each_failure_and_back_at_each_repair():
 
 def test_rare_double_failures_are_steered_by_their_first_waits():
     failures = [{"kind": "stuck", "target": x, "value": 0, "mttf": 1000} for x in "ab"]
-    found = bl.estimate_rare_trips(pumps(runs=200, duration=5, failures=failures), workers=1).answer()
+    found = bl.estimate_rare_trips(
+        pumps(runs=100, duration=5, failures=failures), workers=1, max_runs=1
+    ).answer()
     assert found.probability == pytest.approx(np.expm1(-0.005) ** 2, rel=4 / np.sqrt(found.effective_trips))
 
 

@@ -13,7 +13,7 @@ NORMAL = {"normal": [0, 1]}
 
 
 def estimate(study, *arguments, **options):
-    return bl.estimate_rare_trips(study, *arguments, **{"workers": 1} | options)
+    return bl.estimate_rare_trips(study, *arguments, **{"workers": 1, "max_runs": 1} | options)
 
 
 def holds(answer, truth):
@@ -21,20 +21,20 @@ def holds(answer, truth):
 
 
 def test_a_likelier_way_to_trip_behind_a_nearer_limit_is_found(of_formulas):
-    study = of_formulas({"a": 4.6, "exp(3 * b)": math.exp(3 * 4.3)}, {"a": NORMAL, "b": NORMAL}, runs=300)
-    result = estimate(study)
-    found, truth = result.answer(), ndtr(-4.6) + ndtr(-4.3)
+    study = of_formulas({"a": 3.9, "exp(3 * b)": math.exp(3 * 3.5)}, {"a": NORMAL, "b": NORMAL}, runs=400)
+    result = estimate(study, max_runs=20_000)
+    found, truth = result.answer(), ndtr(-3.9) + ndtr(-3.5)
     assert holds(found, truth) and not found.doubts
     assert found.interval[1] < 10 * found.interval[0]
     assert found.probability == pytest.approx(truth, rel=4 / math.sqrt(found.effective_trips))
-    assert found.limits["y1 high"] == pytest.approx(ndtr(-4.3) / truth, abs=0.15)
+    assert found.limits["y1 high"] == pytest.approx(ndtr(-3.5) / truth, abs=0.15)
     assert [bl.replay(result, row).trip.signal for row in found.rows.values()] == ["y1", "y0"]
 
 
 def test_a_trip_by_noise_alone_is_found_and_replays_from_its_own_file(deadbeat, tmp_path):
-    result = estimate(deadbeat(4.5, run=7), tmp_path / "rare.h5")
+    result = estimate(deadbeat(4, run=7, runs=800), tmp_path / "rare.h5")
     found = result.answer()
-    assert holds(found, 1 - ndtr(4.5) ** 20) and not found.doubts
+    assert holds(found, 1 - ndtr(4) ** 20) and not found.doubts
     row = found.rows["y high"]
     run = bl.replay(tmp_path / "rare.h5", row)
     assert run.trip and len(run.scenario["noise_mix"]) > 1
@@ -43,7 +43,7 @@ def test_a_trip_by_noise_alone_is_found_and_replays_from_its_own_file(deadbeat, 
 
 
 def test_a_trip_that_no_margin_announces_is_estimated_but_doubted(of_formulas):
-    found = estimate(of_formulas({"if(a > 3.7, 2, 0)": 1}, {"a": NORMAL})).answer()
+    found = estimate(of_formulas({"if(a > 3.7, 2, 0)": 1}, {"a": NORMAL}, runs=100)).answer()
     assert found.probability == pytest.approx(ndtr(-3.7), rel=4 / math.sqrt(found.effective_trips))
     assert "without warning" in found.doubts[0]
     assert found.interval[1] > 1e-3
@@ -52,12 +52,12 @@ def test_a_trip_that_no_margin_announces_is_estimated_but_doubted(of_formulas):
 def test_finding_no_trip_proves_no_more_than_plain_sampling(of_formulas):
     found = estimate(of_formulas({"a": 2}, {"a": {"uniform": [0, 1]}}, runs=100)).answer()
     assert found.probability == found.interval[0] == 0
-    assert found.interval[1] > 3 / 300
+    assert found.interval[1] > 3 / 200
     assert "no trip was found" in found.doubts[0]
 
 
 def test_failed_runs_are_neither_trips_nor_survivals(of_formulas):
-    found = estimate(of_formulas({"a + 0.001 * sqrt(a + 2.5)": 3.1}, {"a": NORMAL})).answer()
+    found = estimate(of_formulas({"a + 0.001 * sqrt(a + 2.5)": 3.1}, {"a": NORMAL}, runs=100)).answer()
     assert holds(found, ndtr(-3.1)) and found.probability < 3 * ndtr(-3.1)
     assert found.interval[1] > ndtr(-2.5)
     assert any("runs fail" in doubt for doubt in found.doubts)
@@ -77,15 +77,15 @@ def test_a_common_trip_takes_one_plain_stage_and_a_certain_one_no_more(of_formul
 
 
 def test_it_gives_up_and_says_so(deadbeat):
-    found = estimate(deadbeat(4.5, runs=100), max_runs=1).answer()
-    assert "did not reach" in found.doubts[-1]
+    found = estimate(deadbeat(4.5, runs=100)).answer()
+    assert "too few for a precision" in found.doubts[-1]
 
 
 @pytest.fixture(scope="module")
 def swept(deadbeat):
-    study = deadbeat(3.3, runs=100, initial={"x": {"uniform": [0, 1]}}, noise={"each": [True]})
+    study = deadbeat(2.8, runs=100, initial={"x": {"uniform": [0, 1]}})
     study = study.replace(duration={"each": [11, 21]})
-    return study, estimate(study, max_runs=600)
+    return study, estimate(study)
 
 
 def test_it_resumes_to_the_same_rows_on_other_workers(swept, tmp_path):
@@ -96,7 +96,7 @@ def test_it_resumes_to_the_same_rows_on_other_workers(swept, tmp_path):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        estimate(study, path, max_runs=600, progress=interrupt)
+        estimate(study, path, progress=interrupt)
     begun = bl.load_study_result(path)
     assert begun.finished_runs == 334 and "unfinished" in str(begun)
     with pytest.raises(bl.InputError, match="unfinished"):
@@ -104,7 +104,7 @@ def test_it_resumes_to_the_same_rows_on_other_workers(swept, tmp_path):
     with pytest.raises(bl.InputError, match="kind of search"):
         bl.run_study(study, path)
     shares = []
-    estimate(study, path, max_runs=600, workers=2, progress=shares.append)
+    estimate(study, path, workers=2, progress=shares.append)
     stored = bl.load_study_result(path)
     assert len(shares) == whole.finished_runs - 334
     assert stored.answers == whole.answers
@@ -116,5 +116,5 @@ def test_dask_gives_the_same_rows(swept, distributed):
     study, whole = swept
     settings = {"processes": False, "n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}
     with distributed.Client(**settings) as client:
-        result = bl.estimate_rare_trips(study, max_runs=600, scheduler=client)
+        result = bl.estimate_rare_trips(study, max_runs=1, scheduler=client)
     assert result.answers == whole.answers

@@ -27,9 +27,10 @@ from bumpless.studies.searches.importance import Proposal, proposal_from
 from bumpless.studies.searches.subsets import CHAIN_LENGTH, FLOOR, Population, Repeat, subset_simulation
 
 DEFAULT_PRECISION, DEFAULT_MAX_RUNS = "10x", 250_000
-_SMALLEST_STAGE, _LARGEST_PILOT = 100, 1000
+_SMALLEST_STAGE, _SMALLEST_PILOT, _LARGEST_PILOT = 100, 500, 1000
 _SAFE_QUOTA = 0.3
 _FEWEST_FAMILIES = 10
+_FEWEST_FIRST_RUNS = 800  # in all repeats; with fewer, the chains too often lose a way to trip
 _GAMMA_TAIL = 0.005
 """Below 2.5 %, since few families understate their own spread, and the search stops when it looks small."""
 _FRUITLESS_REPEATS = 3
@@ -135,10 +136,12 @@ def rare_trips(problem: Problem, stage: int, precision: Precision, max_runs: int
     generator, runs, history = np.random.default_rng(problem.seed), 0, []
     repeats: list[Repeat] = []
     tally, is_plain = _Tally(), True
+    affordable = max_runs // (_USUAL_STAGES * CHAIN_LENGTH) * CHAIN_LENGTH
+    pilot = min(max(stage, min(_SMALLEST_PILOT, affordable)), _LARGEST_PILOT)
     while True:
         is_pilot = bool(problem.ranges) and not repeats
         proposal = None if is_plain else proposal_from(repeats[-_USUAL_STAGES:], 2 * stage, generator)
-        size = min(stage, _LARGEST_PILOT) if is_pilot else stage
+        size = pilot if is_pilot else stage
         repeat = yield from subset_simulation(problem, size, _quotas(problem, repeats), runs, generator)
         repeats.append(repeat)
         runs, is_plain = runs + repeat.runs, is_plain and repeat.runs == size
@@ -159,9 +162,9 @@ def rare_trips(problem: Problem, stage: int, precision: Precision, max_runs: int
             )
         history.append((runs, found.probability, found.lowest, found.either[1]))
         # Further runs would not settle what the failed ones leave open.
-        is_done = is_certain or (
-            precision.is_met(found.either) and (is_plain or found.families >= _FEWEST_FAMILIES)
-        )
+        is_thorough = sum(len(x.first.rows) for x in repeats) >= _FEWEST_FIRST_RUNS
+        is_settled = is_plain or (is_thorough and found.families >= _FEWEST_FAMILIES)
+        is_done = is_certain or (is_settled and precision.is_met(found.either))
         is_fruitless = found.either[1] < FLOOR and all(each.probability <= FLOOR for each in repeats)
         if is_done or runs >= max_runs or (is_fruitless and len(repeats) >= _FRUITLESS_REPEATS):
             break
@@ -176,7 +179,7 @@ def rare_trips(problem: Problem, stage: int, precision: Precision, max_runs: int
             "survivals, and only the upper end counts them. Remove the cause of their failure"
         )
     if not is_done and runs >= max_runs:
-        doubts.append(f"{runs:,} runs did not reach a precision of {precision}; allow more")
+        doubts.append(f"{runs:,} runs are too few for a precision of {precision}; allow more")
     return RareTrips(
         probability=found.probability,
         interval=(found.lowest, highest),
