@@ -68,7 +68,7 @@ def _plain_powers(axis: Axis) -> None:
     """The usual labels of a logarithmic axis are mathematical text, which the style turns off."""
     low, high = sorted(axis.get_view_interval())
     axis.set_major_formatter("{x:g}")
-    axis.set_minor_formatter(lambda x, _: f"{x:g}" * (high < 20 * low and f"{x:.0e}"[0] in "235"))
+    axis.set_minor_formatter(lambda x, _: f"{x:g}" if high < 20 * low and f"{x:.0e}"[0] in "235" else "")
 
 
 def _draw_approach(axes: Axes, answer: answers.RareTrips, suffix: str) -> None:
