@@ -56,9 +56,9 @@ class PlanVerdicts:
     def legend(self) -> str:
         cells = [cell for row in self.rows for cell in row.cells]
         sentences = [
-            "Times count from the fault. The margin is the least share left of the distance to a shutdown "
-            "limit, in the named scenarios. The risk is the upper 95 % confidence bound on the share of runs "
-            "that trip."
+            "Times count from the fault, except in notes. The margin is the least share left of the distance "
+            "to a shutdown limit, in the named scenarios. The risk is the upper 95 % confidence bound on the "
+            "share of runs that trip."
         ]
         if _IF_FAST in cells:
             sentences.append(

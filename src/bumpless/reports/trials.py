@@ -10,6 +10,7 @@ from bumpless.reports.trends import Trends
 
 MOST_SWITCHES = 12
 MOST_REPLAY_BYTES = 1_000_000
+_DRAWN = ("faults", "disturbances", "setpoints", "parameters", "initial", "diagnosis_delay")
 MARGIN_NOTE = (
     "The margin is the least share left, in any run, of the distance from the operating point to a shutdown "
     f"limit; below {100 * THIN_MARGIN:.0f} % it is thin. A failure links to the file that replays it."
@@ -81,13 +82,15 @@ class Replays:
 
 
 def switch_trends(fault: FaultResult) -> Trends:
-    """With and without the switch, in the same noise, in the scenario that is worst without it."""
+    """With and without the switch, in the same noise and draws, in the scenario that is worst without it."""
     hardest = worst(fault.unreconfigured or fault.reconfigured)
     switched = next((x for x in fault.reconfigured if x.name == hardest.name), worst(fault.reconfigured))
-    scenario = switched.replay.replace(run=hardest.replay.run)
+    # All that a campaign can draw goes with the run's number.
+    own = ("run", "duration", *_DRAWN) if switched.name == hardest.name else ("run",)
+    scenario = switched.replay.model_copy(update={key: getattr(hardest.replay, key) for key in own})
     without = scenario.replace(reconfigure=(), name=f"{scenario.structure} alone")
     stored = [
-        switched if switched.replay.run == hardest.replay.run else None,
+        switched if scenario == switched.replay else None,
         hardest if fault.unreconfigured and switched.name == hardest.name else None,
     ]
     return Trends([scenario.replace(name=f"{scenario.structure} with the rule"), without], stored)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from statistics import fmean
@@ -123,22 +123,31 @@ class Bench:
         return range(first, first + count)
 
     @cached_property
-    def is_random(self) -> bool:
-        """Whether two runs of a named scenario can differ."""
-        plant, campaign, first = self.plant, self.trial_set.campaign, self.cases[0].scenarios[0]
-        draws = any(
+    def has_draws(self) -> bool:
+        return any(
             self.trial_set.drawn(x, 0) != self.trial_set.drawn(x, 1).model_copy(update={"run": 0})
             for case in self.cases
             for x in case.scenarios
         )
+
+    @cached_property
+    def is_random(self) -> bool:
+        """Whether two runs of a named scenario can differ."""
+        plant, campaign, first = self.plant, self.trial_set.campaign, self.cases[0].scenarios[0]
         noisy = campaign.noise and any(output.noise for output in plant.outputs)
-        return bool(draws or noisy or plant.random_signals or first.diagnosers) or any(
+        return bool(self.has_draws or noisy or plant.random_signals or first.diagnosers) or any(
             fault.kind == "noise" for fault in self.faults
         )
 
     def upset(self, case: FaultTrials, upset: Upset, run: int) -> Scenario:
-        scenario = self.variations.with_upset(longest(case.scenarios, self.plant.time_unit), upset)
-        return self.trial_set.drawn(scenario, run)
+        scenario = self.trial_set.drawn(longest(case.scenarios, self.plant.time_unit), run)
+        return self.variations.with_upset(scenario, upset)
+
+    def corners(self, scenario: Scenario, runs: Iterable[int]) -> Iterator[Scenario]:
+        """Each with the draws of another run. Those come first, since they may move the switch."""
+        count = len(list(self.variations.corners(scenario)))
+        for at, run in zip(range(count), runs, strict=False):
+            yield list(self.variations.corners(self.trial_set.drawn(scenario, run)))[at]
 
     def installed(self, scenario: Scenario, remedy: Remedy, after: float | None = None) -> Scenario:
         own = {self.name: remedy.structure} if remedy.structure else {}
@@ -153,11 +162,15 @@ class Bench:
         }
         return scenario.model_copy(update=changes)
 
-    def stressed(self, scenario: Scenario, remedy: Remedy) -> Scenario:
-        """`installed`; and for a virtual sensor, with biased meters and errors in the model."""
+    def observers(self, remedy: Remedy) -> list[Observer]:
+        """Its own; or if it has no structure, those of the rules for fewer parts, which then act."""
         own = [rule.to for rule in self.others.reconfigure if set(rule.when) < set(self.parts)]
         acting = [remedy] if remedy.structure else [Remedy(self.others.structures[name]) for name in own]
-        if observers := [observer for each in acting for observer in each.observers]:
+        return [observer for each in acting for observer in each.observers]
+
+    def stressed(self, scenario: Scenario, remedy: Remedy) -> Scenario:
+        """`installed`; and for a virtual sensor, with biased meters and errors in the model."""
+        if observers := self.observers(remedy):
             read = dict.fromkeys(tag for each in observers for tag in each.inputs if tag not in self.parts)
             scenario = self.variations.with_errors(scenario, list(read))
         return self.installed(scenario, remedy)

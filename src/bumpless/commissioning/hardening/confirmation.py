@@ -119,9 +119,9 @@ def _refute(found: Confirmation, drawn: Sequence[Scenario], runs: Sequence[Evalu
     return bool(found.problem)
 
 
-def flaw(bench: Bench, remedy: Remedy, *, trusts_estimates: bool = True) -> str:
+def flaw(bench: Bench, remedy: Remedy) -> str:
     """What rules a remedy out although no run may show it: a level left alone, or a slow instability."""
-    estimated = {observer.estimates for observer in remedy.observers if trusts_estimates}
+    estimated = {observer.estimates for observer in remedy.observers}
     for scenario in (scenario for case in bench.cases for scenario in case.scenarios):
         prepared = prepare(bench.installed(scenario, remedy))
         structure = bench.in_force(prepared)
@@ -133,6 +133,12 @@ def flaw(bench: Bench, remedy: Remedy, *, trusts_estimates: bool = True) -> str:
         if remedy.structure and (unstable := [x.stability for x in rests if not x.stability.stable]):
             return f"it is {instability(unstable[0], bench.plant)}"
     return ""
+
+
+def integrating(bench: Bench) -> list[str]:
+    """The levels that would drift if the plant's first structure were left as the faults leave it."""
+    prepared = prepare(bench.cases[0].scenarios[0])
+    return _unregulated(bench, prepared, set(), with_its_faults(prepared, bench.in_force(prepared)))
 
 
 def _held(bench: Bench, structure: Configuration) -> set[str]:

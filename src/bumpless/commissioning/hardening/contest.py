@@ -1,5 +1,6 @@
 """Compares candidates on the nonlinear plant, and spends few runs on those that do badly."""
 
+import itertools
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -121,9 +122,9 @@ class Contest:
         stated = [scenario for case in bench.cases for scenario in case.scenarios]
         named = [bench.trial_set.drawn(scenario, run) for run, scenario in enumerate(stated)]
         several = [x for x in stated if len(x.disturbances) + len(x.setpoints) > 1]
-        corners = [corner for scenario in several for corner in bench.variations.corners(scenario)]
+        runs = itertools.count(len(named))
         self.checks = [Check(scenario, is_named=True) for scenario in named]
-        self.checks += [Check(bench.trial_set.drawn(x, run)) for run, x in enumerate(corners, len(named))]
+        self.checks += [Check(corner) for scenario in several for corner in bench.corners(scenario, runs)]
         self._upsets = [
             Check(bench.upset(case, upset, run % QUALIFYING_RUNS), False, not bench.keeps_authority, case)
             for case in bench.cases

@@ -1,8 +1,7 @@
-"""How far a remedy reaches: for how long it holds, how late it may come, and where the valve may stick."""
+"""How far a remedy reaches: how late it may come, and where the valve may stick."""
 
 import itertools
 import math
-from collections import Counter
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -16,41 +15,10 @@ from bumpless.model.units import parse_time
 from bumpless.scenarios.scenario import Scenario
 from bumpless.simulation.preparation import prepare
 
-_LONGER, _MOST_PERIODS, _LONG_RUNS = 10, 4_000_000, 8
 _POINTS, _NARROWINGS, _PRECISION, _RETREAT = 4, 5, 0.15, 0.8
 _MOST_RETREATS, _OPEN_RANGE, _FEWEST_RUNS = 8, 10, 48
 # Where noise decides, the runs that were tried do not show the unluckiest, so a bound keeps only this share.
 _ALLOWANCE, _NEARLY = 0.7, 0.85  # of the further wait; of the distance from the usual position
-
-
-def lasting(bench: Bench, case: FaultTrials, remedy: Remedy) -> tuple[float | None, float]:
-    """From the fault: the time to the first shutdown, or None; and for how long the runs were followed."""
-    unit, period = bench.plant.time_unit, bench.trial_set.period
-    named = [*case.scenarios, *(x for each in case.scenarios for x in bench.variations.corners(each))]
-    scenarios = []
-    for scenario, run in zip(itertools.cycle(named), bench.fresh(max(_LONG_RUNS, len(named)))):
-        stated = parse_time(scenario.duration, unit)
-        wanted = max(_LONGER * stated, parse_time(bench.lengthened(scenario, remedy).duration, unit))
-        duration = max(stated, min(wanted, _MOST_PERIODS * period))
-        longer = {"duration": duration, "record_every": max(duration / 2000, period)}
-        scenarios.append(
-            bench.stressed(bench.trial_set.drawn(scenario, run).model_copy(update=longer), remedy)
-        )
-    runs, fault = bench.lenient.run(scenarios), bench.variations.fault_time(case.scenarios[0])
-    stopped = [time for time in map(stopping_time, runs) if time is not None]
-    # Noise can mimic a trend in one run, but hardly in every run of a scenario.
-    count, heading = (
-        Counter(x.name for x in scenarios),
-        Counter(x.name for x, run in zip(scenarios, runs, strict=True) if run.heading),
-    )
-    headed = [
-        run.heading[0]
-        for x, run in zip(scenarios, runs, strict=True)
-        if run.heading and 2 * heading[x.name] > count[x.name]
-    ]
-    first = min(stopped or headed, default=None)
-    followed = min(parse_time(x.duration, unit) for x in scenarios) - fault
-    return None if first is None else rounded_down(max(first - fault, 0.0)), rounded_down(followed)
 
 
 def stopping_time(run: EvaluatedRun) -> float | None:
@@ -66,7 +34,8 @@ def latest_switch(bench: Bench, case: FaultTrials, remedy: Remedy, fresh_seeds: 
         bench.variations.fault_time(first),
         min(parse_time(x.duration, bench.plant.time_unit) for x in case.scenarios),
     )
-    usual = bench.variations.switch_time(first) - fault
+    drawn = (bench.trial_set.drawn(first, run) for run in range(fresh_seeds if bench.has_draws else 1))
+    usual = max(bench.variations.switch_time(x) - bench.variations.fault_time(x) for x in drawn)
 
     def delayed(delays: Sequence[float], seeds: int) -> list[Check]:
         named = [

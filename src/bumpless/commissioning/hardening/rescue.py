@@ -33,7 +33,7 @@ from bumpless.reconfig.spares import Spare
 _SCREENING_RUNS = 8
 _FEWEST_ROUNDS, _MOST_ROUNDS, _PATIENCE = 2, 6, 2  # for each unit of effort
 _SMALL_CHANGES, _DESIGNS, _GENERATIONS, _VARIANTS, _PARENTS = 6, 32, 2, 32, 4
-_MOST_VETTED, _LAST_TRIES, _TRIES_IN_A_ROUND = 8, 3, 2
+_MOST_VETTED, _LAST_TRIES = 8, 3
 _POLISHING = 32  # for each unit of effort: sweeps, times the checks that each faces
 _WORTH_A_RULE, _WORTH_A_SWEEP = 1.0, 0.05  # in score
 
@@ -135,14 +135,18 @@ class _Rescue:
                     break
             if count + 1 >= _FEWEST_ROUNDS * effort:
                 self._polish(proposers)
-                # What refutes a leader has joined the checks, so the next may well pass.
-                if any(self._confirm(self._leader()) for _ in range(_TRIES_IN_A_ROUND)):
+                # What refutes a leader joins the checks, and another may pass those with room to spare.
+                if self._confirm(self._leader()) or self._confirm(self._leader(self._has_room)):
                     return
             best.append(contest.ranked()[0])
             if count >= _PATIENCE * effort and contest.has_stalled(
                 best[-1], best[count - _PATIENCE * effort]
             ):
                 return
+
+    def _has_room(self, entrant: Entrant) -> bool:
+        margin = entrant.margin(self._contest.checks)
+        return margin is None or margin > 2 * THIN_MARGIN
 
     def _polish(self, proposers: Sequence[Proposer]) -> None:
         """In smaller steps once the larger gain little, for as long as the search's allowance lasts."""
@@ -260,9 +264,10 @@ class _Rescue:
         )
 
     def _failure(self, note: str) -> Settled:
-        bench, contest = self._bench, self._contest
+        bench, contest, seeds = self._bench, self._contest, self._settings.fresh_seeds
         faults = [
-            verdict.not_covered(bench, x, self._left_alone, self._alone[x.name], note) for x in bench.cases
+            verdict.not_covered(bench, x, self._left_alone, self._alone[x.name], note, seeds)
+            for x in bench.cases
         ]
         return Settled(faults=faults, attempts=list(attempts(bench, contest, None)), trouble=contest.trouble)
 

@@ -7,10 +7,12 @@ from bumpless.commissioning.evaluation import LEAST_SHARE, uncomputed
 from bumpless.commissioning.generic_trials import signal_scale
 from bumpless.commissioning.hardening import reach
 from bumpless.commissioning.hardening.bench import AS_IT_IS, Bench, Remedy, healthy
-from bumpless.commissioning.hardening.confirmation import CaseEvidence, flaw
+from bumpless.commissioning.hardening.confirmation import CaseEvidence, integrating
 from bumpless.commissioning.hardening.contest import Entrant
-from bumpless.commissioning.hardening.remnant import failed_parts, in_control
+from bumpless.commissioning.hardening.lasting import lasting
+from bumpless.commissioning.hardening.remnant import failed_parts, in_control, readings_lost
 from bumpless.commissioning.records import FaultVerdict, Sacrifice, Trial
+from bumpless.commissioning.settling.endless import drifts
 from bumpless.commissioning.trial_set import FaultTrials
 from bumpless.commissioning.validation import fault_result
 from bumpless.reconfig.spares import joined
@@ -33,13 +35,13 @@ def covered(
     """`alone` are the trials without any rule."""
     remedy, has_rule = chosen.remedy, bool(chosen.remedy.structure or bench.others.reconfigure)
     trials = (alone, evidence.trials) if has_rule else (evidence.trials, ())
-    holds_for, followed_for = reach.lasting(bench, case, remedy)
-    if holds_for is None and remedy.observers and flaw(bench, remedy, trusts_estimates=False):
-        holds_for = followed_for  # nothing corrects the estimate of a level, so it never settles
+    holds_for, followed_for, limit = lasting(bench, case, remedy, fresh_seeds)
+    if holds_for is None and _never_settles(bench, remedy, evidence.trials):
+        holds_for = followed_for
     needs_switch = remedy.structure and any(trial.problem for trial in alone)
     deciding = [evidence.drawn, *([evidence.envelope] if bench.keeps_authority else [])]
     rules = bench.installed(case.scenarios[0], remedy).reconfigure
-    given_up = {*_given_up(bench, case, chosen), *_straying(bench, case, evidence.trials)}
+    given_up = {limit, *_given_up(bench, case, chosen), *_straying(bench, case, evidence.trials)}
     given_up.update(chosen.candidate.loosely_inferred if chosen.candidate else ())
     result = fault_result(case, *trials, LEAST_SHARE)
     notes = (result.note, *_not_following(bench, case, remedy, given_up))
@@ -61,9 +63,9 @@ def covered(
 
 
 def not_covered(
-    bench: Bench, case: FaultTrials, left_alone: Entrant, alone: Sequence[Trial], note: str
+    bench: Bench, case: FaultTrials, left_alone: Entrant, alone: Sequence[Trial], note: str, fresh_seeds: int
 ) -> FaultVerdict:
-    holds_for, followed_for = reach.lasting(bench, case, AS_IT_IS)
+    holds_for, followed_for, _ = lasting(bench, case, AS_IT_IS, fresh_seeds)
     result = fault_result(case, alone, (), LEAST_SHARE)
     is_unknown = bool(uncomputed(alone))
     if result.covered and (sharing := [other.name for other in bench.cases if other is not case]):
@@ -76,6 +78,15 @@ def not_covered(
         if holds_for is None
         else followed_for,  # that it never trips does not mean it settles
     )
+
+
+def _never_settles(bench: Bench, remedy: Remedy, trials: Sequence[Trial]) -> bool:
+    """Whether a level rests on an estimate, which nothing corrects, or a drift goes on moving the plant."""
+    estimated = {observer.estimates for observer in bench.observers(remedy)}
+    if estimated and not estimated.isdisjoint(integrating(bench)):
+        return True
+    prepared = prepare(trials[0].replay)
+    return bool(readings_lost(bench.in_force(prepared), drifts(prepared)))
 
 
 def _spares_in_use(bench: Bench, chosen: Entrant) -> list[str]:

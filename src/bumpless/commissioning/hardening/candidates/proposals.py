@@ -32,6 +32,7 @@ _FARTHEST_HEIR = 10  # scales that a replacement's set point may move for one sc
 _OBSERVER = 8  # changes that a virtual sensor counts as, since it is harder to commission and to trust
 _UNLIKE = 3  # changes, for a replacement in another unit; and up to twice that if it responds otherwise
 _REPLACEMENTS = 2
+_MOST_OF_THE_ROOM = 0.8  # how far a set point may move towards a trip limit
 
 
 class Move(NamedTuple):
@@ -41,6 +42,8 @@ class Move(NamedTuple):
     usual: str
     gain: float
     times: str = ""
+    most: float = 1.0
+    """The largest value of that formula short of a trip."""
 
     @property
     def formula(self) -> str:
@@ -182,12 +185,14 @@ class Proposer:
         return self._view.scale(name) if self._view else signal_scale(self._plant, name)
 
     def candidate(self, design: Design, moves: Moves = ()) -> Candidate | None:
-        """None if it leaves a level alone, or if the linear model shows it to be unstable."""
+        """None if it leaves a level alone, aims at a limit, or is unstable in the linear model."""
         if not self._needed <= {loop.cv for loop in design}:
             return None
         controlled, moved = {SETPOINT.of(loop.cv) for loop in design}, {loop.mv for loop in design}
         moves = tuple(x for x in moves if x.output in controlled or "." not in x.output)
         moves = tuple(move for move in moves if move.output not in moved)
+        if any(map(self._aims_at_a_limit, moves)):
+            return None
         if not (closed := self.closed(design)):
             return Candidate(self.remnant, design, moves)
         if closed.unstable:
@@ -195,6 +200,15 @@ class Proposer:
         inherited = tuple(self._inherited(closed))
         moves = tuple(move for move in moves if move.output not in dict(inherited))
         return Candidate(self.remnant, design, moves, inherited, closed.fragility, self._unlikeness(design))
+
+    def _aims_at_a_limit(self, move: Move) -> bool:
+        """A loop with such a set point would hold its signal in name only."""
+        tag = move.output.removesuffix(SETPOINT)
+        if not (limits := [x for x in self._plant.limits if x.signal == tag and x.trips]):
+            return False
+        usual = self._nominal.signals.get(TARGET.of(tag), self._nominal.signals[tag])
+        aim = usual + move.gain * move.most / _MOST_OF_THE_ROOM
+        return not all(limit.low < aim < limit.high for limit in limits)
 
     def _inherited(self, closed: ClosedPlant) -> Iterator[tuple[str, str]]:
         """A sensor that takes over a lost one's valve follows the operator's set point for the lost one."""

@@ -106,7 +106,7 @@ class Variants:
         )
         gain = step * _DEEPEST_CUT * self._one_of((0.5, 1, 2)) / (abs(nearest.limit - start) or 1.0)
         beyond = f"{tag} {-start:+g}" if nearest.side == "high" else f"{start:g} - {tag}"
-        return Move(lever, self._usual_value(lever), gain, f"max({beyond}, 0)")
+        return Move(lever, self._usual_value(lever), gain, f"max({beyond}, 0)", abs(nearest.limit - start))
 
 
 def _undone(parent: Candidate) -> Iterator[tuple[Design, Moves]]:
