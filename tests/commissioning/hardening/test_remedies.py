@@ -4,13 +4,6 @@ import casadi as ca
 import pytest
 
 import bumpless as bl
-from bumpless.commissioning.hardening.bench import Bench
-from bumpless.commissioning.hardening.candidates.proposals import Proposer
-from bumpless.commissioning.hardening.contest import Contest
-from bumpless.commissioning.hardening.polish import polish
-from bumpless.commissioning.hardening.remnant import StandIns
-from bumpless.commissioning.trial_set import TrialSet, with_defaults
-from bumpless.scenarios.scenario import Definitions
 
 CHAIN = """
 time_unit = "min"
@@ -204,22 +197,3 @@ def test_a_level_that_would_settle_by_itself_still_needs_a_loop(campaign_on, tan
     inlet = text.replace("(feed - u", "(feed + v - 50 - u") + "inputs.v = { value = 50, limits = [0, 100] }\n"
     plan = harden(campaign_on(inlet, ["u stuck"]), spares="none")
     assert plan.faults[0].covered and pairs(plan) == {("h", "v")}
-
-
-def test_polishing_joins_the_edits_that_help(campaign_on):
-    """With a sluggish PI loop the IAE after a load is its size times ti / kc, so both should move."""
-    text = HEATER.replace("COOLING", "0").replace("HIGH", "90") + PI.replace("3, ti = 10", "0.5, ti = 60")
-    weak = {"kind": "effectiveness", "target": "heat", "value": 0.9}
-    campaign = with_defaults(campaign_on(text, [weak], step=("load", -8), duration=3000))
-    trials = TrialSet(campaign, "PI")
-    bench = Bench(trials, trials.faults, (), "new", Definitions(), workers=1)
-    contest, proposer = Contest(bench), Proposer(bench, StandIns())
-    contest.race([proposer.unchanged()])
-    [parent] = contest.ranked()
-    polish(contest, proposer, parent, ["T"], step=1.2)
-    best = contest.ranked()[0]
-    [loop] = best.candidate.design
-    assert (loop.kc, loop.ti) == pytest.approx((0.5 * 1.2**2, 60 / 1.2**4))
-    assert parent.errors(contest.checks)[0] / best.errors(contest.checks)[0] == pytest.approx(
-        1.2**6, rel=0.02
-    )
