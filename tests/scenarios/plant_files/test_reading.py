@@ -248,3 +248,15 @@ def test_any_edit_gives_a_plant_or_an_input_error(tmp_path):
         loaded += 1
         assert np.isfinite(list(point.values())).all()
     assert loaded > 10
+
+
+def test_the_same_text_gives_the_same_plant_however_many_came_between(tmp_path):
+    """Scenarios, studies and plans are equal only if their plants are."""
+
+    def lag(number):
+        text = f'time_unit = "s"\nperiod = 1\nstates.x = {{ value = 0, rate = "-x / {number}" }}\n'
+        (tmp_path / "lag.toml").write_text(text + 'inputs.u.value = 0\noutputs.y.of = "x + u"\n')
+        return bl.load_plant(tmp_path / "lag.toml")
+
+    first = lag(1)
+    assert all(lag(number) is not first for number in range(2, 40)) and lag(1) is first

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from functools import lru_cache
 from typing import Any
+from weakref import WeakValueDictionary
 
 import casadi as ca
 import numpy as np
@@ -43,9 +44,12 @@ def stored_plant(table: Mapping[str, Any]) -> Plant:
     return plant_from(PlantText(table["name"], table["text"], f'the stored plant "{table["name"]}"'))
 
 
+_in_use: WeakValueDictionary[PlantText, Plant] = WeakValueDictionary()
+
+
 @lru_cache(maxsize=32)
 def plant_from(file: PlantText) -> Plant:
-    """The same text gives the same object, so that its kernels are compiled once."""
+    """The same text gives the same object, so that its kernels are compiled once and results compare."""
     if len(file.text.encode(errors="replace")) > MAX_BYTES:
         raise InputError(
             f"{file.origin} is larger than the limit of {MAX_BYTES // 2**20} MiB for a plant file; "
@@ -53,7 +57,7 @@ def plant_from(file: PlantText) -> Plant:
         )
     if file.name and any(key.lower() == "name" and name for key, name in file.content.items()):
         return plant_from(replace(file, name=""))  # then it is the same plant under any file name
-    return _Reader(file).plant()
+    return _in_use.get(file) or _in_use.setdefault(file, _Reader(file).plant())
 
 
 def _header(file: PlantText) -> tuple[entries.Header, Defaults]:
