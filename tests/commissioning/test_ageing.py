@@ -150,7 +150,8 @@ def test_an_absent_poison_leaves_an_output_to_regulate_itself(reactor):
     steps = [
         {"name": x, "duration": 8, "disturbances": [{"name": x, "value": 1.01}]} for x in ("F", "poison")
     ]
-    [warning] = verdict(plant, scenarios=steps).warnings
+    warning, untested = verdict(plant, scenarios=steps).warnings
+    assert "rests on the runs alone" in untested
     assert warning.startswith("poison ") and " Q" in warning
     plant = reactor("-kd * poison", more + 'outputs.sump = { of = "h", trip_high = 99, scale = 1 }')
     assert "no loop holds sump, which integrates" in verdict(plant, scenarios=steps[:1]).warnings[0]

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import bumpless as bl
+from bumpless.commissioning.settling.trends import motion
 from bumpless.commissioning.stability import where_it_ends, with_its_faults
 from bumpless.simulation.preparation import prepare
 
@@ -184,3 +185,100 @@ def test_a_valve_saturates_where_its_table_ends(tmp_path, loops, end, states):
         found = rest(scenario(plant, loops, {"feed": feed}))
         assert (found.at_limits, found.point["h"]) == ({"v": limit}, pytest.approx((feed / opening) ** 2))
         assert found.stability.growth_rate == pytest.approx(-(opening**2) / (4 * feed))
+
+
+def test_a_loop_on_the_flat_end_of_a_curve_is_open(lag):
+    curve = bl.Characteriser(output="u", of="a", points=[(0, 0), (55, 55), (100, 55)])
+    for block in (curve, bl.Formula(output="u", formula="min(a, 55)")):
+        found = rest(scenario(lag, [on_y("a", 1, 4), block], {"d": -10}))
+        assert (found.point["y"], found.stability.growth_rate) == pytest.approx((45, -0.5))
+
+
+def judged(plant, blocks, duration, loads=(), faults=()):
+    steps = [{"name": name, "value": value, "at": 2} for name, value in dict(loads).items()]
+    trials = [{"name": "load", "duration": duration, "disturbances": steps}]
+    campaign = bl.Campaign(
+        plant=plant,
+        structures={"s": bl.Structure(blocks=blocks)},
+        structure="s",
+        seeds=1,
+        scenarios=[] if faults else trials,
+        fault_scenarios=trials,
+        fault_at=1,
+        faults=faults,
+    )
+    return bl.validate(campaign, workers=1).candidates[0]
+
+
+@pytest.mark.parametrize(("margin", "is_covered"), [(20, False), (2, True)])
+def test_a_blind_override_competes_with_the_output_that_it_holds(lag, margin, is_covered):
+    """It holds 50 + margin, and the load needs 55. There the main loop is beyond its ultimate gain, 400."""
+    main = on_y("a", 1, 4, schedule={"of": "d", "at": [-5, 0], "kc_factors": [500, 1]})
+    override = bl.Loop(cv="z", mv="b", kc=1, ti=4, setpoint=str(49 + margin))
+    lost = [{"kind": "sensor_loss", "target": "z"}]
+    [fault] = judged(lag, [main, override, select("low", "a", "b")], 2.05, {"d": -5}, lost).faults
+    assert fault.covered == is_covered
+    assert ("unstable where it ends" in fault.trials[0].problem) != is_covered
+
+
+def test_a_loop_that_is_overridden_at_the_usual_loads_does_not_count(lag):
+    blocks = [on_y("a", 500, 4), on_y("b", 3, 4, setpoint="48"), select("low", "a", "b")]
+    found = judged(lag, blocks, 3)
+    assert (found.verdict, found.stability[0].growth_rate) == ("pass", rate_with(3, 4))
+    assert any("b overrides a" in text for text in found.warnings)
+
+
+DRUM = """
+time_unit = "min"
+period = 0.05
+inputs = { supply = { value = 50, limits = [0, 100] }, drain = { value = 50, limits = [0, 100] } }
+disturbances.wet = { value = 1 }
+states.p = { value = 50, rate = "supply - p" }
+states.h = { value = 50, rate = "(wet * p - drain) / 10" }
+outputs = { p = {}, h = {} }
+"""
+
+
+@pytest.mark.parametrize("ti", [0.7, 8])
+def test_an_override_holds_a_level_once_its_own_valve_is_spent(tmp_path, ti):
+    blocks = [
+        bl.Loop(cv="p", mv="a", kc=1, ti=1),
+        bl.Loop(cv="h", mv="drain", kc=-5, ti=5),
+        bl.Loop(cv="h", mv="b", kc=2, ti=ti, setpoint="60"),
+        select("low", "a", "b", output="supply"),
+    ]
+    found = rest(scenario(plant_of(DRUM, tmp_path), blocks, {"wet": 2.5}))
+    assert (found.at_limits, found.point["supply"]) == ({"drain": 100}, pytest.approx(40))
+    rate = np.roots([1, 1, 0.5, 0.5 / ti]).real.max()
+    assert found.stability.growth_rate == pytest.approx(rate, abs=0.01)  # sampling moves it by less
+
+
+def test_the_steady_state_is_the_one_that_the_run_has_reached(tmp_path):
+    """A pulse tips y from the well at 50 into that at 70, where the loop on w is beyond its ultimate gain."""
+    text = LAG.replace('"(u + d - y) / 2"', '"d - (y - 50) * (y - 60) * (y - 70) / 100"')
+    text = text.replace("outputs = {", 'states.w = { value = 50, rate = "(u - w) / 2" }\noutputs = { w = {},')
+    loop = bl.Loop(cv="w", mv="u", kc=1, ti=4, schedule={"of": "y", "at": [55, 65], "kc_factors": [1, 500]})
+    pulse = {"name": "d", "value": 20, "at": 1, "until": 2}
+    campaign = bl.Campaign(
+        plant=plant_of(text, tmp_path),
+        structures={"s": bl.Structure(loops=[loop])},
+        structure="s",
+        seeds=1,
+        scenarios=[{"name": "pulse", "duration": 12, "disturbances": [pulse]}],
+        faults=[],
+    )
+    [trial] = bl.validate(campaign, workers=1).candidates[0].scenarios
+    assert "unstable where it ends" in trial.problem
+
+
+def test_an_untested_end_is_named_beside_the_warning_of_a_cycle(lag):
+    relay = bl.Formula(output="u", formula="if(d > 0, if(y > 50, 0, 100), 50)")
+    found = judged(lag, [relay], 4.5, {"d": 1})
+    assert any("does not come to rest" in text for text in found.warnings)
+    assert any('at the end of "load"' in text for text in found.warnings)
+
+
+def test_irregular_swings_are_told_from_a_drift():
+    time = np.linspace(0, 1, 256)
+    chirp, drift = motion(time, np.sin(150 * time**3), 0), motion(time, time + np.sin(900 * time) / 50, 0)
+    assert (chirp.cycles, chirp.swings, drift.swings) == (False, True, False)

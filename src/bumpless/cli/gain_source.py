@@ -177,6 +177,12 @@ def gains_from(
     closed, _ = resolved(plant, subject.base, None, subject.included.structures)
     for name in filter({x.cv for x in closed if isinstance(x, bl.Loop)}.__contains__, more_outputs):
         note(f"note: a loop of {base} already controls {name}; --base chooses other loops")
+    point = plant.operating_point(subject.mode)
+    for valve in (x for x in plant.inputs if x.tag in gains.inputs and point[x.tag] in (x.low, x.high)):
+        note(
+            f"note: {valve.tag} rests at its limit, {point[valve.tag]:g}, so a loop on it can act only one "
+            "way; the measures ignore that, and --inputs can leave it out"
+        )
     for name, column in zip(gains.disturbances, gains.D.T, strict=True):
         if loads and not column.any():
             note(f"note: {name} moves none of these outputs at steady state, so it adds nothing to the SSD")

@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
+from functools import partial
 from statistics import fmean
 
 import numpy as np
@@ -13,10 +14,11 @@ import numpy as np
 from bumpless.commissioning.campaign import Requirements
 from bumpless.commissioning.drawn.filling import with_extreme_sizes
 from bumpless.commissioning.generic_trials import MOST_PERIODS, signal_scale
+from bumpless.commissioning.linear.run_end import RunEnd, recorded_for, run_end
 from bumpless.commissioning.records import Trial, least_margin
 from bumpless.commissioning.settling import endless
 from bumpless.commissioning.settling.trends import ENOUGH_RECORDS, Motion, motion, time_to_reach
-from bumpless.commissioning.stability import instability, where_it_ends, with_its_faults
+from bumpless.commissioning.stability import Rest, instability, where_it_ends, with_its_faults
 from bumpless.engine.compiler.kernel import ONE_AT_A_TIME, letting_others_work
 from bumpless.model.aspects import COMMAND, SETPOINT, TRUE
 from bumpless.model.errors import InputError, at_place, choose
@@ -53,6 +55,7 @@ _INTERLOCKS = "sets off an interlock "
 _RUNS_ALONE = "is judged by its runs alone, for want of a steady state where it ends"
 _CAUTION = re.compile(f"(?:^|; )it (?={_ENDS_EARLY}|{_RESTLESS}|{_INTERLOCKS}|{_RUNS_ALONE})")
 _STILL, _MOTIONLESS = 0.02, 1e-7  # spans, in scales: of a signal at rest, and of one that no loop holds
+_WIDE, _WIDE_IN_NOISE = 0.5, 3.0  # in scales, swings that count even if irregular or in few runs
 _LONGER, _MOST_LENGTHENINGS = 4, 3
 _LIBRARY_RECORDS = 1000  # a large plant wanders with its noise, which more records average out
 
@@ -78,6 +81,8 @@ class EvaluatedRun:
     """In a trial, the states and valves that are still on their way at the end, or were before its trip."""
     bound: Bound | None = None
     """The limit that it came nearest to."""
+    end: RunEnd = field(default_factory=dict)
+    """In a trial, where the states and the blocks' outputs end."""
 
     @property
     def shortfall(self) -> float:
@@ -184,16 +189,21 @@ class Evaluator:
         self, runs: Sequence[PreparedRun], progress: Progress | None = None, *, watch: bool = False
     ) -> list[EvaluatedRun]:
         done, motions = 0, dict[PreparedRun, dict[str, Motion]]()
-        creeping = dict[PreparedRun, tuple[str, ...]]()
+        creeping, run_ends = dict[PreparedRun, tuple[str, ...]](), dict[PreparedRun, RunEnd]()
         states = frozenset(self._may_creep).intersection(state.tag for state in self.plant.states)
 
         def runner(prepared_runs: Sequence[PreparedRun], layout: Layout) -> Iterator[tuple[int, Finished]]:
             nonlocal done
             threads = threads_for(len(prepared_runs), self._workers)
             layout |= self._expected.get(layout.basis, layout)
-            layout = self._reusable_layout(
-                replace(layout, states=layout.states | states, varied=layout.varied | self._varied)
+            telling = recorded_for(layout.plant, layout.structures)
+            layout = replace(
+                layout,
+                states=layout.states | states | telling.intersection(x.tag for x in layout.plant.states),
+                varied=layout.varied | self._varied,
+                recorded=telling.union(layout.recorded or ()),
             )
+            layout = self._reusable_layout(layout)
             with closing(run_in_threads(enumerate(prepared_runs), layout, threads)) as ends:
                 for place, finished in ends:
                     done += 1
@@ -204,6 +214,9 @@ class Evaluator:
                         motions[finished.prepared] = {
                             tag: motion(columns[TIME], columns[TRUE.of(tag)], quiet) for tag in self._watched
                         }
+                        run_ends[finished.prepared] = run_end(
+                            _last_switch(finished).configuration, columns, quiet
+                        )
                         with ONE_AT_A_TIME:  # it may have to analyse a plant with new spares
                             found = endless.creeping(finished.prepared, columns, self._may_creep, quiet)
                             creeping[finished.prepared] = tuple(found)
@@ -217,7 +230,10 @@ class Evaluator:
             finished_runs = run_batch(prepared_runs, recorded=recorded, scored=scored, runner=runner)
         return [
             replace(
-                self._evaluate(x), motions=motions.get(x.prepared, {}), creeping=creeping.get(x.prepared, ())
+                self._evaluate(x),
+                motions=motions.get(x.prepared, {}),
+                creeping=creeping.get(x.prepared, ()),
+                end=run_ends.get(x.prepared, {}),
             )
             for x in finished_runs
         ]
@@ -262,7 +278,10 @@ class Evaluator:
             scores = again.finished.scores | {x: first[x] for x in first if not x.startswith("reaches_")}
             evaluated = self._evaluate(replace(again.finished, scores=scores))
             yield replace(
-                evaluated, motions=again.motions, creeping=(run if again.finished.trip else again).creeping
+                evaluated,
+                motions=again.motions,
+                end=again.end,
+                creeping=(run if again.finished.trip else again).creeping,
             )
 
     def _outcome(self, runs: list[EvaluatedRun]) -> _Outcome:
@@ -278,10 +297,10 @@ class Evaluator:
         ):
             if restless := self._instability(run):
                 return replace(found, worst=found.worst if found.worst.problem else run, restless=restless)
+            found.lacks_end |= not self._where_it_ends(run)
         prepared, configuration = worst.finished.prepared, _last_switch(worst.finished).configuration
         # The end decides, since a loop may have no gain at the start alone, as one on the squared error.
-        end = where_it_ends(prepared, configuration)
-        rest, found.lacks_end = end or with_its_faults(prepared, configuration), end is None
+        rest = self._where_it_ends(worst) or with_its_faults(prepared, configuration, worst.end)
         unheld = rest.unheld(prepared) if rest else {}
         found.unheld = tuple(unheld)
         sticks = _has_friction(prepared)  # noise makes such cycles irregular
@@ -290,24 +309,45 @@ class Evaluator:
             found.caution = ", and ".join(dict.fromkeys(unheld.values()))
         elif 2 * len({id(run) for run, _ in cycling}) > len(runs):
             found.caution = self._movement(*cycling[0])
+        elif wide := [(x, tag) for x in runs for tag in self._swinging_widely(x)]:
+            found.caution = self._movement(*wide[0])
         return found
+
+    def _swinging_widely(self, run: EvaluatedRun) -> list[str]:
+        """The signals that end in wide swings which nothing from outside explains."""
+        prepared = run.finished.prepared
+        if (
+            self.plant.random_signals
+            or prepared.layout.series
+            or any(x.kind == "noise" for x in prepared.faults)
+        ):
+            return []
+        # Loops pass noise on, so its size at the sensors does not bound the swings that it causes.
+        is_noisy = prepared.scenario.noise and any(output.noise for output in self.plant.outputs)
+        return [
+            tag for tag in self._moving(run, _WIDE_IN_NOISE if is_noisy else _WIDE) if run.motions[tag].swings
+        ]
+
+    def _where_it_ends(self, run: EvaluatedRun) -> Rest | None:
+        prepared, configuration = run.finished.prepared, _last_switch(run.finished).configuration
+        return where_it_ends(prepared, configuration, run.end, partial(self._rests_elsewhere, run))
 
     def _instability(self, run: EvaluatedRun) -> str:
         prepared, configuration = run.finished.prepared, _last_switch(run.finished).configuration
-        usual = with_its_faults(prepared, configuration)
+        usual = with_its_faults(prepared, configuration, run.end)
         if usual and not usual.stability.stable:
             return f"is {instability(usual.stability, self.plant)}"
-        end = where_it_ends(prepared, configuration)
-        if end and not end.stability.stable and not self._rests_elsewhere(run, end.point):
+        end = self._where_it_ends(run)
+        if end and not end.stability.stable:
             return f"is {instability(end.stability, self.plant, ' where it ends')}"
         return ""
 
-    def _moving(self, run: EvaluatedRun) -> list[str]:
+    def _moving(self, run: EvaluatedRun, least: float = _STILL) -> list[str]:
         """The signals that end by moving more than is negligible, or than their own noise would explain."""
         noisy = run.finished.prepared.scenario.noise
         noise = {output.tag: output.noise or 0.0 for output in self.plant.outputs if noisy}
         spans = {tag: each.span - 3 * noise.get(tag, 0.0) for tag, each in run.motions.items()}
-        return [tag for tag, span in spans.items() if span > _STILL * self._watched[tag]]
+        return [tag for tag, span in spans.items() if span > least * self._watched[tag]]
 
     def _rests_elsewhere(self, run: EvaluatedRun, point: Mapping[str, float]) -> bool:
         """Whether the run has found another steady state, as a reactor does that ignites."""
@@ -450,7 +490,7 @@ class Evaluator:
             caution = f"{caution}; {followed}" if caution else _RESTLESS + followed
         if caution:
             yield caution
-        elif outcome.lacks_end:
+        if outcome.lacks_end:
             yield _RUNS_ALONE
         if acts := max(([x for x in run.finished.events if x.kind == "interlock"] for run in runs), key=len):
             count = f"{len(acts):,} times in one run, first" if len(acts) > 1 else "once,"
@@ -517,7 +557,7 @@ def unsettled(trials: Iterable[Trial]) -> list[str]:
 
 
 def rests_on_its_runs(trial: Trial) -> bool:
-    """Whether it passes with no test of its stability where it ends, and with no sign of unrest."""
+    """Whether it passes with no test of its stability where it ends."""
     return _RUNS_ALONE in trial.nearest
 
 

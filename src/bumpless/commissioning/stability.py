@@ -1,13 +1,20 @@
 """The linear stability of a run's loop: with its faults in place, and where its changes take the plant."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import islice
 
 from bumpless.commissioning.linear.drift import Drift, drifting, unlimited_levels
 from bumpless.commissioning.linear.faulty_loop import LINEAR_KINDS, at_rest_with, with_faults
+from bumpless.commissioning.linear.run_end import (
+    RunEnd,
+    held_before_selectors,
+    is_near,
+    selection_at,
+    spent_at,
+)
 from bumpless.commissioning.linear.selecting import (
     Selection,
     alternatives,
@@ -19,7 +26,7 @@ from bumpless.commissioning.records import Stability
 from bumpless.controllers.block import OperatorSetPoint
 from bumpless.controllers.configuration import Configuration
 from bumpless.controllers.guards import Override
-from bumpless.design.dynamics.closed_loop import SteadyState
+from bumpless.design.dynamics.closed_loop import Effort, OutOfEffortError, SteadyState
 from bumpless.design.dynamics.linear import model_at
 from bumpless.design.dynamics.passed_over.selections import other_selections
 from bumpless.design.dynamics.resting.saturation import (
@@ -37,6 +44,7 @@ from bumpless.simulation.preparation import PreparedRun
 
 Values = frozenset[tuple[str, float]]
 _MOST_ALTERNATIVES, _MOST_SELECTIONS = 4, 8
+_MOST_EVALUATIONS = 3000  # in one search on a small plant, where they take about a second
 
 
 @dataclass(frozen=True)
@@ -49,6 +57,8 @@ class Rest:
     drifts: Mapping[str, Drift]
     at_limits: Held
     unlimited_levels: tuple[str, ...]
+    overrides: tuple[str, ...]
+    """In words, each loop that overrides the normal one in the sound plant, under the usual loads."""
 
     def unheld(self, prepared: PreparedRun) -> dict[str, str]:
         """The outputs with a limit that can drift without end in this run, each with the reason."""
@@ -70,6 +80,8 @@ class _Case:
     given: Values = frozenset()
     """The disturbances, targets and held valves that are not at their usual values."""
     by_stages: bool = False
+    near: Values = frozenset()
+    """Where a run has ended, if the search is to start from there."""
 
     @property
     def stuck(self) -> set[str]:
@@ -93,24 +105,35 @@ def without_faults(prepared: PreparedRun, configuration: Configuration, out: fro
 def why_not_linearised(prepared: PreparedRun, configuration: Configuration) -> str:
     """The cause and a remedy, if `without_faults` gives None."""
     try:
-        model_at(_usual(_healthy(prepared, configuration))[0])._whole_loop  # noqa: B018
+        model_at(_as_selected(_healthy(prepared, configuration))[0])._whole_loop  # noqa: B018
     except BumplessError as error:
         return str(error)
     return ""
 
 
-def with_its_faults(prepared: PreparedRun, configuration: Configuration) -> Rest | None:
+def with_its_faults(
+    prepared: PreparedRun, configuration: Configuration, end: RunEnd | None = None
+) -> Rest | None:
     """With the run's lasting faults, under the usual loads. None if even the sound loop has no steady state.
 
     If the faults leave it none, their gains and lags are put in at that of the sound loop.
     """
-    case = _faulty(prepared, configuration)
+    case = _faulty(prepared, configuration, end or {})
     return _rest(case) or _linearised(case, moves=False)
 
 
-def where_it_ends(prepared: PreparedRun, configuration: Configuration) -> Rest | None:
-    """With the run's last loads and set points too. None without a steady state, or if in doubt."""
-    case = _faulty(prepared, configuration)
+def where_it_ends(
+    prepared: PreparedRun,
+    configuration: Configuration,
+    end: RunEnd | None = None,
+    rests_elsewhere: Callable[[Mapping[str, float]], bool] = lambda point: False,
+) -> Rest | None:
+    """With the run's last loads and set points too. None without a steady state, or if in doubt.
+
+    If the run has been simulated, its `end` guides the search, and `rests_elsewhere` tells of a steady state
+    that the run has found another.
+    """
+    case = _faulty(prepared, configuration, end or {})
     given = dict(case.given) | _last_values(prepared, configuration, prepared.timing.last_sample)
     frozen = [x.start for x in prepared.faults if x.kind in ("stuck", "sensor_loss") and x.end is None]
     stay = case.out | case.stuck
@@ -121,8 +144,34 @@ def where_it_ends(prepared: PreparedRun, configuration: Configuration) -> Rest |
             return None
         given = {name: before.point[name] for name in stay} | given
         given |= {COMMAND.of(name): before.point[name] for name in case.out & case.stuck}
-    found = _rest(replace(case, given=frozenset(given.items())))
-    return found if found and not found.doubt else None
+    case = replace(case, given=frozenset(given.items()))
+
+    # The search from the operating point comes first, since runs with the same changes share its result.
+    first = _sure(_linearised(case))
+    if first and first.stability.stable and not rests_elsewhere(first.point):
+        return first
+    found = _from_the_run(case, end or {})
+    if found and end:
+        is_only_one = not first and found.stability.stable
+        is_the_other = first and rests_elsewhere(first.point) and not rests_elsewhere(found.point)
+        if not (is_only_one or is_the_other or is_near(configuration.plant, end, found.point)):
+            found = None  # it may be on a branch that the plant never reaches
+    found = found or _sure(_rest(case))
+    return None if found and not found.stability.stable and rests_elsewhere(found.point) else found
+
+
+def _sure(rest: Rest | None) -> Rest | None:
+    return rest if rest and not rest.doubt else None
+
+
+def _from_the_run(case: _Case, end: RunEnd) -> Rest | None:
+    """The steady state as found from the end of the run, with the limits and selections that hold there."""
+    whole = case.configuration
+    if len(whole.plant.states) > FEW_STATES:  # a search is slow there, so it needs news to go on
+        normal = whole.for_small_signals()
+        if all(formula in normal for formula in selection_at(whole, end, case.out).values()):
+            return None
+    return _sure(_linearised(replace(case, near=frozenset(end.items())))) if end else None
 
 
 def _healthy(prepared: PreparedRun, configuration: Configuration) -> _Case:
@@ -130,7 +179,7 @@ def _healthy(prepared: PreparedRun, configuration: Configuration) -> _Case:
     return _Case(configuration, prepared.mode, prepared.timing.period, parameters)
 
 
-def _faulty(prepared: PreparedRun, configuration: Configuration) -> _Case:
+def _faulty(prepared: PreparedRun, configuration: Configuration, end: RunEnd) -> _Case:
     lasting = [fault for fault in prepared.faults if fault.end is None]
     lost = {fault.target for fault in lasting if fault.kind == "sensor_loss"}
     stuck = {fault.target: fault.size for fault in lasting if fault.kind == "stuck"}
@@ -148,6 +197,7 @@ def _faulty(prepared: PreparedRun, configuration: Configuration) -> _Case:
     if loss.left_out:
         configuration = _without(configuration, frozenset(lost))
     given = frozenset((tag, value) for tag, value in stuck.items() if value is not None)
+    given = given.union(held_before_selectors(configuration, end, out).items())
     return replace(_healthy(prepared, configuration), out=out, effects=effects, given=given)
 
 
@@ -197,10 +247,13 @@ def _rest(case: _Case) -> Rest | None:
 def _linearised(case: _Case, *, moves: bool = True) -> Rest | None:
     try:
         whole, (usual, held) = case.configuration, _usual(case)
+        overrides = tuple(usual.overridden.values())
         if not moves:
+            if overrides:
+                usual, held = _as_selected(replace(case, effects=(), given=frozenset()))
             selection = first_selection(whole, usual, case.effects, case.out)
             steady = with_faults(selecting(whole, usual, selection), case.effects)
-        elif case.effects or case.given:
+        elif case.effects or case.given or case.near:
             steady, held = _moved(case)
         else:
             steady, held = _as_selected(case)
@@ -208,6 +261,8 @@ def _linearised(case: _Case, *, moves: bool = True) -> Rest | None:
         opened = [block.output for block in steady.structure if block.output in out]
         model = model_at(steady, open=opened)
         loop = model._loop if case.given or case.effects else model._whole_loop
+    except OutOfEffortError:  # bad news that could not be checked in time stands
+        return _linearised(replace(case, by_stages=False)) if case.by_stages else None
     except BumplessError:
         return None
     rate = loop.growth_rate if math.isfinite(loop.growth_rate) else None
@@ -215,7 +270,7 @@ def _linearised(case: _Case, *, moves: bool = True) -> Rest | None:
     found = Stability(loop_out=manual, stable=model._loop.stable, growth_rate=rate)
     is_neutral = (loop.eigenvalues == 0).any()
     drifts, levels = (drifting(model, opened), unlimited_levels(model)) if is_neutral else ({}, ())
-    return Rest(found, model._doubt, model.point, drifts, held, levels)
+    return Rest(found, model._doubt, model.point, drifts, held, levels, overrides)
 
 
 def _usual(case: _Case) -> tuple[SteadyState, Held]:
@@ -224,15 +279,16 @@ def _usual(case: _Case) -> tuple[SteadyState, Held]:
 
 
 def _as_selected(case: _Case) -> tuple[SteadyState, Held]:
-    """The usual steady state, or the true one if a selector among sensors picks another there."""
+    """The usual steady state, or the true one if a selector picks another signal there."""
     whole, (usual, held) = case.configuration, _usual(case)
-    if usual.overridden or not (
-        others := other_selections(whole, usual.blocks, as_blocks_see(whole, usual), held)
-    ):
+    others = other_selections(whole, usual.blocks, as_blocks_see(whole, usual), held)
+    if not (others or usual.overridden):
         return usual, held
     try:
         return _moved(replace(case, out=frozenset()))
-    except SimulationError:
+    except (SimulationError, OutOfEffortError):
+        if usual.overridden:  # its eigenvalues are those of a loop that is passed over
+            raise SimulationError(next(iter(usual.overridden.values()))) from None
         doubts = {x: f"the selector of {x} passes on another signal at the steady state" for x in others}
         return replace(usual, overridden=doubts), held
 
@@ -240,11 +296,13 @@ def _as_selected(case: _Case) -> tuple[SteadyState, Held]:
 def _moved(case: _Case) -> tuple[SteadyState, Held]:
     """The steady state with the selection that is in force there, and the blocks that are then at a limit."""
     (usual, _), whole = _usual(case), case.configuration
-    pending, tried = [first_selection(whole, usual, case.effects, case.out)], list[Selection]()
+    first, tried = first_selection(whole, usual, case.effects, case.out), list[Selection]()
+    pending: list[Selection] = [{**first, **selection_at(whole, dict(case.near), case.out)}]
     hasty = list[Selection]()  # those that were given up before the limits had been applied
     # A level that only an override holds has no steady state under the normal selection.
-    count = _MOST_ALTERNATIVES if len(whole.plant.states) <= FEW_STATES else 0
-    spare = list(islice(alternatives(whole, usual, case.out), count))
+    is_small = len(whole.plant.states) <= FEW_STATES
+    spare = list(islice(alternatives(whole, usual, case.out), _MOST_ALTERNATIVES if is_small else 0))
+    effort = Effort(_MOST_EVALUATIONS if is_small else math.inf)
     while pending and len(tried) < _MOST_SELECTIONS:
         selection = {name: x for name, x in pending.pop(0).items() if x not in usual.blocks}
         if tried.count(selection) > (selection in hasty):
@@ -252,7 +310,9 @@ def _moved(case: _Case) -> tuple[SteadyState, Held]:
         is_first_try = selection not in tried
         tried.append(selection)
         try:
-            steady, held = _selected(case, selecting(whole, usual, selection), gives_up_early=is_first_try)
+            steady, held = _selected(
+                case, selecting(whole, usual, selection), effort, gives_up_early=is_first_try
+            )
         except _OverriddenError as overridden:
             hasty.append(selection)
             [others] = overridden.args
@@ -271,9 +331,11 @@ def _moved(case: _Case) -> tuple[SteadyState, Held]:
     raise SimulationError("no choice of the selectors has a steady state")
 
 
-def _selected(case: _Case, usual: SteadyState, *, gives_up_early: bool) -> tuple[SteadyState, Held]:
+def _selected(
+    case: _Case, usual: SteadyState, effort: Effort, *, gives_up_early: bool
+) -> tuple[SteadyState, Held]:
     """The steady state with the selection that `usual` has, unless the selectors would then make another."""
-    whole = case.configuration
+    whole, near = case.configuration, dict(case.near)
     gains = gains_on(whole, case.effects)
 
     def check(steady: SteadyState, held: Held) -> None:
@@ -290,11 +352,12 @@ def _selected(case: _Case, usual: SteadyState, *, gives_up_early: bool) -> tuple
                 given[COMMAND.of(name)] = value
             if name not in case.stuck:
                 given[name] = value * math.prod(size for kind, size in effects if kind == "effectiveness")
-        steady = at_rest_with(usual, case.effects, given, out, by_stages=case.by_stages)
+        steady = at_rest_with(usual, case.effects, given, out, effort, by_stages=case.by_stages, near=near)
         if gives_up_early and not held:
             check(steady, held)
         return steady
 
-    steady, held = within_limits(whole, solve, case.out, case.stuck)
+    spent = spent_at(whole, near, case.out) if near else {}
+    steady, held = within_limits(whole, solve, case.out, case.stuck, spent)
     check(steady, held)
     return steady, held

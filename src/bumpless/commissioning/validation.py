@@ -229,4 +229,5 @@ def _stability(trial_set: TrialSet) -> tuple[list[Stability], list[str]]:
         f"{name} rests at its limit, {limit:g}, so only a scenario that moves it from there tests its tuning"
         for name, limit in closed.at_limits.items()
     ]
+    warnings += [f"its stability is that of the overriding loop, since {text}" for text in closed.overrides]
     return [rest.stability for rest in found], list(dict.fromkeys(warnings))

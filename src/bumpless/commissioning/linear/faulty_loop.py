@@ -7,7 +7,7 @@ from functools import cache
 
 import casadi as ca
 
-from bumpless.design.dynamics.closed_loop import SteadyState, followed, in_service, solved
+from bumpless.design.dynamics.closed_loop import Effort, SteadyState, followed, in_service, solved
 from bumpless.design.dynamics.parts import APPLIED, Part
 from bumpless.design.dynamics.systems import Delay
 from bumpless.model.aspects import COMMAND, HEALTHY
@@ -60,13 +60,16 @@ def at_rest_with(
     effects: Effects,
     given: Mapping[str, float],
     opened: Iterable[str],
+    effort: Effort,
     *,
     by_stages: bool,
+    near: Mapping[str, float],
 ) -> SteadyState:
     """The steady state once the faults have come, and the `given` signals have moved to their values.
 
     The `opened` blocks stay where they are, unless they are given. Going `by_stages` is slower, but keeps
-    to the plant's own branch. Raises SimulationError if there is no steady state.
+    to the plant's own branch. Otherwise the search starts `near` these values, if there are any.
+    Raises SimulationError if there is no steady state.
     """
     plant, faulty = steady.plant, with_faults(steady, effects)
     serving = in_service(plant, steady.blocks, set(opened))
@@ -79,7 +82,17 @@ def at_rest_with(
         sources = [Part(_constant(), (), (), (name,), {"value": value}) for name, value in moved.items()]
         return [*steady.process, *holds, *loop.sensors, *controls, *sources]
 
-    point = followed(plant, parts_at, faulty.point) if by_stages else solved(parts_at(1), faulty.point)
+    if by_stages:
+        point = followed(plant, parts_at, faulty.point, effort)
+    else:
+        parts, guess = parts_at(1), dict(faulty.point)
+        if near:
+            known = {**near, **given}
+            known |= {hold.target: known[hold.source] for hold in holds if hold.source in known}
+            unknowns = [x for part in parts for x in part.outputs]
+            unknowns += [x for part in parts if isinstance(part, Part) for x in part.states]
+            guess |= {name: known[name] for name in unknowns if name in known}
+        point = solved(parts, guess, effort)
     return replace(faulty, point=point, overridden={}, held={}, _linear={}, _reduced={})
 
 

@@ -84,6 +84,8 @@ class Motion(NamedTuple):
     """Whether it spans more in each quarter than in the one before, and most in the last."""
     cycles: bool
     """Whether it swings regularly throughout the last half, and does not die away."""
+    swings: bool = False
+    """Whether it goes to and fro in the last half, however irregularly, and does not die away."""
 
 
 def motion(time: NDArray[np.float64], values: NDArray[np.float64], quiet_from: float) -> Motion:
@@ -92,8 +94,14 @@ def motion(time: NDArray[np.float64], values: NDArray[np.float64], quiet_from: f
         return Motion(float(values[-1]), float(np.ptp(quiet)), grows=False, cycles=False)
     first, second, third, last = np.ptp(quiet[len(quiet) % 4 :].reshape(4, -1), axis=1).tolist()
     grows = second < third < last and last > max(first, _GROWTH * second)
-    cycles = last > _LASTING * third > 0 and _repeats(quiet[len(quiet) // 2 :])
-    return Motion(float(values[-1]), last, grows, cycles)
+    lasts, half = last > _LASTING * third > 0, quiet[len(quiet) // 2 :]
+    return Motion(float(values[-1]), last, grows, lasts and _repeats(half), lasts and _goes_to_and_fro(half))
+
+
+def _goes_to_and_fro(values: NDArray[np.float64]) -> bool:
+    """Whether it crosses the middle third of its span three times or more."""
+    thirds = np.digitize(values, values.min() + np.ptp(values) * np.array([1, 2]) / 3)
+    return bool(np.count_nonzero(np.diff(thirds[thirds != 1])) >= 3)
 
 
 def _repeats(values: NDArray[np.float64]) -> bool:

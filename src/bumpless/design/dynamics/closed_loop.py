@@ -19,7 +19,7 @@ from bumpless.design.dynamics.parts import APPLIED, Part, block_parts, process_p
 from bumpless.design.dynamics.passed_over.selections import overrides_in_force
 from bumpless.design.dynamics.systems import Delay, StateSpace, reduced
 from bumpless.engine.compiler.variables import Variable
-from bumpless.model.errors import InputError, SimulationError, at_place, choose
+from bumpless.model.errors import BumplessError, InputError, SimulationError, at_place, choose
 from bumpless.model.plant import Plant
 from bumpless.model.resting.ageing import frozen
 from bumpless.model.signals import Input, Parameter
@@ -32,6 +32,7 @@ PADE_ORDER = 5
 _GIVEN = "given"
 _SLIGHT_TRIM = 0.01  # of a valve's value; rounded published figures need about this much
 _LONGEST_STAGE, _SHORTEST_STAGE = 1 / 4, 1 / 512
+_COST_OF_FAILURE = 25  # in evaluations; algebraic equations without a solution are slow to say so
 _USED_UP = 0.95  # of a valve's way to its limit
 
 
@@ -77,6 +78,22 @@ class SteadyState:
             small = reduced(cut := replace(whole, B=b, C=c.T), self.period)
             self._reduced[wired] = whole if small is cut else small
         return None if self._reduced[wired] is whole else self._reduced[wired]
+
+
+@dataclass
+class Effort:
+    """How often a search may still evaluate its equations. Unlike a time, it is the same on any machine."""
+
+    evaluations: float
+
+    def spend(self, results: Array) -> None:
+        self.evaluations -= 1 if np.isfinite(results).all() else _COST_OF_FAILURE
+        if self.evaluations < 0:
+            raise OutOfEffortError("the search for a steady state was given up")
+
+
+class OutOfEffortError(BumplessError):
+    """It is no SimulationError, after which a search would try something else."""
 
 
 class _Settings(Spec):
@@ -238,7 +255,10 @@ def steady_with(
 
 
 def followed(
-    plant: Plant, parts_at: Callable[[float], list[Part | Delay]], guess: Mapping[str, float]
+    plant: Plant,
+    parts_at: Callable[[float], list[Part | Delay]],
+    guess: Mapping[str, float],
+    effort: Effort | None = None,
 ) -> dict[str, float]:
     """The operating point's own steady state, followed as a change to it is made by stages from 0 to 1.
 
@@ -250,7 +270,7 @@ def followed(
     while done < 1 and stage >= _SHORTEST_STAGE:
         share, found = min(done + stage, 1), None
         with suppress(SimulationError):
-            found = solved(parts_at(share), point)
+            found = solved(parts_at(share), point, effort)
         if found and all(
             abs(found[x] - point[x]) <= 0.3 * max(abs(point[x]), size / 5) for x, size in sizes.items()
         ):
@@ -260,9 +280,9 @@ def followed(
     if done == 1:
         return point
     with suppress(SimulationError):
-        return solved(parts_at(1), point, settling=True)
+        return solved(parts_at(1), point, effort, settling=True)
     try:
-        return solved(parts_at(1), point)
+        return solved(parts_at(1), point, effort)
     except NoRestError as error:
         for valve in plant.inputs:
             start, reached = guess[valve.tag], point[valve.tag]
@@ -277,19 +297,25 @@ def followed(
 
 
 def solved(
-    parts: Sequence[Part | Delay], guess: Mapping[str, float], *, settling: bool = False
+    parts: Sequence[Part | Delay],
+    guess: Mapping[str, float],
+    effort: Effort | None = None,
+    *,
+    settling: bool = False,
 ) -> dict[str, float]:
     try:
-        return _by_newton(parts, guess, settling)
+        return _by_newton(parts, guess, effort, settling)
     except NoRestError:
         if not any(isinstance(part, Part) and part.eased for part in parts):
             raise
     # Newton's method can stall at a corner of a gain schedule, which has little say in where a loop rests.
     eased = [replace(x, constants={**x.constants, **x.eased}) if isinstance(x, Part) else x for x in parts]
-    return _by_newton(parts, _by_newton(eased, guess, settling), settling=False)
+    return _by_newton(parts, _by_newton(eased, guess, effort, settling), effort, settling=False)
 
 
-def _by_newton(parts: Sequence[Part | Delay], guess: Mapping[str, float], settling: bool) -> dict[str, float]:
+def _by_newton(
+    parts: Sequence[Part | Delay], guess: Mapping[str, float], effort: Effort | None, settling: bool
+) -> dict[str, float]:
     states = [name for part in parts if isinstance(part, Part) for name in part.states]
     unknowns = states + [name for part in parts for name in part.outputs]
     place = {name: at for at, name in enumerate(unknowns)}
@@ -307,6 +333,8 @@ def _by_newton(parts: Sequence[Part | Delay], guess: Mapping[str, float], settli
             columns = [place.get(name, -1) for name in own + part.inputs]
             found = (point[part.source], 1.0) if isinstance(part, Delay) else part.evaluate(point)
             results[rows], slopes[np.ix_(rows, columns)] = found
+        if effort:
+            effort.spend(results)
         return results - is_signal * values, slopes[:, :-1] - np.diag(is_signal)
 
     start = np.array([guess.get(name, 0.0) for name in unknowns])

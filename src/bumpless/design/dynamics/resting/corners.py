@@ -6,8 +6,11 @@ from typing import Any
 
 from bumpless.controllers import formulas
 from bumpless.controllers.block import Block
+from bumpless.controllers.configuration import Configuration
+from bumpless.controllers.dcs.characterisers import Characteriser
 from bumpless.controllers.loop import Loop
-from bumpless.controllers.relations import Reader, Relation
+from bumpless.controllers.relations import Formula, Reader, Relation
+from bumpless.design.dynamics.passed_over.driven import clipped
 from bumpless.model.plant import Plant
 
 Law = Callable[[Reader], Any]
@@ -44,6 +47,18 @@ def misleading_slope(plant: Plant, blocks: Sequence[Block], point: Mapping[str, 
             if is_blind or block.output not in effective:
                 return f"the loop on {block.output} acts through a block that is flat at the steady state"
     return ""
+
+
+def flat_outputs(whole: Configuration, point: Mapping[str, float], out: Collection[str]) -> dict[str, float]:
+    """The outputs of the curves and formulas behind loops that no small change of their inputs moves here."""
+    return {
+        block.output: clipped(whole, block, float(block.law(point.__getitem__)))
+        for block in whole.blocks
+        if isinstance(block, Characteriser | Formula)
+        and block.output in whole.steered
+        and block.output not in out
+        and not any(any(_changes(block.law, point, name)) for name in block.inputs)
+    }
 
 
 def _laws(block: Block) -> Iterator[tuple[Law, Sequence[str]]]:

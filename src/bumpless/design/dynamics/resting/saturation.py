@@ -7,8 +7,10 @@ from functools import lru_cache
 
 from bumpless.controllers.block import Block
 from bumpless.controllers.configuration import Configuration, configure
+from bumpless.controllers.loop import Loop
 from bumpless.design.dynamics.closed_loop import SteadyState, in_service, steady_state, steady_with
 from bumpless.design.dynamics.passed_over.driven import clipped, driven_to, limits_of
+from bumpless.design.dynamics.resting.corners import flat_outputs
 from bumpless.model.aspects import COMMAND
 from bumpless.model.errors import SimulationError
 from bumpless.model.plant import Plant
@@ -42,12 +44,13 @@ def within_limits(
     solve: Callable[[Held], SteadyState],
     manual: Collection[str] = (),
     stuck: Collection[str] = (),
+    first: Held | None = None,
 ) -> tuple[SteadyState, Held]:
     """An active-set search: no running block may pass a limit, and each held one must push against its own.
 
-    `solve` gives the steady state without limits, but with some outputs held.
+    `solve` gives the steady state without limits, but with some outputs held. It starts with the `first`.
     """
-    pending, tried, dead_ends = list[Held]([{}]), list[Held](), 0
+    pending, tried, dead_ends = list[Held]([{}, first or {}]), list[Held](), 0
     while pending and dead_ends < _MOST_DEAD_ENDS:
         if (held := pending.pop()) in tried:
             continue
@@ -57,6 +60,8 @@ def within_limits(
         except SimulationError as error:
             dead_ends += 1
             if isinstance(error, NoRestError) and error.search:
+                # These come last, since they are the least likely.
+                pending[:0] = [{**held, **more} for more in _stalled(whole, {*manual, *held}, error.search)]
                 pending += [{**held, **more} for more in _spent(whole, {*manual, *held}, error.search)]
             pending += [{**held, **more} for more in _likely(whole, {*manual, *held}, stuck)]
             continue
@@ -113,6 +118,19 @@ def _spent(whole: Configuration, out: Collection[str], search: FailedSearch) -> 
         is_beyond = clipped(whole, block, reached) != reached and len(whole.plant.states) <= FEW_STATES
         if math.isfinite(end) and not _same(reached, start) and (is_beyond or search.has_cut_off(name)):
             yield {block.output: end}
+
+
+def _stalled(whole: Configuration, out: Collection[str], search: FailedSearch) -> Iterator[dict[str, float]]:
+    """What else can end a search: a curve that has gone flat, or two integrals that pull at one signal."""
+    last = search.reached
+    point = whole.signals | last
+    if (flat := flat_outputs(whole, point, out)).items() - flat_outputs(whole, whole.signals, out).items():
+        yield flat
+    loops = [x for x in whole.blocks if isinstance(x, Loop) and x.ti is not None and x.output not in out]
+    loops = [x for x in loops if x.output in last]
+    for loop in (x for x in loops if sum(other.cv == x.cv for other in loops) > 1):
+        if (driven := driven_to(whole, [loop], point))[loop.output] in limits_of(whole, loop):
+            yield driven
 
 
 def _same(first: float, second: float) -> bool:
