@@ -3,6 +3,7 @@
 A formula answers the same batches as its plant, and a hundred times as fast.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -27,6 +28,8 @@ class Known(NamedTuple):
     outputs: list[tuple[str, float]]
     values: Callable
     """The outputs' highest values, from the draws and the noise."""
+    weights: Sequence[float] = ()
+    """If there are any, the first draw is instead a choice of 0, 1, 2, … with these."""
 
     @property
     def is_noisy(self):
@@ -82,7 +85,25 @@ def thirty_draws(p):
     return Known(names, [(formula, -ndtri(p))], lambda z, _: [z.sum(axis=1) / math.sqrt(30)])
 
 
+def _one_option(p, weights, culprit):
+    """That option brings the limit nearer, and has 96 % of the trips."""
+    limit = -ndtri(0.04 * p / (1 - weights[culprit]))
+    shift = limit + ndtri(0.96 * p / weights[culprit])
+    outputs = [(f"b + if(abs(a - {culprit}) < 0.5, {shift}, 0)", limit)]
+    return Known("ab", outputs, lambda z, _: [z[:, 1] + shift * (z[:, 0] == culprit)], weights)
+
+
+def rare_option(p):
+    """It stands in the middle of its list, between a rarer and a likelier one that are harmless."""
+    return _one_option(p, [0.497, 0.001, 0.002, 0.003, 0.497], 2)
+
+
+def one_option_of_many(p):
+    return _one_option(p, [1 / 200] * 200, 100)
+
+
 PLANTS = (one_way, two_ways, two_ways_to_one_limit, staircase, cliff, noise_only, draw_or_noise, thirty_draws)
+PLANTS += (rare_option, one_option_of_many)
 
 
 def study_of(known, **settings):
@@ -92,10 +113,13 @@ def study_of(known, **settings):
     for number, (formula, limit) in enumerate(known.outputs):
         lines += [f'outputs.y{number} = {{ of = "{formula}", trip_high = {limit}, noise = {int(noisy)} }}']
     lines += ['structures.P.loops = [{ cv = "y0", mv = "u", kc = 1 }]'] * noisy
+    draws = {name: {"normal": [0, 1]} for name in known.draws}
+    if known.weights:
+        draws["a"] = {"choice": list(range(len(known.weights))), "weights": known.weights}
     return bl.Study(
         plant={"name": "known", "text": "\n".join(lines)},
         duration=SAMPLES + 1 if noisy else 1,
-        parameters={name: {"normal": [0, 1]} for name in known.draws},
+        parameters=draws,
         **({"structure": "P"} if noisy else {}) | settings,
     )
 
@@ -103,6 +127,9 @@ def study_of(known, **settings):
 def by_formula(known, seed, runs=1000):
     """What `estimate_rare_trips` answers. Its noise has the plant's law, but other numbers."""
     ranges = [Range(n, name, None, []) for n, name in enumerate(known.draws)]
+    edges = np.cumsum([0, *known.weights])
+    if known.weights:
+        ranges[0] = Range(0, "a", None, list(itertools.pairwise(edges)))
     problem = Problem(ranges, [f"y{n} high" for n in range(len(known.outputs))], seed, known.is_noisy)
     search = rare_trips(problem, runs, Precision.of(DEFAULT_PRECISION), DEFAULT_MAX_RUNS)
     generator, batch, count = np.random.default_rng([seed, 1]), next(search), 0
@@ -113,7 +140,10 @@ def by_formula(known, seed, runs=1000):
         if np.ndim(batch.parents):
             step = batch.steps[:, None]
             noise[rows] = np.sqrt(1 - step**2) * noise[batch.parents] + step * noise[rows]
-        values = np.column_stack(known.values(ndtri(batch.quantiles), noise[rows]))
+        draws = ndtri(batch.quantiles)
+        if known.weights:
+            draws[:, 0] = edges[1:-1].searchsorted(batch.quantiles[:, 0], side="right")
+        values = np.column_stack(known.values(draws, noise[rows]))
         margins = [limit for _, limit in known.outputs] - values
         tripped = (margins < 0).any(axis=1)
         limit = np.where(tripped, (margins < 0).argmax(axis=1), -1)

@@ -52,6 +52,42 @@ def test_a_plan_switches_at_each_failure_and_back_at_each_repair():
     assert len(times) > 3 and [x.time for x in planned if x.kind == "switch"] == times
 
 
+def test_a_surplus_makes_up_for_no_downtime_and_is_stated_where_it_makes_up_for_a_shortfall():
+    def found(*faults):
+        stuck = [{"kind": "stuck", "target": x, "value": value, "at": at} for x, value, at in faults]
+        return bl.run_study(pumps(runs=2, duration=200, failures=[], faults=stuck), workers=1).mission()
+
+    tripping = found(("a", 3, 0), ("a", 0, 150), ("b", 0, 150))
+    assert tripping.production_lost == pytest.approx(50 / 200.1)  # the limit sees the faults a period later
+    uneven = found(("a", 0, 0), ("b", 2.4, 100))  # half the flow, and then a fifth too much
+    assert (uneven.production_lost, uneven.production_made_up) == pytest.approx((0.15, 0.1), abs=0.1 / 200)
+
+
+@pytest.mark.parametrize("share", [0, 0.04])
+def test_runs_that_lose_all_or_nothing_give_the_exact_binomial_interval(of_formulas, share):
+    draws = {"a": {"choice": [0, 1], "weights": [1 - share, share]}}
+    result = bl.run_study(of_formulas({"1 - a": 9}, draws, runs=50, production="y0"), workers=1)
+    lost = int(result["parameters.a"].sum())
+    assert bool(lost) == bool(share)
+    assert result.mission().production_interval == pytest.approx([*binomtest(lost, 50).proportion_ci()])
+
+
+def test_a_repair_too_brief_for_the_period_is_warned_of():
+    failures = [
+        FAILURE | {"target": "a", "mttr": 1},
+        FAILURE | {"target": "b", "mttr": {"uniform": [0.1, 2]}},
+    ]
+    with pytest.warns(UserWarning, match="failures #2: its mttr is under 10 control periods"):
+        assert len(bl.run_study(pumps(runs=20, duration=1, failures=failures), workers=1).warnings) == 1
+
+
+def test_searches_say_that_they_do_not_search_repairs():
+    study = pumps(runs=16, duration=1)
+    axes = ("failures.1.luck", "failures.2.luck")
+    for result in (bl.stress(study, runs=50), bl.map_survival(study, *axes), bl.find_sensitivity(study)):
+        assert any(doubt.startswith("repairs") for doubt in result.answer().doubts)
+
+
 def test_rare_double_failures_are_steered_by_their_first_waits():
     failures = [{"kind": "stuck", "target": x, "value": 0, "mttf": 1000} for x in "ab"]
     found = bl.estimate_rare_trips(
@@ -84,6 +120,8 @@ def test_a_study_stops_at_its_precision_with_the_rows_of_a_longer_one(of_formula
     assert trips.interval == pytest.approx(
         binomtest(trips.tripped, trips.runs).proportion_ci(1 - 0.05 / looks)
     )
+    with pytest.warns(UserWarning, match="stopped before row 1999"):
+        assert bl.replay(result, 1999).events[0].kind == "warning"
     plain = bl.run_study(study.replace(precision=None, runs=400), workers=1)
     assert result["parameters.a"].tolist() == plain["parameters.a"][: trips.runs].tolist()
     assert bl.run_study(study, tmp_path / "study.h5", progress=pytest.fail).trips() == trips

@@ -25,8 +25,9 @@ from bumpless.model.units import parse_time, whole_periods
 
 EVERYTHING = frozenset({"*"})
 """As a layout's `scored`: every metric that a `Run` has."""
-INTEGRAL = "integral_"
-"""Before an output's tag in a layout's `scored`: its integral, under that name."""
+INTEGRAL, SHORTFALL = "integral_", "shortfall_"
+"""Before an output's tag. With the first in a layout's `scored`, the scores have its integral, and that of
+how far it lies below its nominal value."""
 _MOST_PERIODS_UNSCORED = 50
 _LARGEST_SQUARED = 1e140  # so that an integral of squares overflows no sooner than the run does
 
@@ -112,7 +113,10 @@ class Scorer:
             if everything or valve.tag in scored:
                 self._integrate_square("eu", valve.tag, valve.symbol - program[Aspects(valve.tag).nominal])
         totalled = sorted({tag for total in plant.totals for tag in (total.of, total.per) if tag})
-        totalled += [tag for tag in self._outputs if INTEGRAL + tag in scored]
+        for tag in (tag for tag in self._outputs if INTEGRAL + tag in scored):
+            totalled.append(tag)
+            below = program[Aspects(tag).nominal] - program[Aspects(tag).healthy]
+            self._integrate(ca.fmax(below, 0), self._score(SHORTFALL, tag))
         integrands = {HEALTHY.of(tag): program[Aspects(tag).healthy] for tag in totalled}
         for name, value in (integrands | dict(columns) if everything else integrands).items():
             self._integrate(value, self._score("integral", name))
@@ -176,7 +180,9 @@ def read_scores(
         divisor = integral(total.per) if total.per else 1 / period
         scores[total.name] = integral(total.of) / divisor if divisor else None
     for name in (name for name in scored if name.startswith(INTEGRAL) and name not in plant.signals):
-        scores[name] = integral(name.removeprefix(INTEGRAL)) * period
+        tag = name.removeprefix(INTEGRAL)
+        scores[name] = integral(tag) * period
+        scores[SHORTFALL + tag] = lane[_Score((SHORTFALL, tag)).value] * period
     return scores
 
 

@@ -21,7 +21,15 @@ from bumpless.studies import variations
 from bumpless.studies.failures import FAILURES, LUCK, Failure, Failures, random_faults
 from bumpless.studies.results.records import Case, Column
 from bumpless.studies.sampling import quantile_of
-from bumpless.studies.variations import CHOICE, Place, children, dotted, variation, written_as
+from bumpless.studies.variations import (
+    CHOICE,
+    HIGHEST_QUANTILE,
+    Place,
+    children,
+    dotted,
+    variation,
+    written_as,
+)
 
 _ALWAYS_CHECKED = 16  # runs of each case, for mistakes that only some combinations of draws reveal
 NORMAL_REACH = 6
@@ -65,6 +73,8 @@ class Range(NamedTuple):
     distribution: variations.Distribution | None
     bands: list[tuple[float, float]]
     """For a choice, the quantiles between which each possible option is taken."""
+    is_mixed: bool = False
+    """Whether it serves draws that no single scale covers evenly, such as a number and a choice."""
 
 
 class Draws:
@@ -113,9 +123,12 @@ class Draws:
         for dimension, draws in sorted(sharing.items()):
             numbers = [draw.distribution for draw in draws if isinstance(draw, _Number)]
             edges = {edge for draw in draws if isinstance(draw, _Choice) for edge in draw.edges}
-            bands = [] if numbers else list(itertools.pairwise(sorted({0.0, *edges, 1.0})))
+            bands = list(itertools.pairwise(sorted({0.0, *edges, 1.0}))) if edges or not numbers else []
+            scales = {round(each.quantile_along(0.3), 9) for each in numbers}
             widest = max(numbers, key=lambda each: each.high - each.low, default=None)
-            ranges.append(Range(dimension, self.dimensions[dimension], widest, bands))
+            ranges.append(
+                Range(dimension, self.dimensions[dimension], widest, bands, len(scales) + bool(bands) > 1)
+            )
         return ranges
 
     def has_draws(self, case: int) -> bool:
@@ -239,7 +252,7 @@ def _fill(node: Any, quantiles: Sequence[float], drawn: dict[str, float]) -> Any
         drawn[node.column] = node.distribution.at(quantiles[node.dimension])
         return written_as(drawn[node.column], node.distribution.unit)
     if isinstance(node, _Choice):
-        index = bisect.bisect_right(node.edges, quantiles[node.dimension])
+        index = bisect.bisect_right(node.edges, min(max(quantiles[node.dimension], 0), HIGHEST_QUANTILE))
         drawn[node.column] = node.entries[index]
         return _fill(node.options[index], quantiles, drawn)
     if isinstance(node, _Container):

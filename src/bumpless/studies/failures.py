@@ -17,6 +17,7 @@ FAILURES, LUCK = "failures", "luck"
 YEAR_DAYS = 365
 MOST_FAILURES = 10_000
 """Of one entry in one run, on average."""
+_FEWEST_PERIODS = 10  # in an mttr; with these, a tenth of the double failures fall between two instants
 _YEARS = re.compile(r"(.*\d\s*)(yr|years?)\s*", re.I)
 
 
@@ -48,6 +49,18 @@ class Failure(Fault):
 
 class Failures(Spec):
     failures: tuple[Failure, ...]
+
+
+def brief_repairs(failures: tuple[Failure, ...], period: float, time_unit: str) -> list[str]:
+    """A warning for each entry whose faults are too short for the control period."""
+    return [
+        f"{FAILURES} #{number}: its mttr is under {_FEWEST_PERIODS} control periods. Faults start and end "
+        "at control instants, and last at least one period, so trips and losses can be far off; "
+        "shorten the period"
+        for number, failure in enumerate(failures, start=1)
+        if failure.mttr is not None
+        and round(parse_time(failure.mttr, time_unit) / period, 9) < _FEWEST_PERIODS
+    ]
 
 
 def random_faults(failures: tuple[Failure, ...], scenario: Scenario, time_unit: str) -> list[Fault]:

@@ -27,11 +27,11 @@ from bumpless.simulation.execution import Finished
 from bumpless.simulation.layout import Layout
 from bumpless.simulation.parallel import run_in_threads
 from bumpless.simulation.preparation import PreparedRun, prepare
-from bumpless.simulation.scores import INTEGRAL
+from bumpless.simulation.scores import INTEGRAL, SHORTFALL
 from bumpless.simulation.simulate import signal_infos
 from bumpless.studies.definition import Study
 from bumpless.studies.draws import Draws
-from bumpless.studies.failures import FAILURES
+from bumpless.studies.failures import FAILURES, brief_repairs
 from bumpless.studies.fingerprint import Reference, model_fingerprint, references
 from bumpless.studies.results.records import (
     END_TIME,
@@ -40,6 +40,7 @@ from bumpless.studies.results.records import (
     OUTCOME,
     OUTCOMES,
     PRODUCED,
+    SHORT,
     TRIP,
     Case,
     Column,
@@ -189,6 +190,7 @@ class RowRunner:
         if tag := self.header.production:
             nominal = finished.prepared.plant.operating_point(finished.prepared.mode)[tag]
             values[PRODUCED] = values.pop(INTEGRAL + tag) / nominal
+            values[SHORT] = values.pop(SHORTFALL + tag) / nominal
         return Row(number, values, None, finished.columns if kept else {})
 
 
@@ -263,7 +265,11 @@ def survey(cases: Sequence[Case], draws: Draws, quantiles: NDArray[np.float64]) 
                 raise _explained(error, cases, draws, index, run) from None
             bases.add(prepared.layout.basis)
             records = max(records, prepared.timing.last_sample // prepared.record_periods + 2)
-            for text in prepared.switches[0].configuration.warnings.values():
+            texts = list(prepared.switches[0].configuration.warnings.values())
+            if FAILURES in case.scenario:
+                failures = draws.before_failures(index, run, job[1], {})[1]
+                texts += brief_repairs(failures, prepared.timing.time(1), prepared.plant.time_unit)
+            for text in texts:
                 warned.setdefault(text, {})[case.label] = None
             wider = prepared.layout if union is None else union | prepared.layout
             if wider != union or not named.issuperset(references(prepared)):

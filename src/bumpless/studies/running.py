@@ -189,10 +189,14 @@ def replay(
     if row is None:
         raise InputError(f"say which row to replay; the rows are 0 to {result.planned_runs - 1}")
     run = simulate(scenario_of(result, row, plant))
-    return with_warning(run, warn_of(f"row {row}", *differences_from_row(result, row, run, plant)))
+    return checked_against_row(result, row, run, plant)
 
 
-def differences_from_row(result: StudyRows, row: int, run: Run, plant: Plant | None = None) -> list[str]:
-    """How the plant, and the replayed run, differ from the stored ones. Each is empty if it does not."""
+def checked_against_row(result: StudyRows, row: int, run: Run, plant: Plant | None = None) -> Run:
+    """The replayed run, with a warning if it or the plant differs from the stored one, or none is stored."""
+    if not result.finished[row]:
+        text = f"the study stopped before row {row}, so this run is not among its results"
+        warnings.warn(text, stacklevel=3)
+        run = with_warning(run, text)
     other = difference(ending_of_row(result, row), ending_of(run)) if result.finished[row] else ""
-    return [review(result, plant).change, other]
+    return with_warning(run, warn_of(f"row {row}", review(result, plant).change, other))

@@ -19,6 +19,8 @@ _LONGEST_LABEL = 32
 _WITH_UNIT = re.compile(r"\s*[-+\N{MINUS SIGN}]?\s*[\d.,]+(e[-+]?\d+)?\s*(?P<unit>%|[a-z]+)\s*", re.I)
 _STANDARD = NormalDist()
 _EDGE = 2.0**-53
+HIGHEST_QUANTILE = 1 - _EDGE
+_FAR = 6  # standard deviations; further out, quantiles are too coarse to tell values apart
 CREDIBLE = 4
 """In standard deviations, the range that a search gives a normal draw which nothing truncates."""
 
@@ -87,12 +89,18 @@ def options(written: object, kind: str, time_unit: str) -> Options:
 
 def _label(value: object) -> str:
     if isinstance(value, dict):
+        if any(str(key).lower() in KINDS for key in value):
+            return " ".join(f"{key} {_listed(inner)}" for key, inner in value.items())
         return " ".join(map(_label, value.values()))
     if isinstance(value, list):
         return " + ".join(map(_label, value)) or "none"
     if isinstance(value, float):
         return f"{value:.12g}"
     return str(value).lower() if isinstance(value, bool) else str(value)
+
+
+def _listed(values: object) -> str:
+    return f"[{', '.join(map(_label, values))}]" if isinstance(values, list) else _label(values)
 
 
 def quantities(values: Sequence[Any], time_unit: str) -> tuple[list[float], str]:
@@ -126,26 +134,42 @@ class Distribution:
     high: float
 
     def at(self, quantile: float) -> float:
-        """The value below which this share of the draws lies."""
+        """The value below which this share of the draws lies. For others, see `quantile_along`."""
         if self.kind == UNIFORM:
             value = self.first + (self.second - self.first) * quantile
         elif self.kind == LOG_UNIFORM:
             value = self.first * (self.second / self.first) ** quantile
+        elif not 0 <= quantile <= 1:
+            value = self._along(quantile + (1 if quantile < 0 else -1))
         else:
             below, up_to = self.shares()
-            share = min(max(below + (up_to - below) * quantile, _EDGE), 1 - _EDGE)
+            share = min(max(below + (up_to - below) * quantile, _EDGE), HIGHEST_QUANTILE)
             value = self.first + self.second * _STANDARD.inv_cdf(share)
         return min(max(value, self.low), self.high)
 
     def quantile_along(self, share: float) -> float:
-        """That of the value which lies this share of the way through the range, on the draw's own scale."""
+        """That of the value which lies this share of the way through the range, on the draw's own scale.
+
+        Far out in a normal draw's tail, it is instead the share itself: plus 1 above, and minus 1 below.
+        """
         if self.kind != NORMAL:
             return share
-        low, high = ((end - self.first) / self.second for end in (self.low, self.high))
-        if math.isinf(high):
-            low, high = -CREDIBLE, CREDIBLE
+        deviations = (self._along(share) - self.first) / self.second
+        if abs(deviations) > _FAR:
+            return share + math.copysign(1, deviations)
         below, up_to = self.shares()
-        return (_STANDARD.cdf(low + share * (high - low)) - below) / (up_to - below)
+        return min(max((_STANDARD.cdf(deviations) - below) / (up_to - below), 0.0), 1.0)
+
+    def _along(self, share: float) -> float:
+        if math.isinf(self.high):
+            return self.first + self.second * CREDIBLE * (2 * share - 1)
+        return (1 - share) * self.low + share * self.high
+
+    @property
+    def median_along(self) -> float:
+        """The share of the way through the range at which the median lies."""
+        is_even = self.kind != NORMAL or math.isinf(self.high)
+        return 0.5 if is_even else (self.at(0.5) - self.low) / (self.high - self.low)
 
     def shares(self) -> list[float]:
         """How much of the whole normal distribution lies below each end of the range."""

@@ -5,9 +5,13 @@ import math
 import numpy as np
 import pytest
 from pandas.testing import assert_frame_equal
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 import bumpless as bl
+from bumpless.studies.draws import Range
+from bumpless.studies.results.precision import Precision
+from bumpless.studies.searches.driver import Outcomes, Problem
+from bumpless.studies.searches.rare import rare_trips
 
 NORMAL = {"normal": [0, 1]}
 
@@ -66,6 +70,31 @@ def test_failed_runs_are_neither_trips_nor_survivals(of_formulas):
 def test_an_option_that_was_never_drawn_is_named(of_formulas):
     draws = {"a": NORMAL, "b": {"choice": [0, 9, 0.1], "weights": [1, 1e-7, 1]}}
     assert "option of parameters.b" in estimate(of_formulas({"a + b": 3}, draws, runs=100)).answer().doubts[0]
+
+
+def test_a_rare_option_counts_the_same_wherever_it_is_listed(of_formulas):
+    def found(options, weights):
+        draws = {"a": {"choice": options, "weights": weights}, "b": NORMAL}
+        return estimate(of_formulas({"a + b": 5}, draws, runs=100)).answer()
+
+    middle, first = found([0, 2.5, 0.05], [0.5, 0.002, 0.498]), found([2.5, 0.05, 0], [0.002, 0.498, 0.5])
+    truth = 0.5 * ndtr(-5) + 0.002 * ndtr(-2.5) + 0.498 * ndtr(-4.95)
+    assert middle.probability == pytest.approx(truth, rel=4 / math.sqrt(middle.effective_trips))
+    assert (middle.probability, middle.interval) == (first.probability, first.interval)
+
+
+def test_an_interval_is_not_trusted_against_the_trips_of_its_pilot():
+    """Draws in a sliver trip, but only while the pilot lasts, as if the later chains had lost it."""
+    problem = Problem([Range(0, "a", None, [])], ["y high"], 1, False)
+    search = rare_trips(problem, 500, Precision.of("10x"), 20_000)
+    batch, count = next(search), 0
+    with pytest.raises(StopIteration) as ending:
+        while True:
+            quantiles = batch.quantiles[:, 0]
+            margin = np.where((abs(quantiles - 0.5) < 0.005) & (count == 0), -1, 4.5 - ndtri(quantiles))
+            rows, tripped = np.arange(count, count := count + len(margin)), (margin < 0) * 1
+            batch = search.send(Outcomes(rows, tripped, tripped - 1, margin[:, None], margin))
+    assert any("left out of the estimate" in doubt for doubt in ending.value.value.doubts)
 
 
 def test_a_common_trip_takes_one_plain_stage_and_a_certain_one_no_more(of_formulas):

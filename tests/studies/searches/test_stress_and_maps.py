@@ -34,6 +34,24 @@ def test_the_mildest_trip_is_the_point_of_the_edge_nearest_to_the_middle(of_form
     assert 2 < math.hypot(*values.values()) < 2.02
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_normal_draw_is_searched_over_all_of_its_stated_range(of_formulas, sign):
+    far = {"normal": [0, 0.1], "within": sorted([-0.2 * sign, 2 * sign])}
+    study = of_formulas({f"{sign} * a": 1}, {"a": far, "b": UNIT})
+    result = bl.stress(study, runs=100, workers=1)
+    assert max(sign * result["parameters.a"]) == 2
+    assert 1 < sign * result.answer().mildest.values["parameters.a"] < 1.05
+    assert bl.replay(result, result.answer().worst.row).trip
+    found = bl.map_survival(study, "parameters.a", "parameters.b", workers=1).answer()
+    assert found.surviving == pytest.approx(1.2 / 2.2, abs=1 / 64)
+
+
+def test_options_that_are_draws_are_named_as_such_and_doubted_if_their_shapes_differ(of_formulas):
+    study = of_formulas({"a": 9}, {"a": {"choice": [0, {"uniform": [0, 5]}, NORMAL]}})
+    found = bl.stress(study, runs=50, workers=1).answer()
+    assert "uniform [0, 5]" in found.worst.values.values() and "different ways" in found.doubts[0]
+
+
 def test_an_earlier_trip_is_worse(ode):
     ramp = ode([0], lambda _, u, x: [u], duration=100, limit={"high": 10})
     result = bl.stress(bl.Study(ramp, runs=1, **{"manual.1.value": UNIT}), runs=100, workers=1)
@@ -86,6 +104,12 @@ def test_a_map_is_refined_along_its_edge_only(of_formulas):
     [
         (lambda x: bl.map_survival(x, "parameters.a", "parameters.q"), "parameters.b"),
         (lambda x: bl.map_survival(x, "parameters.a", "parameters.a"), "two different"),
+        (
+            lambda x: bl.map_survival(
+                x.replace(parameters={"a": UNIT, "b": {"choice": [0, 1]}}), "parameters.a", "parameters.b"
+            ),
+            "choice, which cannot be an axis",
+        ),
         (lambda x: bl.stress(x, runs=3), "from 50"),
         (lambda x: bl.stress(x.replace(parameters={})), "no range"),
         (lambda x: bl.find_sensitivity(x.replace(runs=10**7)), "limit is"),

@@ -25,10 +25,8 @@ def command(
     files = ResultFiles(output, csv, plot, report).checked(study, file_kinds.RUN)
 
     from bumpless.cli import runs
-    from bumpless.simulation.repeats import warn_of, with_warning
-    from bumpless.studies.running import differences_from_row, scenario_of
+    from bumpless.studies.running import checked_against_row, scenario_of
 
     result, shown = bl.load_study_result(study), split_names(signals)
     run = runs.simulate_with_progress(runs.prepare_checked(scenario_of(result, row), str(study), shown))
-    run = with_warning(run, warn_of(f"row {row}", *differences_from_row(result, row, run)))
-    runs.write_and_print(run, files, shown, as_json)
+    runs.write_and_print(checked_against_row(result, row, run), files, shown, as_json)

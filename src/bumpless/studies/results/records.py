@@ -17,6 +17,8 @@ MARGIN, NEAREST = "margin", "nearest_limit"
 """The columns that only a search has."""
 PRODUCED = "production_time"
 """How long a run's production would have taken at the nominal rate."""
+SHORT = "shortfall_time"
+"""Likewise, for what it fell short by while it was below that rate."""
 OUTCOMES = ("completed", "tripped", "failed")
 COMPLETED, TRIPPED, FAILED = range(len(OUTCOMES))
 Trajectory = Mapping[str, NDArray[np.float64]]
@@ -127,7 +129,7 @@ class Header:
         names = [f"{metric}_{tag}" for metric in ("iae", "emax") for tag in outputs]
         names += [f"eu_{tag}" for tag in valves]
         names += self.totals if self.scored or self.production else ()
-        names += [PRODUCED] if self.production else ()
+        names += [PRODUCED, SHORT] if self.production else ()
         names += detection_scores(()) if any(case.scenario.get("diagnosers") for case in self.cases) else ()
         return names
 

@@ -78,7 +78,9 @@ class StudyResult(StudyRows):
     def __str__(self) -> str:
         lines = [summary.headline(self)]
         lines += [f"  {label}: {self.trips(index)}" for index, label in enumerate(self.cases)]
-        lines += [f"  {row[0]}: {row[2]} trips a year, {row[3]} % lost" for row in summary.mission_rows(self)]
+        for label, _, rate, lost, *made_up in summary.mission_rows(self):
+            surplus = "".join(f", {x} % more made up by surplus" for x in made_up if x not in (None, "0"))
+            lines.append(f"  {label}: {rate} trips a year, {lost} % lost{surplus}")
         lines += [f"  warning: {text}" for text in self.warnings]
         return "\n".join(lines)
 

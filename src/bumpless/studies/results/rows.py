@@ -17,7 +17,7 @@ from bumpless.model.files import PathLike
 from bumpless.model.outputs import replacing
 from bumpless.model.plant import Plant, fold_name
 from bumpless.results.wording import shown_unit, spreadsheet_text
-from bumpless.studies.results.records import OUTCOME, PRODUCED, Column, Header, Point, Row
+from bumpless.studies.results.records import OUTCOME, PRODUCED, SHORT, Column, Header, Point, Row
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -96,7 +96,7 @@ class StudyRows:
         header, (metric, _, tag) = self.header, name.partition("_")
         if name in header.columns:
             return header.columns[name]
-        if header.production and name == PRODUCED:
+        if header.production and name in (PRODUCED, SHORT):
             return Column("outcome", header.time_unit)
         if metric not in _METRICS or tag not in header.signals:
             return Column("metric", header.totals.get(name, header.time_unit if "delay" in name else ""))

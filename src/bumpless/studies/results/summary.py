@@ -48,7 +48,9 @@ def mission_rows(result: StudyRows) -> Iterator[list[object]]:
         found = mission(result, case)
         low, high = found.production_interval
         lost = _with_range(100 * found.production_lost, (100 * low, 100 * high), 3)
-        yield [label, found.years, _with_range(found.trips_per_year, found.trips_interval, 3), lost]
+        made_up = [_with_range(100 * found.production_made_up, (math.nan, math.nan), 3)]
+        rate = _with_range(found.trips_per_year, found.trips_interval, 3)
+        yield [label, found.years, rate, lost, *made_up * bool(result.header.production)]
 
 
 def shown_signals(result: StudyRows, asked: str | Sequence[str] | None = None) -> list[str]:
@@ -85,7 +87,8 @@ def tables(result: StudyRows, asked: Sequence[str] | None = None) -> list[Table]
         ),
         Table(
             "In the long run, starting as new after each trip and each completed run (95 % interval)",
-            ["case", "years run", "trips a year", "production lost, %"],
+            ["case", "years run", "trips a year", "production lost, %"]
+            + ["made up by surplus, %"] * bool(result.header.production),
             [*mission_rows(result)],
         ),
         Table(

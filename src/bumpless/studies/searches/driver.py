@@ -27,11 +27,13 @@ from bumpless.studies.results.searches.answers import Answer
 from bumpless.studies.results.searches.result import SearchResult
 from bumpless.studies.results.searches.rows import origin_columns
 from bumpless.studies.running import rows_of
+from bumpless.studies.variations import HIGHEST_QUANTILE
 
 Array = NDArray[Any]
 Progress = Callable[[float], None] | None
 _SURVEYED_RUNS = 256  # the sample whose extremes are checked before the first run
-_HIGHEST_QUANTILE = 1 - 2.0**-53
+LUCK = "repairs, later failures and ideal diagnosers' errors"
+"""What a problem that `has_luck` leaves to a run's number."""
 
 
 class Batch(NamedTuple):
@@ -72,6 +74,24 @@ class Problem(NamedTuple):
         """Whether runs with the same draws may differ."""
         return self.is_noisy or self.has_luck
 
+    def quantiles_at(self, normal: Array) -> Array:
+        """For standard normal numbers, a column for each range.
+
+        A choice's options lie along its axis from the likeliest to the rarest, however they are listed. So a
+        rare option is a tail, which the search is drawn to, and not a sliver among the usual draws.
+        """
+        from scipy.special import ndtr
+
+        quantiles: Array = ndtr(normal)
+        for column, each in enumerate(self.ranges):
+            if each.bands:
+                low, high = np.array(sorted(each.bands, key=lambda x: float(f"{x[0] - x[1]:.6g}"))).T
+                starts = np.append(0, (high - low).cumsum()[:-1])
+                at = starts.searchsorted(quantiles[:, column], side="right") - 1
+                moved = low[at] + (quantiles[:, column] - starts[at])
+                quantiles[:, column] = np.minimum(moved, np.nextafter(high[at], 0))
+        return quantiles
+
 
 Procedure = Generator[Batch, Outcomes, Answer]
 
@@ -86,6 +106,16 @@ def checked_count(name: str, count: object, least: int, most: int) -> int:
     if not (least <= as_number(count) <= most and as_number(count).is_integer()):
         raise InputError(f"{name} must be a whole number from {least:,} to {most:,}, not {count}")
     return int(as_number(count))
+
+
+def uneven_ranges(ranges: Sequence[Range]) -> list[str]:
+    """The doubts of a search that promises to cover these evenly."""
+    return [
+        f"{each.name} is drawn in different ways under different options, and only the widest range is "
+        "covered evenly; sweep those options with each"
+        for each in ranges
+        if each.is_mixed
+    ]
 
 
 class Search:
@@ -169,7 +199,7 @@ class Search:
         """The values of the `origin_columns`, a row for each run."""
         quantiles = np.full((len(batch.quantiles), self.result.quantiles.shape[1]), 0.5)
         own = [each.dimension for each in self.problems[case].ranges]
-        quantiles[:, own] = np.clip(batch.quantiles, 0, _HIGHEST_QUANTILE)
+        quantiles[:, own] = np.where(batch.quantiles == 1, HIGHEST_QUANTILE, batch.quantiles)
         parents = batch.parents if self._runner.is_noisy else -1
         others = (case, batch.runs, parents, batch.steps, batch.fresh)
         return np.column_stack([*(np.broadcast_to(x, len(quantiles)) for x in others), quantiles])

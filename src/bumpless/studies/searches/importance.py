@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bumpless.studies.results.records import COMPLETED
-from bumpless.studies.searches.driver import Array, Batch, Outcomes
+from bumpless.studies.searches.driver import Array, Batch, Outcomes, Problem
 from bumpless.studies.searches.subsets import Population, Repeat
 
 _AT_TRIPS, _AT_OTHERS = 200, 100  # centres; the others are near misses and unusual draws
@@ -38,14 +38,12 @@ class Proposal(NamedTuple):
         return self.weights(normal) <= self.heaviest
 
     def sample(
-        self, first_run: int, generator: np.random.Generator
+        self, problem: Problem, first_run: int, generator: np.random.Generator
     ) -> Generator[Batch, Outcomes, Population]:
-        from scipy.special import ndtr
-
         normal = generator.choice(self.centres, self.runs)
         normal += generator.standard_normal(normal.shape)
         runs = first_run + np.arange(self.runs)
-        return Population(normal, runs, runs, *(yield Batch(ndtr(normal), runs))[:4])
+        return Population(normal, runs, runs, *(yield Batch(problem.quantiles_at(normal), runs))[:4])
 
 
 def proposal_from(repeats: Sequence[Repeat], runs: int, generator: np.random.Generator) -> Proposal | None:

@@ -15,6 +15,7 @@ from bumpless.studies.results.searches.answers import MAP, SurvivalMap
 from bumpless.studies.results.searches.result import SearchResult
 from bumpless.studies.sampling import RANDOM, sample
 from bumpless.studies.searches.driver import (
+    LUCK,
     Batch,
     Problem,
     Procedure,
@@ -22,6 +23,7 @@ from bumpless.studies.searches.driver import (
     Search,
     as_study,
     checked_count,
+    uneven_ranges,
 )
 from bumpless.studies.variations import LOG_UNIFORM, Distribution
 
@@ -65,6 +67,12 @@ def map_survival(
 def _axes(problem: Problem, across: str, up: str) -> dict[int, Distribution]:
     """By their place among the ranges."""
     numbers = {x.name: (place, x.distribution) for place, x in enumerate(problem.ranges) if x.distribution}
+    for each in problem.ranges:
+        if not each.distribution and each.name.casefold() in (str(across).casefold(), str(up).casefold()):
+            raise InputError(
+                f"{each.name} is a choice, which cannot be an axis; give it a range, as in "
+                "{ uniform = [0, 1] }, or sweep it with each for a map of every option"
+            )
     if len(numbers) < 2:
         raise InputError(
             "a map needs two drawn numbers in every case; give each a range, as in { uniform = [0, 1] }"
@@ -97,6 +105,10 @@ def _survival_map(problem: Problem, across: str, up: str, runs: int) -> Procedur
     corners = np.array([[shares[corner] for corner in _corners(cell)] for cell in cells])
     areas = np.array([[side**2] for *_, side in cells]) * ~np.isnan(corners)
     first, second = axes.values()
+    doubts = [f"{failed:,} runs failed, and are left out"] * bool(failed)
+    if problem.has_luck and runs == 1:
+        doubts.append(f"{LUCK} are not searched, but are the same at every point; sample them with more runs")
+    doubts += uneven_ranges([problem.ranges[place] for place in axes])
     return SurvivalMap(
         names=(names[next(iter(axes))], names[list(axes)[1]]),
         units=(first.unit, second.unit),
@@ -107,7 +119,7 @@ def _survival_map(problem: Problem, across: str, up: str, runs: int) -> Procedur
         ),
         surviving=float(np.nansum(areas * corners) / areas.sum()) if areas.any() else np.nan,
         runs=len(shares) * runs,
-        doubts=(f"{failed:,} runs failed, and are left out",) if failed else (),
+        doubts=tuple(doubts),
     )
 
 

@@ -15,6 +15,7 @@ from bumpless.studies.results.searches.answers import RARE, RareTrips, chance
 from bumpless.studies.results.searches.result import SearchResult
 from bumpless.studies.results.statistics import TAIL, binomial_interval
 from bumpless.studies.searches.driver import (
+    LUCK,
     Array,
     Problem,
     Procedure,
@@ -33,10 +34,12 @@ _FEWEST_FAMILIES = 10
 _FEWEST_FIRST_RUNS = 800  # in all repeats; with fewer, the chains too often lose a way to trip
 _GAMMA_TAIL = 0.005
 """Below 2.5 %, since few families understate their own spread, and the search stops when it looks small."""
+_WITNESS_TAIL = 0.1  # a false alarm only costs further repeats
 _FRUITLESS_REPEATS = 3
 _ABRUPT = 0.25  # of a limit's median margin; no survivor keeps less, if trips at it come without warning
 _SLIGHT = 0.05  # of the trips; the search stops before it has come near a limit with fewer
 _USUAL_STAGES = 20
+_PLAIN_BOUND = "so the upper end is that of plain sampling"
 
 
 def estimate_rare_trips(
@@ -97,6 +100,8 @@ class _Tally:
         self._parts: list[tuple[Array, Population]] = []
         self._unseen = 0.0
         """What one more family might weigh in its repeat."""
+        self._sampled: list[Array] = []
+        """For each importance sample, the weights of all its trips, covered or not."""
 
     def add_subsets(self, repeat: Repeat, proposal: Proposal | None) -> None:
         """Those that the proposal leaves to subset simulation."""
@@ -113,6 +118,17 @@ class _Tally:
         ended = states.at((states.outcome != COMPLETED) & proposal.covers(states.normal))
         self._parts.append((proposal.weights(ended.normal), ended))
         self._unseen = max(self._unseen, proposal.heaviest)
+        self._sampled.append(proposal.weights(states.normal[states.outcome == TRIPPED]))
+
+    def witnessed(self, repeats: Sequence[Repeat]) -> float:
+        """The probability that the trips point to, if those that the estimate leaves out count too.
+
+        It leaves out the pilot, and each method's trips where the other answers. Alone, each is unbiased too,
+        but the samples are so erratic that only their lower ends are evidence.
+        """
+        subsets = np.mean([x.probability * (x.last.outcome == TRIPPED).mean() for x in repeats])
+        weights = np.concatenate([[], *self._sampled]) / max(1, len(self._sampled))
+        return max(float(subsets), _gamma_quantile(weights, _WITNESS_TAIL), _plain_estimate(repeats).lowest)
 
     def joined(self) -> tuple[Array, Population]:
         weights, states = zip(*self._parts, strict=True)
@@ -149,7 +165,7 @@ def rare_trips(problem: Problem, stage: int, precision: Precision, max_runs: int
             continue
         tally.add_subsets(repeat, proposal)
         if proposal:
-            tally.add_sample((yield from proposal.sample(runs, generator)), proposal)
+            tally.add_sample((yield from proposal.sample(problem, runs, generator)), proposal)
             runs += proposal.runs
         found = _plain_estimate(repeats) if is_plain else tally.estimate()
         if is_certain := not (problem.ranges or problem.is_random):
@@ -163,14 +179,20 @@ def rare_trips(problem: Problem, stage: int, precision: Precision, max_runs: int
         history.append((runs, found.probability, found.lowest, found.either[1]))
         # Further runs would not settle what the failed ones leave open.
         is_thorough = sum(len(x.first.rows) for x in repeats) >= _FEWEST_FIRST_RUNS
-        is_settled = is_plain or (is_thorough and found.families >= _FEWEST_FAMILIES)
+        witnessed = 0.0 if is_plain else tally.witnessed(repeats)
+        is_contradicted = witnessed > found.either[1]
+        is_settled = is_plain or (is_thorough and found.families >= _FEWEST_FAMILIES and not is_contradicted)
         is_done = is_certain or (is_settled and precision.is_met(found.either))
         is_fruitless = found.either[1] < FLOOR and all(each.probability <= FLOOR for each in repeats)
         if is_done or runs >= max_runs or (is_fruitless and len(repeats) >= _FRUITLESS_REPEATS):
             break
     limits, rows = _ways_to_trip(problem, *tally.joined())
     doubts = [] if is_plain else list(_doubts(problem, repeats, found.families, limits))
-    highest = found.either[1]
+    if is_contradicted:
+        doubts.append(
+            f"trips left out of the estimate point to {chance(witnessed)}, {_PLAIN_BOUND}; allow more runs"
+        )
+    highest = max(found.either[1], witnessed)
     if doubts:  # only plain sampling needs no assumption
         highest = max(highest, _plain_estimate(repeats).either[1])
     if found.failures.sum() > 0.1 * found.trips.sum():
@@ -218,15 +240,15 @@ def _gamma_interval(weights: Array, unseen: float) -> tuple[float, float]:
     The runs within a family are correlated in any way, but families are independent. The upper end allows for
     one more family as heavy as the heaviest, or as `unseen`.
     """
+    one_more = np.append(weights, weights.max(initial=unseen))
+    return _gamma_quantile(weights, _GAMMA_TAIL), _gamma_quantile(one_more, 1 - _GAMMA_TAIL)
+
+
+def _gamma_quantile(weights: Array, share: float) -> float:
     from scipy.special import gammaincinv
 
-    def quantile(terms: Array, share: float) -> float:
-        shape = _effective_count(terms)
-        return min(1.0, float(gammaincinv(shape, share) * terms.sum() / shape)) if shape else 0.0
-
-    return quantile(weights, _GAMMA_TAIL), quantile(
-        np.append(weights, weights.max(initial=unseen)), 1 - _GAMMA_TAIL
-    )
+    shape = _effective_count(weights)
+    return min(1.0, float(gammaincinv(shape, share) * weights.sum() / shape)) if shape else 0.0
 
 
 def _median_margins(repeats: Sequence[Repeat]) -> Array:
@@ -238,7 +260,7 @@ def _doubts(
     problem: Problem, repeats: Sequence[Repeat], families: float, shares: Mapping[str, float]
 ) -> Iterator[str]:
     """The signs that trips may have been missed."""
-    bound = "so the upper end is that of plain sampling"
+    bound = _PLAIN_BOUND
     if not families:
         rarest = min(each.probability for each in repeats)
         yield f"no trip was found in conditions as rare as {rarest:.0e}; an abrupt one could hide, {bound}"
@@ -249,12 +271,10 @@ def _doubts(
         if least[place] > _ABRUPT * median[place] and shares.get(limit, 0) > _SLIGHT:
             yield f"trips on {limit} come without warning in its margin; others may have been missed, {bound}"
     if problem.has_luck:
-        yield f"repairs, later failures and ideal diagnosers' errors are only sampled, not steered, {bound}"
+        yield f"{LUCK} are only sampled, not steered, {bound}"
     if problem.ranges:
-        from scipy.special import ndtr
-
-        seen = ndtr(np.vstack([states.normal for each in repeats for states in (each.first, each.last)]))
-        for quantiles, each in zip(seen.T, problem.ranges, strict=True):
+        seen = np.vstack([states.normal for each in repeats for states in (each.first, each.last)])
+        for quantiles, each in zip(problem.quantiles_at(seen).T, problem.ranges, strict=True):
             if not all(((low <= quantiles) & (quantiles < high)).any() for low, high in each.bands):
                 yield f"an option of {each.name} is too rare to have been drawn, {bound}; sweep it with each"
 

@@ -14,7 +14,16 @@ from bumpless.studies.results.searches.answers import NOISE, SENSITIVITY, Sensit
 from bumpless.studies.results.searches.result import SearchResult
 from bumpless.studies.results.statistics import TAIL
 from bumpless.studies.sampling import SOBOL, sample
-from bumpless.studies.searches.driver import Array, Batch, Problem, Procedure, Progress, Search, as_study
+from bumpless.studies.searches.driver import (
+    LUCK,
+    Array,
+    Batch,
+    Problem,
+    Procedure,
+    Progress,
+    Search,
+    as_study,
+)
 
 _SMALLEST_SAMPLE, _RESAMPLES, _FEWEST_EVENTS = 16, 200, 30
 
@@ -59,6 +68,8 @@ def _sensitivity(problem: Problem, size: int, search: Search) -> Procedure:
         raise SimulationError(f"too many runs fail: {search.result.failures[min(search.result.failures)]}")
     if len(whole) < size:
         doubts.append(f"{size - len(whole):,} of {size:,} samples had a failed run, and are left out")
+    if problem.has_luck:
+        doubts.append(f'{LUCK} have no index of their own, but count as "{NOISE}"')
     tripped = outcome[:, whole] == TRIPPED
     if tripped.any() and not tripped.all():
         rarer = int(min(tripped[:2].sum(), (~tripped[:2]).sum()))

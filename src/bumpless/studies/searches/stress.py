@@ -21,6 +21,7 @@ from bumpless.studies.results.searches.answers import STRESS, Extreme, WorstCase
 from bumpless.studies.results.searches.result import SearchResult
 from bumpless.studies.sampling import SOBOL, sample
 from bumpless.studies.searches.driver import (
+    LUCK,
     Array,
     Batch,
     Outcomes,
@@ -30,6 +31,7 @@ from bumpless.studies.searches.driver import (
     Search,
     as_study,
     checked_count,
+    uneven_ranges,
 )
 
 DEFAULT_RUNS, _FEWEST_RUNS, _MOST_RUNS = 800, 50, 20_000
@@ -72,16 +74,16 @@ class _Cube:
 
     def __init__(self, ranges: Sequence[Range]) -> None:
         self._ranges, self._seen = ranges, set[bytes]()
-        self.options = np.array([len(each.bands) for each in ranges], int)
+        self.options = np.array([0 if each.distribution else len(each.bands) for each in ranges], int)
         self.points = np.empty((0, len(ranges)))
         self.found: Outcomes
 
     def middle(self) -> Array:
         """Each number's median, and each choice's likeliest option."""
-        grid, middle = np.linspace(0, 1, 201), []
+        middle = []
         for each in self._ranges:
             if each.distribution:
-                middle.append(np.interp(0.5, [*map(each.distribution.quantile_along, grid)], grid))
+                middle.append(each.distribution.median_along)
             else:
                 middle.append((np.diff(each.bands).argmax() + 0.5) / len(each.bands))
         return np.array(middle)
@@ -136,6 +138,12 @@ def _worst_case(problem: Problem, runs: int, search: Search) -> Procedure:
         doubts.append(f"{len(failed):,} runs failed, such as row {failed[0]}, and may hide a worse case")
     if size and mildest is None and np.nanmin(found.margin) == np.nanmax(found.margin):
         doubts.append("the margin is the same in every run, so it could not guide the search")
+    if problem.has_luck:
+        doubts.append(
+            f"{LUCK} are not searched, but are the same in every run, so a plain study may find worse; "
+            "to search a repair, list the fault under faults, and draw its at and until"
+        )
+    doubts += uneven_ranges(problem.ranges)
 
     def extreme(place: int) -> Extreme:
         result, row = search.result, int(found.rows[place])

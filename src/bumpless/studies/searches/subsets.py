@@ -22,6 +22,7 @@ FLOOR = 1e-10
 """No stage is rarer. The kernel's normal numbers end there."""
 _ACCEPTANCE = 0.4
 _UNUSUAL_QUOTA = 0.6
+_HOLDING = 0.5  # of the steps keep their options
 
 
 class Population(NamedTuple):
@@ -75,11 +76,9 @@ def subset_simulation(
     problem: Problem, stage: int, limit_quotas: Array, first_run: int, generator: np.random.Generator
 ) -> Generator[Batch, Outcomes, Repeat]:
     """`stage` is a multiple of the chains' length. Each simulation takes the next run's random numbers."""
-    from scipy.special import ndtr
-
     chains, next_run = stage // CHAIN_LENGTH, first_run + stage
     normal, runs = generator.standard_normal((stage, len(problem.ranges))), np.arange(first_run, next_run)
-    first = states = Population(normal, runs, runs, *(yield Batch(ndtr(normal), runs))[:4])
+    first = states = Population(normal, runs, runs, *(yield Batch(problem.quantiles_at(normal), runs))[:4])
     quotas, least = np.array([*limit_quotas, _UNUSUAL_QUOTA, 0]), _least_margins(first)
     bounds, steps = np.full(len(quotas), complex(np.inf)), np.full(len(quotas), 0.7)
     probability, approach = 1.0, []
@@ -95,7 +94,7 @@ def subset_simulation(
         links = [states.at(np.resize(generator.permutation(kept), chains))]
         for _ in range(CHAIN_LENGTH - 1):
             fresh, next_run = np.arange(next_run, next_run + chains), next_run + chains
-            links.append((yield from _moved(links[-1], bounds, steps, fresh, generator)))
+            links.append((yield from _moved(problem, links[-1], bounds, steps, fresh, generator)))
         states = Population(*map(np.concatenate, zip(*links, strict=True)))
         least = np.minimum(least, _least_margins(states))
     return Repeat(first, states, probability, next_run - first_run, approach, least)
@@ -117,26 +116,33 @@ def _next_bounds(states: Population, bounds: Array, quotas: Array, most: int) ->
 
 
 def _moved(
-    states: Population, bounds: Array, steps: Array, fresh: Array, generator: np.random.Generator
+    problem: Problem,
+    states: Population,
+    bounds: Array,
+    steps: Array,
+    fresh: Array,
+    generator: np.random.Generator,
 ) -> Generator[Batch, Outcomes, Population]:
     """One Metropolis–Hastings step of every chain. It also adapts `steps`, of which each region has its own.
 
     A chain picks one of the regions that it is in, and must stay in that. The ratio of the counts of regions
     makes up for the picking, so that overlaps get no more than their probability.
     """
-    from scipy.special import ndtr
-
     chains, inside = np.arange(len(fresh)), states.inside(bounds)
     region = (inside * (1 + generator.random(inside.shape))).argmax(axis=1)
     step = np.minimum(1, steps[region] * 2 ** generator.uniform(-0.5, 0.5, len(fresh)))[:, None]
     normal = np.sqrt(1 - step**2) * states.normal + step * generator.standard_normal(states.normal.shape)
+    if choices := [column for column, each in enumerate(problem.ranges) if each.bands]:
+        # Nearly any step leaves an option of small weight, so its chains could otherwise move nothing else.
+        held = np.ix_(generator.random(len(fresh)) < _HOLDING, np.array(choices))
+        normal[held] = states.normal[held]
     # Any direction is as unusual as any other, so those chains may turn freely, and take other noise.
     turns, direction = region == len(bounds) - 2, generator.standard_normal(normal.shape)
     scale = np.linalg.norm(normal[turns], axis=1) / np.linalg.norm(direction[turns], axis=1)
     normal[turns], step[turns] = direction[turns] * scale[:, None], 1
     # What Python draws from the run's number, such as failures, can only be drawn afresh.
     runs = np.where(generator.random(len(fresh)) < step[:, 0] ** 2 / 2, fresh, states.run)
-    outcomes = yield Batch(ndtr(normal), runs, states.rows, step[:, 0], fresh)
+    outcomes = yield Batch(problem.quantiles_at(normal), runs, states.rows, step[:, 0], fresh)
     tried = Population(normal, runs, states.family, *outcomes[:4])
     now = tried.inside(bounds)
     stays = now[chains, region]
