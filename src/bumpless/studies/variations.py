@@ -89,18 +89,12 @@ def options(written: object, kind: str, time_unit: str) -> Options:
 
 def _label(value: object) -> str:
     if isinstance(value, dict):
-        if any(str(key).lower() in KINDS for key in value):
-            return " ".join(f"{key} {_listed(inner)}" for key, inner in value.items())
         return " ".join(map(_label, value.values()))
     if isinstance(value, list):
         return " + ".join(map(_label, value)) or "none"
     if isinstance(value, float):
         return f"{value:.12g}"
     return str(value).lower() if isinstance(value, bool) else str(value)
-
-
-def _listed(values: object) -> str:
-    return f"[{', '.join(map(_label, values))}]" if isinstance(values, list) else _label(values)
 
 
 def quantities(values: Sequence[Any], time_unit: str) -> tuple[list[float], str]:
