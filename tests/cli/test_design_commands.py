@@ -70,6 +70,20 @@ def test_an_unsuitable_base_is_pointed_out(bumpless, arguments, remark):
     assert remark in bumpless("design", f"--loops 1 {arguments}", "te")[2]
 
 
+def test_a_valve_that_rests_at_its_limit_is_pointed_out(bumpless, tmp_path):
+    (tmp_path / "header.toml").write_text("""
+        time_unit = "s"
+        period = 0.5
+        inputs.supply = { value = 50, limits = [0, 100], scale = 10 }
+        inputs.flare = { value = 0, limits = [0, 100], scale = 10 }
+        states.p = { value = 10, rate = "(supply - flare) / 5 - p" }
+        outputs.press = { of = "p", scale = 1 }
+    """)
+    status, _, remarks = bumpless("design", "--loops 1", tmp_path / "header.toml")
+    assert (status, "flare rests at its limit, 0," in remarks, "supply rests" in remarks) == (0, True, False)
+    assert "rests at" not in bumpless("design", "--loops 1 --inputs supply", tmp_path / "header.toml")[2]
+
+
 def test_a_plant_serves_as_well_as_a_file(bumpless):
     out = bumpless("analyze", "--pair gh_ratio:xmv1,xme(7):xmv3,xmeas17:XMV(4),xmeas30:xmv6 --json", "te")[1]
     assert json.loads(out)["mu"] == pytest.approx(0.638, abs=1e-3)

@@ -14,11 +14,19 @@ import numpy as np
 from bumpless.commissioning.campaign import Requirements
 from bumpless.commissioning.drawn.filling import with_extreme_sizes
 from bumpless.commissioning.generic_trials import MOST_PERIODS, signal_scale
+from bumpless.commissioning.linear.latches import last_memory, memory_of
 from bumpless.commissioning.linear.run_end import RunEnd, recorded_for, run_end
 from bumpless.commissioning.records import Trial, least_margin
 from bumpless.commissioning.settling import endless
 from bumpless.commissioning.settling.trends import ENOUGH_RECORDS, Motion, motion, time_to_reach
-from bumpless.commissioning.stability import Rest, instability, where_it_ends, with_its_faults
+from bumpless.commissioning.stability import (
+    Rest,
+    as_capped,
+    instability,
+    still_to_act,
+    where_it_ends,
+    with_its_faults,
+)
 from bumpless.engine.compiler.kernel import ONE_AT_A_TIME, letting_others_work
 from bumpless.model.aspects import COMMAND, SETPOINT, TRUE
 from bumpless.model.errors import InputError, at_place, choose
@@ -105,6 +113,8 @@ class _Outcome:
     caution: str = ""
     lacks_end: bool = False
     """Whether there is no linear model of where it ends, whose stability is therefore not tested."""
+    pending: str = ""
+    """The latch or timer that is the cause of that, in words."""
 
 
 class Evaluator:
@@ -197,9 +207,12 @@ class Evaluator:
             threads = threads_for(len(prepared_runs), self._workers)
             layout |= self._expected.get(layout.basis, layout)
             telling = recorded_for(layout.plant, layout.structures)
+            with ONE_AT_A_TIME:  # it may have to trace a user's block
+                memory = memory_of(layout.plant, layout.period, layout.structures)
             layout = replace(
                 layout,
                 states=layout.states | states | telling.intersection(x.tag for x in layout.plant.states),
+                memory=memory,
                 varied=layout.varied | self._varied,
                 recorded=telling.union(layout.recorded or ()),
             )
@@ -214,9 +227,10 @@ class Evaluator:
                         motions[finished.prepared] = {
                             tag: motion(columns[TIME], columns[TRUE.of(tag)], quiet) for tag in self._watched
                         }
-                        run_ends[finished.prepared] = run_end(
-                            _last_switch(finished).configuration, columns, quiet
-                        )
+                        run_ends[finished.prepared] = {
+                            **run_end(_last_switch(finished).configuration, columns, quiet),
+                            **last_memory(layout.memory, columns),
+                        }
                         with ONE_AT_A_TIME:  # it may have to analyse a plant with new spares
                             found = endless.creeping(finished.prepared, columns, self._may_creep, quiet)
                             creeping[finished.prepared] = tuple(found)
@@ -297,7 +311,11 @@ class Evaluator:
         ):
             if restless := self._instability(run):
                 return replace(found, worst=found.worst if found.worst.problem else run, restless=restless)
-            found.lacks_end |= not self._where_it_ends(run)
+            if not self._where_it_ends(run):
+                pending = still_to_act(
+                    run.finished.prepared, _last_switch(run.finished).configuration, run.end
+                )
+                found.lacks_end, found.pending = True, found.pending or pending
         prepared, configuration = worst.finished.prepared, _last_switch(worst.finished).configuration
         # The end decides, since a loop may have no gain at the start alone, as one on the squared error.
         rest = self._where_it_ends(worst) or with_its_faults(prepared, configuration, worst.end)
@@ -336,10 +354,12 @@ class Evaluator:
         prepared, configuration = run.finished.prepared, _last_switch(run.finished).configuration
         usual = with_its_faults(prepared, configuration, run.end)
         if usual and not usual.stability.stable:
-            return f"is {instability(usual.stability, self.plant)}"
+            return f"is {instability(usual.stability, self.plant, blocks=configuration.blocks)}"
         end = self._where_it_ends(run)
+        if not end and run.heading and not any(x.swings for x in run.motions.values()):
+            end = as_capped(prepared, configuration, run.end)
         if end and not end.stability.stable:
-            return f"is {instability(end.stability, self.plant, ' where it ends')}"
+            return f"is {instability(end.stability, self.plant, ' where it ends', configuration.blocks)}"
         return ""
 
     def _moving(self, run: EvaluatedRun, least: float = _STILL) -> list[str]:
@@ -490,6 +510,8 @@ class Evaluator:
             caution = f"{caution}; {followed}" if caution else _RESTLESS + followed
         if caution:
             yield caution
+        if outcome.pending:
+            yield f"{_ENDS_EARLY}{outcome.pending}, so its stability was not checked"
         if outcome.lacks_end:
             yield _RUNS_ALONE
         if acts := max(([x for x in run.finished.events if x.kind == "interlock"] for run in runs), key=len):

@@ -126,7 +126,7 @@ def _verdict(trial_set: TrialSet, trials: list[Trial], faults: list[FaultResult]
         if trial.problem
     ]
     if stability and not stability[0].stable:
-        failures.append(instability(stability[0], trial_set.plant))
+        failures.append(instability(stability[0], trial_set.plant, blocks=trial_set.configuration.blocks))
     if trial_set.campaign.scenarios is None and any(x.name == AT_REST and x.problem for x in trials):
         blameless = "the plant also fails at rest, with no fault"
         faults = [x if x.covered or x.note else x.replace(note=blameless) for x in faults]

@@ -26,7 +26,7 @@ class _RateLimitMemory(BlockMemory):
     largest_step = declare()
 
 
-class _OverrideMemory(BlockMemory):
+class OverrideMemory(BlockMemory):
     engage, release, forced, latched = declare(), declare(), declare(), declare()
 
 
@@ -99,7 +99,7 @@ class Override(Relation):
     """
 
     file_kind: ClassVar[str] = "override"
-    Memory: ClassVar[type[BlockMemory]] = _OverrideMemory
+    Memory: ClassVar[type[BlockMemory]] = OverrideMemory
 
     of: FormulaText
     watch: str
@@ -145,6 +145,9 @@ class Override(Relation):
 
     def engages_at(self, signals: Mapping[str, float]) -> bool:
         return (signals[self.watch] - self.release) / (self.engage - self.release) >= 1
+
+    def releases_at(self, signals: Mapping[str, float]) -> bool:
+        return (signals[self.watch] - self.release) / (self.engage - self.release) <= 0
 
     def initialise(self, signals: Mapping[str, float]) -> Initial:
         if not self.engages_at(signals):

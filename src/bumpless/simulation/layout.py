@@ -33,6 +33,8 @@ class Layout:
     detectors: frozenset[Detector] = frozenset()
     states: frozenset[str] = frozenset()
     """The states that can be recorded."""
+    memory: frozenset[str] = frozenset()
+    """The blocks' variables that are recorded too."""
     history: int = 0
     """The room for each delayed expression's past."""
     recorded: frozenset[str] | None = None
@@ -47,6 +49,6 @@ class Layout:
     def __or__(self, other: Layout) -> Layout:
         """A layout that serves both, and that records and scores what this one does."""
         joined = ("structures", "switches", "pausable", "faults", "varied", "noise", "mixed")
-        further = ("detectors", "series", "states")
+        further = ("detectors", "series", "states", "memory")
         both = {name: getattr(self, name) | getattr(other, name) for name in (*joined, *further)}
         return replace(self, history=max(self.history, other.history), **both)

@@ -46,6 +46,8 @@ def record(
     columns = _columns(program, layout, [*disturbed, *internal_signals(layout.plant, blocks)]) | shown
     if layout.recorded is not None:
         columns = {name: x for name, x in columns.items() if signal_of(name) in layout.recorded}
+    if layout.memory:
+        columns |= {str(x): program[x] for x in list(program.slots) if str(x) in layout.memory}
     for_a_run = not scored or scored == EVERYTHING
     summed = [tag for tag in scorer.summed if tag in (columns if for_a_run else scored)]
     scorer.add_errors(summed)

@@ -131,6 +131,14 @@ class Trip(_Logic, Block):
     def holds_at(self, signals: Mapping[str, float]) -> bool:
         return float(formulas.evaluate(self.when, signals.__getitem__)) != 0
 
+    def resets_at(self, signals: Mapping[str, float]) -> bool:
+        may_reset = float(formulas.evaluate(self._reset_formula, signals.__getitem__)) != 0
+        return may_reset and not self.holds_at(signals)
+
+    @property
+    def _reset_formula(self) -> str:
+        return self.reset or ("0" if self.latch else "1")
+
     def initialise(self, signals: Mapping[str, float]) -> Initial:
         warning = (
             f"the interlock {self.output} will trip, since {self.when} at the operating point; check when"
@@ -154,7 +162,7 @@ class Trip(_Logic, Block):
                 own.waited = ca.if_else(incoming, 0, own.waited)
         with program.computing(Arithmetic.EXACT):
             holds = program.let(wiring.formula(self.when) != 0)
-            may_reset = program.let(wiring.formula(self.reset or ("0" if self.latch else "1")) != 0)
+            may_reset = program.let(wiring.formula(self._reset_formula) != 0)
         trips = ca.if_else(own.condition_is_lost, float(self.if_lost == "trip"), holds)
         resets = ca.if_else(holds + own.condition_is_lost + own.reset_is_lost, 0, may_reset)
         own.waited = ca.if_else(ca.if_else(signal, resets, trips), own.waited + 1, 0)

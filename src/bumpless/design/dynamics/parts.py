@@ -11,6 +11,7 @@ from functools import lru_cache
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
 from bumpless.controllers.block import Block
 from bumpless.controllers.custom import ControllerMemory, Result, Tap
@@ -200,11 +201,48 @@ def block_parts(
 def _states_among(memory: tuple[str, ...], slopes: Array) -> tuple[str, ...]:
     """The memory that lies on a path from an input to an output: no counter, say, and no mere copy."""
     n = len(memory)
-    driven, seen = slopes[:n, n:].any(axis=1), slopes[n:, :n].any(axis=0)
+    driven, seen = _driven(n, slopes), slopes[n:, :n].any(axis=0)
     for _ in memory:
-        driven |= slopes[:n, :n][:, driven].any(axis=1)
         seen |= slopes[:n, :n][seen].any(axis=0)
     return tuple(name for name, counts in zip(memory, np.ravel(driven & seen), strict=True) if counts)
+
+
+def _driven(n: int, slopes: Array) -> NDArray[np.bool_]:
+    """Which of the n parts of a memory follow small changes of the inputs."""
+    driven = slopes[:n, n:].any(axis=1)
+    for _ in range(n):
+        driven |= slopes[:n, :n][:, driven].any(axis=1)
+    return np.asarray(driven)
+
+
+@lru_cache(maxsize=256)
+def remembered(plant: Plant, block: Block, period: float) -> dict[str, str]:
+    """The memory that can affect a block's outputs at all, each with the variable or output that holds it."""
+    try:
+        step = _one_step(plant, block.untuned(), period)
+    except InputError:  # it has no linear model, which is reported where one is needed
+        return {}
+    found, affected = dict[str, str](), list(step.outputs.values())
+    candidates = [name for name in step.memory if name != str(block.variables.due)]
+    while new := [
+        x for x in candidates if x not in found and ca.depends_on(column(affected), step.symbols[x])
+    ]:
+        found |= {name: step.fed_back.get(name, name) for name in new}
+        affected = [step.changes[name] for name in new]
+    return found
+
+
+def changing_flags(plant: Plant, block: Block, period: float, values: Mapping[str, float]) -> list[str]:
+    """The memory that has no slope to the inputs, as a latch or a timer, and that the next sample changes."""
+    step, matters = _one_step(plant, block.untuned(), period), remembered(plant, block, period)
+    changes, slopes = _part(step, step.memory, values).evaluate(values)
+    return [
+        name
+        for name, change, is_driven in zip(
+            step.memory, changes, _driven(len(step.memory), slopes), strict=False
+        )
+        if name in matters and not is_driven and abs(change) > _AT_REST * abs(values[name])
+    ]
 
 
 @dataclass(frozen=True, eq=False)
