@@ -4,6 +4,9 @@ import casadi as ca
 import pytest
 
 import bumpless as bl
+from bumpless.controllers.memory import BlockMemory
+from bumpless.controllers.relations import Formula
+from bumpless.engine.compiler.variables import declare
 
 # Open, y grows at 0.02 per minute. Under a P loop the rate is 0.02 (1 − kc).
 UNSTABLE = """
@@ -128,3 +131,29 @@ def test_a_capped_loop_on_an_unstable_plant_runs_away(judged, blocks):
 def test_an_unstable_loop_names_its_dead_band(judged):
     blocks = [bl.DeadBand(output="g", of="y", width=10, centre=50), bl.Loop(cv="g", mv="u", kc=0.5)]
     assert all("dead band of g" in text for text in judged(blocks, [NUDGE]).reasons or [""])
+
+
+class _FlagMemory(BlockMemory):
+    flag = declare()
+
+
+class Detuner(Formula):
+    """Passes on a quarter of its formula's move from 50, once p has been above 8."""
+
+    Memory = _FlagMemory
+
+    @property
+    def inputs(self):
+        return (*super().inputs, "p")
+
+    def execute(self, wiring):
+        own = wiring.memory(self)
+        own.flag = ca.if_else(wiring.signal("p") > 8, 1, own.flag)
+        self._put_out(wiring, 50 + ca.if_else(own.flag, 0.25, 1) * (self._value(wiring) - 50))
+
+
+def test_a_users_kind_of_block_keeps_its_flag(judged):
+    blocks = [bl.Loop(cv="y", mv="m", kc=2), Detuner(output="u", formula="m")]
+    latched, calm = judged(blocks, [PULSE, NUDGE], [NUDGE]).scenarios
+    assert "is 0.01 per min" in latched.problem
+    assert (calm.problem, "runs alone" in calm.nearest) == ("", False)

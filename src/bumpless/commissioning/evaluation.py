@@ -510,7 +510,7 @@ class Evaluator:
             caution = f"{caution}; {followed}" if caution else _RESTLESS + followed
         if caution:
             yield caution
-        if outcome.pending:
+        if outcome.pending and not any(x.swings for run in runs for x in run.motions.values()):
             yield f"{_ENDS_EARLY}{outcome.pending}, so its stability was not checked"
         if outcome.lacks_end:
             yield _RUNS_ALONE
