@@ -49,7 +49,7 @@ def test_a_normal_draw_is_searched_over_all_of_its_stated_range(of_formulas, sig
 def test_options_that_are_draws_are_doubted_if_their_shapes_differ(of_formulas):
     study = of_formulas({"a": 9}, {"a": {"choice": [0, {"uniform": [0, 5]}, NORMAL]}})
     found = bl.stress(study, runs=50, workers=1).answer()
-    assert found.worst.outcome == "tripped" and "different ways" in found.doubts[0]
+    assert "0 + 5" in found.worst.values.values() and "different ways" in found.doubts[0]
 
 
 def test_an_earlier_trip_is_worse(ode):
