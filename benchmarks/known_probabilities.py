@@ -126,10 +126,10 @@ def study_of(known, **settings):
 
 def by_formula(known, seed, runs=1000):
     """What `estimate_rare_trips` answers. Its noise has the plant's law, but other numbers."""
-    ranges = [Range(n, name, None, []) for n, name in enumerate(known.draws)]
+    ranges = [Range(n, name, []) for n, name in enumerate(known.draws)]
     edges = np.cumsum([0, *known.weights])
     if known.weights:
-        ranges[0] = Range(0, "a", None, list(itertools.pairwise(edges)))
+        ranges[0] = Range(0, "a", list(itertools.pairwise(edges)))
     problem = Problem(ranges, [f"y{n} high" for n in range(len(known.outputs))], seed, known.is_noisy)
     search = rare_trips(problem, runs, Precision.of(DEFAULT_PRECISION), DEFAULT_MAX_RUNS)
     generator, batch, count = np.random.default_rng([seed, 1]), next(search), 0

@@ -78,11 +78,19 @@ def test_a_repair_too_brief_for_the_period_is_warned_of():
         FAILURE | {"target": "b", "mttr": {"uniform": [0.1, 2]}},
     ]
     with pytest.warns(UserWarning, match="failures #2: its mttr is under 10 control periods"):
-        assert len(bl.run_study(pumps(runs=20, duration=1, failures=failures), workers=1).warnings) == 1
+        assert len(bl.run_study(pumps(runs=20, duration=5, failures=failures), workers=1).warnings) == 1
+
+
+@pytest.mark.parametrize(("duration", "mttf", "brief"), [(1, 200, "the duration"), (5, 1, "its mttf")])
+def test_a_mission_too_brief_for_the_period_is_warned_of(duration, mttf, brief):
+    failures = [FAILURE | {"target": "a", "mttf": mttf}]
+    with pytest.warns(UserWarning, match=f"{brief} is under 50 control periods"):
+        result = bl.run_study(pumps(runs=2, duration=duration, failures=failures, downtime="1 yr"), workers=1)
+    assert len(result.warnings) == 1 and result.header.downtime == 8760
 
 
 def test_searches_say_that_they_do_not_search_repairs():
-    study = pumps(runs=16, duration=1)
+    study = pumps(runs=16, duration=5)
     axes = ("failures.1.luck", "failures.2.luck")
     for result in (bl.stress(study, runs=50), bl.map_survival(study, *axes), bl.find_sensitivity(study)):
         assert any(doubt.startswith("repairs") for doubt in result.answer().doubts)

@@ -22,7 +22,7 @@ from bumpless.scenarios.files import find_scenario, named_after, with_plant_read
 from bumpless.scenarios.scenario import FORMAT_VERSION, Definitions, PlantOrName, Scenario, as_toml
 from bumpless.studies.cases import expand
 from bumpless.studies.draws import Draws
-from bumpless.studies.failures import FAILURES
+from bumpless.studies.failures import FAILURES, without_years
 from bumpless.studies.results.precision import Precision
 from bumpless.studies.sampling import RANDOM, SAMPLINGS
 from bumpless.studies.variations import variation
@@ -55,7 +55,7 @@ class Settings(Spec):
     signals: Names | None = None
     metrics: Names | None = None
     precision: Annotated[str, BeforeValidator(_precision)] | None = None
-    downtime: Time = 0.0
+    downtime: Annotated[Time, BeforeValidator(without_years)] = 0.0
     production: str | None = None
 
 

@@ -18,11 +18,12 @@ YEAR_DAYS = 365
 MOST_FAILURES = 10_000
 """Of one entry in one run, on average."""
 _FEWEST_PERIODS = 10  # in an mttr; with these, a tenth of the double failures fall between two instants
+_FEWEST_RUNNING = 50  # periods in an mttf or a mission; each failure takes effect a period or two late
 _YEARS = re.compile(r"(.*\d\s*)(yr|years?)\s*", re.I)
 
 
 def without_years(time: Any) -> Any:
-    """Years as days, since no other time can be written in them."""
+    """Years as days, since a scenario's times cannot be written in them."""
     found = _YEARS.fullmatch(time) if isinstance(time, str) else None
     return f"{parse_amount(found[1], 0.0) * YEAR_DAYS!r} d" if found else time
 
@@ -51,15 +52,18 @@ class Failures(Spec):
     failures: tuple[Failure, ...]
 
 
-def brief_repairs(failures: tuple[Failure, ...], period: float, time_unit: str) -> list[str]:
-    """A warning for each entry whose faults are too short for the control period."""
+def brief_times(failures: tuple[Failure, ...], duration: float, period: float, time_unit: str) -> list[str]:
+    """A warning for each time that is too short for the control period."""
+    times = [("the duration", duration, _FEWEST_RUNNING)] * bool(failures)
+    for number, failure in enumerate(failures, start=1):
+        for key, fewest in (("mttf", _FEWEST_RUNNING), ("mttr", _FEWEST_PERIODS)):
+            if (time := getattr(failure, key)) is not None:
+                times.append((f"{FAILURES} #{number}: its {key}", parse_time(time, time_unit), fewest))
     return [
-        f"{FAILURES} #{number}: its mttr is under {_FEWEST_PERIODS} control periods. Faults start and end "
-        "at control instants, and last at least one period, so trips and losses can be far off; "
-        "shorten the period"
-        for number, failure in enumerate(failures, start=1)
-        if failure.mttr is not None
-        and round(parse_time(failure.mttr, time_unit) / period, 9) < _FEWEST_PERIODS
+        f"{name} is under {fewest} control periods. Random failures start and end at control instants, and "
+        "last at least one period, so rates of trips and losses can be far off; shorten the period"
+        for name, time, fewest in times
+        if round(time / period, 9) < fewest
     ]
 
 

@@ -31,7 +31,7 @@ from bumpless.simulation.scores import INTEGRAL, SHORTFALL
 from bumpless.simulation.simulate import signal_infos
 from bumpless.studies.definition import Study
 from bumpless.studies.draws import Draws
-from bumpless.studies.failures import FAILURES, brief_repairs
+from bumpless.studies.failures import FAILURES, brief_times
 from bumpless.studies.fingerprint import Reference, model_fingerprint, references
 from bumpless.studies.results.records import (
     END_TIME,
@@ -268,7 +268,8 @@ def survey(cases: Sequence[Case], draws: Draws, quantiles: NDArray[np.float64]) 
             texts = list(prepared.switches[0].configuration.warnings.values())
             if FAILURES in case.scenario:
                 failures = draws.before_failures(index, run, job[1], {})[1]
-                texts += brief_repairs(failures, prepared.timing.time(1), prepared.plant.time_unit)
+                duration, period = prepared.timing.time(prepared.timing.last_sample), prepared.timing.time(1)
+                texts += brief_times(failures, duration, period, prepared.plant.time_unit)
             for text in texts:
                 warned.setdefault(text, {})[case.label] = None
             wider = prepared.layout if union is None else union | prepared.layout

@@ -85,7 +85,7 @@ def test_a_rare_option_counts_the_same_wherever_it_is_listed(of_formulas):
 
 def test_an_interval_is_not_trusted_against_the_trips_of_its_pilot():
     """Draws in a sliver trip, but only while the pilot lasts, as if the later chains had lost it."""
-    problem = Problem([Range(0, "a", None, [])], ["y high"], 1, False)
+    problem = Problem([Range(0, "a", [])], ["y high"], 1, False)
     search = rare_trips(problem, 500, Precision.of("10x"), 20_000)
     batch, count = next(search), 0
     with pytest.raises(StopIteration) as ending:

@@ -46,10 +46,88 @@ def test_a_normal_draw_is_searched_over_all_of_its_stated_range(of_formulas, sig
     assert found.surviving == pytest.approx(1.2 / 2.2, abs=1 / 64)
 
 
-def test_options_that_are_draws_are_doubted_if_their_shapes_differ(of_formulas):
-    study = of_formulas({"a": 9}, {"a": {"choice": [0, {"uniform": [0, 5]}, NORMAL]}})
-    found = bl.stress(study, runs=50, workers=1).answer()
-    assert "0 + 5" in found.worst.values.values() and "different ways" in found.doubts[0]
+@pytest.mark.parametrize("order", [1, -1])
+def test_each_option_that_is_a_draw_is_searched_over_its_own_range(of_formulas, order):
+    options = [{"normal": [0, 0.1]}, 0, {"normal": [0, 0.05], "within": [-1, 1.1]}][::order]
+    found = bl.stress(of_formulas({"a": 1}, {"a": {"choice": options}}), runs=50, workers=1).answer()
+    assert 1 < found.worst.values["parameters.a (number)"] <= 1.1 and not found.doubts
+
+
+def test_an_option_too_rare_for_any_quantile_is_tried(of_formulas):
+    study = of_formulas({"a": 1}, {"a": {"choice": [0, 2, 0.5], "weights": [1, 1e-16, 1]}})
+    result = bl.stress(study, runs=50, workers=1)
+    assert result.answer().worst.values == {"parameters.a": 2}
+    assert bl.replay(result, result.answer().worst.row).trip
+
+
+def window(*failures):
+    """It trips if u sticks at 1 after 24 s and by 34 s of its 60."""
+    text = """
+        time_unit = "s"
+        period = 1
+        inputs.u = 0
+        parameters.a = 0
+        states = { t = { value = 0, rate = "1" }, z = { value = 0, rate = "u" } }
+        outputs.y = { of = "a + (t > 59.5) * (z > 25.5) * (z < 35.5)", trip_high = 0.5 }
+    """
+    plant, draws = {"name": "window", "text": text}, {"a": {"uniform": [0, 0.01]}}
+    return bl.Study(plant=plant, duration=60, runs=1, parameters=draws, failures=list(failures))
+
+
+STUCK = {"kind": "stuck", "target": "u", "value": 1, "mttf": "10 yr"}
+MTTF = {"log_uniform": [100, "1 yr"]}
+
+
+@pytest.mark.parametrize(
+    "failure", [STUCK, STUCK | {"mttf": MTTF}, {"choice": [STUCK | {"value": 0.1, "mttf": 200}, STUCK]}]
+)
+def test_stress_covers_the_time_of_a_failure_however_unlikely(failure):
+    result = bl.stress(window(failure), runs=100, workers=1)
+    worst = result.answer().worst
+    assert worst.outcome == "tripped" and 24 < worst.failure_times["failures.1"] <= 34
+    assert bl.replay(result, worst.row).trip and 1 in result["failures.1.luck"]
+
+
+def test_a_map_shows_the_luck_of_a_failure_as_its_time():
+    found = bl.map_survival(window(STUCK), "parameters.a", "failures.1.luck", workers=1).answer()
+    _, time, share = np.array(found.points).T
+    assert (found.names[1], found.units[1], time.max()) == ("time of failures.1", "s", 60)
+    assert (share == ((time <= 24) | (time > 34))).all()
+    assert found.surviving == pytest.approx(5 / 6, abs=1 / 64)
+
+
+def test_a_failure_that_holds_an_axis_happens():
+    study = window(STUCK | {"value": {"uniform": [0.9, 1.1]}})
+    found = bl.map_survival(study, "parameters.a", "failures.1.value", workers=1).answer()
+    assert (found.surviving, found.held) == (0, {"time of failures.1": "30 s"})
+
+
+@pytest.mark.parametrize(
+    ("options", "weights", "held", "surviving"),
+    [
+        ([0, 2, 0.01], [1, 1e-6, 1], "0.01", 1),
+        ([2, 0, 3], [0.49, 0.02, 0.49], "2", 0),
+        ({"low": 0, "high": 2, "usual": 0.1}, [3, 3, 4], "usual", 1),
+    ],
+)
+def test_a_map_holds_a_choice_at_a_typical_option(of_formulas, options, weights, held, surviving):
+    draws = {"a": UNIT, "b": UNIT, "c": {"choice": options, "weights": weights}}
+    found = bl.map_survival(of_formulas({"c": 1}, draws), "parameters.a", "parameters.b", workers=1).answer()
+    assert found.surviving == surviving and str(found).endswith(f"with parameters.c = {held}")
+
+
+@pytest.mark.parametrize("runs", [1, 2])
+def test_a_map_takes_the_option_that_holds_its_axis(of_formulas, runs):
+    stuck = [{"kind": "stuck", "target": "u", "value": {"uniform": [5, 6]}}]
+    faults = {"choice": {"sound": [], "stuck": stuck}, "weights": [9, 1]}
+    study = of_formulas({"x": 1}, {"a": UNIT}, faults=faults)
+    found = bl.map_survival(study, "parameters.a", "faults.1.value", runs=runs, workers=1).answer()
+    assert (found.surviving, found.held) == (0, {"faults": "stuck"})
+
+
+def test_a_map_with_one_trip_does_not_say_100_per_cent(of_formulas):
+    study = of_formulas({"a + b": 1.999}, {"a": UNIT, "b": UNIT})
+    assert "survives 99.99" in str(bl.map_survival(study, "parameters.a", "parameters.b", workers=1))
 
 
 def test_an_earlier_trip_is_worse(ode):

@@ -20,7 +20,8 @@ def command(
     report: options.ReportFile = None,
     as_json: options.AsJson = False,
     runs: Annotated[
-        int, Option(metavar="N", help="The runs at each point. With 1, the other draws are at their medians.")
+        int,
+        Option(metavar="N", help="The runs at each point. With 1, the other draws are at typical values."),
     ] = 1,
     seed: options.Seed = None,
     workers: options.Workers = None,

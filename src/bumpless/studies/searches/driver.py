@@ -68,6 +68,7 @@ class Problem(NamedTuple):
     is_noisy: bool
     has_luck: bool = False
     """Whether a run's number decides more than its noise, in a way that no chain can steer."""
+    case: int = 0
 
     @property
     def is_random(self) -> bool:
@@ -108,16 +109,6 @@ def checked_count(name: str, count: object, least: int, most: int) -> int:
     return int(as_number(count))
 
 
-def uneven_ranges(ranges: Sequence[Range]) -> list[str]:
-    """The doubts of a search that promises to cover these evenly."""
-    return [
-        f"{each.name} is drawn in different ways under different options, and only the widest range is "
-        "covered evenly; sweep those options with each"
-        for each in ranges
-        if each.is_mixed
-    ]
-
-
 class Search:
     """A study that is checked and ready to be searched. `options` are all else that decides the rows."""
 
@@ -135,12 +126,11 @@ class Search:
             raise InputError(f'the plant "{header.plant}" cannot trip; give an output trip_low or trip_high')
         labels = [header.columns[TRIP].labels[index] for index in self._tripping]
         labels = [x if labels.count(x) == 1 else f"{x} ({n})" for n, x in enumerate(labels, start=1)]
-        draws = Draws(header.cases, settings.plant, header.time_unit)
+        self.draws = Draws(header.cases, settings.plant, header.time_unit)
+        runner = self._runner
         self.problems = [
-            Problem(
-                draws.ranges(case), labels, settings.seed, self._runner.is_noisy, self._runner.has_luck(case)
-            )
-            for case in range(len(header.cases))
+            Problem(self.draws.ranges(x), labels, settings.seed, runner.is_noisy, runner.has_luck(x), x)
+            for x in range(len(header.cases))
         ]
 
     def run(

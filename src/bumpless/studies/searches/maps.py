@@ -1,19 +1,19 @@
 """A map of survival over two draws: a grid whose cells are quartered where the outcome changes."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from bumpless.model.errors import InputError, choose
 from bumpless.model.files import PathLike
 from bumpless.studies.definition import Study
 from bumpless.studies.results.records import COMPLETED, FAILED
 from bumpless.studies.results.searches.answers import MAP, SurvivalMap
 from bumpless.studies.results.searches.result import SearchResult
-from bumpless.studies.sampling import RANDOM, sample
+from bumpless.studies.searches.axes import Plane
+from bumpless.studies.searches.coverage import Coverage
 from bumpless.studies.searches.driver import (
     LUCK,
     Batch,
@@ -23,9 +23,7 @@ from bumpless.studies.searches.driver import (
     Search,
     as_study,
     checked_count,
-    uneven_ranges,
 )
-from bumpless.studies.variations import LOG_UNIFORM, Distribution
 
 _SIDE, _COARSEST = 64, 8  # the map and its largest cell, in finest cells
 _USUAL_POINTS, _MOST_RUNS = 500, 2000
@@ -51,48 +49,25 @@ def map_survival(
     Parameters
     ----------
     across, up
-        Two drawn numbers, by their place, such as "faults.1.at".
+        Two drawn numbers, by their place, such as "faults.1.at". A failure's `luck` is mapped as its time.
     runs
-        At each point. With 1, the other draws are at their medians; with more, they and the noise are random,
-        and the same at every point. The study's own `runs` is not used.
+        At each point. With 1, the other draws are `held` at typical values; with more, they and the noise are
+        random, and the same at every point. The study's own `runs` is not used.
     """
     runs = checked_count("runs", runs, 1, _MOST_RUNS)
     search = Search(as_study(study), MAP, runs=runs, values=[str(across).casefold(), str(up).casefold()])
-    for problem in search.problems:
-        _axes(problem, across, up)
-    procedure = partial(_survival_map, across=across, up=up, runs=runs)
+    planes = [Plane(Coverage(search.draws, x.case), across, up, runs, x.seed) for x in search.problems]
+    procedure = partial(_survival_map, planes=planes, runs=runs)
     return search.run(procedure, _USUAL_POINTS * runs, path, workers, scheduler, progress)
 
 
-def _axes(problem: Problem, across: str, up: str) -> dict[int, Distribution]:
-    """By their place among the ranges."""
-    numbers = {x.name: (place, x.distribution) for place, x in enumerate(problem.ranges) if x.distribution}
-    for each in problem.ranges:
-        if not each.distribution and each.name.casefold() in (str(across).casefold(), str(up).casefold()):
-            raise InputError(
-                f"{each.name} is a choice, which cannot be an axis; give it a range, as in "
-                "{ uniform = [0, 1] }, or sweep it with each for a map of every option"
-            )
-    if len(numbers) < 2:
-        raise InputError(
-            "a map needs two drawn numbers in every case; give each a range, as in { uniform = [0, 1] }"
-        )
-    axes = dict(numbers[choose("drawn number", name, numbers)] for name in (across, up))
-    if len(axes) < 2 or any(each.low == each.high for each in axes.values()):
-        raise InputError("a map needs two different values, each with a range that has two different ends")
-    return axes
-
-
-def _survival_map(problem: Problem, across: str, up: str, runs: int) -> Procedure:
-    axes, names = _axes(problem, across, up), [each.name for each in problem.ranges]
-    others = sample(RANDOM, runs, names, problem.seed) if runs > 1 else np.full((1, len(names)), 0.5)
-    lattice = np.array([[x.quantile_along(n / _SIDE) for n in range(_SIDE + 1)] for x in axes.values()])
+def _survival_map(problem: Problem, planes: Sequence[Plane], runs: int) -> Procedure:
+    plane = planes[problem.case]
     shares, failed = dict[tuple[int, int], float](), 0
     cells = [(x, y, _COARSEST) for x, y in itertools.product(range(0, _SIDE, _COARSEST), repeat=2)]
     while True:
         if new := sorted({corner for cell in cells for corner in _corners(cell)} - shares.keys()):
-            quantiles = np.tile(others, (len(new), 1))
-            quantiles[:, list(axes)] = np.repeat(lattice[[0, 1], np.array(new)], runs, axis=0)
+            quantiles = np.vstack([plane.quantiles((x / _SIDE, y / _SIDE)) for x, y in new])
             found = yield Batch(quantiles, np.tile(np.arange(runs), len(new)))
             survived, lost = ((found.outcome == x).reshape(-1, runs).sum(axis=1) for x in (COMPLETED, FAILED))
             with np.errstate(invalid="ignore"):
@@ -104,22 +79,22 @@ def _survival_map(problem: Problem, across: str, up: str, runs: int) -> Procedur
         cells = finer
     corners = np.array([[shares[corner] for corner in _corners(cell)] for cell in cells])
     areas = np.array([[side**2] for *_, side in cells]) * ~np.isnan(corners)
-    first, second = axes.values()
+    first, second = plane.axes
     doubts = [f"{failed:,} runs failed, and are left out"] * bool(failed)
     if problem.has_luck and runs == 1:
         doubts.append(f"{LUCK} are not searched, but are the same at every point; sample them with more runs")
-    doubts += uneven_ranges([problem.ranges[place] for place in axes])
     return SurvivalMap(
-        names=(names[next(iter(axes))], names[list(axes)[1]]),
+        names=(first.name, second.name),
         units=(first.unit, second.unit),
-        logarithmic=(first.kind == LOG_UNIFORM, second.kind == LOG_UNIFORM),
+        logarithmic=(first.is_logarithmic, second.is_logarithmic),
         points=tuple(
-            (first.at(lattice[0, x].item()), second.at(lattice[1, y].item()), share)
+            (first.value(x / _SIDE), second.value(y / _SIDE), share)
             for (x, y), share in sorted(shares.items())
         ),
         surviving=float(np.nansum(areas * corners) / areas.sum()) if areas.any() else np.nan,
         runs=len(shares) * runs,
-        doubts=tuple(doubts),
+        doubts=(*doubts, *plane.doubts),
+        held=plane.held,
     )
 
 

@@ -6,7 +6,8 @@ lie further below their neighbours' trend, since that may be the rim of a narrow
 """
 
 import itertools
-from collections.abc import Generator, Mapping, Sequence
+import math
+from collections.abc import Generator, Mapping
 from functools import partial
 from typing import Any
 
@@ -15,11 +16,12 @@ import numpy as np
 from bumpless.model.errors import InputError, SimulationError
 from bumpless.model.files import PathLike
 from bumpless.studies.definition import Study
-from bumpless.studies.draws import Range
+from bumpless.studies.draws import DrawnChoice, DrawnNumber
 from bumpless.studies.results.records import END_TIME, FAILED, NEAREST, OUTCOMES, TRIPPED
 from bumpless.studies.results.searches.answers import STRESS, Extreme, WorstCase
 from bumpless.studies.results.searches.result import SearchResult
 from bumpless.studies.sampling import SOBOL, sample
+from bumpless.studies.searches.coverage import Coverage, Wait
 from bumpless.studies.searches.driver import (
     LUCK,
     Array,
@@ -31,13 +33,13 @@ from bumpless.studies.searches.driver import (
     Search,
     as_study,
     checked_count,
-    uneven_ranges,
 )
 
 DEFAULT_RUNS, _FEWEST_RUNS, _MOST_RUNS = 800, 50, 20_000
 _SCAN, _FOR_THE_MILDEST = 0.3, 0.15  # shares of the runs
 _ROUNDS, _MILD_ROUNDS = 20, 10
 _MOST_FITTED_DRAWS = 10
+_FAILING, _FAILING_TOGETHER = 0.8, 1.5  # at most: the share of the scan in which a part fails; parts in a run
 
 
 def stress(
@@ -70,23 +72,69 @@ def stress(
 
 
 class _Cube:
-    """The points tried so far. A number runs through its range from 0 to 1, and options have equal parts."""
+    """The points tried so far. A number runs through its range from 0 to 1, and options have equal parts.
 
-    def __init__(self, ranges: Sequence[Range]) -> None:
-        self._ranges, self._seen = ranges, set[bytes]()
-        self.options = np.array([0 if each.distribution else len(each.bands) for each in ranges], int)
-        self.points = np.empty((0, len(ranges)))
+    A failure's luck runs through the times of the run, and the rest of its range stands for never.
+    """
+
+    def __init__(self, coverage: Coverage) -> None:
+        self._coverage, self._seen = coverage, set[bytes]()
+        sharing = [coverage.sharing(dimension) for dimension in coverage.places]
+        counts = [{len(x.possible) if isinstance(x, DrawnChoice) else 0 for x in each} for each in sharing]
+        self.options = np.array([max(each) if len(each) == 1 else 0 for each in counts], int)
+        parts = sum(any(map(coverage.failure, each)) for each in sharing)
+        self._failing = min(_FAILING, _FAILING_TOGETHER / max(parts, 1))
+        self.points = np.empty((0, len(sharing)))
         self.found: Outcomes
 
     def middle(self) -> Array:
         """Each number's median, and each choice's likeliest option."""
-        middle = []
-        for each in self._ranges:
-            if each.distribution:
-                middle.append(each.distribution.median_along)
+        coverage = self._coverage
+        middle = np.full(len(coverage.places), 0.5)
+        usual = coverage.reached(lambda choice: int(np.argmax(choice.weights)))
+        for draw in (*(coverage.sharing(dimension)[0] for dimension in coverage.places), *usual):
+            if isinstance(draw, DrawnNumber):
+                share = 1.0 if coverage.failure(draw) else draw.distribution.median_along
             else:
-                middle.append((np.diff(each.bands).argmax() + 0.5) / len(each.bands))
-        return np.array(middle)
+                share = (draw.possible.index(int(np.argmax(draw.weights))) + 0.5) / len(draw.possible)
+            middle[coverage.places[draw.dimension]] = share
+        for luck, wait in self._steer(middle)[1].items():
+            (first, last), median = wait.span(luck), wait.time(luck.distribution.at(0.5))
+            if median < last:
+                middle[coverage.places[luck.dimension]] = self._failing * (median - first) / (last - first)
+        return middle
+
+    def failure_times(self, point: Array) -> dict[str, float | None]:
+        quantiles, waits = self._steer(point)
+        times = {}
+        for luck, wait in waits.items():
+            time = wait.time(luck.distribution.at(quantiles[self._coverage.places[luck.dimension]]))
+            times[str(self._coverage.failure(luck))] = time if time < wait.duration else None
+        return times
+
+    def _steer(self, point: Array) -> tuple[list[float], dict[DrawnNumber, Wait]]:
+        """The point's quantiles, and the wait that each luck among them decides."""
+        coverage, quantiles = self._coverage, [0.5] * len(point)
+
+        def pick(choice: DrawnChoice) -> int:
+            possible, share = choice.possible, point[coverage.places[choice.dimension]]
+            return possible[min(int(share * len(possible)), len(possible) - 1)]
+
+        lucks: dict[DrawnNumber, str] = {}
+        for draw in coverage.reached(pick):
+            place = coverage.places[draw.dimension]
+            if isinstance(draw, DrawnChoice):
+                quantiles[place] = draw.quantile_of(pick(draw))
+            else:
+                quantiles[place] = draw.distribution.quantile_along(point[place].item())
+                lucks |= {draw: failure} if (failure := coverage.failure(draw)) else {}
+        every = coverage.waits(quantiles) if lucks else {}
+        waits = {luck: every[failure] for luck, failure in lucks.items() if every}
+        for luck, wait in waits.items():
+            (first, last), place = wait.span(luck), coverage.places[luck.dimension]
+            share = point[place].item() / self._failing
+            quantiles[place] = wait.quantile(luck, first + share * (last - first) if share < 1 else math.inf)
+        return quantiles, waits
 
     def run(self, points: Array, most: int) -> Generator[Batch, Outcomes]:
         """The first of the points that are new."""
@@ -98,14 +146,9 @@ class _Cube:
         ]
         if not new:
             return
-        points, quantiles = points[new], points[new]
+        points = points[new]
         self._seen.update(point.tobytes() for point in points)
-        for column, each in enumerate(self._ranges):
-            if each.distribution:
-                quantiles[:, column] = [*map(each.distribution.quantile_along, points[:, column])]
-            else:
-                quantiles[:, column] = np.mean(each.bands, axis=1)[option[new, column]]
-        found = yield Batch(quantiles)
+        found = yield Batch(np.array([self._steer(point)[0] for point in points]))
         if len(self.points):
             found = Outcomes(*map(np.concatenate, zip(self.found, found, strict=True)))
         self.points, self.found = np.vstack([self.points, points]), found
@@ -117,7 +160,8 @@ class _Cube:
 
 
 def _worst_case(problem: Problem, runs: int, search: Search) -> Procedure:
-    generator, cube, size = np.random.default_rng(problem.seed), _Cube(problem.ranges), len(problem.ranges)
+    generator, size = np.random.default_rng(problem.seed), len(problem.ranges)
+    cube = _Cube(Coverage(search.draws, problem.case))
     even = sample(SOBOL, runs, [each.name for each in problem.ranges], problem.seed)
     corners = generator.integers(2, size=(runs // 25, size)).astype(float)
     if 2**size <= len(corners):
@@ -143,7 +187,6 @@ def _worst_case(problem: Problem, runs: int, search: Search) -> Procedure:
             f"{LUCK} are not searched, but are the same in every run, so a plain study may find worse; "
             "to search a repair, list the fault under faults, and draw its at and until"
         )
-    doubts += uneven_ranges(problem.ranges)
 
     def extreme(place: int) -> Extreme:
         result, row = search.result, int(found.rows[place])
@@ -153,7 +196,8 @@ def _worst_case(problem: Problem, runs: int, search: Search) -> Procedure:
                 values[name] = column.labels[int(value)] if column.labels else value
         limit = result.column(NEAREST).labels[int(result.stored[NEAREST][row])]
         outcome, end = OUTCOMES[int(found.outcome[place])], result.stored[END_TIME][row].item()
-        return Extreme(row, outcome, found.margin[place].item(), end, limit, values)
+        times = cube.failure_times(cube.points[place])
+        return Extreme(row, outcome, found.margin[place].item(), end, limit, values, times)
 
     worst = extreme(int(np.nanargmin(found.margin)))
     return WorstCase(worst, None if mildest is None else extreme(mildest), len(found.rows), tuple(doubts))

@@ -1,7 +1,8 @@
 """What each kind of search finds for one case. Every answer is plain data, and lists its `doubts`."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from bumpless.results.wording import number
@@ -54,6 +55,8 @@ class Extreme:
     """The one that tripped, or else the nearest."""
     values: dict[str, float | str]
     """The draws, with times in the plant's unit."""
+    failure_times: dict[str, float | None] = field(default_factory=dict)
+    """When each random failure, such as "failures.1", is first due; None if not within the duration."""
 
 
 @dataclass(frozen=True)
@@ -112,9 +115,22 @@ class SurvivalMap:
     """That share, averaged over the area of the map."""
     runs: int
     doubts: tuple[str, ...]
+    held: dict[str, str] = field(default_factory=dict)
+    """What the other draws are held at, in words."""
+
+    @property
+    def percentage(self) -> str:
+        """With enough digits that it is 100 only if nothing trips."""
+        if math.isnan(self.surviving):
+            return "unknown"
+        digits = 2 - math.floor(math.log10(1 - self.surviving)) if 0.999 < self.surviving < 1 else 3
+        return f"{number(100 * self.surviving, digits)} %"
 
     def __str__(self) -> str:
-        return f"survives {number(100 * self.surviving, 3)} % of the map of {' and '.join(self.names)}"
+        held = ", ".join(f"{name} = {value}" for name, value in self.held.items())
+        return f"survives {self.percentage} of the map of {' and '.join(self.names)}" + (
+            f", with {held}" if held else ""
+        )
 
 
 Answer = RareTrips | WorstCase | Sensitivity | SurvivalMap

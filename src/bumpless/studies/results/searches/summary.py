@@ -75,15 +75,22 @@ def _stress(result: SearchRows, found: list[tuple[str, answers.WorstCase]]) -> I
         value = extreme.values.get(name)
         return quantity(value, result.column(name).unit) if isinstance(value, float) else value
 
+    def due(extreme: answers.Extreme, failure: str) -> str | None:
+        if (time := extreme.failure_times.get(failure)) is None:
+            return "never" if failure in extreme.failure_times else None
+        return quantity(time, result.header.time_unit)
+
     for label, answer in found:
         runs = [answer.worst, *filter(None, [answer.mildest])]
         ends = [f"{x.outcome} at {quantity(x.end_time, result.header.time_unit)}" for x in runs]
         names = dict.fromkeys(name for x in runs for name in x.values)
+        failures = dict.fromkeys(name for x in runs for name in x.failure_times)
         rows: list[Sequence[object]] = [
             ["outcome", *ends],
             ["limit" if answer.mildest else "nearest limit", *(x.limit for x in runs)],
             ["margin", *(number(x.margin) for x in runs)],
             *([name, *(shown(x, name) for x in runs)] for name in names),
+            *([f"time of {name}", *(due(x, name) for x in runs)] for name in failures),
             ["row", *(str(x.row) for x in runs)],
         ]
         yield Table(f"{label}: {answer}", ["", "worst", "mildest trip"][: len(runs) + 1], rows)
@@ -105,8 +112,10 @@ def _sobol(_: SearchRows, found: list[tuple[str, answers.Sensitivity]]) -> Itera
 
 
 def _map(_: SearchRows, found: list[tuple[str, answers.SurvivalMap]]) -> Iterator[Table]:
-    rows = [[label, *x.names, len(x.points), percent(x.surviving)] for label, x in found]
+    rows = [[label, *x.names, len(x.points), x.percentage] for label, x in found]
     yield Table("Survival", ["case", "across", "up", "points", "share of the map"], rows)
+    held = [[label, *each] for label, x in found for each in x.held.items()]
+    yield Table("Held at every point", ["case", "draw", "value"], held)
 
 
 def as_data(result: SearchRows) -> dict[str, Any]:
