@@ -14,6 +14,7 @@ import bumpless as bl
 from bumpless.cli.app import main
 from bumpless.commissioning.hardening import pace, planning, tasks
 from bumpless.engine.compiler.kernel import letting_others_work
+from bumpless.model.interrupts import stop_if_asked
 from bumpless.scenarios import catalogue
 
 # The tank overflows 2.6 s after its drain has shut, so that rule needs a bypass and a quick diagnosis.
@@ -146,7 +147,7 @@ def test_ctrl_c_stops_every_thread_and_keeps_what_is_settled(cli, monkeypatch, p
                     time.sleep(0.01)
                 press()
                 for _ in range(6000):
-                    bench.check(0)
+                    stop_if_asked()
                     time.sleep(0.01)
 
     watch_searches(monkeypatch, interrupt)
@@ -181,7 +182,7 @@ def test_the_budget_stops_searches_under_way(cli, monkeypatch, workers):
     def overrun(bench):
         clock.now = 61
         while True:
-            bench.check(0)
+            stop_if_asked()
             time.sleep(0.01)
 
     monkeypatch.setattr(pace, "time", clock := Clock())
@@ -295,7 +296,7 @@ def test_a_worker_needs_no_plant_file_and_stops_when_nobody_waits(distributed, t
     def endless(bench):
         plants.append(bench.plant)
         try:
-            wait_until(lambda: bench.check(0))
+            wait_until(lambda: stop_if_asked())
         except CancelledError:
             stopped.set()
             raise
