@@ -296,7 +296,7 @@ def test_a_worker_needs_no_plant_file_and_stops_when_nobody_waits(distributed, t
     def endless(bench):
         plants.append(bench.plant)
         try:
-            wait_until(lambda: stop_if_asked())
+            wait_until(stop_if_asked)
         except CancelledError:
             stopped.set()
             raise
